@@ -1,0 +1,83 @@
+"""Status codes, errors and warnings."""
+
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """How a run ended. A result's `status` holds one of these for each sequence."""
+
+    OK = 0
+    NOT_FINITE = 1
+    INDEFINITE = 2
+    IMPOSSIBLE_OBSERVATION = 3
+    PRECISION_LOST = 4
+    TIME_REVERSED = 5
+    UNSTABLE = 6
+
+    @property
+    def cause(self) -> str:
+        """What the code means, and what usually cures it."""
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    Status.OK: "nothing went wrong",
+    Status.NOT_FINITE: (
+        "a value is NaN or infinite; look for a model function, or its derivative, that is "
+        "undefined at the estimate, or for dynamics that overflow"
+    ),
+    Status.INDEFINITE: (
+        "a covariance is not symmetric positive semidefinite; check Q and R, and if rounding is "
+        "to blame use sqrt=True or float64"
+    ),
+    Status.IMPOSSIBLE_OBSERVATION: (
+        "the observation differs from a value that the model holds to be certain; give R or Q "
+        "some variance"
+    ),
+    Status.PRECISION_LOST: (
+        "the observation noise is lost in rounding beside the state's variance; use sqrt=True, "
+        "float64, a smaller P0, or diffuse=True"
+    ),
+    Status.TIME_REVERSED: "`times` runs backwards",
+    Status.UNSTABLE: "the gain makes the estimation error grow without bound",
+}
+
+
+class FilterError(RuntimeError):
+    """A run broke down.
+
+    Attributes:
+        status: The cause.
+        step: The first step that failed, counting from 0.
+        run: The sequence it failed in, or None outside a batch.
+    """
+
+    def __init__(self, status: int, step: int, run: int | None = None) -> None:
+        super().__init__(status, step, run)
+        self.status, self.step, self.run = Status(status), step, run
+
+    def __str__(self) -> str:
+        where = f"step {self.step}" + ("" if self.run is None else f" of sequence {self.run}")
+        return f"the run broke down at {where}: {self.status.cause}"
+
+
+class ConvergenceWarning(UserWarning):
+    """`fit` or `tune` stopped short of an optimum."""
+
+
+class PrecisionWarning(UserWarning):
+    """float32 cannot hold the data's detail."""
+
+
+def raise_on_failure(status: Any, step: Any) -> None:
+    """Raise `FilterError` for the first failed sequence. Traced codes are left to the caller."""
+    if isinstance(status, jax.core.Tracer):
+        return
+    codes, steps = np.asarray(status), np.asarray(step)
+    if codes.any():
+        run = int(np.flatnonzero(codes)[0])
+        raise FilterError(int(codes.flat[run]), int(steps.flat[run]), run if codes.ndim else None)

@@ -1,0 +1,109 @@
+"""Drawing states and observations from a model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..errors import Status, raise_on_failure
+from ..inference.forward import Health, step_fault
+from ..linalg import ldl, matmul, status_if
+from ..models import AbstractModel
+from ..models.base import check_angles, check_model
+from ..models.checks import check_count, check_key
+from ..models.series import Series, empty_series
+from ..models.timeline import Moment, Rows, Timeline
+
+
+class Simulation(eqx.Module):
+    """A simulated sequence, or with `runs` a batch of them along the first axis.
+
+    Attributes:
+        states: Shape (T, n).
+        observations: Shape (T, m).
+        status: A `Status` code: 0 unless the run broke down.
+        failed_step: The step at which it did, or -1.
+    """
+
+    states: Float[Array, "*runs T n"]
+    observations: Float[Array, "*runs T m"]
+    status: Int[Array, "*runs"]
+    failed_step: Int[Array, "*runs"]
+
+
+def check_can_simulate(name: str, model: Any) -> None:
+    check_model(name, model)
+    if model.m0 is None and model.P0 is None:
+        raise ValueError(
+            f"`{name}` has a diffuse start, from which nothing can be drawn: say where to begin "
+            "with model.replace(m0=..., P0=...)"
+        )
+
+
+def simulate_one(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
+    """One run. Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
+    model, first = timeline.at(0)
+    n, moves, seen = model.state_size, model.normals_per_move(first), model.observation_size(first)
+    check_angles("observed_angles", model.observed_angles, seen)
+    start_key, step_key = jax.random.split(key)
+    start = jax.random.normal(start_key, (n + moves,), model.dtype)
+    normals = jax.random.normal(step_key, (timeline.length, moves + seen), model.dtype)
+
+    mean, cov = model.prior()
+    x = mean + matmul(ldl(cov).root(), start[:n])
+    if model.predict_first:
+        x = model.draw_move(x, first, start[n:])
+
+    def step(carry: Any, now: Moment, following: Moment, normals: Array) -> Any:
+        x, health = model.wrap_state(carry[0]), carry[1]
+        y = model.wrap_observation(now.model.draw_observation(x, now.step, normals[moves:]))
+        broken = ~jnp.isfinite(jnp.sum(x) + jnp.sum(y))
+        health = health.after(status_if(*step_fault(now), (broken, Status.NOT_FINITE)))
+        return (following.model.draw_move(x, following.step, normals[:moves]), health), (x, y)
+
+    (_, health), (states, observations) = timeline.scan(step, (x, Health.fresh()), normals)
+    return Simulation(states, observations, health.status, health.failed_step)
+
+
+@eqx.filter_jit
+def simulate_series(model: AbstractModel, series: Series, keys: PRNGKeyArray) -> Simulation:
+    """`simulate` on arguments that have been checked, with a key for each run."""
+    model = model.resolved(series.dtype)
+
+    def one(_: None, rows: Rows, key: PRNGKeyArray) -> Simulation:
+        return simulate_one(Timeline(model, rows, series.length), key)
+
+    return series.map(one, keys)
+
+
+def simulate(
+    model: AbstractModel,
+    *,
+    steps: int,
+    key: PRNGKeyArray | None = None,
+    runs: int | None = None,
+    inputs: Any = None,
+    times: Any = None,
+    throw: bool = True,
+) -> Simulation:
+    """Draw states and observations from a model.
+
+    Args:
+        model: The model. Its dtype is that of the results.
+        steps: The number of observations.
+        key: A random key. Run i depends on the key and on i, not on `runs`.
+        runs: The size of a batch, or None for one sequence with no batch axis.
+        inputs: As in `filter`.
+        times: As in `filter`.
+        throw: As in `filter`.
+    """
+    check_can_simulate("model", model)
+    steps, key = check_count("steps", steps), check_key(key, "simulate")
+    runs = None if runs is None else check_count("runs", runs)
+    series = empty_series([model], steps, runs, inputs, times)
+    result = simulate_series(model, series, series.keys(key))
+    if throw:
+        raise_on_failure(result.status, result.failed_step)
+    return result

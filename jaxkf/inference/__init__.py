@@ -1,0 +1,1 @@
+"""The one scan, and the verbs built on it."""

@@ -1,0 +1,168 @@
+"""The one scan that drives every method."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..errors import Status
+from ..linalg import diagonal, status_if
+from ..methods.protocol import Estimate, History, Method
+from ..models import AbstractModel, LinearModel
+from ..models.base import check_angles
+from ..models.checks import check_key, is_traced
+from ..models.learnable import resolved
+from ..models.series import Series
+from ..models.timeline import MOVE, Moment, Rows, Timeline
+
+T = TypeVar("T")
+
+
+class Health(NamedTuple):
+    """The first failure of a run, and the number of steps before it."""
+
+    status: Int[Array, ""]
+    good_steps: Int[Array, ""]
+
+    @staticmethod
+    def fresh() -> "Health":
+        return Health(jnp.int32(Status.OK), jnp.int32(0))
+
+    def after(self, status: Int[Array, ""]) -> "Health":
+        status = jnp.where(self.status == 0, status, self.status)
+        return Health(status, self.good_steps + (status == 0).astype(np.int32))
+
+    def and_finite(self, rows: Float[Array, "T n"]) -> "Health":
+        """Also failed where a later pass over the same steps gave NaN or infinity."""
+        bad = ~jnp.isfinite(rows).all(-1)
+        new = (self.status == 0) & bad.any()
+        return Health(
+            jnp.where(new, np.int32(Status.NOT_FINITE), self.status),
+            jnp.where(new, jnp.argmax(bad).astype(np.int32), self.good_steps),
+        )
+
+    @property
+    def failed_step(self) -> Int[Array, ""]:
+        return jnp.where(self.status == 0, -1, self.good_steps)
+
+
+def method_key(method: Method, key: Any) -> Any:
+    return check_key(key, type(method).__name__) if method.needs_key else None
+
+
+def check_width(name: str, now: Moment, width: int) -> None:
+    size = now.model.observation_size(now.step)
+    check_angles("observed_angles", now.model.observed_angles, size)
+    if width != size:
+        hint = "; a batch has shape (B, T, m), also when m is 1" if name == "ys" else ""
+        raise ValueError(
+            f"`{name}` must have a column for each of the {size} components that the model "
+            f"observes, got {width}{hint}"
+        )
+
+
+def step_fault(now: Moment) -> tuple[tuple[Bool[Array, ""], Status], ...]:
+    """The faults of a step's model and time that tracing can hide from the checks on the host."""
+    model, step = now
+    moved = model.predict_first or step.index > 0
+    bad_noise = model.bad_noise("R", step) | (moved & model.bad_noise("Q", step))
+    return (step.dt < 0, Status.TIME_REVERSED), (bad_noise, Status.INDEFINITE)
+
+
+def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> tuple[Any, Estimate]:
+    """The method's update, with a `status` that covers every kind of failure."""
+    model, step = now
+    state, estimate = method.update(model, state, y, seen, step)
+    if not isinstance(estimate, Estimate) or estimate.mean.shape != (model.state_size,):
+        raise TypeError(
+            f"{type(method).__name__}.update must return (state, kf.Estimate(mean=...)) with a "
+            f"mean of shape ({model.state_size},), got {estimate!r}"
+        )
+    total = jnp.sum(estimate.mean)
+    if estimate.log_likelihood is not None:
+        total += estimate.log_likelihood
+    if estimate.cov is not None:
+        variances = diagonal(estimate.cov)
+        total += jnp.sum(jnp.minimum(variances, 1) if model.is_diffuse else variances)
+    status = status_if(*step_fault(now), (~jnp.isfinite(total), Status.NOT_FINITE))
+    if estimate.status is not None:
+        status = jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
+    return state, dataclasses.replace(estimate, mean=model.wrap_state(estimate.mean), status=status)
+
+
+def start(method: Method, timeline: Timeline) -> tuple[Method, Any]:
+    """The prepared method, and its state before the first update."""
+    method = method.prepare(timeline.model, timeline.at(0).step)
+    state = method.init(*timeline.at(0))
+    if timeline.model.predict_first:
+        model, step = timeline.at(0, MOVE)
+        state = method.predict(model, state, step)
+    return method, state
+
+
+def forward(
+    method: Method, timeline: Timeline, ys: Float[Array, "T m"], complete: bool, keep_states: bool
+) -> tuple[Method, History, Health]:
+    """Filter one sequence. With `complete`, `ys` is taken to have no gaps."""
+    check_width("ys", timeline.at(0), ys.shape[1])
+    method, first = start(method, timeline)
+
+    def filled(y: Array) -> tuple[Array, Array]:
+        seen = jnp.ones(y.shape, bool) if complete else ~jnp.isnan(y)
+        return jnp.where(seen, y, 0), seen
+
+    def step(carry: Any, now: Moment, following: Moment, y: Array) -> Any:
+        before, health = carry
+        after, estimate = observe(method, now, before, *filled(y))
+        carry = (
+            method.predict(following.model, after, following.step),
+            health.after(estimate.status),
+        )
+        return carry, (estimate, (before, after) if keep_states else (None, None))
+
+    (_, health), (estimates, states) = timeline.scan(step, (first, Health.fresh()), ys)
+    return method, History(timeline, *filled(ys), estimates, *states), health
+
+
+def has_gaps(model: AbstractModel, series: Series) -> bool | None:
+    """Whether to allow for gaps, or None to decide at run time.
+
+    Without them a linear model's covariances are the same throughout a batch, and are computed
+    once. Nothing else gains enough to be worth a second compilation.
+    """
+    if series.batch is None or not isinstance(model, LinearModel):
+        return True
+    return None if is_traced(series.ys) else bool(np.isnan(np.asarray(series.ys)).any())
+
+
+def run(
+    model: AbstractModel,
+    method: Method,
+    series: Series,
+    key: Any,
+    gaps: bool | None,
+    finish: Callable[..., T],
+    *others: Any,
+    keep_states: bool = False,
+) -> T:
+    """`finish(method, history, health, *others)` after the forward pass over each sequence."""
+    model, method = model.resolved(series.dtype), resolved(method, series.dtype)
+
+    def everything(complete: bool) -> T:
+        def one(ys: Array, rows: Rows, key: Any, *others: Any) -> T:
+            timeline = Timeline(model, rows, series.length, key)
+            return finish(*forward(method, timeline, ys, complete, keep_states), *others)
+
+        return series.map(one, series.keys(key), *others)
+
+    if gaps is None:
+        assert series.ys is not None
+        # Recomputed for a gradient: the branch not taken would fill its residuals with zeros.
+        with_gaps = jax.checkpoint(lambda: everything(False))
+        return lax.cond(jnp.isnan(series.ys).any(), with_gaps, lambda: everything(True))
+    return everything(not gaps)

@@ -1,0 +1,78 @@
+"""What the inference verbs return. For a batch, every field has the batch as its first axis."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+
+def deviations(cov: Float[Array, "*rows n n"] | None) -> Float[Array, "*rows n"] | None:
+    return None if cov is None else jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+
+
+class Estimates(eqx.Module):
+    """Estimates of the state at every step.
+
+    Attributes:
+        mean: Shape (T, n).
+        cov: Shape (T, n, n). Infinite where a diffuse start is not yet resolved; None if the
+            method has no covariance.
+        status: A `Status` code: 0 unless the run broke down.
+        failed_step: The step at which it did, or -1.
+    """
+
+    mean: Float[Array, "*batch T n"]
+    cov: Float[Array, "*batch T n n"] | None
+    status: Int[Array, "*batch"]
+    failed_step: Int[Array, "*batch"]
+
+    @property
+    def std(self) -> Float[Array, "*batch T n"] | None:
+        """The standard deviations."""
+        return deviations(self.cov)
+
+
+class Smoothed(Estimates):
+    """`Estimates` given all observations.
+
+    Attributes:
+        log_likelihood: The log density of the sequence's observations.
+    """
+
+    log_likelihood: Float[Array, "*batch"] | None
+
+
+class Filtered(Estimates):
+    """`Estimates` given the observations so far. What a method does not compute is None.
+
+    Attributes:
+        log_likelihood: The log density of the sequence's observations.
+        log_likelihood_terms: Each step's share of it, shape (T,).
+        innovation: Each observation less its prediction, shape (T, m); NaN where it is missing.
+        innovation_cov: Shape (T, m, m).
+        extras: The method's own outputs, by name.
+    """
+
+    log_likelihood: Float[Array, "*batch"] | None
+    log_likelihood_terms: Float[Array, "*batch T"] | None
+    innovation: Float[Array, "*batch T m"] | None
+    innovation_cov: Float[Array, "*batch T m m"] | None
+    extras: dict[str, Any]
+
+
+class Forecast(Estimates):
+    """`Estimates` of the steps after the last observation.
+
+    Attributes:
+        observation_mean: Shape (steps, m).
+        observation_cov: Shape (steps, m, m), observation noise included.
+    """
+
+    observation_mean: Float[Array, "*batch T m"]
+    observation_cov: Float[Array, "*batch T m m"] | None
+
+    @property
+    def observation_std(self) -> Float[Array, "*batch T m"] | None:
+        """The standard deviations of the future observations."""
+        return deviations(self.observation_cov)

@@ -1,0 +1,165 @@
+"""Filtering one observation at a time."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..errors import raise_on_failure
+from ..linalg import with_infinities
+from ..methods.default import choose_method
+from ..methods.protocol import Estimate, Method
+from ..models import AbstractModel
+from ..models.checks import finite_numbers, is_traced, numbers_of
+from ..models.learnable import resolved
+from ..models.series import check_observations
+from ..models.timeline import MOVE, OBSERVE, START, Moment, Rows, moment
+from .forward import Health, check_width, method_key, observe
+
+
+class _Progress(NamedTuple):
+    method: Method  # as prepared
+    state: Any
+    estimate: Estimate
+    log_likelihood: Any
+    health: Health
+    steps: Array
+
+
+@eqx.filter_jit
+def _advance(
+    model: AbstractModel, method: Method, key: Any, old: _Progress | None, y: Array, row: Rows
+) -> _Progress:
+    dtype = model.dtype
+    model = model.resolved(dtype)
+    y, row = jnp.asarray(y, dtype), resolved(row, dtype)
+    index = jnp.int32(0) if old is None else old.steps
+
+    def at(stream: int) -> Moment:
+        rows = {name: stack[index] for name, stack in model.stacks().items()}
+        return moment(model.with_arrays(rows), index, row, key, stream)
+
+    total: Any
+    if old is None:
+        method = resolved(method, dtype).prepare(model, at(START).step)
+        state, total, health = method.init(*at(START)), jnp.zeros((), dtype), Health.fresh()
+    else:
+        method, state, total, health = old.method, old.state, old.log_likelihood, old.health
+    check_width("y", at(OBSERVE), len(y))
+    if old is not None or model.predict_first:
+        state = method.predict(at(MOVE).model, state, at(MOVE).step)
+    seen = ~jnp.isnan(y)
+    state, estimate = observe(method, at(OBSERVE), state, jnp.where(seen, y, 0), seen)
+    if estimate.innovation is not None:
+        hidden = lax.select(seen, estimate.innovation, jnp.full_like(y, jnp.nan))
+        estimate = eqx.tree_at(lambda e: e.innovation, estimate, hidden)
+    total = None if estimate.log_likelihood is None else total + estimate.log_likelihood
+    return _Progress(method, state, estimate, total, health.after(estimate.status), index + 1)
+
+
+class Tracker(eqx.Module):
+    """A filter for online use: each `step` returns the next tracker, and equals a row of `filter`.
+
+    Before the first step, `mean` and `cov` are the model's prior. From then on the tracker's
+    structure is fixed, so it can be the carry of `jax.lax.scan`.
+
+    Args:
+        model: The model. Its dtype is that of the results.
+        method: As in `filter`.
+        key: A random key, for methods that draw random numbers.
+    """
+
+    model: AbstractModel
+    method: Method
+    _key: PRNGKeyArray | None
+    _progress: _Progress | None
+    _time: Any  # kept on the host in float64 where it can be, so that differences are exact
+
+    def __init__(
+        self, model: AbstractModel, method: Method | None = None, *, key: PRNGKeyArray | None = None
+    ) -> None:
+        self.model, self.method = model, choose_method(model, method)
+        self._key = method_key(self.method, key)
+        self._progress = self._time = None
+
+    def step(self, y: Any, u: Any = None, t: Any = None, *, throw: bool = True) -> Self:
+        """Take in one observation.
+
+        Args:
+            y: Shape (m,), or a number. NaN is a missing value.
+            u: This step's row of inputs.
+            t: This step's time, as a number. Give it at every step or at none.
+            throw: As in `filter`.
+        """
+        y = numbers_of("y", y)
+        if y.ndim > 1:
+            raise ValueError(f"`y` must be one observation, of shape (m,); got shape {y.shape}")
+        if not is_traced(y):
+            check_observations("y", y)
+        if isinstance(u, dict):
+            u = {name: finite_numbers(f"u[{name!r}]", value) for name, value in u.items()}
+        elif u is not None:
+            u = finite_numbers("u", u)
+        self._check_stacks()
+        t, gap = self._timing(t)
+        row = Rows(u, t, gap)
+        progress = _advance(self.model, self.method, self._key, self._progress, y.reshape(-1), row)
+        if throw:
+            raise_on_failure(*progress.health)
+        return eqx.tree_at(
+            lambda tracker: (tracker._progress, tracker._time),
+            self,
+            (progress, t),
+            is_leaf=lambda node: node is None,
+        )
+
+    def _timing(self, t: Any) -> tuple[Any, Any]:
+        if self._progress is not None and (t is None) != (self._time is None):
+            raise ValueError("`t` must be given at every step or at none")
+        if t is None:
+            return None, None
+        t = finite_numbers("t", t).astype(float)
+        if t.ndim:
+            raise ValueError(f"`t` must be one number, got shape {t.shape}")
+        gap = t - (t if self._time is None else self._time)
+        if not is_traced(gap) and gap < 0:
+            raise ValueError(f"`t` must not run backwards, but {t} comes after {self._time}")
+        return t, gap
+
+    def _check_stacks(self) -> None:
+        for name, stack in self.model.stacks().items():
+            if not is_traced(self.steps) and self.steps >= stack.shape[0]:
+                raise ValueError(f"`{name}` is a stack of {stack.shape[0]} rows, and all are used")
+
+    @property
+    def steps(self) -> Int[Array, ""] | int:
+        """How many observations have been taken in."""
+        return 0 if self._progress is None else self._progress.steps
+
+    @property
+    def estimate(self) -> Estimate:
+        """All that the method reported at the last step."""
+        if self._progress is not None:
+            return self._progress.estimate
+        mean, cov = self.model.prior()
+        return Estimate(mean, with_infinities(cov, self.model.vague_prior()))
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.estimate.mean
+
+    @property
+    def cov(self) -> Float[Array, "n n"] | None:
+        return self.estimate.cov
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""] | float | None:
+        """The log density of all observations so far."""
+        return 0.0 if self._progress is None else self._progress.log_likelihood
+
+    @property
+    def status(self) -> Int[Array, ""] | int:
+        """The `Status` code of the first failure so far, or 0."""
+        return 0 if self._progress is None else self._progress.health.status

@@ -1,0 +1,202 @@
+"""`filter`, `smooth`, `forecast` and `sample_posterior`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..errors import Status, raise_on_failure
+from ..methods.default import choose_method
+from ..methods.protocol import History, Method
+from ..models import AbstractModel
+from ..models.checks import check_count, check_key, is_traced
+from ..models.series import Series, observed_series
+from .forward import Health, has_gaps, method_key, run
+from .results import Filtered, Forecast, Smoothed
+
+
+def _total(terms: Array | None) -> Array | None:
+    return None if terms is None else jnp.sum(terms)
+
+
+def as_filtered(method: Method, history: History, health: Health) -> Filtered:
+    estimates = history.estimates
+    innovation = estimates.innovation
+    return Filtered(
+        mean=estimates.mean,
+        cov=estimates.cov,
+        status=health.status,
+        failed_step=health.failed_step,
+        log_likelihood=_total(estimates.log_likelihood),
+        log_likelihood_terms=estimates.log_likelihood,
+        innovation=None if innovation is None else jnp.where(history.seen, innovation, jnp.nan),
+        innovation_cov=estimates.innovation_cov,
+        extras=estimates.extras,
+    )
+
+
+@eqx.filter_jit
+def filter_series(
+    model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
+) -> Filtered:
+    """`filter` on arguments that have been checked."""
+    return run(model, method, series, key, gaps, as_filtered)
+
+
+def filter(
+    model: AbstractModel,
+    ys: Any,
+    method: Method | None = None,
+    *,
+    inputs: Any = None,
+    times: Any = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Filtered:
+    """Estimate the state at each step from the observations up to it.
+
+    Args:
+        model: The model.
+        ys: Observations of shape (T,), (T, m) or (B, T, m). NaN is a missing value, in any
+            component, and pads sequences of unequal length. Its dtype is that of the results.
+        method: By default `Kalman` for a `LinearModel` and `EKF` for a `Model`.
+        inputs: A row for each step, found in `step.u`: an array, or a dict of arrays. For a
+            batch, shared or with a leading batch axis.
+        times: The time of each step, shape (T,) or (B, T). Dates become seconds since the first.
+        key: A random key, for methods that draw random numbers.
+        throw: Whether a run that breaks down raises `FilterError`. Under `jit` or `vmap` it
+            cannot: read `status` instead.
+    """
+    method = choose_method(model, method)
+    series = observed_series(model, ys, inputs, times)
+    result = filter_series(model, method, series, method_key(method, key), has_gaps(model, series))
+    if throw:
+        raise_on_failure(result.status, result.failed_step)
+    return result
+
+
+@eqx.filter_jit
+def _smooth(
+    model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
+) -> Smoothed:
+    def finish(method: Method, history: History, health: Health) -> Smoothed:
+        mean, cov = method.smooth(history)
+        health = health.and_finite(mean)
+        total = _total(history.estimates.log_likelihood)
+        return Smoothed(model.wrap_state(mean), cov, health.status, health.failed_step, total)
+
+    return run(model, method, series, key, gaps, finish, keep_states=True)
+
+
+def smooth(
+    model: AbstractModel,
+    ys: Any,
+    method: Method | None = None,
+    *,
+    inputs: Any = None,
+    times: Any = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Smoothed:
+    """Estimate the state at each step from all observations. The arguments are `filter`'s."""
+    method = choose_method(model, method)
+    series = observed_series(model, ys, inputs, times)
+    result = _smooth(model, method, series, method_key(method, key), has_gaps(model, series))
+    if throw:
+        raise_on_failure(result.status, result.failed_step)
+    return result
+
+
+@eqx.filter_jit
+def _forecast(
+    model: AbstractModel, method: Method, series: Series, key: Any, steps: int
+) -> Forecast:
+    def finish(method: Method, history: History, health: Health) -> Forecast:
+        estimates = history.estimates
+        if estimates.innovation is None:
+            expected = history.timeline.map(
+                lambda now, _, mean: now.model.observe(mean, now.step), estimates.mean
+            )
+        else:
+            expected = -estimates.innovation
+        fields = (
+            estimates.mean,
+            estimates.cov,
+            model.wrap_observation(expected),
+            estimates.innovation_cov,
+        )
+        mean, cov, expected, spread = jax.tree.map(lambda rows: rows[-steps:], fields)
+        return Forecast(mean, cov, health.status, health.failed_step, expected, spread)
+
+    return run(model, method, series, key, True, finish)
+
+
+def forecast(
+    model: AbstractModel,
+    ys: Any,
+    method: Method | None = None,
+    *,
+    steps: int,
+    inputs: Any = None,
+    times: Any = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Forecast:
+    """Predict the states and observations of the `steps` steps after the last row of `ys`.
+
+    `inputs`, `times` and the model's stacks cover the past and the future: T + `steps` rows.
+    The other arguments are `filter`'s.
+    """
+    method, steps = choose_method(model, method), check_count("steps", steps)
+    series = observed_series(model, ys, inputs, times, extra_steps=steps)
+    result = _forecast(model, method, series, method_key(method, key), steps)
+    if throw:
+        raise_on_failure(result.status, result.failed_step)
+    return result
+
+
+@eqx.filter_jit
+def _sample(
+    model: AbstractModel, method: Method, series: Series, key: Any, draws: int
+) -> tuple[Array, Health]:
+    def finish(method: Method, history: History, health: Health, key: Any) -> Any:
+        paths = jax.vmap(lambda key: method.sample(history, key))(jax.random.split(key, draws))
+        paths = jnp.where(health.status == Status.OK.value, model.wrap_state(paths), jnp.nan)
+        return paths, health
+
+    forward_key, path_key = jax.random.split(key)
+    forward_key = forward_key if method.needs_key else None
+    return run(
+        model, method, series, forward_key, True, finish, series.keys(path_key), keep_states=True
+    )
+
+
+def sample_posterior(
+    model: AbstractModel,
+    ys: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    draws: int = 1,
+    inputs: Any = None,
+    times: Any = None,
+    throw: bool = True,
+) -> Float[Array, "*batch draws T n"]:
+    """Draw paths of the state given all observations, as an array of shape (draws, T, n).
+
+    The other arguments are `filter`'s. Where no error can be raised, a failed run's paths are NaN.
+    """
+    method, draws = choose_method(model, method), check_count("draws", draws)
+    key = check_key(key, "sample_posterior")
+    paths, health = _sample(model, method, observed_series(model, ys, inputs, times), key, draws)
+    if throw:
+        raise_on_failure(health.status, health.good_steps)
+        if model.is_diffuse and not is_traced(paths) and np.isnan(paths).any():
+            raise ValueError(
+                "`ys` does not determine every diffuse state, so there is no posterior to draw "
+                "from: give more observations, or `m0` and `P0` in place of diffuse=True"
+            )
+    return paths

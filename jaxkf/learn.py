@@ -1,0 +1,25 @@
+"""Mark the values that `fit` and `tune` may move. A mark keeps its value valid under any step."""
+
+from .models.learnable import (
+    Learnable,
+    bounded,
+    covariance,
+    diagonal,
+    free,
+    positive,
+    raws,
+    values,
+    with_raws,
+)
+
+__all__ = [
+    "Learnable",
+    "bounded",
+    "covariance",
+    "diagonal",
+    "free",
+    "positive",
+    "raws",
+    "values",
+    "with_raws",
+]

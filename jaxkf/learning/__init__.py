@@ -1,0 +1,1 @@
+"""Losses, one optimisation loop, `fit` and `tune`."""

@@ -1,0 +1,103 @@
+"""A loss as a function of one flat vector, which is all that the optimisers see."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..methods.protocol import Method
+from ..models import AbstractModel
+from ..models.learnable import marks, raws, with_raws
+
+Pair = tuple[AbstractModel, Method]
+
+
+class Objective(eqx.Module):
+    """A loss of a model and a method. Its data are its fields, so new data do not recompile."""
+
+    @abc.abstractmethod
+    def __call__(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> Array:
+        """The loss, NaN if a run broke down. `key` is None unless the loss is random."""
+
+    @abc.abstractmethod
+    def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:
+        """Raise the `FilterError` behind a NaN loss, if there is one."""
+
+
+def unflatten(pair: Pair, vector: Any) -> Pair:
+    """`pair` with the raw arrays of its marks taken from `vector`."""
+    old = raws(pair)
+    ends = np.cumsum([0, *(raw.size for raw in old)])
+    new = [
+        jnp.asarray(vector[start:end].reshape(raw.shape), raw.dtype)
+        for raw, start, end in zip(old, ends, ends[1:], strict=False)
+    ]
+    return with_raws(pair, new)
+
+
+def loss_at(vector: Array, pair: Pair, objective: Objective, key: Any) -> Array:
+    return objective(*unflatten(pair, vector), key)
+
+
+_loss_and_gradient = eqx.filter_jit(jax.value_and_grad(loss_at))
+
+
+class Problem:
+    """What is to be minimised.
+
+    Attributes:
+        start: The raw values of all marks, end to end.
+        logarithmic: Which of them are logarithms of a scale.
+        observations: For a log-likelihood, how many values it sums over; else None.
+    """
+
+    def __init__(
+        self, model: AbstractModel, method: Method, objective: Objective, observations: int | None
+    ) -> None:
+        self.pair, self.objective, self.observations = (model, method), objective, observations
+        found = marks(self.pair)
+        if not found:
+            raise ValueError(
+                "nothing is marked learnable, so there is nothing to optimise. Mark the values "
+                "that may move, as in kf.LinearModel(..., Q=kf.learn.positive(1.0), "
+                "R=kf.learn.diagonal([1.0, 1.0])); kf.learn also has free, bounded and covariance"
+            )
+        self.dtype = max((mark.raw.dtype for mark in found), key=lambda dtype: dtype.itemsize)
+        self.start = np.concatenate([np.asarray(mark.raw, float).ravel() for mark in found])
+        self.floor = np.concatenate([mark.floor.ravel() for mark in found])
+        self.logarithmic = np.isfinite(self.floor)
+        self.eps = float(np.finfo(self.dtype).eps)
+
+    def evaluate(
+        self, vector: np.ndarray, key: Any = None
+    ) -> tuple[float, Float[np.ndarray, " p"]]:
+        """The loss and its gradient; the loss is infinite if either is not finite."""
+        value, gradient = _loss_and_gradient(
+            vector.astype(self.dtype), self.pair, self.objective, key
+        )
+        self.eps = max(self.eps, float(np.finfo(value.dtype).eps))
+        value, gradient = float(value), np.asarray(gradient, float)
+        return value if np.isfinite(value) and np.isfinite(gradient).all() else np.inf, gradient
+
+    def check_start(self, key: Any = None) -> tuple[float, Float[np.ndarray, " p"]]:
+        """The loss and gradient at the start, which must be finite."""
+        value, gradient = self.evaluate(self.start, key)
+        if value == np.inf:
+            self.objective.explain(*self.pair, key)
+            raise ValueError(
+                "the loss or its gradient is not finite at the starting values; look for a "
+                "function with no derivative there, such as a root or a norm at zero"
+            )
+        return value, gradient
+
+    def unit(self, loss: float) -> float:
+        """The scale on which changes of the loss are judged: one nat, or the loss itself."""
+        return 1.0 if self.observations else abs(loss) or 1.0
+
+    def noise(self, loss: float) -> float:
+        """How much of the loss is rounding error."""
+        return 8 * self.eps * max(abs(loss), self.observations or 0)

@@ -1,0 +1,98 @@
+"""Conditioning a Gaussian that has infinite variance in some directions, exactly."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..errors import Status
+from . import gaussian
+from .factors import ROUNDING, ldl
+from .gaussian import Conditioned, Gaussian, Linearization, cancelled, map_vague, status_if
+from .guards import epsilon, rarely, reciprocal, with_value
+from .products import diagonal, invert_unit, matmul, mirror
+
+
+def with_infinities(cov: Float[Array, "n n"], vague: Float[Array, "n d"] | None) -> Array:
+    """The limit of `cov + κ vague @ vague.T`."""
+    if vague is None:
+        return cov
+    infinite = lax.stop_gradient(map_vague(vague, vague.T))
+    return jnp.where(infinite == 0, cov, jnp.where(infinite > 0, jnp.inf, -jnp.inf))
+
+
+def condition(
+    belief: Gaussian, linear: Linearization, residual: Float[Array, " m"], seen: Bool[Array, " m"]
+) -> Conditioned:
+    """`gaussian.condition` for any belief. `weight` is zero while the belief is vague."""
+    proper = gaussian.condition(belief._replace(vague=None), linear, residual, seen)
+    if belief.vague is None:
+        return proper
+    proper = proper._replace(belief=proper.belief._replace(vague=jnp.zeros_like(belief.vague)))
+    return rarely(
+        jnp.any(belief.vague != 0), lambda: _vague(belief, linear, residual, seen), proper
+    )
+
+
+def _remove(vague: Array, loading: Array) -> Array:
+    """Take out of `vague` the direction that an observation with this loading has fixed.
+
+    A reflection turns the direction into one column, which is then set to zero: the rank falls
+    by exactly one, where a subtraction would leave rounding error with infinite variance.
+    """
+    sizes = lax.stop_gradient(jnp.abs(loading))
+    largest = sizes == jnp.max(sizes)
+    pivot = largest & (jnp.cumsum(largest.astype(jnp.int32)) == 1)
+    length = jnp.sqrt(jnp.sum(loading**2))
+    normal = loading + jnp.where(pivot, jnp.where(loading < 0, -length, length), 0)
+    normal_scaled = 2 * normal / jnp.sum(normal**2)
+    turned = vague - matmul(vague, normal)[:, None] * normal_scaled[None, :]
+    terms = jnp.abs(vague) + jnp.outer(
+        matmul(jnp.abs(vague), jnp.abs(normal)), jnp.abs(normal_scaled)
+    )
+    turned = jnp.where(cancelled(turned, terms), with_value(jnp.zeros_like(turned), turned), turned)
+    return jnp.where(pivot[None, :], 0, turned)
+
+
+def _vague(belief: Gaussian, linear: Linearization, residual: Array, seen: Array) -> Conditioned:
+    """Koopman and Durbin's exact start: decorrelate the components and take them one by one."""
+    linear, residual = gaussian.only_seen(linear, seen), jnp.where(seen, residual, 0)
+    noise = ldl(linear.noise)
+    whiten = invert_unit(noise.unit)
+
+    def take(carry: Any, component: Any) -> Any:
+        cov, vague, gain = carry
+        row, variance, mix, counts, expected = component
+        one = Linearization(expected[None], row[None, :], variance[None, None])
+        mix = mix - matmul(row, gain)
+        error = matmul(mix, residual)
+
+        loading = map_vague(one.jacobian, vague)[0]
+        is_vague = jnp.any(loading != 0)
+        size = gaussian.term_sizes(cov, one)[0]
+        finite = matmul(row, cov, row) + variance
+        used = is_vague | (finite > ROUNDING * epsilon(cov) * size)
+        total = jnp.where(is_vague, jnp.sum(loading**2), jnp.where(used, finite, 1))
+        precision = jnp.where(used, reciprocal(total), 0)
+        column = jnp.where(is_vague, matmul(vague, loading), matmul(cov, row)) * precision
+
+        term = math.log(2 * math.pi) + jnp.log(total)
+        term += jnp.where(is_vague, 0, error * (error * precision))
+        status = status_if(
+            (variance < 0, Status.INDEFINITE),
+            (~used & (variance > 0), Status.PRECISION_LOST),
+            (~used & gaussian.disagrees(error, expected, size), Status.IMPOSSIBLE_OBSERVATION),
+        )
+        vague = jnp.where(is_vague, _remove(vague, jnp.where(is_vague, loading, 1)), vague)
+        carry = gaussian.joseph(cov, one, column[:, None]), vague, gain + jnp.outer(column, mix)
+        return carry, (jnp.where(used & counts, term, 0), status)
+
+    rows = map_vague(whiten, linear.jacobian)
+    start = mirror(belief.cov), belief.vague, jnp.zeros_like(rows.T)
+    components = rows, noise.pivots, whiten, seen, linear.value
+    (cov, vague, gain), (terms, status) = lax.scan(take, start, components)
+    factor = None if belief.factor is None else lax.stop_gradient(ldl(cov, diagonal(cov)))
+    after = Gaussian(belief.mean + matmul(gain, residual), cov, factor, vague)
+    return Conditioned(after, gain, jnp.zeros_like(gain), -0.5 * jnp.sum(terms), jnp.max(status))

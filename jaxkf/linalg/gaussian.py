@@ -1,0 +1,177 @@
+"""Moving and conditioning a Gaussian through a linear map, in covariance or square-root form."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..errors import Status
+from .factors import ROUNDING, Factor, as_factor_of, ldl, triangularize
+from .guards import epsilon, rarely, reciprocal, with_value
+from .products import diagonal, invert_unit, matmul, mirror
+
+
+class Gaussian(NamedTuple):
+    """A belief about the state.
+
+    With `factor` (square-root form), values come from the factor and `cov` carries only the
+    derivatives, which unlike a factor's exist at singular covariances. With `vague`, the
+    covariance is `cov + κ vague @ vague.T` as κ → ∞.
+    """
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+    factor: Factor | None = None
+    vague: Float[Array, "n d"] | None = None
+
+
+class Linearization(NamedTuple):
+    """`value + jacobian @ (x - mean) + noise`, with `noise` given by its covariance."""
+
+    value: Float[Array, " m"]
+    jacobian: Float[Array, "m n"]
+    noise: Float[Array, "m m"]
+
+
+class Conditioned(NamedTuple):
+    """A belief after an observation. Columns of `gain` and `weight` are zero where unseen."""
+
+    belief: Gaussian
+    gain: Float[Array, "n m"]
+    weight: Float[Array, "n m"]  # Hᵀ S⁻¹
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def status_if(*cases: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:
+    """The code of the first case that holds, or OK."""
+    status = jnp.int32(Status.OK)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, np.int32(code), status)
+    return status
+
+
+def spread(belief: Gaussian, linear: Linearization) -> Float[Array, "m m"]:
+    """The (finite part of the) covariance of the map's result."""
+    return mirror(matmul(linear.jacobian, mirror(belief.cov), linear.jacobian.T) + linear.noise)
+
+
+def term_sizes(cov: Float[Array, "n n"], linear: Linearization) -> Float[Array, " m"]:
+    """How large the terms of each of `spread`'s variances are, and so their rounding error."""
+    return matmul(linear.jacobian**2, jnp.abs(diagonal(cov))) + diagonal(linear.noise)
+
+
+def cancelled(values: Array, terms: Array) -> Bool[Array, "..."]:
+    """Whether sums of terms of this size hold nothing but accumulated rounding error."""
+    return jnp.abs(values) <= epsilon(values) ** 0.7 * terms
+
+
+def map_vague(jacobian: Float[Array, "m n"], vague: Float[Array, "n d"]) -> Float[Array, "m d"]:
+    mapped = matmul(jacobian, vague)
+    noise = cancelled(mapped, matmul(jnp.abs(jacobian), jnp.abs(vague)))
+    return jnp.where(noise, with_value(jnp.zeros_like(mapped), mapped), mapped)
+
+
+def propagate(belief: Gaussian, linear: Linearization) -> Gaussian:
+    """The belief about the map's result."""
+    cov, factor, vague = spread(belief, linear), belief.factor, belief.vague
+    if factor is not None:
+        noise = ldl(linear.noise)
+        factor = triangularize(
+            jnp.hstack([matmul(linear.jacobian, factor.unit), noise.unit]),
+            jnp.concatenate([factor.pivots, noise.pivots]),
+            term_sizes(belief.cov, linear),
+        )
+        cov = with_value(factor.matrix(), cov)
+    vague = None if vague is None else map_vague(linear.jacobian, vague)
+    return Gaussian(linear.value, cov, factor, vague)
+
+
+def only_seen(linear: Linearization, seen: Bool[Array, " m"]) -> Linearization:
+    """The map with independent unit noise, which tells nothing, in each unseen component."""
+    identity = np.eye(len(seen), dtype=linear.noise.dtype)
+    return Linearization(
+        jnp.where(seen, linear.value, 0),
+        jnp.where(seen[:, None], linear.jacobian, 0),
+        jnp.where(seen[:, None] & seen[None, :], linear.noise, identity),
+    )
+
+
+def without_negative_variances(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Rounding can leave a variance that should be zero just below it."""
+    negative = np.eye(len(cov), dtype=bool) & (cov < 0)
+    return with_value(jnp.where(negative, 0, cov), cov)
+
+
+def joseph(cov: Array, linear: Linearization, gain: Float[Array, "n m"]) -> Float[Array, "n n"]:
+    """(I - KH) P (I - KH)ᵀ + K R Kᵀ, in O(n²m). It holds for any gain, and under a vague prior."""
+    half = cov - matmul(gain, matmul(linear.jacobian, cov))
+    rest = matmul(half, linear.jacobian.T) - matmul(gain, linear.noise)
+    return without_negative_variances(mirror(half - matmul(rest, gain.T)))
+
+
+def _joint_factor(factor: Factor, linear: Linearization, sizes: Array) -> Factor:
+    """The factor of the joint covariance of (observation, state)."""
+    noise = ldl(linear.noise)
+    blank = jnp.zeros_like(linear.jacobian.T)
+    rows = jnp.block([[noise.unit, matmul(linear.jacobian, factor.unit)], [blank, factor.unit]])
+    return triangularize(rows, jnp.concatenate([noise.pivots, factor.pivots]), sizes)
+
+
+def condition(
+    belief: Gaussian, linear: Linearization, residual: Float[Array, " m"], seen: Bool[Array, " m"]
+) -> Conditioned:
+    """Condition a proper belief on the seen components of `linear.value + residual`.
+
+    A component that the earlier ones and the belief already determine is left out, of the
+    likelihood too, provided that it agrees with them.
+    """
+    cov, count = mirror(belief.cov), len(seen)
+    linear, residual = only_seen(linear, seen), jnp.where(seen, residual, 0)
+    total, sizes = spread(belief, linear), term_sizes(cov, linear)
+    joint = None
+    if belief.factor is None:
+        factor = ldl(total, sizes)
+    else:
+        joint = _joint_factor(belief.factor, linear, jnp.concatenate([sizes, diagonal(cov)]))
+        factor = as_factor_of(total, Factor(joint.unit[:count, :count], joint.pivots[:count]))
+
+    whiten, precisions = invert_unit(factor.unit), reciprocal(factor.pivots)
+    white_gain = matmul(whiten, matmul(linear.jacobian, cov)).T * precisions[None, :]
+    if joint is not None:
+        white_gain = with_value(joint.unit[count:, :count], white_gain)
+    gain, white = matmul(white_gain, whiten), matmul(whiten, residual)
+    after = Gaussian(belief.mean + matmul(white_gain, white), joseph(cov, linear, gain))
+    if joint is not None:
+        remaining = Factor(joint.unit[count:, count:], joint.pivots[count:])
+        after = Gaussian(after.mean, with_value(remaining.matrix(), after.cov), remaining)
+
+    used = seen & (factor.pivots > 0)
+    logs = jnp.log(jnp.where(used, factor.pivots, 1)) + math.log(2 * math.pi)
+    log_likelihood = -0.5 * jnp.sum(jnp.where(used, logs, 0) + white * (white * precisions))
+    weight = matmul(matmul(whiten, linear.jacobian).T * precisions[None, :], whiten)
+    status = _verdict(*lax.stop_gradient((factor.pivots, white, linear, sizes)))
+    return Conditioned(after, gain, weight, log_likelihood, status)
+
+
+def _verdict(pivots: Array, white: Array, linear: Linearization, sizes: Array) -> Int[Array, ""]:
+    def explain() -> Array:
+        dropped = pivots == 0
+        return status_if(
+            (jnp.any(pivots < 0), Status.INDEFINITE),
+            (jnp.any(dropped & (ldl(linear.noise).pivots > 0)), Status.PRECISION_LOST),
+            (
+                jnp.any(dropped & disagrees(white, linear.value, sizes)),
+                Status.IMPOSSIBLE_OBSERVATION,
+            ),
+        )
+
+    return rarely(jnp.any(pivots <= 0), explain, jnp.int32(Status.OK))
+
+
+def disagrees(residual: Array, expected: Array, sizes: Array) -> Bool[Array, "..."]:
+    """Whether a residual that should be zero is more than rounding can explain."""
+    return residual**2 > 100 * ROUNDING * epsilon(residual) * (sizes + expected**2)

@@ -1,0 +1,5 @@
+"""Loops whose bodies are reduced to scalar operations."""
+
+from .scan import scan
+
+__all__ = ["scan"]

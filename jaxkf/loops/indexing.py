@@ -1,0 +1,129 @@
+"""Slices, gathers and scatters on arrays of graph nodes, at constant or computed positions."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from .graph import Graph, NotScalar
+
+Nodes = np.ndarray  # integer names of graph nodes, in the shape of the array they stand for
+
+
+def each(function: Callable[..., int], *arrays: Nodes | int) -> Nodes:
+    """Apply a function of nodes elementwise, with broadcasting."""
+    spread = np.broadcast_arrays(*arrays)
+    columns = [array.ravel().tolist() for array in spread]
+    return np.array(list(map(function, *columns)), dtype=np.int64).reshape(spread[0].shape)
+
+
+def _clamp(graph: Graph, index: int, top: int) -> int:
+    dtype = graph.nodes[index].dtype
+    above = graph.apply("max", index, graph.constant(0, dtype))
+    return graph.apply("min", above, graph.constant(top, dtype))
+
+
+def _inside(graph: Graph, starts: Sequence[int], tops: Sequence[int]) -> int:
+    inside = graph.constant(True, np.dtype(bool))
+    for start, top in zip(starts, tops, strict=True):
+        inside = graph.apply("and", inside, graph.apply("eq", start, _clamp(graph, start, top)))
+    return inside
+
+
+def read(graph: Graph, array: Nodes, starts: Sequence[int], sizes: Sequence[int]) -> Nodes:
+    """The window of `sizes` at `starts`, moved inside the array if need be."""
+    # Constant positions first, so that only what they keep is chosen among.
+    for axis in sorted(range(array.ndim), key=lambda axis: graph.value(starts[axis]) is None):
+        top = array.shape[axis] - sizes[axis]
+        start = _clamp(graph, starts[axis], top)
+        windows = [array.take(range(at, at + sizes[axis]), axis) for at in range(top + 1)]
+        known = graph.value(start)
+        array = each(graph.select, start, *windows) if known is None else windows[int(known)]
+    return array
+
+
+def write(
+    graph: Graph,
+    array: Nodes,
+    update: Nodes,
+    starts: Sequence[int],
+    combine: Callable[[int, int], int],
+    clamp: bool = True,
+) -> Nodes:
+    """Combine `update` into the window at `starts`; without `clamp`, drop one that sticks out."""
+    tops = np.subtract(array.shape, update.shape).tolist()
+    if clamp:
+        starts = [_clamp(graph, start, top) for start, top in zip(starts, tops, strict=True)]
+    choices = [
+        [at for at in range(top + 1) if graph.value(start) in (None, at)]
+        for start, top in zip(starts, tops, strict=True)
+    ]
+    array = array.copy()
+    for corner in itertools.product(*choices):
+        here = graph.constant(True, np.dtype(bool))
+        for start, at in zip(starts, corner, strict=True):
+            equal = graph.apply("eq", start, graph.constant(at, graph.nodes[start].dtype))
+            here = graph.apply("and", here, equal)
+        window = tuple(slice(at, at + size) for at, size in zip(corner, update.shape, strict=True))
+        array[window] = each(
+            graph.select, here, array[window], each(combine, array[window], update)
+        )
+    return array
+
+
+def _starts(
+    graph: Graph,
+    rank: int,
+    indices: Nodes,
+    where: tuple[int, ...],
+    indexed: Sequence[int],
+    batched: Sequence[tuple[int, int]],
+) -> list[int]:
+    starts = [graph.constant(0, np.dtype(np.int32))] * rank
+    for axis, index in zip(indexed, indices[where].tolist(), strict=True):
+        starts[axis] = index
+    for axis, index_axis in batched:
+        starts[axis] = graph.constant(where[index_axis], np.dtype(np.int32))
+    return starts
+
+
+def gather(graph: Graph, array: Nodes, indices: Nodes, **params: Any) -> Nodes:
+    dims, sizes = params["dimension_numbers"], params["slice_sizes"]
+    batched = list(zip(dims.operand_batching_dims, dims.start_indices_batching_dims, strict=True))
+    dropped = (*dims.collapsed_slice_dims, *dims.operand_batching_dims)
+    kept = [size for axis, size in enumerate(sizes) if axis not in dropped]
+    result = np.zeros((*indices.shape[:-1], *kept), np.int64)
+    for where in np.ndindex(indices.shape[:-1]):
+        starts = _starts(graph, array.ndim, indices, where, dims.start_index_map, batched)
+        window = read(graph, array, starts, sizes)
+        if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+            fill = graph.constant(params["fill_value"], graph.nodes[array.flat[0]].dtype)
+            inside = _inside(graph, starts, np.subtract(array.shape, sizes).tolist())
+            window = each(graph.select, inside, fill, window)
+        result[where] = window.reshape(kept)
+    return np.moveaxis(result, range(indices.ndim - 1, result.ndim), dims.offset_dims)
+
+
+def scatter(
+    graph: Graph, op: str | None, array: Nodes, indices: Nodes, updates: Nodes, **params: Any
+) -> Nodes:
+    if op is None and params["update_jaxpr"] is not None and params["update_jaxpr"].eqns:
+        raise NotScalar("it uses `.at[...].apply`")
+
+    def combine(old: int, new: int) -> int:
+        return new if op is None else graph.apply(op, old, new)
+
+    dims = params["dimension_numbers"]
+    batched = list(zip(dims.operand_batching_dims, dims.scatter_indices_batching_dims, strict=True))
+    inserted = (*dims.inserted_window_dims, *dims.operand_batching_dims)
+    updates = np.moveaxis(updates, dims.update_window_dims, range(indices.ndim - 1, updates.ndim))
+    clamp = params["mode"] == lax.GatherScatterMode.CLIP
+    for where in np.ndindex(indices.shape[:-1]):
+        indexed = dims.scatter_dims_to_operand_dims
+        starts = _starts(graph, array.ndim, indices, where, indexed, batched)
+        array = write(
+            graph, array, np.expand_dims(updates[where], inserted), starts, combine, clamp
+        )
+    return array

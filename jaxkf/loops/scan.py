@@ -1,0 +1,58 @@
+"""`lax.scan`, many times faster on a CPU when the body is small."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from . import emit, primitive
+from .body import Body, like
+
+# The largest body, in scalar operations, whose gradient still compiles in seconds.
+_BODY_LIMIT = 1_500
+
+
+def _fusing() -> bool:
+    return jax.default_backend() == "cpu" and os.environ.get("JAXKF_FUSE", "1") != "0"
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    init: Any,
+    xs: Any,
+    length: int | None = None,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """As `jax.lax.scan`. A body of few enough scalar operations is compiled into one kernel."""
+    carry, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
+    rows, row_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, xs))
+    length = rows[0].shape[0] if length is None else length
+    if not _fusing() or length == 0 or any(row.shape[0] != length for row in rows):
+        return lax.scan(step, init, xs, length=length, reverse=reverse)
+    trees: list[Any] = []
+
+    def flat_step(*values: Any) -> list[Any]:
+        results = step(
+            jax.tree.unflatten(carry_tree, values[: len(carry)]),
+            jax.tree.unflatten(row_tree, values[len(carry) :]),
+        )
+        trees.extend(map(jax.tree.structure, results))
+        return jax.tree.leaves(results)
+
+    row = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in rows]
+    body = Body(flat_step, (), carry, row)
+    args, body.captured = [*body.captured, *carry, *rows], []
+    if trees[0] != carry_tree or body.outputs[: len(carry)] != list(map(like, carry)):
+        # JAX promotes a weakly typed carry, or else explains the mismatch.
+        return lax.scan(step, init, xs, length=length, reverse=reverse)
+    loop: dict[str, Any] = {"body": body, "length": length, "reverse": reverse}
+    if body.program is not None and emit.size(body.program) <= _BODY_LIMIT:
+        results = primitive.loop_p.bind(*args, **loop, batched=(False,) * len(args))
+    else:
+        results = primitive.plain(*args, **loop)
+    return jax.tree.unflatten(carry_tree, results[: len(carry)]), jax.tree.unflatten(
+        trees[1], results[len(carry) :]
+    )

@@ -1,0 +1,1 @@
+"""The protocol of a method, and a file for each method."""

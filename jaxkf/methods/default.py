@@ -1,0 +1,26 @@
+"""The method that a verb uses when it is given none."""
+
+from typing import Any
+
+from ..models import AbstractModel, LinearModel
+from ..models.base import check_model
+from .ekf import EKF
+from .kalman import Kalman
+from .protocol import Method
+
+
+def choose_method(model: AbstractModel, method: Any = None) -> Method:
+    """`method` if it can run on `model`; for None, the usual one for the model's class."""
+    check_model("model", model)
+    if method is None:
+        return Kalman() if isinstance(model, LinearModel) else EKF()
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"`method` must be an instance: write {method.__name__}(...)")
+    if not isinstance(method, Method):
+        raise TypeError(f"`method` must be a kf.Method, such as kf.EKF(); got {method!r}")
+    if model.is_diffuse and not method.allows_diffuse:
+        raise ValueError(
+            f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "
+            "`P0` instead, or use kf.Kalman()"
+        )
+    return method

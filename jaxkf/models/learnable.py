@@ -1,0 +1,241 @@
+"""Marks for the values that `fit` and `tune` may move."""
+
+import abc
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..linalg import diagonal_matrix, ldl, matmul, mirror
+from .checks import check_covariance, finite_numbers, float_dtype, is_traced
+
+T = TypeVar("T")
+
+
+class Learnable(eqx.Module):
+    """A marked value. Optimisers move `raw`, which is unconstrained and free of units."""
+
+    raw: Array
+
+    @property
+    @abc.abstractmethod
+    def value(self) -> Array:
+        """The value as a plain array."""
+
+    @property
+    def floor(self) -> np.ndarray:
+        """For entries of `raw` that are logarithms, where the value stops shrinking; else -inf."""
+        return np.full(self.raw.shape, -np.inf)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.raw.shape
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.value, dtype)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        shown = self.value if is_traced(self) else np.array2string(np.asarray(self), separator=", ")
+        return f"learn.{type(self).__name__.lower()}({shown})"
+
+
+class Free(Learnable):
+    scale: Array
+
+    @property
+    def value(self) -> Array:
+        return self.raw * lax.stop_gradient(self.scale)
+
+
+def _reach(start: Array) -> float:
+    return 0.99 * float(np.log(jnp.finfo(start.dtype).max))
+
+
+def _floor(start: Array) -> np.ndarray:
+    tiny = float(jnp.finfo(start.dtype).tiny)
+    return np.maximum(np.log(tiny) - np.log(np.where(start > 0, start, 1.0)), -_reach(start))
+
+
+def _scaled(start: Array, exponent: Array) -> Array:
+    """`start * exp(exponent)`, kept within the normal floats; a zero stays zero."""
+    start, limits = lax.stop_gradient(start), jnp.finfo(start.dtype)
+    reach = _reach(start)
+    value = jnp.clip(start * jnp.exp(jnp.clip(exponent, -reach, reach)), limits.tiny, limits.max)
+    return jnp.where(start > 0, value, 0)
+
+
+class Positive(Learnable):
+    start: Array
+
+    @property
+    def value(self) -> Array:
+        return _scaled(self.start, self.raw)
+
+    @property
+    def floor(self) -> np.ndarray:
+        return _floor(self.start)
+
+
+class Diagonal(Positive):
+    @property
+    def value(self) -> Array:
+        return diagonal_matrix(_scaled(self.start, self.raw))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.raw), len(self.raw))
+
+
+class Bounded(Learnable):
+    low: Array
+    high: Array
+
+    @property
+    def value(self) -> Array:
+        low, high = lax.stop_gradient((self.low, self.high))
+        return jnp.clip(low + (high - low) * jax.nn.sigmoid(self.raw), low, high)
+
+
+class Covariance(Learnable):
+    """D U Uᵀ D. `raw` holds the logarithms of D² / `start`, then what U has below its diagonal."""
+
+    start: Float[Array, " n"]
+
+    @property
+    def value(self) -> Array:
+        size = len(self.start)
+        unit = (
+            jnp.eye(size, dtype=self.raw.dtype).at[np.tril_indices(size, -1)].set(self.raw[size:])
+        )
+        root = jnp.sqrt(jnp.where(self.start > 0, _scaled(self.start, self.raw[:size]), 1))
+        root = jnp.where(self.start > 0, root, 0)[:, None] * unit
+        return mirror(matmul(root, root.T))
+
+    @property
+    def floor(self) -> np.ndarray:
+        return np.append(_floor(self.start), super().floor[len(self.start) :])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.start), len(self.start))
+
+
+def is_learnable(node: Any) -> bool:
+    return isinstance(node, Learnable)
+
+
+def _start(name: str, value: Any) -> Array:
+    value = values(value)
+    return jnp.asarray(finite_numbers(name, value), float_dtype(value))
+
+
+def _require(holds: Array, message: str, got: Any) -> None:
+    if not is_traced(holds) and not np.all(holds):
+        raise ValueError(f"{message}, got {got}")
+
+
+def free(x: Any, *, scale: Any = None) -> Any:
+    """Mark a value that may take any sign.
+
+    Args:
+        x: The starting value. Given an Equinox module or a dict, every float array in it is marked.
+        scale: The size of a notable change, in which optimisers take their steps. By default
+            about the root mean square of `x`, or 1 if that is zero.
+    """
+    if isinstance(x, eqx.Module | dict) and not is_learnable(x):
+
+        def mark(leaf: Any) -> Any:
+            wanted = eqx.is_inexact_array(leaf) or (isinstance(x, dict) and isinstance(leaf, float))
+            return free(leaf, scale=scale) if wanted else leaf
+
+        return jax.tree.map(mark, x, is_leaf=is_learnable)
+    start = _start("x", x)
+    if scale is None:
+        size = jnp.sqrt(jnp.mean(start**2))
+        # A power of two leaves the starting value exact.
+        scale = jnp.ldexp(jnp.ones_like(size), jnp.frexp(jnp.where(size > 0, size, 1))[1] - 1)
+    scale = jnp.broadcast_to(_start("scale", scale).astype(start.dtype), start.shape)
+    _require(scale > 0, "`scale` must be positive", scale)
+    return Free(start / scale, scale)
+
+
+def positive(x: Any) -> Learnable:
+    """Mark a value that stays above zero, such as a variance."""
+    start = _start("x", x)
+    _require(start > 0, "learn.positive needs a starting value above zero", start)
+    return Positive(jnp.zeros_like(start), start)
+
+
+def bounded(x: Any, low: Any, high: Any) -> Learnable:
+    """Mark a value that stays between finite `low` and `high`."""
+    start = _start("x", x)
+    low, high = (
+        jnp.broadcast_to(_start(name, bound).astype(start.dtype), start.shape)
+        for name, bound in (("low", low), ("high", high))
+    )
+    message = f"learn.bounded needs a starting value strictly between {low} and {high}"
+    _require((low < start) & (start < high), message, start)
+    return Bounded(jnp.log(start - low) - jnp.log(high - start), low, high)
+
+
+def diagonal(variances: Any) -> Learnable:
+    """Mark a diagonal covariance by its variances. One that starts at zero stays there."""
+    start = _start("variances", variances)
+    if start.ndim != 1:
+        raise ValueError(f"`variances` must be a vector, got shape {start.shape}")
+    _require(start >= 0, "`variances` must not be negative", start)
+    _require(jnp.any(start > 0), "learn.diagonal needs a variance above zero", start)
+    return Diagonal(jnp.zeros_like(start), start)
+
+
+def covariance(P: Any) -> Learnable:
+    """Mark a full covariance. It must be positive definite but for zero rows, which stay zero."""
+    start = jnp.atleast_2d(_start("P", P))
+    if start.shape != (len(start), len(start)):
+        raise ValueError(f"`P` must be a square matrix, got shape {np.shape(P)}")
+    check_covariance("P", start)
+    empty = jnp.diagonal(start) == 0
+    factor = ldl(start + diagonal_matrix(empty.astype(start.dtype)))
+    message = "learn.covariance needs `P` to be positive definite, apart from rows of zeros"
+    _require((factor.pivots > 0) & ~jnp.all(empty), message, start)
+    unit = factor.root() / jnp.sqrt(factor.pivots)[:, None]
+    raw = jnp.concatenate([jnp.zeros_like(factor.pivots), unit[np.tril_indices(len(start), -1)]])
+    return Covariance(raw, jnp.where(empty, 0, factor.pivots))
+
+
+def values(tree: T) -> T:
+    """The same tree with every marked value replaced by a plain array."""
+    return jax.tree.map(lambda x: x.value if is_learnable(x) else x, tree, is_leaf=is_learnable)
+
+
+def resolved(tree: T, dtype: Any) -> T:
+    """`values(tree)` with all its float arrays in `dtype`."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, values(tree)
+    )
+
+
+def marks(tree: Any) -> list[Learnable]:
+    return [leaf for leaf in jax.tree.leaves(tree, is_leaf=is_learnable) if is_learnable(leaf)]
+
+
+def raws(tree: Any) -> list[Array]:
+    """What an optimiser moves: the unconstrained array of every mark in `tree`, in order."""
+    return [mark.raw for mark in marks(tree)]
+
+
+def with_raws(tree: T, new: list[Array]) -> T:
+    """`tree` with `new` in place of `raws(tree)`."""
+    remaining = iter(new)
+
+    def replace(node: Any) -> Any:
+        return eqx.tree_at(lambda m: m.raw, node, next(remaining)) if is_learnable(node) else node
+
+    return jax.tree.map(replace, tree, is_leaf=is_learnable)

@@ -1,0 +1,152 @@
+"""The linear Gaussian model."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..linalg import Linearization, matmul
+from .base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel
+from .matrices import Slot
+from .step import Step
+
+_F, _B, _b = Slot("F", "nn"), Slot("B", "nk"), Slot("b", "n")
+_H, _D, _d = Slot("H", "mn"), Slot("D", "mk"), Slot("d", "m")
+
+
+class LinearModel(AbstractModel):
+    """x = F x + B u + b + w and y = H x + D u + d + v, with w ~ N(0, Q) and v ~ N(0, R).
+
+    A matrix is an array, a number (that multiple of the identity), a stack with a row for each
+    step, or a function of `step`; or it is marked by `kf.learn`.
+
+    Args:
+        m0: The mean of the state at the first observation.
+        P0: Its covariance.
+        diffuse: True for a start about which nothing is known, or a flag for each state.
+            `m0` and `P0` then default to zero, and say where `simulate` starts.
+        params: Any pytree; functions find it in `step.params`.
+        dt: The spacing of the steps where no `times` are given.
+        predict_first: Whether `m0` and `P0` stand one step before the first observation.
+        state_angles: Indices of the states that are angles, in radians.
+        observed_angles: The same for the observation.
+    """
+
+    F: Any
+    Q: Any
+    H: Any
+    B: Any
+    D: Any
+    b: Any
+    d: Any
+    diffuse: bool | tuple[bool, ...] = eqx.field(static=True)
+
+    slots: ClassVar[tuple[Slot, ...]] = (
+        _F, _H, *PRIOR, PROCESS_NOISE, OBSERVATION_NOISE, _B, _D, _b, _d,
+    )  # fmt: skip
+
+    def __init__(
+        self,
+        *,
+        F: Any,
+        Q: Any,
+        H: Any,
+        R: Any,
+        m0: Any = None,
+        P0: Any = None,
+        B: Any = None,
+        D: Any = None,
+        b: Any = None,
+        d: Any = None,
+        diffuse: bool | Sequence[bool] = False,
+        params: Any = None,
+        dt: Any = 1.0,
+        predict_first: bool = False,
+        state_angles: Sequence[int] = (),
+        observed_angles: Sequence[int] = (),
+    ) -> None:
+        given = dict(F=F, Q=Q, H=H, R=R, m0=m0, P0=P0, B=B, D=D, b=b, d=d)
+        flags = np.asarray(diffuse)
+        for name in ("F", "Q", "H", "R", *(() if flags.all() else ("m0", "P0"))):
+            if given[name] is None:
+                cure = ", or diffuse=True for an unknown start" if name in ("m0", "P0") else ""
+                raise ValueError(f"LinearModel needs `{name}`{cure}")
+        fields = self._fields(given, params, dt, predict_first, state_angles, observed_angles)
+        for name, value in fields.items():
+            setattr(self, name, value)
+        if flags.dtype != bool or flags.shape not in ((), (self.state_size,)):
+            raise ValueError(
+                f"`diffuse` must be True, False, or {self.state_size} of them; got {diffuse!r}"
+            )
+        self.diffuse = tuple(flags.tolist()) if flags.ndim else bool(flags)
+
+    def _infer_sizes(self, arrays: dict[str, Any]) -> dict[str, int]:
+        sizes, H = super()._infer_sizes(arrays), arrays["H"]
+        is_number = not callable(H) and H.shape == ()
+        n = sizes.setdefault("n", sizes.get("m", 1) if is_number else 1)
+        if not callable(H) and len(H.shape) < 2:
+            sizes.setdefault("m", 1 if H.shape == (n,) else n)
+        for name, rows in (("B", n), ("D", sizes.get("m"))):
+            if getattr(arrays[name], "shape", None) == (rows,):
+                sizes.setdefault("k", 1)
+        return sizes
+
+    def prior(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+        sizes = dict(self.sizes)
+        mean, cov = (
+            slot.read(0.0 if value is None else value, None, sizes, self.dtype)
+            for slot, value in zip(PRIOR, (self.m0, self.P0), strict=True)
+        )
+        return mean, cov
+
+    @property
+    def is_diffuse(self) -> bool:
+        return bool(np.any(self.diffuse))
+
+    def vague_prior(self) -> Float[Array, "n d"] | None:
+        columns = np.eye(self.state_size)[:, np.broadcast_to(self.diffuse, self.state_size)]
+        return jnp.asarray(columns, self.dtype) if columns.size else None
+
+    def _offset(self, gain: Slot, shift: Slot, step: Step, value: Array) -> Array:
+        size = {gain.axes[0]: len(value)}
+        if getattr(self, gain.name) is not None:
+            if not eqx.is_array(step.u) or step.u.ndim > 1:
+                raise ValueError(
+                    f"the model has `{gain.name}`, so it needs `inputs`: an array with a row for "
+                    "each step"
+                )
+            u = jnp.atleast_1d(step.u).astype(value.dtype)
+            if dict(self.sizes).get("k", len(u)) != len(u):
+                raise ValueError(
+                    f"`inputs` must have a column for each of the {dict(self.sizes)['k']} columns "
+                    f"of `{gain.name}`, got {len(u)}"
+                )
+            value = value + matmul(self._read(gain, step, k=len(u), **size), u)
+        if getattr(self, shift.name) is not None:
+            value = value + self._read(shift, step, **size)
+        return value
+
+    def _observation_matrix(self, step: Step) -> Array:
+        if callable(self.H) and "m" not in dict(self.sizes):
+            shape = jax.eval_shape(lambda: jnp.asarray(self.H(step))).shape
+            if shape == (self.state_size,):
+                return self._read(_H, step, m=1)
+            return self._read(_H, step, m=shape[0] if shape else self.state_size)
+        return self._read(_H, step)
+
+    def move(self, x: Float[Array, " n"], step: Step) -> Float[Array, " n"]:
+        return self._offset(_B, _b, step, matmul(self._read(_F, step), x))
+
+    def observe(self, x: Float[Array, " n"], step: Step) -> Float[Array, " m"]:
+        return self._offset(_D, _d, step, matmul(self._observation_matrix(step), x))
+
+    def linearize_move(self, x: Float[Array, " n"], step: Step) -> Linearization:
+        return Linearization(self.move(x, step), self._read(_F, step), self.process_noise(step))
+
+    def linearize_observation(self, x: Float[Array, " n"], step: Step) -> Linearization:
+        matrix = self._observation_matrix(step)
+        return Linearization(self.observe(x, step), matrix, self.observation_noise(step))

@@ -1,0 +1,107 @@
+"""The forms that a model's matrix or vector can take, and how each is read."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..linalg import diagonal_matrix, symmetrize
+from .checks import check_covariance, finite_numbers
+from .learnable import is_learnable, values
+
+_MEANINGS = {"n": "state", "m": "observed component", "k": "input"}
+
+
+class Slot(NamedTuple):
+    """An argument of a model, with a letter for each axis: n states, m observed, k inputs."""
+
+    name: str
+    axes: str
+    is_covariance: bool = False
+    may_vary: bool = True
+
+    def checked(self, value: Any) -> Any:
+        """A function, a mark or None as it is; anything else as an array of finite numbers."""
+        if callable(value) and not self.may_vary:
+            raise TypeError(f"`{self.name}` must be an array, got the function {value!r}")
+        if value is None or callable(value) or is_learnable(value):
+            return value
+        array = finite_numbers(self.name, value)
+        if array.size == 0:
+            raise ValueError(f"`{self.name}` is empty: it has shape {array.shape}")
+        return array
+
+    def sizes(self, value: Any) -> dict[str, int]:
+        """The sizes that the value's shape states beyond doubt."""
+        if value is None or callable(value) or len(value.shape) < len(self.axes):
+            return {}
+        return dict(zip(self.axes, value.shape[-len(self.axes) :], strict=True))
+
+    def is_stack(self, shape: tuple[int, ...], sizes: Mapping[str, int | None]) -> bool:
+        if len(shape) != 1 or not self.may_vary:
+            return self.may_vary and len(shape) > len(self.axes)
+        # A flat list is a number for each step, unless it is the vector, row or column expected.
+        if len(self.axes) == 1:
+            return sizes.get(self.axes) == 1 and shape != (1,)
+        return shape != (1,) and self._as_row_or_column(shape[0], sizes) is None
+
+    def _as_row_or_column(self, length: int, sizes: Mapping[str, int | None]) -> Any:
+        wanted = tuple(sizes.get(axis) for axis in self.axes)
+        fits = [(1, length), (length, 1)]
+        return next((shape for shape in fits if shape == wanted), None)
+
+    def check(self, value: Any, sizes: Mapping[str, int | None]) -> None:
+        """Refuse a shape that does not suit `sizes`, or a covariance that is not one."""
+        if value is None or callable(value):
+            return
+        shape = value.shape
+        if self.is_stack(shape, sizes):
+            if len(shape) == 1 and len(self.axes) == 2 and shape[0] == sizes.get(self.axes[0]):
+                raise ValueError(
+                    f"`{self.name}` is a flat list of {shape[0]} numbers, which could be a "
+                    "diagonal or a number for each step: give a matrix (jnp.diag, "
+                    "learn.diagonal) or a stack of matrices"
+                )
+            shape = shape[1:]
+        self._matched(shape, sizes, f"got shape {value.shape}")
+        if self.is_covariance:
+            check_covariance(self.name, values(value))
+
+    def _matched(self, shape: tuple[int, ...], sizes: Mapping[str, int | None], got: str) -> Any:
+        """The full shape that a value of `shape` stands for."""
+        stated = dict(zip(self.axes, shape, strict=True)) if len(shape) == len(self.axes) else {}
+        first = sizes.get(self.axes[0])
+        wanted = tuple(sizes.get(axis) or stated.get(axis, first) for axis in self.axes)
+        number = shape == () or (shape == (1,) and len(self.axes) == 2)
+        flat = len(shape) == 1 and len(self.axes) == 2 and self._as_row_or_column(shape[0], sizes)
+        if shape == wanted or flat or (number and len(set(wanted)) == 1):
+            return wanted
+        meaning = " and a column for each ".join(_MEANINGS[axis] for axis in self.axes)
+        each = "a row" if len(self.axes) == 2 else "an entry"
+        raise ValueError(
+            f"`{self.name}` must have shape {wanted}, {each} for each {meaning}; {got}"
+        )
+
+    def read(self, value: Any, step: Any, sizes: Mapping[str, int | None], dtype: Any) -> Array:
+        """The matrix or vector at this step."""
+        if callable(value):
+            array = jnp.asarray(value(step), dtype)
+            got = f"the function returned shape {array.shape}"
+            if sizes["n"] == 1 and "n" in self.axes:
+                got += " (if there is more than one state, give `m0` as a vector)"
+        else:
+            array = jnp.asarray(values(value), dtype)
+            got = f"got shape {array.shape}"
+            array = array[step.index] if self.is_stack(array.shape, sizes) else array
+        shape = self._matched(array.shape, sizes, got)
+        if array.size < np.prod(shape):
+            vector = jnp.broadcast_to(array, shape[:1])
+            return vector if len(shape) == 1 else diagonal_matrix(vector)
+        return array.reshape(shape)
+
+    def symmetric(self, value: Any) -> Any:
+        """Filters read one triangle; this gives both their share of the gradient."""
+        wanted = self.is_covariance and not callable(value) and np.ndim(value) >= 2
+        return symmetrize(value) if wanted else value

@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Nearly all of the tests' time is compilation, so a second run is much quicker.
+cache = Path(__file__).parents[1] / ".jax_cache"
+jax.config.update(
+    "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(cache))
+)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Thousands of live executables would exhaust the process's memory mappings."""
+    yield
+    with open("/proc/self/maps") if os.path.exists("/proc/self/maps") else open(os.devnull) as maps:
+        crowded = sum(1 for _ in maps) > 30_000
+    if crowded:
+        jax.clear_caches()
+
+
+@pytest.fixture
+def float32():
+    """JAX as users get it by default, without float64."""
+    with jax.enable_x64(False):
+        yield
