@@ -49,7 +49,7 @@ def _true_states(model: AbstractModel, series: Series, states: Any) -> Array:
 
 
 def _reference(model: AbstractModel, series: Series, states: Array) -> Array:
-    """The default method's mean squared error at each step of a batch, or over one run."""
+    """The default method's mean squared error: for each step of a batch, or for one whole run."""
     result = filter_series(model, choose_method(model), series, None, has_gaps(model, series))
     raise_on_failure(result.status, result.failed_step)
     squares, known = squared_errors(model, result.mean, states)
