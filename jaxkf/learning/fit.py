@@ -41,7 +41,7 @@ def _true_states(model: AbstractModel, series: Series, states: Any) -> Array:
     shape = (*[series.batch] * (series.batch is not None), series.length, model.state_size)
     if array.shape != shape and not (model.state_size == 1 and array.shape == shape[:-1]):
         raise ValueError(
-            f"`states` must have shape {shape}, with NaN where a value is unknown; got {array.shape}"
+            f"`states` must have shape {shape}, with NaN for an unknown value; got {array.shape}"
         )
     if np.isnan(array).all():
         raise ValueError("`states` is all NaN, so there is nothing to compare the estimates with")
