@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from .evaluation.diagnostics import Diagnostics, diagnose
+from .learning.uncertainty import IdentifiabilityWarning
+
+__all__ = ["Diagnostics", "IdentifiabilityWarning", "diagnose"]

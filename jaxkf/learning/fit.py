@@ -18,6 +18,7 @@ from ..models.series import Series, check_observations, observed_series
 from .losses import Loss, squared_errors
 from .optimize import Fit, check_trainable, optimize
 from .problem import Objective, Problem
+from .summary import with_statistics
 
 
 class Recorded(Objective):
@@ -69,6 +70,7 @@ def fit(
     iterations: int | None = None,
     key: PRNGKeyArray | None = None,
     progress: bool | None = None,
+    statistics: bool = True,
 ) -> Fit:
     """Learn the values marked by `kf.learn` in the model and the method from recorded data.
 
@@ -86,6 +88,7 @@ def fit(
         iterations: The most iterations to take.
         key: A random key, for methods that draw random numbers.
         progress: Whether to show a progress bar; by default only on a terminal.
+        statistics: Whether to add standard errors, AIC, BIC and tests of the innovations.
     """
     method = choose_method(model, method)
     check_trainable("fit", model, method, ys, states, inputs, times)
@@ -104,4 +107,9 @@ def fit(
         criterion = Loss(criterion.kind, _reference(model, series, states))
     objective = Recorded(series, states, criterion, has_gaps(model, series))
     problem = Problem(model, method, objective, count if criterion.kind == "nll" else None)
-    return optimize("fit", problem, method_key(method, key), optimizer, iterations, progress)
+    key = method_key(method, key)
+    fitted = optimize("fit", problem, key, optimizer, iterations, progress)
+    if not statistics:
+        return fitted
+    result = filter_series(fitted.model, fitted.method, series, key, objective.gaps)
+    return with_statistics(fitted, problem, result, key is None)

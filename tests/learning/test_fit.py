@@ -47,7 +47,7 @@ def test_the_result_is_still_marked_and_only_marks_moved():
     assert_allclose(fitted.history[0], -kf.filter(level(), FLOWS).log_likelihood)
     assert_allclose(fitted.loss, -kf.filter(fitted.model, FLOWS).log_likelihood)
     assert len(kf.fit(fitted.model, FLOWS).history) <= 4
-    assert "converged" in repr(fitted) and "15098" in repr(fitted)
+    assert "converged" in repr(fitted) and "1469.2" in repr(fitted)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])

@@ -1,0 +1,148 @@
+"""Tests of a filter that need no truth: under the right model its innovations are white noise."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import raise_on_failure
+from ..inference.results import Filtered
+from ..models.checks import check_count, is_traced
+
+_LEVEL = 0.01  # of each test, over all components together
+_LAGS = 10
+_FEWEST = 10  # values of a component, for its own tests
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics:
+    """Tests of the standardised innovations. A small p-value speaks against the model.
+
+    What a component has too few values for is NaN.
+
+    Attributes:
+        count: How many values were tested.
+        nis: The normalised innovation squared, averaged over those values: 1 if the filter's
+            variances are right, and more if it is overconfident.
+        nis_p_value: Its two-sided chi-squared test.
+        autocorrelation: About zero, for lags from 1 on; shape (lags, m). Gaps are closed up.
+        whiteness_p_value: The Ljung-Box test of each component; shape (m,).
+        normality_p_value: The Jarque-Bera test of each component, which outliers fail.
+    """
+
+    count: int
+    nis: float
+    nis_p_value: float
+    autocorrelation: np.ndarray
+    whiteness_p_value: np.ndarray
+    normality_p_value: np.ndarray
+
+    def _findings(self) -> list[tuple[str, float, str]]:
+        size = "large: the filter is overconfident"
+        size = size if self.nis > 1 else "small: the filter is too cautious"
+        return [
+            (f"NIS {self.nis:.3g}", self.nis_p_value, f"the innovations are too {size}"),
+            (
+                "whiteness",
+                _least(self.whiteness_p_value),
+                "the innovations are correlated: the model misses some dynamics or an offset",
+            ),
+            (
+                "normality",
+                _least(self.normality_p_value),
+                "the innovations are not Gaussian: look for outliers",
+            ),
+        ]
+
+    @property
+    def passed(self) -> bool:
+        """Whether some test could be made, and none rejects the model at the 1% level."""
+        return self.count > 0 and not any(p < _LEVEL for _, p, _ in self._findings())
+
+    def __repr__(self) -> str:
+        lines = [f"Innovation tests on {self.count} values:"]
+        for name, p, fault in self._findings():
+            verdict = f"p = {p:.2g}, " + (fault if p < _LEVEL else "passed")
+            lines.append(f"  {name}: {'too few values' if np.isnan(p) else verdict}")
+        return "\n".join(lines)
+
+
+def _least(p_values: np.ndarray) -> float:
+    """The least p-value, with Bonferroni's allowance for their number."""
+    tested = p_values[~np.isnan(p_values)]
+    return min(float(tested.min()) * len(tested), 1.0) if len(tested) else np.nan
+
+
+def standardize(innovation: Any, cov: Any) -> Float[np.ndarray, "*rows m"]:
+    """Innovations with unit variance, each component given those before it.
+
+    NaN where a value is missing, certain, or spent on resolving a diffuse start.
+    """
+    rounding = 8 * np.finfo(cov.dtype).eps
+    residual, cov = np.array(innovation, float), np.asarray(cov, float)
+    variances = np.diagonal(cov, axis1=-2, axis2=-1)
+    seen = ~np.isnan(residual)
+    seen &= ~(seen & ~np.isfinite(variances)).any(-1, keepdims=True)
+    rest = np.where(seen[..., :, None] & seen[..., None, :], cov, 0)
+    residual[~seen] = 0
+    result = np.full(residual.shape, np.nan)
+    for j in range(residual.shape[-1]):
+        used = seen[..., j] & (rest[..., j, j] > rounding * variances[..., j])
+        pivot = np.where(used, rest[..., j, j], np.inf)
+        result[..., j] = np.where(used, residual[..., j] / np.sqrt(pivot), np.nan)
+        slopes = rest[..., j + 1 :, j] / pivot[..., None]
+        residual[..., j + 1 :] -= slopes * residual[..., j, None]
+        rest[..., j + 1 :, j + 1 :] -= slopes[..., :, None] * rest[..., None, j, j + 1 :]
+    return result
+
+
+def _tests(values: Float[np.ndarray, "B T"], lags: int) -> tuple[np.ndarray, float, float]:
+    """One component's autocorrelation, and its p-values of whiteness and normality."""
+    from scipy.special import chdtrc
+
+    sequence, _ = np.nonzero(~np.isnan(values))
+    z, correlations = values[~np.isnan(values)], np.full(lags, np.nan)
+    if len(z) < _FEWEST or np.ptp(z) == 0:
+        return correlations, np.nan, np.nan
+    terms = []
+    for lag in range(1, min(lags, len(z) // 5) + 1):
+        paired = sequence[lag:] == sequence[:-lag]
+        if paired.any():
+            correlations[lag - 1] = (z[lag:] * z[:-lag])[paired].sum() / (z @ z)
+            terms.append(correlations[lag - 1] ** 2 * len(z) * (len(z) + 2) / paired.sum())
+    whiteness = chdtrc(len(terms), sum(terms)) if terms else np.nan
+    unit = (z - z.mean()) / z.std()
+    shape = np.mean(unit**3) ** 2 / 6 + (np.mean(unit**4) - 3) ** 2 / 24
+    return correlations, whiteness, chdtrc(2, len(z) * shape)
+
+
+def diagnose(result: Filtered, *, lags: int = _LAGS) -> Diagnostics:
+    """Test whether a filter's innovations are as large, white and Gaussian as its model says.
+
+    Args:
+        result: What `filter` returned, for one sequence or a batch.
+        lags: How many autocorrelations to test; at most a fifth of a component's values.
+    """
+    from scipy.special import chdtr, chdtrc
+
+    if not isinstance(result, Filtered):
+        raise TypeError(f"`result` must come from kf.filter, got a {type(result).__name__}")
+    if is_traced(result):
+        raise TypeError("diagnose works on the host, and cannot be called under jit, grad or vmap")
+    if result.innovation is None or result.innovation_cov is None:
+        raise ValueError(
+            "the method reports no innovation covariance, so there is nothing to test against; "
+            "use one that does, such as kf.Kalman() or kf.EKF()"
+        )
+    lags = check_count("lags", lags)
+    raise_on_failure(result.status, result.failed_step)
+    z = standardize(result.innovation, result.innovation_cov)
+    z = z.reshape(-1, *z.shape[-2:])
+    count, total = int(np.sum(~np.isnan(z))), float(np.nansum(z**2))
+    nis, p = np.nan, np.nan
+    if count:
+        nis, p = total / count, float(2 * min(chdtr(count, total), chdtrc(count, total)))
+    tests = zip(*(_tests(z[..., j], lags) for j in range(z.shape[-1])), strict=True)
+    correlations, whiteness, normality = map(np.array, tests)
+    return Diagnostics(count, nis, p, correlations.T, whiteness, normality)
