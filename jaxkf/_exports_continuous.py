@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from .models.sde import SDEModel
+
+__all__ = ["SDEModel"]

@@ -11,8 +11,10 @@ from ..errors import Status, raise_on_failure
 from ..inference.forward import Health, step_fault
 from ..linalg import ldl, matmul, status_if
 from ..models import AbstractModel
+from ..models.averages import draw_interval, normals_per_interval
 from ..models.base import check_angles, check_model
 from ..models.checks import check_count, check_key
+from ..models.sde import SDEModel
 from ..models.series import Series, empty_series
 from ..models.timeline import Moment, Rows, Timeline
 
@@ -42,11 +44,38 @@ def check_can_simulate(name: str, model: Any) -> None:
         )
 
 
+def _health_after(health: Health, now: Moment, x: Array, y: Array) -> Health:
+    broken = ~jnp.isfinite(jnp.sum(x) + jnp.sum(y))
+    return health.after(status_if(*step_fault(now), (broken, Status.NOT_FINITE)))
+
+
+def _simulate_averages(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
+    """One run of a model that is observed continuously."""
+    model, first = timeline.at(0)
+    moves, seen = normals_per_interval(model, first), model.observation_size(first)
+    start_key, step_key = jax.random.split(key)
+    start = jax.random.normal(start_key, (model.state_size,), model.dtype)
+    normals = jax.random.normal(step_key, (timeline.length, moves + seen), model.dtype)
+
+    def step(carry: Any, now: Moment, _: Moment, normals: Array) -> Any:
+        x, signal = draw_interval(now.model, carry[0], now.step, normals[:moves])
+        noise = matmul(ldl(now.model.observation_noise(now.step)).root(), normals[moves:])
+        x, y = model.wrap_state(x), model.wrap_observation(signal + noise)
+        return (x, _health_after(carry[1], now, x, y)), (x, y)
+
+    mean, cov = model.prior()
+    x = mean + matmul(ldl(cov).root(), start)
+    (_, health), (states, observations) = timeline.scan(step, (x, Health.fresh()), normals)
+    return Simulation(states, observations, health.status, health.failed_step)
+
+
 def simulate_one(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
     """One run. Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
     model, first = timeline.at(0)
     n, moves, seen = model.state_size, model.normals_per_move(first), model.observation_size(first)
     check_angles("observed_angles", model.observed_angles, seen)
+    if isinstance(model, SDEModel) and model.observed == "continuous":
+        return _simulate_averages(timeline, key)
     start_key, step_key = jax.random.split(key)
     start = jax.random.normal(start_key, (n + moves,), model.dtype)
     normals = jax.random.normal(step_key, (timeline.length, moves + seen), model.dtype)
@@ -59,8 +88,7 @@ def simulate_one(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
     def step(carry: Any, now: Moment, following: Moment, normals: Array) -> Any:
         x, health = model.wrap_state(carry[0]), carry[1]
         y = model.wrap_observation(now.model.draw_observation(x, now.step, normals[moves:]))
-        broken = ~jnp.isfinite(jnp.sum(x) + jnp.sum(y))
-        health = health.after(status_if(*step_fault(now), (broken, Status.NOT_FINITE)))
+        health = _health_after(health, now, x, y)
         return (following.model.draw_move(x, following.step, normals[:moves]), health), (x, y)
 
     (_, health), (states, observations) = timeline.scan(step, (x, Health.fresh()), normals)
@@ -86,6 +114,8 @@ def simulate(
     runs: int | None = None,
     inputs: Any = None,
     times: Any = None,
+    scheme: str | None = None,
+    substeps: int | None = None,
     throw: bool = True,
 ) -> Simulation:
     """Draw states and observations from a model.
@@ -97,9 +127,15 @@ def simulate(
         runs: The size of a batch, or None for one sequence with no batch axis.
         inputs: As in `filter`.
         times: As in `filter`.
+        scheme: For an `SDEModel`, a scheme to use in place of its own.
+        substeps: Likewise, a number of substeps.
         throw: As in `filter`.
     """
     check_can_simulate("model", model)
+    changes = {k: v for k, v in dict(scheme=scheme, substeps=substeps).items() if v is not None}
+    if changes and not isinstance(model, SDEModel):
+        raise TypeError(f"`{next(iter(changes))}` needs an SDEModel, got a {type(model).__name__}")
+    model = model.replace(**changes) if changes else model
     steps, key = check_count("steps", steps), check_key(key, "simulate")
     runs = None if runs is None else check_count("runs", runs)
     series = empty_series([model], steps, runs, inputs, times)
