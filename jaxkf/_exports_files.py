@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from .export.archive import LoadError
+from .export.saving import load, save
+
+__all__ = ["LoadError", "load", "save"]

@@ -1,0 +1,1 @@
+"""Saved files, operation counts and C source."""
