@@ -1,11 +1,14 @@
 """Methods that carry one Gaussian, and differ only in how they make the model linear."""
 
+from typing import Any
+
 import equinox as eqx
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..linalg import (
     Conditioned,
+    Factor,
     Gaussian,
     Linearization,
     condition,
@@ -14,11 +17,17 @@ from ..linalg import (
     spread,
     with_infinities,
 )
+from ..linalg.factors import as_factor_of
 from ..linalg.gaussian import map_vague
 from ..models import AbstractModel, Step
 from ..models.checks import check_choice
 from . import gaussian_smoother
 from .protocol import Estimate, History, Method
+
+
+def factor_of(belief: Gaussian) -> Factor:
+    """The factor of the covariance, with derivatives; in square-root form, the one carried."""
+    return ldl(belief.cov) if belief.factor is None else as_factor_of(belief.cov, belief.factor)
 
 
 class GaussianMethod(Method):
@@ -91,3 +100,15 @@ class GaussianMethod(Method):
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         return gaussian_smoother.sample(self, history, key)
+
+
+def check_gaussian(method: Any) -> GaussianMethod:
+    """Refuse, as the inner method of another, one that has no single Gaussian at each step."""
+    if not isinstance(method, GaussianMethod):
+        raise TypeError(
+            "`method` must be a method that carries one Gaussian, such as kf.Kalman(), kf.EKF() "
+            f"or kf.UKF(); got {method!r}"
+        )
+    if getattr(method, "parallel", False):
+        raise ValueError("`method` is run step by step here: leave out parallel=True")
+    return method
