@@ -1,13 +1,14 @@
 """Slices, gathers and scatters on arrays of graph nodes, at constant or computed positions."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
 
-from .graph import Graph, NotScalar
+from .graph import BOOL, INT, Graph, NotScalar
 
 Nodes = np.ndarray  # integer names of graph nodes, in the shape of the array they stand for
 
@@ -19,14 +20,35 @@ def each(function: Callable[..., int], *arrays: Nodes | int) -> Nodes:
     return np.array(list(map(function, *columns)), dtype=np.int64).reshape(spread[0].shape)
 
 
+def constants(graph: Graph, value: Any, dtype: np.dtype) -> Nodes:
+    graph.check_size(np.size(value))
+    value = np.asarray(value)
+    return np.array([graph.constant(v, dtype) for v in value.flat], np.int64).reshape(value.shape)
+
+
+def is_within(graph: Graph, index: int, top: int) -> bool:
+    """Whether an integer has been clamped to 0..top, or more tightly."""
+    for op, low, high in (("min", 0, top), ("max", 0, np.inf)):
+        node = graph.nodes[index]
+        bound = graph.value(node.args[1]) if node.op == op else None
+        if bound is None or not low <= bound <= high:
+            return False
+        index = node.args[0]
+    return True
+
+
 def _clamp(graph: Graph, index: int, top: int) -> int:
     dtype = graph.nodes[index].dtype
+    if top == 0:
+        return graph.constant(0, dtype)
+    if is_within(graph, index, top):
+        return index
     above = graph.apply("max", index, graph.constant(0, dtype))
-    return graph.apply("min", above, graph.constant(top, dtype))
+    return graph.apply("min", above, graph.constant(min(top, np.iinfo(dtype).max), dtype))
 
 
 def _inside(graph: Graph, starts: Sequence[int], tops: Sequence[int]) -> int:
-    inside = graph.constant(True, np.dtype(bool))
+    inside = graph.constant(True, BOOL)
     for start, top in zip(starts, tops, strict=True):
         inside = graph.apply("and", inside, graph.apply("eq", start, _clamp(graph, start, top)))
     return inside
@@ -34,14 +56,24 @@ def _inside(graph: Graph, starts: Sequence[int], tops: Sequence[int]) -> int:
 
 def read(graph: Graph, array: Nodes, starts: Sequence[int], sizes: Sequence[int]) -> Nodes:
     """The window of `sizes` at `starts`, moved inside the array if need be."""
-    # Constant positions first, so that only what they keep is chosen among.
-    for axis in sorted(range(array.ndim), key=lambda axis: graph.value(starts[axis]) is None):
-        top = array.shape[axis] - sizes[axis]
-        start = _clamp(graph, starts[axis], top)
-        windows = [array.take(range(at, at + sizes[axis]), axis) for at in range(top + 1)]
-        known = graph.value(start)
-        array = each(graph.select, start, *windows) if known is None else windows[int(known)]
-    return array
+    if 0 in sizes:
+        return np.zeros(sizes, np.int64)
+    # One choice among all the possible windows, so that a constant array becomes a lookup table.
+    which, corners = graph.constant(0, INT), []
+    for start, top in zip(starts, np.subtract(array.shape, sizes).tolist(), strict=True):
+        start = _clamp(graph, start, top)
+        if (known := graph.value(start)) is None:
+            corners.append(range(top + 1))
+            which = graph.apply("mul", which, graph.constant(top + 1, INT))
+            which = graph.apply("add", which, graph.convert(start, INT))
+        else:
+            corners.append(range(int(known), int(known) + 1))
+    spans = np.lib.stride_tricks.sliding_window_view(array, sizes) if array.ndim else array
+    windows = np.asarray(spans[np.ix_(*corners)]).reshape(math.prod(map(len, corners)), -1)
+    if len(windows) > 1:
+        graph.check_size(windows.size // 8)
+        windows = np.array([graph.select(which, *cases) for cases in windows.T.tolist()])
+    return windows.reshape(sizes)
 
 
 def write(
@@ -60,9 +92,10 @@ def write(
         [at for at in range(top + 1) if graph.value(start) in (None, at)]
         for start, top in zip(starts, tops, strict=True)
     ]
+    graph.check_size(math.prod(map(len, choices)) * update.size)
     array = array.copy()
     for corner in itertools.product(*choices):
-        here = graph.constant(True, np.dtype(bool))
+        here = graph.constant(True, BOOL)
         for start, at in zip(starts, corner, strict=True):
             equal = graph.apply("eq", start, graph.constant(at, graph.nodes[start].dtype))
             here = graph.apply("and", here, equal)
@@ -81,11 +114,11 @@ def _starts(
     indexed: Sequence[int],
     batched: Sequence[tuple[int, int]],
 ) -> list[int]:
-    starts = [graph.constant(0, np.dtype(np.int32))] * rank
+    starts = [graph.constant(0, INT)] * rank
     for axis, index in zip(indexed, indices[where].tolist(), strict=True):
         starts[axis] = index
     for axis, index_axis in batched:
-        starts[axis] = graph.constant(where[index_axis], np.dtype(np.int32))
+        starts[axis] = graph.constant(where[index_axis], INT)
     return starts
 
 

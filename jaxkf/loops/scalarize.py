@@ -2,41 +2,38 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.extend import source_info_util
 from jax.extend.core import Literal
 
-from . import indexing
-from .graph import FOLDS, Graph, NotScalar
-from .indexing import Nodes, each
+from . import arrays, indexing, solvers
+from .graph import Graph, NotScalar
+from .indexing import Nodes, constants, each
+
+# A `jax.named_scope` around a library call whose caller has a plain way to go on if it gives NaN.
+# In scalar form it does give NaN, so only the plain way remains.
+SHORTCUT = "jaxkf_shortcut"
 
 
 def plain_dtype(value: Any) -> np.dtype:
     dtype = getattr(value, "dtype", None)
-    if not isinstance(dtype, np.dtype) or dtype.kind not in "bif":
-        raise NotScalar(f"it holds values of type {dtype} (random numbers, perhaps)")
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
+        hint = " (random numbers)" if "key" in str(dtype) else ""
+        raise NotScalar(f"it holds values of type {dtype}{hint}")
     return dtype
-
-
-def _check_size(graph: Graph, size: int) -> None:
-    if size > graph.limit:
-        raise NotScalar(f"it takes more than {graph.limit:,} scalar operations")
 
 
 def inputs(graph: Graph, like: Any) -> Nodes:
     """Fresh input nodes for an array with the shape and dtype of `like`."""
     dtype, size = plain_dtype(like), math.prod(like.shape)
-    _check_size(graph, size)
+    graph.check_size(size)
     return np.array([graph.input(dtype) for _ in range(size)], np.int64).reshape(like.shape)
-
-
-def constants(graph: Graph, value: Any, dtype: np.dtype) -> Nodes:
-    _check_size(graph, np.size(value))
-    value = np.asarray(value)
-    return np.array([graph.constant(v, dtype) for v in value.flat], np.int64).reshape(value.shape)
 
 
 def scalarize(
@@ -58,28 +55,30 @@ def scalarize(
         return known[var]
 
     for eqn in jaxpr.eqns:
-        if eqn.effects:
-            raise NotScalar(f"it uses `{eqn.primitive.name}`, which has side effects")
+        if eqn.effects and eqn.primitive.name not in _CALLS:
+            raise _refusal(eqn, "has side effects")
         for var in eqn.outvars:
             plain_dtype(var.aval)
-            _check_size(graph, math.prod(var.aval.shape))
-        results = _equation(graph, eqn, [read(var) for var in eqn.invars])
-        results = results if eqn.primitive.multiple_results else [results]
+            graph.check_size(math.prod(var.aval.shape))
+        results = _results(graph, eqn, [read(var) for var in eqn.invars])
         for var, result in zip(eqn.outvars, results, strict=True):
             known[var] = np.asarray(result, np.int64).reshape(var.aval.shape)
     return [read(var) for var in jaxpr.outvars]
 
 
-_CALLS = {"jit", "closed_call", "core_call", "custom_jvp_call", "checkpoint", "remat2"}
+_CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
+_CALLS = {"jit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2", *_CUSTOM}
 # Reshapes too: every result is given its declared shape.
-_UNCHANGED = {"copy", "copy_p", "stop_gradient", "name", "squeeze", "expand_dims", "real"}
-_REDUCTIONS = {
-    "reduce_sum": ("add", 0), "reduce_prod": ("mul", 1), "reduce_max": ("max", -np.inf),
-    "reduce_min": ("min", np.inf), "reduce_and": ("and", True), "reduce_or": ("or", False),
-    "unvmap_any": ("or", False),
-}  # fmt: skip
-_SCANS = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
-_SCATTERS = {"scatter": None, "scatter-add": "add", "scatter-sub": "sub", "scatter-mul": "mul"}
+_UNCHANGED = {"copy", "copy_p", "stop_gradient", "name", "squeeze", "expand_dims", "real", "stage"}
+_SCATTERS = {"scatter": None} | {f"scatter-{op}": op for op in ("add", "sub", "mul", "min", "max")}
+# JAX's functions that work on the bits of a float, and what they equal.
+_WITHOUT_BITS: dict[str, Callable[[Any], Any]] = {
+    "signbit": lambda x: jnp.where(x == 0, 1 / x, x) < 0,
+    "exp_neg_sq": lambda x: jnp.exp(-x * x),
+    "exp_neg_half_sq": lambda x: jnp.exp(-0.5 * x * x),
+    "_ndtr": lambda x: 0.5 * jax.lax.erfc(x * -math.sqrt(0.5)),
+}
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _REARRANGE: dict[str, Callable[..., Any]] = {
     "transpose": lambda a, p: a[0].transpose(p["permutation"]),
     "rev": lambda a, p: np.flip(a[0], p["dimensions"]),
@@ -90,22 +89,61 @@ _REARRANGE: dict[str, Callable[..., Any]] = {
     "split": lambda a, p: np.split(a[0], np.cumsum(p["sizes"])[:-1], p["axis"]),
     "tile": lambda a, p: np.tile(a[0], p["reps"]),
     "optimization_barrier": lambda a, p: a,
+    "device_put": lambda a, p: a,
     "slice": lambda a, p: a[0][
         tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a[0].ndim))
     ],
 }
 
 
+def _refusal(eqn: Any, why: str) -> NotScalar:
+    place = source_info_util.summarize(eqn.source_info)
+    place = f" at {place}" if place and "unknown" not in place else ""
+    return NotScalar(f"it uses `{eqn.primitive.name}`{place}, which {why}")
+
+
+def _results(graph: Graph, eqn: Any, args: list[Nodes]) -> Sequence[Nodes]:
+    name, scopes = eqn.primitive.name, eqn.source_info.name_stack
+    if name in ("jit", "cholesky", "qr") and SHORTCUT in str(scopes):
+        return [
+            np.full(var.aval.shape, graph.constant(np.nan, var.aval.dtype)) for var in eqn.outvars
+        ]
+    ahead = graph.precompute and name not in _CUSTOM and not eqn.effects
+    ahead = ahead and all(graph.value(node) is not None for arg in args for node in arg.flat)
+    if not (ahead and name in ("scan", "while")):
+        try:
+            results = _equation(graph, eqn, args)
+            return results if eqn.primitive.multiple_results else [results]
+        except NotScalar:
+            if not ahead:
+                raise
+    values = [
+        np.array([graph.value(node) for node in arg.flat], var.aval.dtype).reshape(arg.shape)
+        for arg, var in zip(args, eqn.invars, strict=True)
+    ]
+    results = jax.tree.leaves(eqn.primitive.bind(*values, **eqn.params))
+    return [constants(graph, result, result.dtype) for result in results]
+
+
 def _equation(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
     name, params = eqn.primitive.name, eqn.params
     if name in _CALLS:
-        return scalarize(graph, params.get("jaxpr") or params["call_jaxpr"], args)
-    if name == "cond":
-        branches = [scalarize(graph, branch, args[1:]) for branch in params["branches"]]
-        if params.get("branches_platforms") is None:
-            return [each(graph.select, args[0], *cases) for cases in zip(*branches, strict=True)]
-    if name == "scan":
-        return _unroll(graph, eqn, args)
+        inner = params.get("jaxpr") or params["call_jaxpr"]
+        title, _, place = getattr(inner, "jaxpr", inner).debug_info.func_src_info.partition(" at ")
+        if title in _WITHOUT_BITS and place.startswith(_JAX_FOLDER):
+            return _instead(graph, eqn, args, _WITHOUT_BITS[title])
+        return scalarize(graph, inner, args)
+    if name == "call_hi_primitive":
+        return _instead(graph, eqn, args, functools.partial(eqn.primitive.to_lojax, **params))
+    if name == "custom_linear_solve":
+        *before, count, after = params["const_lengths"]
+        own, rest = args[sum(before) :][:count], args[sum(before) + count + after :]
+        return scalarize(graph, params["jaxprs"].solve, [*own, *rest])
+    if name == "platform_index":
+        suits = [names is None or "cpu" in names for names in params["platforms"]]
+        return graph.constant(suits.index(True), eqn.outvars[0].aval.dtype)
+    if name in _CONTROL:
+        return _CONTROL[name](graph, eqn, args)
     if name in _UNCHANGED:
         return args[0]
     if name in _REARRANGE:
@@ -114,116 +152,50 @@ def _equation(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
         return indexing.scatter(graph, _SCATTERS[name], *args, **params)
     if name == "gather":
         return indexing.gather(graph, *args, **params)
+    if name == "sort" and params["num_keys"] == 1:
+        return arrays.sort(graph, args, params["dimension"])
+    if name in solvers.SOLVERS:
+        return solvers.solve(graph, eqn, args)
     if not eqn.primitive.multiple_results:
-        result = _array_operation(graph, name, args, params, eqn.outvars[0].aval)
+        result = arrays.operation(graph, name, args, params, eqn.outvars[0].aval)
         if result is not None:
             return result
-    raise NotScalar(f"it uses `{name}`, which has no scalar form")
+    raise _refusal(eqn, "has no scalar form")
 
 
-def _array_operation(
-    graph: Graph, name: str, args: list[Nodes], params: dict[str, Any], out: Any
-) -> Nodes | None:
-    def apply(op: str, *operands: Nodes | int) -> Nodes:
-        return each(functools.partial(graph.apply, op), *operands)
-
-    def convert(nodes: Nodes) -> Nodes:
-        return each(lambda node: graph.convert(node, out.dtype), nodes)
-
-    one = graph.constant(1, out.dtype)
-    match name:
-        case "add_any":
-            return apply("add", *args)
-        case "round" if params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
-            return apply("round_even", *args)
-        case "pow" | "mul":
-            return apply(name, *map(convert, args))
-        case _ if name in FOLDS:
-            return apply(name, *args)
-        case "square":
-            return apply("mul", args[0], args[0])
-        case "one_minus_square":
-            return apply("mul", apply("add", one, args[0]), apply("sub", one, args[0]))
-        case "integer_pow":
-            power, square, left = np.full(out.shape, one), args[0], abs(params["y"])
-            while left:
-                power = apply("mul", power, square) if left % 2 else power
-                square, left = apply("mul", square, square), left // 2
-            return power if params["y"] >= 0 else apply("div", one, power)
-        case "clamp":
-            return apply("min", apply("max", args[1], args[0]), args[2])
-        case "select_n":
-            return each(graph.select, *args)
-        case "convert_element_type":
-            return convert(args[0])
-        case "iota":
-            return constants(graph, np.indices(out.shape)[params["dimension"]], out.dtype)
-        case "broadcast_in_dim":
-            shape = np.ones(len(out.shape), int)
-            shape[list(params["broadcast_dimensions"])] = args[0].shape
-            return np.broadcast_to(args[0].reshape(shape), out.shape)
-        case "pad":
-            return _pad(args[0], args[1], params["padding_config"], out.shape)
-        case "dynamic_slice":
-            return indexing.read(graph, args[0], list(map(int, args[1:])), params["slice_sizes"])
-        case "dynamic_update_slice":
-            starts = list(map(int, args[2:]))
-            return indexing.write(graph, args[0], args[1], starts, lambda old, new: new)
-        case "dot_general":
-            left, right = _line_up(convert(args[0]), convert(args[1]), params["dimension_numbers"])
-            _check_size(graph, math.prod(out.shape) * left.shape[-1] // 8)
-            return _reduce(graph, "add", 0, apply("mul", left, right), (-1,), out.dtype)
-        case _ if name in _REDUCTIONS:
-            axes = params.get("axes", tuple(range(args[0].ndim)))
-            return _reduce(graph, *_REDUCTIONS[name], args[0], axes, out.dtype)
-        case _ if name in _SCANS:
-            order = slice(None, None, -1 if params["reverse"] else 1)
-            rows = list(np.moveaxis(args[0], params["axis"], 0)[order])
-            for k in range(1, len(rows)):
-                rows[k] = apply(_SCANS[name], rows[k - 1], rows[k])
-            return np.moveaxis(np.array(rows)[order], 0, params["axis"])
-    return None
+def _instead(graph: Graph, eqn: Any, args: list[Nodes], function: Any) -> list[Nodes]:
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    return scalarize(graph, jax.make_jaxpr(function)(*shapes), args)
 
 
-def _reduce(
-    graph: Graph, op: str, empty: Any, nodes: Nodes, axes: Sequence[int], dtype: np.dtype
-) -> Nodes:
-    nodes = np.moveaxis(nodes, axes, range(len(axes)))
-    kept = nodes.shape[len(axes) :]
-    if nodes.size == 0:
-        return np.full(kept, graph.constant(empty, dtype))
-    combine = functools.partial(each, functools.partial(graph.apply, op))
-    return functools.reduce(combine, nodes.reshape(-1, *kept))
+def _choose(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+    branches, known = eqn.params["branches"], graph.value(int(args[0]))
+    if known is not None:
+        return scalarize(graph, branches[min(max(int(known), 0), len(branches) - 1)], args[1:])
+    results = [scalarize(graph, branch, args[1:]) for branch in branches]
+    return [each(graph.select, args[0], *cases) for cases in zip(*results, strict=True)]
 
 
-def _line_up(left: Nodes, right: Nodes, dims: Any) -> tuple[Nodes, Nodes]:
-    """Both factors as (batch, left's own, right's own, contracted), ready to broadcast."""
-
-    def arrange(nodes: Nodes, contracted: Sequence[int], batch: Sequence[int]) -> Nodes:
-        own = [axis for axis in range(nodes.ndim) if axis not in (*contracted, *batch)]
-        groups = (batch, own, contracted)
-        sizes = [math.prod(nodes.shape[axis] for axis in group) for group in groups]
-        return nodes.transpose(*batch, *own, *contracted).reshape(sizes)
-
-    contracted, batch = dims
-    return (
-        arrange(left, contracted[0], batch[0])[:, :, None],
-        arrange(right, contracted[1], batch[1])[:, None],
-    )
-
-
-def _pad(nodes: Nodes, fill: Nodes, config: Any, shape: tuple[int, ...]) -> Nodes:
-    result = np.full(shape, fill)
-    for where in np.ndindex(nodes.shape):
-        to = tuple(low + at * (gap + 1) for at, (low, _, gap) in zip(where, config, strict=True))
-        if all(0 <= at < size for at, size in zip(to, shape, strict=True)):
-            result[to] = nodes[where]
-    return result
+def _repeat(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+    """A `while` whose test is settled by constants."""
+    test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+    middle = eqn.params["cond_nconsts"]
+    end = middle + eqn.params["body_nconsts"]
+    carry, rounds = args[end:], 0
+    while True:
+        (flags,) = scalarize(graph, test, [*args[:middle], *carry])
+        known = {graph.value(node) for node in flags.flat}
+        if None in known or len(known) != 1:
+            raise _refusal(eqn, "repeats a number of times that depends on the data")
+        if not known.pop():
+            return carry
+        carry, rounds = scalarize(graph, body, [*args[middle:end], *carry]), rounds + 1
+        graph.check_size(rounds * (len(body.eqns) + 1))
 
 
 def _unroll(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-    _check_size(graph, length * len(body.eqns))
+    graph.check_size(length * len(body.eqns))
     # Only the scanned arguments and results have an axis more than the body sees.
     fixed = sum(a.ndim == b.ndim for a, b in zip(args, body.in_avals, strict=True))
     carried = sum(a.aval.ndim == b.ndim for a, b in zip(eqn.outvars, body.out_avals, strict=True))
@@ -235,3 +207,6 @@ def _unroll(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
         for y, result in zip(ys, results[carried:], strict=True):
             y[k] = result
     return [*carry, *ys]
+
+
+_CONTROL = {"cond": _choose, "while": _repeat, "scan": _unroll}

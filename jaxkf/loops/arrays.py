@@ -1,0 +1,182 @@
+"""Elementwise operations, products and reductions on arrays of graph nodes."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from . import indexing
+from .graph import BOOL, FOLDS, Graph
+from .indexing import Nodes, constants, each
+
+_REDUCTIONS = {
+    "reduce_sum": ("add", 0), "reduce_prod": ("mul", 1), "reduce_max": ("max", -np.inf),
+    "reduce_min": ("min", np.inf), "reduce_and": ("and", True), "reduce_or": ("or", False),
+    "reduce_xor": ("xor", False), "unvmap_any": ("or", False), "unvmap_all": ("and", True),
+    "unvmap_max": ("max", -np.inf),
+}  # fmt: skip
+_SCANS = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
+
+
+def operation(
+    graph: Graph, name: str, args: list[Nodes], params: dict[str, Any], out: Any
+) -> Nodes | None:
+    """The result, shaped and typed like `out`, of the primitive `name`; None if it is unknown."""
+
+    def apply(op: str, *operands: Nodes | int) -> Nodes:
+        return each(functools.partial(graph.apply, op), *operands)
+
+    def convert(nodes: Nodes) -> Nodes:
+        return each(lambda node: graph.convert(node, out.dtype), nodes)
+
+    one = graph.constant(1, out.dtype)
+    match name:
+        case "add_any":
+            return apply("add", *args)
+        case "round" if params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
+            return apply("round_even", *args)
+        case "pow" | "mul":
+            return apply(name, *map(convert, args))
+        case "max" | "min" if out.dtype == BOOL:
+            return apply("or" if name == "max" else "and", *args)
+        case "lt_to" | "le_to" | "eq_to":
+            return each(functools.partial(_total_order, graph, name[:2]), *args)
+        case "argmax" | "argmin":
+            best = functools.partial(arg_best, graph, "gt" if name == "argmax" else "lt", out.dtype)
+            return each(best, *np.moveaxis(args[0], params["axes"][0], 0))
+        case _ if name in FOLDS:
+            return apply(name, *args)
+        case "fma" | "fmuladd":
+            return apply("add", apply("mul", args[0], args[1]), args[2])
+        case "polynomial":
+            return functools.reduce(
+                lambda total, term: apply("add", apply("mul", total, args[0]), term),
+                args[:0:-1],
+                np.full(out.shape, graph.constant(0, out.dtype)),
+            )
+        case "sinpi" | "cospi" | "tanpi":
+            return apply(name[:-2], apply("mul", args[0], graph.constant(math.pi, out.dtype)))
+        case "asinpi" | "acospi" | "atanpi" | "atan2pi":
+            return apply("div", apply(name[:-2], *args), graph.constant(math.pi, out.dtype))
+        case "log2":
+            return apply("div", apply("log", *args), graph.constant(math.log(2), out.dtype))
+        case "square":
+            return apply("mul", args[0], args[0])
+        case "one_minus_square":
+            return apply("mul", apply("add", one, args[0]), apply("sub", one, args[0]))
+        case "integer_pow":
+            power, square, left = np.full(out.shape, one), args[0], abs(params["y"])
+            while left:
+                power = apply("mul", power, square) if left % 2 else power
+                square, left = apply("mul", square, square), left // 2
+            return power if params["y"] >= 0 else apply("div", one, power)
+        case "clamp":
+            return apply("min", apply("max", args[1], args[0]), args[2])
+        case "select_n":
+            return each(graph.select, *args)
+        case "convert_element_type":
+            return convert(args[0])
+        case "empty" | "empty2":
+            return np.full(out.shape, graph.constant(0, out.dtype))
+        case "iota":
+            return constants(graph, np.indices(out.shape)[params["dimension"]], out.dtype)
+        case "broadcast_in_dim":
+            shape = np.ones(len(out.shape), int)
+            shape[list(params["broadcast_dimensions"])] = args[0].shape
+            return np.broadcast_to(args[0].reshape(shape), out.shape)
+        case "pad":
+            return _pad(args[0], args[1], params["padding_config"], out.shape)
+        case "dynamic_slice":
+            return indexing.read(graph, args[0], list(map(int, args[1:])), params["slice_sizes"])
+        case "dynamic_update_slice":
+            starts = list(map(int, args[2:]))
+            return indexing.write(graph, args[0], args[1], starts, lambda old, new: new)
+        case "dot_general":
+            left, right = _line_up(convert(args[0]), convert(args[1]), params["dimension_numbers"])
+            graph.check_size(math.prod(out.shape) * left.shape[-1] // 8)
+            times, plus = ("and", "or") if out.dtype == BOOL else ("mul", "add")
+            return _reduce(graph, plus, 0, apply(times, left, right), (-1,), out.dtype)
+        case _ if name in _REDUCTIONS:
+            axes = params.get("axes", tuple(range(args[0].ndim)))
+            return _reduce(graph, *_REDUCTIONS[name], args[0], axes, out.dtype)
+        case _ if name in _SCANS:
+            order = slice(None, None, -1 if params["reverse"] else 1)
+            rows = list(np.moveaxis(args[0], params["axis"], 0)[order])
+            for k in range(1, len(rows)):
+                rows[k] = apply(_SCANS[name], rows[k - 1], rows[k])
+            return np.moveaxis(np.array(rows)[order], 0, params["axis"])
+    return None
+
+
+def _reduce(
+    graph: Graph, op: str, empty: Any, nodes: Nodes, axes: Sequence[int], dtype: np.dtype
+) -> Nodes:
+    nodes = np.moveaxis(nodes, axes, range(len(axes)))
+    kept = nodes.shape[len(axes) :]
+    if nodes.size == 0:
+        return np.full(kept, graph.constant(empty, dtype))
+    combine = functools.partial(each, functools.partial(graph.apply, op))
+    return functools.reduce(combine, nodes.reshape(-1, *kept))
+
+
+def _line_up(left: Nodes, right: Nodes, dims: Any) -> tuple[Nodes, Nodes]:
+    """Both factors as (batch, left's own, right's own, contracted), ready to broadcast."""
+
+    def arrange(nodes: Nodes, contracted: Sequence[int], batch: Sequence[int]) -> Nodes:
+        own = [axis for axis in range(nodes.ndim) if axis not in (*contracted, *batch)]
+        groups = (batch, own, contracted)
+        sizes = [math.prod(nodes.shape[axis] for axis in group) for group in groups]
+        return nodes.transpose(*batch, *own, *contracted).reshape(sizes)
+
+    contracted, batch = dims
+    return (
+        arrange(left, contracted[0], batch[0])[:, :, None],
+        arrange(right, contracted[1], batch[1])[:, None],
+    )
+
+
+def _pad(nodes: Nodes, fill: Nodes, config: Any, shape: tuple[int, ...]) -> Nodes:
+    result = np.full(shape, fill)
+    for where in np.ndindex(nodes.shape):
+        to = tuple(low + at * (gap + 1) for at, (low, _, gap) in zip(where, config, strict=True))
+        if all(0 <= at < size for at, size in zip(to, shape, strict=True)):
+            result[to] = nodes[where]
+    return result
+
+
+def _total_order(graph: Graph, op: str, left: int, right: int) -> int:
+    """The comparisons of sorting and searching, in which NaN is the largest number."""
+    left_nan, right_nan = graph.apply("ne", left, left), graph.apply("ne", right, right)
+    if op == "le":
+        beyond = right_nan
+    else:
+        beyond = graph.apply(
+            "and", right_nan, left_nan if op == "eq" else graph.apply("not", left_nan)
+        )
+    return graph.apply("or", graph.apply(op, left, right), beyond)
+
+
+def sort(graph: Graph, arrays: list[Nodes], axis: int) -> list[Nodes]:
+    """All of `arrays` in the stable order of the first, by exchanges of neighbours."""
+    rows = np.moveaxis(np.array(arrays), axis + 1, 0)
+    graph.check_size(rows.size * len(rows) * 2)
+    for end in range(1, len(rows)):
+        for at in range(end, 0, -1):
+            less = each(functools.partial(_total_order, graph, "lt"), rows[at, 0], rows[at - 1, 0])
+            pair = rows[at - 1 : at + 1]
+            pair[:] = each(graph.select, less, pair, pair[::-1])
+    return list(np.moveaxis(rows, 0, axis + 1))
+
+
+def arg_best(graph: Graph, better: str, dtype: np.dtype, *nodes: int) -> int:
+    """The position of the first NaN, or else of the first node that no other is `better` than."""
+    best, position = nodes[0], graph.constant(0, dtype)
+    for at, node in enumerate(nodes[1:], 1):
+        wins = graph.apply("or", graph.apply(better, node, best), graph.apply("ne", node, node))
+        wins = graph.apply("and", wins, graph.apply("eq", best, best))
+        best = graph.select(wins, best, node)
+        position = graph.select(wins, position, graph.constant(at, dtype))
+    return position
