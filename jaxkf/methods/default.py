@@ -4,16 +4,24 @@ from typing import Any
 
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_model
+from ..models.sde import SDEModel
 from .ekf import EKF
 from .kalman import Kalman
+from .kalman_bucy import KalmanBucy
 from .protocol import Method
+
+
+def _usual(model: AbstractModel) -> Method:
+    if isinstance(model, SDEModel) and model.observed == "continuous":
+        return KalmanBucy()
+    return Kalman() if isinstance(model, LinearModel) else EKF()
 
 
 def choose_method(model: AbstractModel, method: Any = None) -> Method:
     """`method` if it can run on `model`; for None, the usual one for the model's class."""
     check_model("model", model)
     if method is None:
-        return Kalman() if isinstance(model, LinearModel) else EKF()
+        method = _usual(model)
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"`method` must be an instance: write {method.__name__}(...)")
     if not isinstance(method, Method):
@@ -23,4 +31,6 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "
             "`P0` instead, or use kf.Kalman()"
         )
+    if isinstance(method, KalmanBucy):
+        method.check(model)
     return method

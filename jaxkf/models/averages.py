@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..linalg import ldl, matmul, mirror
+from ..linalg.affine import AFFINE
 from .base import value_and_jacobian
 from .discretize import discretize
 from .sde import SDEModel
 from .step import Step
-from .structure import AFFINE
 from .substep import Substep
 
 

@@ -8,11 +8,10 @@ from typing import Any, ClassVar, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..linalg import Gaussian, Linearization, epsilon, matmul, mirror, sandwich, spread
+from ..linalg.affine import AFFINE, CONSTANT, UNKNOWN, dependence
 from .base import OBSERVATION_NOISE, PRIOR, AbstractModel, value_and_jacobian
 from .checks import check_choice, check_count, check_function
 from .discretize import discretize
@@ -20,14 +19,13 @@ from .learnable import values
 from .matrices import Slot
 from .nonlinear import evaluate
 from .step import Step
-from .structure import AFFINE, CONSTANT, GENERAL, degree
-from .substep import Euler, Exact, RungeKutta, Substep
+from .substep import Euler, Exact, RungeKutta, Substep, repeat
 
 T = TypeVar("T")
 _DRIFT, _DIFFUSION, _H = Slot("drift", "nn"), Slot("diffusion", "nk"), Slot("h", "mn")
 
 
-def _takes_state(value: Any) -> bool:
+def takes_state(value: Any) -> bool:
     """Whether `value` is a function of (x, step), and not a matrix or a function of `step`."""
     try:
         return callable(value) and bool(inspect.signature(value).bind(None, None))
@@ -129,7 +127,7 @@ class SDEModel(AbstractModel):
         """The diffusion at `x` and the time `step.t`, as a matrix."""
         if not callable(self.diffusion):
             return self._read(_DIFFUSION, step)
-        arguments = (x, step) if _takes_state(self.diffusion) else (step,)
+        arguments = (x, step) if takes_state(self.diffusion) else (step,)
         matrix, n = jnp.asarray(values(self.diffusion)(*arguments), x.dtype), self.state_size
         _refuse_flat(matrix.shape, n)
         if matrix.ndim < 2 and matrix.size == 1:
@@ -166,17 +164,16 @@ class SDEModel(AbstractModel):
         """The number of sources of noise."""
         return jax.eval_shape(lambda x: self.diffusion_at(x, step), self._example).shape[1]
 
-    def degree_of(self, function: Callable[[Array, Step], Array], step: Step) -> int:
-        """CONSTANT or AFFINE if the function is so in x and does not read the time."""
-        return degree(
-            lambda x, t: function(x, dataclasses.replace(step, t=t)),
-            (self._example, AFFINE),
-            (step.t, GENERAL),
+    def degree_of(self, function: Callable[..., Array], step: Step, time: int = UNKNOWN) -> int:
+        """CONSTANT or AFFINE if `function(x, step)` is so in x and does not read the time."""
+        degrees = dependence(
+            lambda x, t: function(x, dataclasses.replace(step, t=t)), self._example, step.t
         )
+        return degrees([AFFINE, time])[0]
 
     def is_additive(self, step: Step) -> bool:
         """Whether the diffusion is the same at every state."""
-        return degree(lambda x: self.diffusion_at(x, step), (self._example, AFFINE)) == CONSTANT
+        return self.degree_of(self.diffusion_at, step, time=CONSTANT) == CONSTANT
 
     def is_linear(self, step: Step) -> bool:
         """Whether, within an interval, the drift is affine and the diffusion constant."""
@@ -219,13 +216,12 @@ class SDEModel(AbstractModel):
         """
         parts = parts or self.parts(step)
         first = self.substep(step, parts)
-        if parts == 1:
-            return function(carry, first, jax.tree.map(lambda column: column[0], rows))
 
-        def one(carry: T, entry: Any) -> tuple[T, None]:
-            return function(carry, dataclasses.replace(first, index=entry[0]), entry[1]), None
+        def one(carry: T, index: Any) -> T:
+            row = jax.tree.map(lambda column: jnp.asarray(column)[index], rows)
+            return function(carry, dataclasses.replace(first, index=index), row)
 
-        return lax.scan(one, carry, (np.arange(parts, dtype=np.int32), rows))[0]
+        return repeat(one, carry, parts)
 
     def compose(
         self, linearize: Callable[[Substep, Gaussian], Linearization], belief: Gaussian, step: Step

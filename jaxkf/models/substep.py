@@ -23,6 +23,14 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+def repeat(function: Callable[[T, Any], T], carry: T, count: int) -> T:
+    """Apply `carry = function(carry, index)` for each index below `count`."""
+    if count == 1:
+        return function(carry, 0)
+    indices = np.arange(count, dtype=np.int32)
+    return lax.scan(lambda carry, index: (function(carry, index), None), carry, indices)[0]
+
+
 @dataclasses.dataclass(frozen=True)
 class Substep(abc.ABC):
     """Part number `index`, of length `dt`, of the move into `step`."""
