@@ -3,6 +3,8 @@
 from . import learn, problems
 from .errors import ConvergenceWarning, FilterError, PrecisionWarning, Status
 from .evaluation.simulate import Simulation, simulate
+from .evaluation.monte_carlo import monte_carlo
+from .evaluation.report import Performance, Report
 from .inference.results import Filtered, Forecast, Smoothed
 from .inference.tracker import Tracker
 from .inference.verbs import filter, forecast, sample_posterior, smooth
@@ -12,6 +14,7 @@ from .learning.tune import tune
 from .methods.ekf import EKF
 from .methods.kalman import Kalman
 from .methods.protocol import Estimate, Method
+from .methods.truncated import Truncated
 from .models import LinearModel, Model, Step
 
 __version__ = "0.1.0"
@@ -34,6 +37,10 @@ __all__ = [
     "Status",
     "Step",
     "Tracker",
+    "Truncated",
+    "Report",
+    "Performance",
+    "monte_carlo",
     "filter",
     "fit",
     "forecast",

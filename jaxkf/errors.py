@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     PRECISION_LOST = 4
     TIME_REVERSED = 5
     UNSTABLE = 6
+    SINGULAR = 7
 
     @property
     def cause(self) -> str:
@@ -44,6 +45,7 @@ _CAUSES = {
     ),
     Status.TIME_REVERSED: "`times` runs backwards",
     Status.UNSTABLE: "the gain makes the estimation error grow without bound",
+    Status.SINGULAR: "H Q Hᵀ + R is singular, which parallel=True cannot take; use parallel=False",
 }
 
 

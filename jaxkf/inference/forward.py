@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..errors import Status
 from ..linalg import diagonal, status_if
+from ..methods.kalman import Kalman
+from ..methods.parallel import predictions
 from ..methods.protocol import Estimate, History, Method
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_angles
@@ -37,14 +39,15 @@ class Health(NamedTuple):
         status = jnp.where(self.status == 0, status, self.status)
         return Health(status, self.good_steps + (status == 0).astype(np.int32))
 
+    @staticmethod
+    def of(codes: Int[Array, " T"]) -> "Health":
+        first = jnp.argmax(codes != 0).astype(np.int32)
+        return Health(codes[first], jnp.where(codes[first] == 0, np.int32(len(codes)), first))
+
     def and_finite(self, rows: Float[Array, "T n"]) -> "Health":
         """Also failed where a later pass over the same steps gave NaN or infinity."""
-        bad = ~jnp.isfinite(rows).all(-1)
-        new = (self.status == 0) & bad.any()
-        return Health(
-            jnp.where(new, np.int32(Status.NOT_FINITE), self.status),
-            jnp.where(new, jnp.argmax(bad).astype(np.int32), self.good_steps),
-        )
+        later = Health.of(status_if((~jnp.isfinite(rows).all(-1), Status.NOT_FINITE)))
+        return jax.tree.map(lambda new, old: jnp.where(self.status == 0, new, old), later, self)
 
     @property
     def failed_step(self) -> Int[Array, ""]:
@@ -106,9 +109,18 @@ def start(method: Method, timeline: Timeline) -> tuple[Method, Any]:
 
 
 def forward(
-    method: Method, timeline: Timeline, ys: Float[Array, "T m"], complete: bool, keep_states: bool
+    method: Method,
+    timeline: Timeline,
+    ys: Float[Array, "T m"],
+    complete: bool,
+    keep_states: bool = False,
+    report: Callable[[Estimate, Any], Any] = lambda estimate, _: estimate,
+    beside: Any = None,
 ) -> tuple[Method, History, Health]:
-    """Filter one sequence. With `complete`, `ys` is taken to have no gaps."""
+    """Filter one sequence. With `complete`, `ys` is taken to have no gaps.
+
+    The history keeps `report(estimate, row of beside)` for each step.
+    """
     check_width("ys", timeline.at(0), ys.shape[1])
     method, first = start(method, timeline)
 
@@ -116,17 +128,25 @@ def forward(
         seen = jnp.ones(y.shape, bool) if complete else ~jnp.isnan(y)
         return jnp.where(seen, y, 0), seen
 
-    def step(carry: Any, now: Moment, following: Moment, y: Array) -> Any:
-        before, health = carry
-        after, estimate = observe(method, now, before, *filled(y))
-        carry = (
-            method.predict(following.model, after, following.step),
-            health.after(estimate.status),
-        )
-        return carry, (estimate, (before, after) if keep_states else (None, None))
+    def take(now: Moment, before: Any, row: Any) -> tuple[Any, Array, Any]:
+        after, estimate = observe(method, now, before, *filled(row[0]))
+        states = (before, after) if keep_states else (None, None)
+        return after, estimate.status, (report(estimate, row[1]), *states)
 
-    (_, health), (estimates, states) = timeline.scan(step, (first, Health.fresh()), ys)
-    return method, History(timeline, *filled(ys), estimates, *states), health
+    def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
+        after, status, kept = take(now, carry[0], row)
+        return (
+            method.predict(following.model, after, following.step),
+            carry[1].after(status),
+        ), kept
+
+    if isinstance(method, Kalman) and method.parallel:
+        befores, faults = predictions(timeline, first, *filled(ys))
+        _, codes, kept = timeline.at_once(lambda now, _, x: take(now, *x), (befores, (ys, beside)))
+        health = Health.of(jnp.where(faults == 0, codes, faults))
+    else:
+        (_, health), kept = timeline.scan(step, (first, Health.fresh()), (ys, beside))
+    return method, History(timeline, *filled(ys), *kept), health
 
 
 def has_gaps(model: AbstractModel, series: Series) -> bool | None:

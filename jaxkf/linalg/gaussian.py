@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..errors import Status
 from .factors import ROUNDING, Factor, as_factor_of, ldl, triangularize
 from .guards import epsilon, rarely, reciprocal, with_value
-from .products import diagonal, invert_unit, matmul, mirror
+from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 
 
 class Gaussian(NamedTuple):
@@ -56,7 +56,7 @@ def status_if(*cases: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:
 
 def spread(belief: Gaussian, linear: Linearization) -> Float[Array, "m m"]:
     """The (finite part of the) covariance of the map's result."""
-    return mirror(matmul(linear.jacobian, mirror(belief.cov), linear.jacobian.T) + linear.noise)
+    return mirror(matmul(linear.jacobian, lower_only(belief.cov), linear.jacobian.T) + linear.noise)
 
 
 def term_sizes(cov: Float[Array, "n n"], linear: Linearization) -> Float[Array, " m"]:
@@ -108,9 +108,13 @@ def without_negative_variances(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def joseph(cov: Array, linear: Linearization, gain: Float[Array, "n m"]) -> Float[Array, "n n"]:
     """(I - KH) P (I - KH)ᵀ + K R Kᵀ, in O(n²m). It holds for any gain, and under a vague prior."""
-    half = cov - matmul(gain, matmul(linear.jacobian, cov))
-    rest = matmul(half, linear.jacobian.T) - matmul(gain, linear.noise)
-    return without_negative_variances(mirror(half - matmul(rest, gain.T)))
+    return _stabilized(cov - matmul(gain, matmul(linear.jacobian, cov)), linear, gain)
+
+
+def _stabilized(reduced: Array, linear: Linearization, gain: Array) -> Float[Array, "n n"]:
+    """Joseph's form, from (I - KH) P."""
+    rest = matmul(reduced, linear.jacobian.T) - matmul(gain, linear.noise)
+    return without_negative_variances(mirror(reduced - matmul(rest, gain.T)))
 
 
 def _joint_factor(factor: Factor, linear: Linearization, sizes: Array) -> Factor:
@@ -129,9 +133,12 @@ def condition(
     A component that the earlier ones and the belief already determine is left out, of the
     likelihood too, provided that it agrees with them.
     """
-    cov, count = mirror(belief.cov), len(seen)
+    cov, count = lower_only(belief.cov), len(seen)
+    # Masking the products, not their factors, shares them with a caller that reports `spread`.
+    cross = jnp.where(seen[:, None], matmul(linear.jacobian, cov), 0)
+    total = only_seen(linear._replace(noise=spread(belief, linear)), seen).noise
     linear, residual = only_seen(linear, seen), jnp.where(seen, residual, 0)
-    total, sizes = spread(belief, linear), term_sizes(cov, linear)
+    sizes = term_sizes(cov, linear)
     joint = None
     if belief.factor is None:
         factor = ldl(total, sizes)
@@ -140,11 +147,22 @@ def condition(
         factor = as_factor_of(total, Factor(joint.unit[:count, :count], joint.pivots[:count]))
 
     whiten, precisions = invert_unit(factor.unit), reciprocal(factor.pivots)
-    white_gain = matmul(whiten, matmul(linear.jacobian, cov)).T * precisions[None, :]
+    white_cross = matmul(whiten, cross)
+    white_gain = white_cross.T * precisions[None, :]
     if joint is not None:
         white_gain = with_value(joint.unit[count:, :count], white_gain)
     gain, white = matmul(white_gain, whiten), matmul(whiten, residual)
-    after = Gaussian(belief.mean + matmul(white_gain, white), joseph(cov, linear, gain))
+    reduced = cov - matmul(white_gain, white_cross)
+    if len(cov) <= SMALL_SYSTEM:
+        reduced = _stabilized(reduced, linear, gain)
+    else:
+        # At this size Joseph's form is dear enough to keep for the steps that need it.
+        cancels = jnp.any(diagonal(reduced) < epsilon(cov) ** 0.25 * diagonal(cov))
+        short = reduced
+        reduced = rarely(
+            cancels, lambda: _stabilized(short, linear, matmul(white_gain, whiten)), mirror(short)
+        )
+    after = Gaussian(belief.mean + matmul(white_gain, white), reduced)
     if joint is not None:
         remaining = Factor(joint.unit[count:, count:], joint.pivots[count:])
         after = Gaussian(after.mean, with_value(remaining.matrix(), after.cov), remaining)

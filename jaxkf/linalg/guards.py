@@ -55,4 +55,5 @@ def rarely(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -
     def select() -> T:
         return jax.tree.map(lambda new, old: jnp.where(condition, new, old), compute(), otherwise)
 
-    return lax.cond(unvmap_any(condition), select, lambda: otherwise)
+    # Recomputed for a gradient, or the usual branch would have to fill in this one's residuals.
+    return lax.cond(unvmap_any(condition), jax.checkpoint(select), lambda: otherwise)

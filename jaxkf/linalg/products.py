@@ -34,6 +34,11 @@ def mirror(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.select(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
+def lower_only(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A symmetric matrix, read from one triangle if it is small, so a loop carries only that."""
+    return mirror(cov) if len(cov) <= SMALL_SYSTEM else cov
+
+
 def symmetrize(matrix: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
     return (matrix + matrix.mT) / 2
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.core import Tracer, eval_jaxpr
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal
 
 from .graph import Graph, NotScalar
 from .indexing import Nodes
@@ -75,6 +75,29 @@ class Body:
         values = self._all(args, self._fixed)
         count = len(self._jaxpr.constvars)
         return eval_jaxpr(self._jaxpr, values[:count], *values[count:])
+
+    def given(self, consts: Sequence[Any]) -> Callable[..., list[Any]]:
+        """The body as a function of `(*carry, *x)`, with all that `consts` settle done now."""
+        values = self._all(consts, self._fixed)
+        known = dict(zip(self._variables, values, strict=False))
+        settled, early, late = set(known), [], []
+        for eqn in self._jaxpr.eqns:
+            if settled.issuperset(_variables(eqn.invars)) and not eqn.effects:
+                early.append(eqn)
+                settled.update(eqn.outvars)
+            else:
+                late.append(eqn)
+        read = [atom for eqn in late for atom in eqn.invars] + list(self._jaxpr.outvars)
+        passed = [var for var in dict.fromkeys(_variables(read)) if var in settled]
+
+        def run(invars: list[Any], eqns: list[Any], outvars: list[Any], args: Any) -> list[Any]:
+            info = self._jaxpr.debug_info.with_unknown_names()
+            part = Jaxpr((), invars, outvars, eqns, self._jaxpr.effects, info)
+            return eval_jaxpr(part, (), *args)
+
+        ahead = run(list(known), early, passed, values)
+        invars = [*passed, *self._variables[len(values) :]]
+        return lambda *args: run(invars, late, self._jaxpr.outvars, [*ahead, *args])
 
     def _all(self, args: Sequence[Any], fixed: Sequence[Any]) -> list[Any]:
         count = sum(self._is_captured)

@@ -63,9 +63,10 @@ def plain(*args: Any, body: Body, length: int, reverse: bool, batched: Flags = (
 
     def one(*args: Any) -> list[Any]:
         consts, initial, xs = body.split(args)
+        function = body.given(consts)
 
         def step(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = body(*consts, *carry, *x)
+            results = function(*carry, *x)
             return list(results[: body.n_carry]), list(results[body.n_carry :])
 
         last, ys = lax.scan(step, initial, xs, length=length, reverse=reverse)

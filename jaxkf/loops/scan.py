@@ -1,7 +1,7 @@
 """`lax.scan`, many times faster on a CPU when the body is small."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ from jax import lax
 
 from . import emit, primitive
 from .body import Body, like
+from .checkpoint import run_in_bounded_memory
 
 # The largest body, in scalar operations, whose gradient still compiles in seconds.
 _BODY_LIMIT = 1_500
@@ -17,6 +18,13 @@ _BODY_LIMIT = 1_500
 
 def _fusing() -> bool:
     return jax.default_backend() == "cpu" and os.environ.get("JAXKF_FUSE", "1") != "0"
+
+
+def _run(body: Body, args: Sequence[Any], length: int, reverse: bool) -> list[Any]:
+    loop: dict[str, Any] = {"body": body, "length": length, "reverse": reverse}
+    if _fusing() and body.program is not None and emit.size(body.program) <= _BODY_LIMIT:
+        return primitive.loop_p.bind(*args, **loop, batched=(False,) * len(args))
+    return primitive.plain(*args, **loop)
 
 
 def scan(
@@ -30,7 +38,7 @@ def scan(
     carry, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
     rows, row_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, xs))
     length = rows[0].shape[0] if length is None else length
-    if not _fusing() or length == 0 or any(row.shape[0] != length for row in rows):
+    if length == 0 or any(row.shape[0] != length for row in rows):
         return lax.scan(step, init, xs, length=length, reverse=reverse)
     trees: list[Any] = []
 
@@ -48,11 +56,7 @@ def scan(
     if trees[0] != carry_tree or body.outputs[: len(carry)] != list(map(like, carry)):
         # JAX promotes a weakly typed carry, or else explains the mismatch.
         return lax.scan(step, init, xs, length=length, reverse=reverse)
-    loop: dict[str, Any] = {"body": body, "length": length, "reverse": reverse}
-    if body.program is not None and emit.size(body.program) <= _BODY_LIMIT:
-        results = primitive.loop_p.bind(*args, **loop, batched=(False,) * len(args))
-    else:
-        results = primitive.plain(*args, **loop)
+    results = run_in_bounded_memory(_run, body, args, length, reverse)
     return jax.tree.unflatten(carry_tree, results[: len(carry)]), jax.tree.unflatten(
         trees[1], results[len(carry) :]
     )

@@ -4,15 +4,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..linalg import Conditioned, Gaussian, Linearization, condition, ldl, matmul, sandwich
+from ..linalg import (
+    Conditioned,
+    Gaussian,
+    Linearization,
+    condition,
+    diagonal,
+    epsilon,
+    ldl,
+    matmul,
+    sandwich,
+)
 from ..models.timeline import Moment, Timeline
 
 
 def given_next(belief: Gaussian, move: Linearization) -> Conditioned:
     """The gain and covariance of a state given the next, which is an observation of it."""
     return condition(belief, move, jnp.zeros_like(move.value), jnp.ones(len(move.value), bool))
+
+
+def future_cancels(predicted: Array, filtered: Array, smoothed: Array) -> Bool[Array, ""]:
+    """Whether a smoothed covariance that was found by subtraction has lost too many digits."""
+    eps, variances = epsilon(filtered), diagonal(filtered)
+    is_real = variances > eps * diagonal(predicted)
+    return jnp.any(is_real & (diagonal(smoothed) < eps**0.125 * variances))
 
 
 def _look_back(

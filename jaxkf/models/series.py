@@ -1,5 +1,7 @@
 """Users' observations, inputs and times, checked and put into one form."""
 
+import dataclasses
+import datetime
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -11,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import PrecisionWarning
+from ..loops.devices import map_over_devices
 from .base import AbstractModel
 from .checks import entry, first_index, float_dtype, is_traced, numbers_of
 from .timeline import Rows, moment
@@ -28,6 +31,7 @@ class Series(eqx.Module):
     dtype: np.dtype = eqx.field(static=True)
     batch: int | None = eqx.field(static=True, default=None)
     batched_rows: tuple[bool, ...] = eqx.field(static=True, default=())
+    on_all_devices: bool = eqx.field(static=True, default=False)
 
     def map(self, function: Callable[..., T], *others: Any) -> T:
         """`function(ys, rows, *others)` for each sequence; in a batch, `others` lead with it."""
@@ -36,14 +40,28 @@ class Series(eqx.Module):
         axes = jax.tree.unflatten(
             jax.tree.structure(self.rows), [0 if b else None for b in self.batched_rows]
         )
-        mapped = jax.vmap(function, (0, axes, *[0] * len(others)), axis_size=self.batch)
-        return mapped(self.ys, self.rows, *others)
+        args, in_axes = (self.ys, self.rows, *others), (0, axes, *[0] * len(others))
+        if self.on_all_devices:
+            return map_over_devices(function, args, in_axes, self.batch)
+        return jax.vmap(function, in_axes, axis_size=self.batch)(*args)
 
     def keys(self, key: Any) -> Any:
         """A key for each sequence, which depends on its position and not on the batch's size."""
         if key is None or self.batch is None:
             return key
         return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(self.batch, dtype=np.uint32))
+
+
+def on_all_devices(tree: T) -> T:
+    """`tree` with each batch in it set to be shared out among the devices."""
+
+    def is_series(node: Any) -> bool:
+        return isinstance(node, Series)
+
+    def mark(node: Any) -> Any:
+        return dataclasses.replace(node, on_all_devices=True) if is_series(node) else node
+
+    return jax.tree.map(mark, tree, is_leaf=is_series) if jax.device_count() > 1 else tree
 
 
 def observed_series(
@@ -159,7 +177,13 @@ def in_seconds(times: Any) -> Any:
     """Dates and durations as seconds since the first; numbers as they are."""
     if is_traced(times):
         return times
+    if str(getattr(times, "dtype", "")).startswith("period"):
+        times = getattr(times, "dt", times).to_timestamp()
     array = np.asarray(getattr(times, "values", times))
+    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.date):
+        import pandas
+
+        array = pandas.to_datetime(array.ravel(), utc=True).values.reshape(array.shape)
     if array.dtype.kind not in "Mm" or array.size == 0:
         return times
     return (array - array.flat[0]) / np.timedelta64(1, "s")

@@ -55,6 +55,10 @@ class Timeline(eqx.Module):
     def _table(self) -> Any:
         return jnp.arange(self.length, dtype=np.int32), self.rows, self.model.stacks()
 
+    def _pairs(self) -> tuple[Any, Any]:
+        table = self._table()
+        return table, jax.tree.map(lambda rows: jnp.concatenate([rows[1:], rows[-1:]]), table)
+
     def _moment(self, entry: Any, stream: int) -> Moment:
         index, row, arrays = entry
         return moment(self.model.with_arrays(arrays), index, row, self.key, stream)
@@ -74,17 +78,23 @@ class Timeline(eqx.Module):
         At the last step `following` is that step again. A loop can so end each step with the
         move out of it, and needs no special case for a first step that no move leads into.
         """
-        table = self._table()
-        following = jax.tree.map(lambda column: jnp.concatenate([column[1:], column[-1:]]), table)
 
         def step(carry: Any, entry: Any) -> tuple[Any, Any]:
             now, later, x = entry
             return function(carry, self._moment(now, OBSERVE), self._moment(later, MOVE), x)
 
-        return scan(step, carry, (table, following, xs), self.length, reverse)
+        return scan(step, carry, (*self._pairs(), xs), self.length, reverse)
 
     def map(self, function: Callable[[Moment, Moment, Any], Any], xs: Any = None) -> Any:
         """`function(now, following, x)` at every step."""
         return self.scan(
             lambda _, now, following, x: (None, function(now, following, x)), None, xs
         )[1]
+
+    def at_once(self, function: Callable[[Moment, Moment, Any], Any], xs: Any = None) -> Any:
+        """`map`, vectorised over the steps and not looped."""
+
+        def one(now: Any, later: Any, x: Any) -> Any:
+            return function(self._moment(now, OBSERVE), self._moment(later, MOVE), x)
+
+        return jax.vmap(one)(*self._pairs(), xs)

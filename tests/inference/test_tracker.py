@@ -1,0 +1,50 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxkf as kf
+from tests.oracles import brute_force, brute_force_filter, random_problem
+
+
+@pytest.mark.parametrize("predict_first", [False, True])
+def test_equals_the_exact_filter(predict_first):
+    arguments, ys, inputs = random_problem(0)
+    tracker = kf.Tracker(kf.LinearModel(**arguments, predict_first=predict_first))
+    assert_allclose(tracker.mean, arguments["m0"])
+    means, covs = brute_force_filter(arguments, ys, inputs, predict_first)
+    for y, u, mean, cov in zip(ys, inputs, means, covs, strict=True):
+        tracker = tracker.step(y, u)
+        assert_allclose(tracker.mean, mean)
+        assert_allclose(tracker.cov, cov)
+    exact = brute_force(arguments, ys, inputs, predict_first)
+    assert_allclose(tracker.log_likelihood, exact.log_likelihood)
+    with pytest.raises(ValueError, match="stack of 7 rows, and all are used"):
+        tracker.step(ys[0], inputs[0])
+
+
+WALK = kf.LinearModel(F=1.0, H=1.0, Q=lambda step: step.dt, R=1.0, diffuse=True)
+
+
+def test_as_the_carry_of_a_scan_with_times():
+    ys, times = np.array([1.0, 3, np.nan, 2]), np.array([0, 0.5, 2, 2])
+    first = kf.Tracker(WALK).step(ys[0], t=times[0])
+    last, _ = jax.lax.scan(
+        lambda t, row: (t.step(row[0], t=row[1]), None), first, (ys[1:], times[1:])
+    )
+    assert_allclose(last.mean, kf.filter(WALK, ys, times=times).mean[-1])
+    assert first.steps == 1 and last.steps == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (dict(y=1.0, t=4.0), "`t` must not run backwards"),
+        (dict(y=1.0), "`t` must be given at every step or at none"),
+        (dict(y=np.inf, t=6.0), "`y` must be finite"),
+        (dict(y=[1.0, 2.0], t=6.0), "`y` must have a column for each of the 1"),
+    ],
+)
+def test_bad_steps(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        kf.Tracker(WALK).step(1.0, t=5.0).step(**arguments)

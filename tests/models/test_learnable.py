@@ -1,0 +1,66 @@
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxkf as kf
+from jaxkf import learn
+
+P = np.array([[4e-6, 1e-3, 0], [1e-3, 9, 0], [0, 0, 0]])
+
+
+def test_marks_start_at_their_value_and_stay_valid_under_any_step():
+    starts = [-3e5, 2e-9, 0.2, np.diag([0, 2.0]), P]
+    marks = [
+        learn.free(-3e5),
+        learn.positive(2e-9),
+        learn.bounded(0.2, 0, 1),
+        learn.diagonal([0, 2.0]),
+        learn.covariance(P),
+    ]
+    for value, start in zip(learn.values(marks), starts, strict=True):
+        assert_allclose(value, start, rtol=1e-12)
+    rng = np.random.default_rng(0)
+    for size in (1, 30, 1e4):
+        raws = [raw + size * rng.normal(size=raw.shape) for raw in learn.raws(marks)]
+        _, positive, bounded, diagonal, cov = map(np.asarray, learn.with_raws(marks, raws))
+        assert 0 < positive < np.inf and 0 <= bounded <= 1
+        assert diagonal[0, 0] == 0 < diagonal[1, 1] < np.inf
+        assert np.isfinite(cov).all() and not cov[2].any()
+        kf.LinearModel(F=1.0, H=1.0, Q=cov, R=1.0, m0=0.0, P0=1.0)
+
+
+class Scaled(eqx.Module):
+    gain: jax.Array
+    offset: jax.Array
+
+    def __call__(self, x, step):
+        return self.gain * x + self.offset
+
+
+def test_a_module_may_hold_marks_and_a_marked_model_filters_as_it_is():
+    f = Scaled(learn.bounded(0.5, -1, 1), np.array(2.0))
+    model = kf.Model(f=f, h=lambda x, step: x, Q=learn.positive(1.0), R=1.0, m0=0.0, P0=1.0)
+    linear = kf.LinearModel(F=0.5, b=2.0, H=1.0, Q=1.0, R=1.0, m0=0.0, P0=1.0)
+    assert_allclose(kf.filter(model, [1.0, 2.0]).mean, kf.filter(linear, [1.0, 2.0]).mean)
+    assert len(learn.raws(model)) == 2 and not learn.raws(learn.values(model))
+    assert len(learn.raws(learn.free(f))) == 2
+
+
+@pytest.mark.parametrize(
+    ("mark", "message"),
+    [
+        (lambda: learn.positive(0.0), "above zero"),
+        (lambda: learn.positive(np.nan), "must be finite"),
+        (lambda: learn.bounded(1.0, 0, 1), "strictly between"),
+        (lambda: learn.bounded(1.0, 0, np.inf), "`high` must be finite"),
+        (lambda: learn.diagonal(np.eye(2)), "must be a vector"),
+        (lambda: learn.diagonal([1, -1]), "must not be negative"),
+        (lambda: learn.covariance(np.ones((2, 2))), "positive definite"),
+        (lambda: learn.covariance([[1, 0.5], [0, 1]]), "symmetric"),
+    ],
+)
+def test_bad_starts(mark, message):
+    with pytest.raises(ValueError, match=message):
+        mark()
