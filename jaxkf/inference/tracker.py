@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -28,10 +29,25 @@ class _Progress(NamedTuple):
     steps: Array
 
 
-@eqx.filter_jit
-def _advance(
-    model: AbstractModel, method: Method, key: Any, old: _Progress | None, y: Array, row: Rows
-) -> _Progress:
+class _Fixed(eqx.Module):
+    value: Any = eqx.field(static=True)
+
+
+def _hidden(tree: Any) -> Any:
+    """`tree` with only arrays for leaves, as `jax.jit` and `jax.lax.scan` need."""
+    return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else _Fixed(leaf), tree)
+
+
+def _shown(tree: Any) -> Any:
+    def is_fixed(node: Any) -> bool:
+        return isinstance(node, _Fixed)
+
+    return jax.tree.map(lambda node: node.value if is_fixed(node) else node, tree, is_leaf=is_fixed)
+
+
+@jax.jit
+def _advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> _Progress:
+    model, method = _shown(pair)
     dtype = model.dtype
     model = model.resolved(dtype)
     y, row = jnp.asarray(y, dtype), resolved(row, dtype)
@@ -46,7 +62,7 @@ def _advance(
         method = resolved(method, dtype).prepare(model, at(START).step)
         state, total, health = method.init(*at(START)), jnp.zeros((), dtype), Health.fresh()
     else:
-        method, state, total, health = old.method, old.state, old.log_likelihood, old.health
+        method, state, total, health = _shown(old.method), old.state, old.log_likelihood, old.health
     check_width("y", at(OBSERVE), len(y))
     if old is not None or model.predict_first:
         state = method.predict(at(MOVE).model, state, at(MOVE).step)
@@ -56,7 +72,8 @@ def _advance(
         hidden = lax.select(seen, estimate.innovation, jnp.full_like(y, jnp.nan))
         estimate = eqx.tree_at(lambda e: e.innovation, estimate, hidden)
     total = None if estimate.log_likelihood is None else total + estimate.log_likelihood
-    return _Progress(method, state, estimate, total, health.after(estimate.status), index + 1)
+    health = health.after(estimate.status)
+    return _Progress(_hidden(method), state, estimate, total, health, index + 1)
 
 
 class Tracker(eqx.Module):
@@ -71,8 +88,7 @@ class Tracker(eqx.Module):
         key: A random key, for methods that draw random numbers.
     """
 
-    model: AbstractModel
-    method: Method
+    _pair: Any
     _key: PRNGKeyArray | None
     _progress: _Progress | None
     _time: Any  # kept on the host in float64 where it can be, so that differences are exact
@@ -80,8 +96,8 @@ class Tracker(eqx.Module):
     def __init__(
         self, model: AbstractModel, method: Method | None = None, *, key: PRNGKeyArray | None = None
     ) -> None:
-        self.model, self.method = model, choose_method(model, method)
-        self._key = method_key(self.method, key)
+        method = choose_method(model, method)
+        self._pair, self._key = _hidden((model, method)), method_key(method, key)
         self._progress = self._time = None
 
     def step(self, y: Any, u: Any = None, t: Any = None, *, throw: bool = True) -> Self:
@@ -105,7 +121,7 @@ class Tracker(eqx.Module):
         self._check_stacks()
         t, gap = self._timing(t)
         row = Rows(u, t, gap)
-        progress = _advance(self.model, self.method, self._key, self._progress, y.reshape(-1), row)
+        progress = _advance(self._pair, self._key, self._progress, y.reshape(-1), row)
         if throw:
             raise_on_failure(*progress.health)
         return eqx.tree_at(
@@ -132,6 +148,14 @@ class Tracker(eqx.Module):
         for name, stack in self.model.stacks().items():
             if not is_traced(self.steps) and self.steps >= stack.shape[0]:
                 raise ValueError(f"`{name}` is a stack of {stack.shape[0]} rows, and all are used")
+
+    @property
+    def model(self) -> AbstractModel:
+        return _shown(self._pair[0])
+
+    @property
+    def method(self) -> Method:
+        return _shown(self._pair[1])
 
     @property
     def steps(self) -> Int[Array, ""] | int:

@@ -119,7 +119,10 @@ def _orthogonalize(rows: Array, weights: Array, scale: Array) -> Factor:
 def triangularize(
     rows: Float[Array, "n k"], weights: Float[Array, " k"], scale: Float[Array, " n"]
 ) -> Factor:
-    """Factor `rows @ diag(weights) @ rows.T` without forming it. The result has no derivatives."""
+    """Factor `rows @ diag(weights) @ rows.T` without forming it. The result has no derivatives.
+
+    A pivot within rounding of zero, for a variance of `scale`, becomes zero.
+    """
     rows, weights, scale = lax.stop_gradient((rows, jnp.maximum(weights, 0), scale))
     exact = functools.partial(_orthogonalize, rows, weights, scale)
     if len(rows) <= SMALL_SYSTEM:

@@ -83,7 +83,7 @@ def propagate(belief: Gaussian, linear: Linearization) -> Gaussian:
         factor = triangularize(
             jnp.hstack([matmul(linear.jacobian, factor.unit), noise.unit]),
             jnp.concatenate([factor.pivots, noise.pivots]),
-            term_sizes(belief.cov, linear),
+            jnp.zeros_like(linear.value),
         )
         cov = with_value(factor.matrix(), cov)
     vague = None if vague is None else map_vague(linear.jacobian, vague)
@@ -117,11 +117,14 @@ def _stabilized(reduced: Array, linear: Linearization, gain: Array) -> Float[Arr
     return without_negative_variances(mirror(reduced - matmul(rest, gain.T)))
 
 
-def _joint_factor(factor: Factor, linear: Linearization, sizes: Array) -> Factor:
+def _joint_factor(factor: Factor, cov: Array, linear: Linearization) -> Factor:
     """The factor of the joint covariance of (observation, state)."""
     noise = ldl(linear.noise)
     blank = jnp.zeros_like(linear.jacobian.T)
     rows = jnp.block([[noise.unit, matmul(linear.jacobian, factor.unit)], [blank, factor.unit]])
+    # Only a noiseless observation can make the state certain; any other small pivot is real.
+    state_sizes = jnp.where(jnp.any(noise.pivots == 0), diagonal(cov), 0)
+    sizes = jnp.concatenate([term_sizes(cov, linear), state_sizes])
     return triangularize(rows, jnp.concatenate([noise.pivots, factor.pivots]), sizes)
 
 
@@ -143,7 +146,7 @@ def condition(
     if belief.factor is None:
         factor = ldl(total, sizes)
     else:
-        joint = _joint_factor(belief.factor, linear, jnp.concatenate([sizes, diagonal(cov)]))
+        joint = _joint_factor(belief.factor, cov, linear)
         factor = as_factor_of(total, Factor(joint.unit[:count, :count], joint.pivots[:count]))
 
     whiten, precisions = invert_unit(factor.unit), reciprocal(factor.pivots)

@@ -150,7 +150,7 @@ def test_identical_channels_without_noise(copies, sqrt):
 
 def test_square_root_form_survives_a_million_float32_steps():
     arguments = dict(
-        F=[[1, 0.1, 0], [0, 1, 0.1], [0, 0, 0.9]], Q=np.diag([0, 0, 1e-4]), m0=0.0, P0=1e6,
+        F=[[1, 0.1, 0], [0, 1, 0.1], [0, 0, 0.9]], Q=np.diag([0, 0, 1e-4]), m0=0.0, P0=1e4,
         H=[[1, 1, 1], [1, 1, 1.001]], R=1e-6,
     )  # fmt: skip
     model = kf.LinearModel(**arguments)

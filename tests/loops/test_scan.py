@@ -46,7 +46,9 @@ TRANSFORMS = {
     "grad of jvp": lambda f: jax.grad(
         lambda w: jax.jvp(lambda s: total(f)(w, s, ROWS), (START,), (START,))[1]
     )(WEIGHTS),
-    "grad of vmap": lambda f: jax.value_and_grad(total(over_rows(f)), (0, 1, 2))(WEIGHTS, START, MANY),
+    "grad of vmap": lambda f: jax.value_and_grad(total(over_rows(f)), (0, 1, 2))(
+        WEIGHTS, START, MANY
+    ),
     "vmap of grad": lambda f: over_rows(jax.grad(total(f)))(WEIGHTS, START, MANY[:3]),
     "vmap of vmap": lambda f: jax.vmap(over_rows(f), (2, None, None))(
         np.stack([WEIGHTS, -WEIGHTS], 2), START, MANY[:3]

@@ -50,7 +50,9 @@ def test_smoothing_and_draws_come_for_nothing():
     assert_allclose(smoothed.cov, exact.cov)
     assert smoothed.log_likelihood is None
     paths = kf.sample_posterior(model, ys, Textbook(), inputs=inputs, key=KEY, draws=40_000)
-    assert_allclose(np.cov(np.reshape(paths, (40_000, -1)).T), exact.joint_cov, rtol=0.05, atol=0.04)
+    assert_allclose(
+        np.cov(np.reshape(paths, (40_000, -1)).T), exact.joint_cov, rtol=0.05, atol=0.04
+    )
     assert kf.filter(model, ys, Textbook(), inputs=inputs).extras["gain"].shape == (7, 2, 1)
 
 

@@ -34,7 +34,9 @@ def test_has_no_sequential_loop_and_is_differentiable():
     program = str(jax.make_jaxpr(log_likelihood)(0.5))
     assert "scan[" not in program and "jaxkf_loop" not in program
     both = jax.jit(jax.value_and_grad(log_likelihood))
-    assert_allclose(both(np.array(0.5))[1], finite_differences(lambda q: both(q)[0], 0.5), rtol=1e-6)
+    assert_allclose(
+        both(np.array(0.5))[1], finite_differences(lambda q: both(q)[0], 0.5), rtol=1e-6
+    )
 
 
 def test_refuses_what_it_cannot_do():
