@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from ..inference.results import Filtered
 from ..models import AbstractModel
 
-NAMES = ("nll", "mse", "relative_mse")
+ON_SQUARES = ("mse", "relative_mse")
+NAMES = ("nll", *ON_SQUARES)
 
 
 def squared_errors(model: AbstractModel, means: Array, states: Array) -> tuple[Array, Array]:

@@ -1,63 +1,70 @@
 """Learning from simulated data."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from ..errors import raise_on_failure
-from ..evaluation.simulate import Simulation, check_can_simulate, simulate_series
-from ..inference.results import Filtered
-from ..inference.verbs import filter_series
+from ..errors import ConvergenceWarning
+from ..evaluation.exact_error import obstacle
+from ..evaluation.simulate import check_can_simulate
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
-from ..models.checks import check_count, check_key
+from ..models.checks import check_choice, check_count, check_key
 from ..models.learnable import values
-from ..models.series import Series, empty_series
-from .losses import Loss, squared_errors
-from .optimize import Fit, check_trainable, optimize
-from .problem import Objective, Problem
+from ..models.series import empty_series
+from .breakpoints import has_free_breaks, move_breaks
+from .expected_loss import Exact, Simulated, has_exact_loss, one_run, reference_errors
+from .losses import ON_SQUARES, Loss
+from .optimize import check_trainable, optimize
+from .problem import Problem
+from .result import Fit
 
-_REFERENCE_BATCHES = 16
-
-
-class Simulated(Objective):
-    truth: AbstractModel
-    series: Series
-    loss: Loss
-
-    @eqx.filter_jit
-    def run(self, model: AbstractModel, method: Method, key: Any) -> tuple[Simulation, Filtered]:
-        data_key, method_key = jax.random.split(key)
-        data = simulate_series(self.truth, self.series, self.series.keys(data_key))
-        series = dataclasses.replace(self.series, ys=data.observations)
-        return data, filter_series(
-            model, method, series, method_key if method.needs_key else None, False
-        )
-
-    def __call__(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> Array:
-        data, result = self.run(model, method, key)
-        return jnp.where(jnp.all(data.status == 0), self.loss(model, result, data.states), jnp.nan)
-
-    def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:
-        for result in self.run(model, method, key):
-            raise_on_failure(result.status, result.failed_step)
+_RUNS = 128
+# Evaluations of an exact and of a simulated loss that the search for breakpoints may take.
+_EXACT_SEARCH, _SIMULATED_SEARCH = 8000, 1500
 
 
-def _reference(objective: Simulated, model: AbstractModel, key: PRNGKeyArray) -> Array:
-    """The default method's mean squared error at each step, with the model as it starts."""
-    method, means = choose_method(model), []
-    for batch_key in jax.random.split(key, _REFERENCE_BATCHES):
-        data, result = objective.run(model, method, batch_key)
-        for outcome in (data, result):
-            raise_on_failure(outcome.status, outcome.failed_step)
-        means.append(squared_errors(model, result.mean, data.states)[0].mean(0))
-    return jnp.mean(jnp.stack(means), 0)
+def _check_exact(model: AbstractModel, method: Method, truth: Any, loss: Any, runs: Any) -> None:
+    if runs is not None:
+        raise ValueError("exact=True simulates nothing, so `runs` has no effect: leave out one")
+    if loss not in ON_SQUARES:
+        raise ValueError(f'exact=True needs loss="mse" or "relative_mse", got {loss!r}')
+    if reason := obstacle(model, method, truth):
+        raise ValueError(f"exact=True cannot be used: {reason}")
+
+
+def _with_breaks(
+    problem: Problem, steps: int, key: Any, optimizer: Any, iterations: int | None, progress: Any
+) -> Fit:
+    """Fit the values, search for breakpoints, and fit the values of that true table again."""
+
+    def fit_values(problem: Problem, iterations: int | None) -> Fit:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return optimize("tune", problem, key, optimizer, iterations, progress)
+
+    # Both fits have the same key, and so are judged on the same held-out draws.
+    first = fit_values(problem, iterations and (iterations + 1) // 2)
+    left = iterations and iterations - (len(first.history) - 1)
+    budget, search_key = _EXACT_SEARCH, None
+    if key is not None:
+        budget, search_key = _SIMULATED_SEARCH, jax.random.fold_in(key, steps + 2**20)
+    budget = min(budget, 10 * iterations) if iterations else budget
+    if left == 0:
+        return first
+    pair = move_breaks(first.model, first.method, problem.objective, search_key, steps, budget)
+    if pair is None and (first.converged or iterations is None):
+        return first
+    pair = pair or (first.model, first.method)
+    second = fit_values(Problem(*pair, problem.objective, problem.observations), left)
+    history = np.concatenate([first.history, second.history[1:]])
+    return dataclasses.replace(second if second.loss <= first.loss else first, history=history)
 
 
 def tune(
@@ -67,8 +74,9 @@ def tune(
     steps: int,
     key: PRNGKeyArray | None = None,
     truth: AbstractModel | None = None,
-    runs: int = 128,
+    runs: int | None = None,
     loss: str | Callable[..., Any] = "mse",
+    exact: bool | None = None,
     inputs: Any = None,
     times: Any = None,
     optimizer: Any = None,
@@ -77,36 +85,59 @@ def tune(
 ) -> Fit:
     """Learn the values marked by `kf.learn` on sequences drawn afresh at every iteration.
 
+    A marked `GainTable` has its breakpoints moved too, and comes back with whole ones.
+
     Args:
         model: The model that the filter is given, at its starting values.
         method: As in `filter`.
         steps: The length of each sequence.
         key: A random key.
         truth: The model that the sequences are drawn from; by default `model` as it starts.
-        runs: Sequences in each iteration.
+        runs: Sequences in each iteration; by default 128.
         loss: As in `fit`.
+        exact: Whether to take "mse" or "relative_mse" from `error_covariance`, free of noise and
+            of `key`. By default it is, if the truth and the filter are linear and `runs` is not
+            given.
         inputs: As in `filter`.
         times: As in `filter`.
-        optimizer: Any Optax optimiser; by default Adam with a decaying rate.
-        iterations: The number of iterations; by default, rounds of 300 until the loss settles.
+        optimizer: Any Optax optimiser; by default Adam with a decaying rate, or L-BFGS for an
+            exact loss.
+        iterations: The most iterations to take; by default, until the loss settles.
         progress: As in `fit`.
     """
-    method, key = choose_method(model, method), check_key(key, "tune")
+    method = choose_method(model, method)
+    check_choice("exact", exact, (None, False, True))
+    key = None if exact and key is None else check_key(key, "tune")
     check_trainable("tune", model, method, truth, key, inputs, times)
     check_can_simulate("model" if truth is None else "truth", model if truth is None else truth)
     truth = values(model if truth is None else truth)
-    steps, runs = check_count("steps", steps), check_count("runs", runs)
-    if loss in ("mse", "relative_mse") and truth.state_size != model.state_size:
+    steps, criterion = check_count("steps", steps), Loss(loss)
+    count = _RUNS if runs is None else check_count("runs", runs)
+    if loss in ON_SQUARES and truth.state_size != model.state_size:
         raise ValueError(
             f"`truth` has {truth.state_size} states and `model` has {model.state_size}, so their "
             'errors are undefined: use loss="nll", or a function that picks the states to compare'
         )
-    objective = Simulated(
-        truth, empty_series([truth, model], steps, runs, inputs, times), Loss(loss)
-    )
-    reference_key, key = jax.random.split(key)
+    if exact:
+        _check_exact(model, method, truth, loss, runs)
+    series = empty_series([truth, model], steps, None if exact else count, inputs, times)
+    if exact is None and runs is None and loss in ON_SQUARES:
+        exact = has_exact_loss(model, method, truth, series)
+    objective: Exact | Simulated
+    if exact:
+        objective, reference_key, key = Exact(truth, one_run(series), criterion), None, None
+    else:
+        objective = Simulated(truth, series, criterion)
+        reference_key, key = jax.random.split(check_key(key, "tune"))
     if loss == "relative_mse":
-        reference = _reference(objective, model, reference_key)
+        reference = reference_errors(objective, model, reference_key)
         objective = dataclasses.replace(objective, loss=Loss(loss, reference))
-    problem = Problem(model, method, objective, runs * steps if loss == "nll" else None)
-    return optimize("tune", problem, key, optimizer, iterations, progress)
+    problem = Problem(model, method, objective, count * steps if loss == "nll" else None)
+    if not has_free_breaks(method):
+        return optimize("tune", problem, key, optimizer, iterations, progress)
+    iterations = None if iterations is None else check_count("iterations", iterations)
+    fit = _with_breaks(problem, steps, key, optimizer, iterations, progress)
+    if not fit.converged:
+        message = f"tune did not converge: {fit.message}. The best values so far are returned."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return fit

@@ -13,7 +13,7 @@ _LINEAR_IN_ALL = {
     "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "broadcast_in_dim", "reshape",
     "squeeze", "expand_dims", "transpose", "rev", "slice", "concatenate", "stack", "unstack",
     "split", "tile", "pad", "copy", "copy_p", "convert_element_type", "select_n", "gather",
-    "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add",
+    "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "scatter-sub",
 }  # fmt: skip
 
 

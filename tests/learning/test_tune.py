@@ -36,15 +36,25 @@ def excess_error(model, truth):
 )
 def test_comes_within_one_percent_of_the_optimal_filter(loss, scale):
     truth = velocity(scale)
-    tuned = kf.tune(mistuned(scale), truth=truth, steps=60, key=KEY, loss=loss)
+    tuned = kf.tune(mistuned(scale), truth=truth, steps=60, key=KEY, loss=loss, exact=False)
     assert tuned.converged
     assert excess_error(mistuned(scale), truth) > 2
     assert excess_error(tuned.model, truth) < 1.01
 
 
+@pytest.mark.parametrize("scale", [1.0, 1e-6])
+def test_the_exact_loss_is_the_default_for_a_linear_filter_and_finds_the_optimum(scale):
+    truth = velocity(scale)
+    tuned = kf.tune(mistuned(scale), truth=truth, steps=60, key=KEY)
+    least = np.einsum("tii->ti", kf.filter(truth, np.zeros(60)).cov).mean()
+    assert tuned.converged
+    assert tuned.loss == pytest.approx(least, rel=1e-6)
+    assert kf.tune(mistuned(scale), truth=truth, steps=60, exact=True).loss == tuned.loss
+
+
 def test_too_few_iterations_are_reported():
     with pytest.warns(kf.ConvergenceWarning):
-        tuned = kf.tune(mistuned(), truth=velocity(), steps=60, key=KEY, iterations=3)
+        tuned = kf.tune(mistuned(), truth=velocity(), steps=60, key=KEY, iterations=3, runs=128)
     assert not tuned.converged and tuned.loss < tuned.history[0]
 
 
@@ -56,6 +66,10 @@ def test_too_few_iterations_are_reported():
         (dict(model=velocity()), "nothing is marked"),
         (dict(truth=kf.LinearModel(F=1, H=1, Q=1, R=1, m0=0, P0=1)), "`truth` has 1 states"),
         (dict(truth=velocity().replace(m0=None, P0=None, diffuse=True)), "`truth` has a diffuse"),
+        (dict(exact=True, runs=10), "`runs` has no effect"),
+        (dict(exact=True, loss="nll"), "exact=True needs"),
+        (dict(exact=True, model=kf.problems.dead_zone()), "must come from a LinearModel"),
+        (dict(exact="yes"), "`exact` must be one of"),
         (dict(steps=2.5), "`steps` must be an integer"),
     ],
 )

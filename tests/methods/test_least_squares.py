@@ -1,0 +1,169 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+import jaxkf as kf
+from jaxkf.models.timeline import Rows, Timeline
+from tests.oracles import finite_differences, random_covariance
+
+ELS = kf.ExtendedLeastSquares
+H = np.array([[1.0, 0.5, 0.0], [0.0, -1.0, 2.0]])
+
+
+def swirl(x, step):
+    return 0.8 * x + 0.3 * jnp.sin(x[::-1])
+
+
+def bent(x, step):
+    return H @ x + 0.2 * x[:2] * x[1:]
+
+
+def straight(x, step):
+    return H @ x + 1.0
+
+
+def problem(seed, h):
+    rng = np.random.default_rng(seed)
+    noises = dict(Q=random_covariance(rng, 3), R=random_covariance(rng, 2))
+    model = kf.Model(f=swirl, h=h, m0=rng.normal(size=3), P0=1.0, predict_first=True, **noises)
+    ys = rng.normal(size=(6, 2))
+    ys[1, 0], ys[3], ys[4, 1] = np.nan, np.nan, np.nan
+    return model, ys, random_covariance(rng, 3)
+
+
+def numerical_step(model, weight, previous, y, linearize_at):
+    """The minimum of a step's loss, and the loss there."""
+    predicted, seen = np.asarray(swirl(previous, None)), ~np.isnan(y)
+    point = previous if linearize_at == "previous" else predicted
+    slope = finite_differences(lambda x: model.h(x, None), point)
+    roots = [np.linalg.cholesky(c) for c in (np.asarray(model.R)[np.ix_(seen, seen)], weight)]
+
+    def residuals(x):
+        misses = (y - model.h(point, None) - slope @ (x - point))[seen], x - predicted
+        return np.concatenate([*map(np.linalg.solve, roots, misses)])
+
+    found = least_squares(residuals, predicted, jac="3-point", xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    return found.x, 2 * found.cost
+
+
+@pytest.mark.parametrize(
+    ("h", "linearize_at", "own_weight"),
+    [(bent, "previous", False), (bent, "predicted", True), (straight, "previous", True)],
+)
+def test_a_step_is_the_minimum_of_its_loss(h, linearize_at, own_weight):
+    for seed in range(3):
+        model, ys, weight = problem(seed, h)
+        method = ELS(weight if own_weight else None, linearize_at=linearize_at, diagnostics=True)
+        result = kf.filter(model, ys, method)
+        means = np.vstack([model.m0, result.mean])
+        for k, y in enumerate(ys):
+            used = weight if own_weight else model.Q
+            mean, loss = numerical_step(model, used, means[k], y, linearize_at)
+            np.testing.assert_allclose(means[k + 1], mean, atol=1e-6)
+            assert result.extras["loss"][k] == pytest.approx(loss, rel=1e-6, abs=1e-12)
+
+
+def test_the_plain_filter_never_differentiates_f():
+    @jax.custom_jvp
+    def opaque(x):
+        return swirl(x, None)
+
+    @opaque.defjvp
+    def _(primals, tangents):
+        raise AssertionError("f was linearised")
+
+    model, ys, _ = problem(0, bent)
+    plain = kf.filter(model.replace(f=lambda x, step: opaque(x)), ys, ELS())
+    assert plain.cov is None and not plain.extras
+    np.testing.assert_allclose(plain.mean, kf.filter(model, ys, ELS(diagnostics=True)).mean)
+
+
+@pytest.mark.parametrize(
+    ("changes", "constant"),
+    [
+        ({}, True),
+        ({"h": lambda x, step: H @ x + step.t}, True),
+        ({"h": bent}, False),
+        ({"h": lambda x, step: H @ jnp.abs(x)}, False),
+        ({"h": lambda x, step: step.t * H @ x}, False),
+        ({"Q": lambda step: step.dt}, False),
+        ({"R": np.arange(1.0, 7)}, False),
+    ],
+)
+def test_the_gain_is_computed_once_only_where_it_is_constant(changes, constant):
+    timeline = Timeline(problem(0, straight)[0].replace(**changes), Rows(), 6)
+    prepared = jax.eval_shape(lambda: ELS().prepare(timeline.model, timeline.at(0).step)._constant)
+    assert (prepared is not None) == constant
+
+
+def test_error_moments_are_exact_on_a_linear_model():
+    model, bias = kf.problems.landing(), np.array([0.5, -0.2])
+    method = ELS([[1e-3, 1e-3], [1e-3, 1e-2]], diagnostics=True, initial_bias=bias)
+    result = kf.filter(model, np.zeros(30), method)
+    mean = result.extras["error_mean"]
+    np.testing.assert_allclose(
+        result.cov + mean[:, :, None] * mean[:, None, :],
+        kf.error_covariance(model, method, steps=30, truth=model.replace(m0=model.m0 - bias)),
+        rtol=1e-9,
+    )
+
+
+def test_a_singular_q_that_gives_no_gain_is_reported():
+    with pytest.raises(kf.FilterError, match="without bound"):
+        kf.filter(kf.problems.landing(), np.zeros(30), ELS())
+
+
+def test_units_and_float32(float32):
+    def mean(scale):
+        sizes = dict(Q=scale**2, R=2 * scale**2, P0=scale**2, m0=scale * np.ones(3))
+        model = kf.LinearModel(F=0.9, H=H, **sizes)
+        return kf.filter(model, scale * problem(0, bent)[1], ELS()).mean / scale
+
+    assert mean(1.0).dtype == np.float32
+    for scale in (1e-6, 1e6):
+        np.testing.assert_allclose(mean(scale), mean(1.0), rtol=1e-4, atol=1e-5)
+
+
+def steady_rmse(model, method):
+    data = kf.simulate(model, steps=100, runs=2000, key=jax.random.key(99))
+    means = kf.filter(model, data.observations, kf.learn.values(method)).mean
+    return np.sqrt(np.mean((means - data.states)[:, 50:, 0] ** 2))
+
+
+def test_tuning_gains_a_tenth_in_the_dead_zone():
+    model = kf.problems.dead_zone(0.33)
+    tuned = kf.tune(model, ELS(kf.learn.covariance(model.Q)), steps=100, key=jax.random.key(0))
+    assert steady_rmse(model, tuned.method) < 0.9 * steady_rmse(model, ELS(model.Q))
+
+
+def test_the_dead_zone_traps_a_filter_that_starts_at_zero():
+    model = kf.problems.dead_zone(0.33).replace(m0=np.zeros(2))
+    assert not kf.filter(model, np.ones((2000, 100, 1)), ELS(model.Q)).mean.any()
+
+
+def test_the_problems_have_the_stated_deviations_and_zones():
+    for model, edge in ((kf.problems.saturation(0.1), 4.8), (kf.problems.dead_zone(5), 15.0)):
+        np.testing.assert_allclose(np.sqrt(np.diag(model.P0)), [1, 0.5], rtol=1e-3)
+        seen = model.observe(jnp.array([edge, 0]), kf.Step(0, 0, 1, params=model.params))
+        assert seen[0] / (0.83 * edge) == pytest.approx(0.9, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: ELS([1.0, 2.0]), "a number or a square matrix"),
+        (lambda: ELS([[1, 2], [2, 1]]), "`weight` must be positive semidefinite"),
+        (lambda: ELS(linearize_at="now"), "`linearize_at` must be one of"),
+        (lambda: ELS(initial_bias=[1, 0]), "no effect without diagnostics"),
+        (
+            lambda: kf.filter(kf.problems.landing(), [1], ELS(np.eye(3))),
+            r"must have shape \(2, 2\)",
+        ),
+        (lambda: kf.problems.dead_zone(0), "one positive number"),
+    ],
+)
+def test_bad_arguments(build, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build()
