@@ -15,6 +15,7 @@ from ..linalg import diagonal, status_if
 from ..methods.kalman import Kalman
 from ..methods.parallel import predictions
 from ..methods.protocol import Estimate, History, Method
+from ..methods.settling import with_shortcut
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_angles
 from ..models.checks import check_key, is_traced
@@ -122,7 +123,7 @@ def forward(
     The history keeps `report(estimate, row of beside)` for each step.
     """
     check_width("ys", timeline.at(0), ys.shape[1])
-    method, first = start(method, timeline)
+    method, first = start(with_shortcut(timeline.model, method), timeline)
 
     def filled(y: Array) -> tuple[Array, Array]:
         seen = jnp.ones(y.shape, bool) if complete else ~jnp.isnan(y)

@@ -30,7 +30,8 @@ def condition(
     proper = gaussian.condition(belief._replace(vague=None), linear, residual, seen)
     if belief.vague is None:
         return proper
-    proper = proper._replace(belief=proper.belief._replace(vague=jnp.zeros_like(belief.vague)))
+    resolved = proper.belief._replace(vague=jnp.zeros_like(belief.vague))
+    proper = proper._replace(belief=resolved, whitening=None)
     return rarely(
         jnp.any(belief.vague != 0), lambda: _vague(belief, linear, residual, seen), proper
     )

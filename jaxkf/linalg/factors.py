@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..loops.scalarize import SHORTCUT
 from .guards import epsilon, rarely, reciprocal, safe_sqrt
 from .products import SMALL_SYSTEM, diagonal, diagonal_matrix, invert_unit, matmul, sandwich
 
@@ -80,7 +81,8 @@ def ldl(matrix: Float[Array, "n n"], scale: Float[Array, " n"] | None = None) ->
     sizes = jnp.abs(diagonal(fixed) if scale is None else lax.stop_gradient(scale))
     if len(matrix) <= SMALL_SYSTEM:
         return as_factor_of(matrix, _eliminate(fixed, sizes))
-    factor = _from_triangle(lax.linalg.cholesky(fixed, symmetrize_input=False))
+    with jax.named_scope(SHORTCUT):
+        factor = _from_triangle(lax.linalg.cholesky(fixed, symmetrize_input=False))
     regular = jnp.all(factor.pivots > epsilon(matrix) ** 0.6 * sizes)
     return as_factor_of(matrix, rarely(~regular, lambda: _eliminate(fixed, sizes), factor))
 
@@ -127,5 +129,6 @@ def triangularize(
     exact = functools.partial(_orthogonalize, rows, weights, scale)
     if len(rows) <= SMALL_SYSTEM:
         return exact()
-    factor = _from_triangle(jnp.linalg.qr((rows * jnp.sqrt(weights)[None, :]).T, mode="r").T)
+    with jax.named_scope(SHORTCUT):
+        factor = _from_triangle(jnp.linalg.qr((rows * jnp.sqrt(weights)[None, :]).T, mode="r").T)
     return rarely(~jnp.all(factor.pivots > epsilon(rows) ** 1.2 * scale), exact, factor)

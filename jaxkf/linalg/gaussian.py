@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..errors import Status
 from .factors import ROUNDING, Factor, as_factor_of, ldl, triangularize
-from .guards import epsilon, rarely, reciprocal, with_value
+from .guards import epsilon, rarely, reciprocal, safe_sqrt, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 
 
@@ -44,6 +44,7 @@ class Conditioned(NamedTuple):
     weight: Float[Array, "n m"]  # Hᵀ S⁻¹
     log_likelihood: Float[Array, ""]
     status: Int[Array, ""]
+    whitening: Float[Array, "m m"] | None = None  # W with Wᵀ W = S⁻¹, for a proper belief
 
 
 def status_if(*cases: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:
@@ -174,8 +175,9 @@ def condition(
     logs = jnp.log(jnp.where(used, factor.pivots, 1)) + math.log(2 * math.pi)
     log_likelihood = -0.5 * jnp.sum(jnp.where(used, logs, 0) + white * (white * precisions))
     weight = matmul(matmul(whiten, linear.jacobian).T * precisions[None, :], whiten)
+    whitening = safe_sqrt(precisions)[:, None] * whiten
     status = _verdict(*lax.stop_gradient((factor.pivots, white, linear, sizes)))
-    return Conditioned(after, gain, weight, log_likelihood, status)
+    return Conditioned(after, gain, weight, log_likelihood, status, whitening)
 
 
 def _verdict(pivots: Array, white: Array, linear: Linearization, sizes: Array) -> Int[Array, ""]:

@@ -21,7 +21,7 @@ from .body import Body, Flags, chosen, merged
 from .kernel import as_one_kernel
 
 # Past this many operations a kernel takes longer to compile than it is likely to save.
-_KERNEL_LIMIT = 8_000
+_KERNEL_LIMIT = 9_000
 
 loop_p = Primitive("jaxkf_loop")
 loop_p.multiple_results = True

@@ -13,7 +13,7 @@ from .body import Body, like
 from .checkpoint import run_in_bounded_memory
 
 # The largest body, in scalar operations, whose gradient still compiles in seconds.
-_BODY_LIMIT = 1_500
+_BODY_LIMIT = 2_200
 
 
 def _fusing() -> bool:
