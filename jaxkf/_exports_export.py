@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from .export.c_files import export_c
+from .export.counts import Cost, cost
+
+__all__ = ["Cost", "cost", "export_c"]

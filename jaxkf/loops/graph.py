@@ -111,6 +111,8 @@ class Graph:
             return self.select(test.args[0], *cases)
         if test.op == "not" and test.dtype == BOOL:
             return self.select(test.args[0], *reversed(cases))
+        if test.op == "eq" and self.nodes[cases[0]].dtype.kind != "f" and {*test.args} == {*cases}:
+            return cases[0]
         # A case that makes the same choice again has made it already.
         cases = tuple(
             inner.args[k + 1]

@@ -1,0 +1,69 @@
+"""`jaxkf export`: write a saved fit as C."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..export.c_files import export_c
+from ..models.learnable import values
+from .saved import Part, load_saved
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("export", help="write a saved fit as a C header and source")
+    add = parser.add_argument
+    add("fit", type=Path, metavar="FIT", help="a file from `jaxkf fit --save` or `kf.save`")
+    add("directory", type=Path, metavar="DIRECTORY", help="where NAME.h and NAME.c go")
+    add("--name", default="filter", help="of the files and the C functions (default: filter)")
+    add("--dtype", choices=("double", "float"), default="double", help="(default: double)")
+    add("--times", action="store_true", help="give each step its time, for uneven sampling")
+    add("--inputs", type=int, metavar="COUNT", help="how many numbers the model reads in step.u")
+    add(
+        "--outputs",
+        nargs="+",
+        metavar="FIELD",
+        help="of mean, cov, log_likelihood, innovation and innovation_cov (default: mean cov)",
+    )
+    add("--column", help="which column's fit, if the file holds several")
+    add("--model", metavar="FILE.py:NAME", help="your own model, if the fit was made with one")
+    parser.set_defaults(run=run)
+
+
+def _chosen(parts: list[Part], column: str | None) -> Part:
+    found = [part for part in parts if column is None or column in part.columns]
+    if len(found) == 1:
+        return found[0]
+    known = ", ".join(repr(name) for part in parts for name in part.columns)
+    if column is None:
+        raise ValueError(f"the file holds a fit for each of {known}: choose one with --column")
+    has = f"its columns are {known}" if known else "it names no columns"
+    raise ValueError(f"--column: the file holds no fit for {column!r}; {has}")
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.inputs is not None and options.inputs < 1:
+        raise ValueError(f"--inputs must be at least 1, got {options.inputs}")
+    columns, model, method = _chosen(load_saved(options.fit, options.model).parts, options.column)
+    notes = [f"y[{k}] is the column {name!r}." for k, name in enumerate(columns)]
+    try:
+        header, source = export_c(
+            model,
+            method,
+            options.directory,
+            name=options.name,
+            dtype=options.dtype,
+            u=None if options.inputs is None else np.zeros(options.inputs),
+            times=options.times,
+            outputs=options.outputs,
+            comment="\n".join(notes),
+        )
+    except (ValueError, TypeError, FileExistsError) as error:
+        message = " ".join([str(error), *getattr(error, "__notes__", ())])
+        message = re.sub("`(name|times|outputs)`", r"--\1", message)
+        raise ValueError(message.replace("`u`", "--inputs")) from None
+    print(f"Wrote {header} and {source}")
+    if not options.times:
+        print(f"Steps are {float(values(model.dt)):g} apart; for uneven ones, export with --times.")
