@@ -2,9 +2,9 @@
 
 from . import learn, problems
 from .errors import ConvergenceWarning, FilterError, PrecisionWarning, Status
-from .evaluation.simulate import Simulation, simulate
 from .evaluation.monte_carlo import monte_carlo
 from .evaluation.report import Performance, Report
+from .evaluation.simulate import Simulation, simulate
 from .inference.results import Filtered, Forecast, Smoothed
 from .inference.tracker import Tracker
 from .inference.verbs import filter, forecast, sample_posterior, smooth

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     TIME_REVERSED = 5
     UNSTABLE = 6
     SINGULAR = 7
+    NO_GAIN = 8
 
     @property
     def cause(self) -> str:
@@ -45,6 +46,10 @@ _CAUSES = {
     ),
     Status.TIME_REVERSED: "`times` runs backwards",
     Status.UNSTABLE: "the gain makes the estimation error grow without bound",
+    Status.NO_GAIN: (
+        'the Kalman-Bucy gain does not exist (R is singular and alpha is 0) or is zero ("tikhonov" '
+        'with R = 0); use regularizer="shift" with an alpha above zero'
+    ),
     Status.SINGULAR: "H Q Hᵀ + R is singular, which parallel=True cannot take; use parallel=False",
 }
 

@@ -103,6 +103,10 @@ class Body:
         count = sum(self._is_captured)
         return [*merged(args[:count], self._is_captured, fixed), *args[count:]]
 
+    def holds(self, test: Callable[[Any], bool]) -> bool:
+        """Whether any of the body's equations passes `test`."""
+        return any(map(test, self._jaxpr.eqns))
+
     def split(self, args: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
         """A value for each input, as (consts, carry, xs)."""
         end = self.n_consts + self.n_carry

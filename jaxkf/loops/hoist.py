@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 
 
-def _calls_a_loop(eqn: Any) -> bool:
+def calls_a_loop(eqn: Any) -> bool:
     inner = eqn.params["jaxpr"].eqns if eqn.primitive.name == "jit" else ()
     return any(other.primitive.name == "scan" for other in inner)
 
@@ -26,7 +26,7 @@ def hoisted(function: Callable[..., Sequence[Any]], shapes: Sequence[Any]) -> Ca
             varying.update(map(id, eqn.outvars))
         else:
             fixed.append(eqn)
-    loops = [eqn for eqn in fixed if _calls_a_loop(eqn)]
+    loops = [eqn for eqn in fixed if calls_a_loop(eqn)]
     if not loops:
         return lambda *args: eval_jaxpr(jaxpr, consts, *args)
     results = [var for eqn in loops for var in eqn.outvars]

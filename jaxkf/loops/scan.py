@@ -1,5 +1,6 @@
 """`lax.scan`, many times faster on a CPU when the body is small."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from jax import lax
 from . import emit, primitive
 from .body import Body, like
 from .checkpoint import run_in_bounded_memory
+from .hoist import calls_a_loop, hoisted
 
 # The largest body, in scalar operations, whose gradient still compiles in seconds.
 _BODY_LIMIT = 2_200
@@ -52,6 +54,9 @@ def scan(
 
     row = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in rows]
     body = Body(flat_step, (), carry, row)
+    if body.holds(calls_a_loop):
+        traced = functools.partial(body, *body.captured)
+        body = Body(hoisted(traced, [*map(like, carry), *row]), (), carry, row)
     args, body.captured = [*body.captured, *carry, *rows], []
     if trees[0] != carry_tree or body.outputs[: len(carry)] != list(map(like, carry)):
         # JAX promotes a weakly typed carry, or else explains the mismatch.

@@ -132,7 +132,7 @@ def test_angles_wrap_in_every_verb():
         result.observations,
         kf.sample_posterior(model, ys, key=KEY, draws=200),
     ):
-        assert 2.5 < np.abs(angles).min() and np.abs(angles).max() <= np.pi
+        assert np.abs(angles).min() > 2.5 and np.abs(angles).max() <= np.pi
 
 
 @pytest.mark.parametrize(("copies", "sqrt"), [(2, False), (2, True), (10, False), (10, True)])
