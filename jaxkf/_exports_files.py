@@ -1,4 +1,5 @@
+from . import plot
 from .export.archive import LoadError
 from .export.saving import load, save
 
-__all__ = ["LoadError", "load", "save"]
+__all__ = ["LoadError", "load", "plot", "save"]

@@ -1,25 +1,59 @@
 """The `jaxkf` command."""
 
 import argparse
+import io
+import os
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 
 from .. import __version__
-from . import demo
+from ..errors import FilterError
+from . import apply, demo, fit
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxkf: warning: {message}", file=sys.stderr)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, OSError | ValueError | TypeError | FilterError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    return f"{type(error).__name__}: {error} (JAXKF_TRACEBACK=1 shows where)"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Names may be beyond the terminal's encoding.
+            stream.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(prog="jaxkf", description="Differentiable filtering.")
     parser.add_argument("--version", action="version", version=f"jaxkf {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    demo.register(commands)
+    for module in (fit, apply, demo):
+        module.register(commands)
     options = parser.parse_args(arguments)
     try:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             options.run(options)
-    except (OSError, ValueError) as error:
-        print(f"jaxkf: {error}", file=sys.stderr)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("jaxkf: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if os.environ.get("JAXKF_TRACEBACK"):
+            raise
+        print(f"jaxkf: {_explained(error)}", file=sys.stderr)
         return 1
     return 0

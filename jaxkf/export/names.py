@@ -26,6 +26,9 @@ PLACES = {
     # The parts of ready models
     "ranging.f": "..problems.beacons:_drive",
     "ranging.h": "..problems.beacons:_ranges",
+    "series": "..problems.components:SeriesModel",
+    "series.F": "..problems.components:Transition",
+    "series.Q": "..problems.components:Noise",
 }
 
 

@@ -1,10 +1,13 @@
 """What the inference verbs return. For a batch, every field has the batch as its first axis."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+from .labels import Labels, frame, names_for
 
 
 def deviations(cov: Float[Array, "*rows n n"] | None) -> Float[Array, "*rows n"] | None:
@@ -26,11 +29,30 @@ class Estimates(eqx.Module):
     cov: Float[Array, "*batch T n n"] | None
     status: Int[Array, "*batch"]
     failed_step: Int[Array, "*batch"]
+    _labels: Labels | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     @property
     def std(self) -> Float[Array, "*batch T n"] | None:
         """The standard deviations."""
         return deviations(self.cov)
+
+    def to_frame(self, names: Sequence[str] | None = None, index: Any = None) -> Any:
+        """A pandas DataFrame with the columns NAME and NAME_std for each state.
+
+        A forecast has the same for each observed component, and a batch has an outer index level.
+
+        Args:
+            names: The states' names. By default those of a ready model, or x0, x1, and so on.
+            index: The rows' labels. By default those of `ys` or `times`, if they came from pandas.
+        """
+        labels = self._labels or Labels()
+        states = names_for(names, labels.states, "x", self.mean.shape[-1])
+        groups = [(states, self.mean, self.std)]
+        if isinstance(self, Forecast):
+            observed = names_for(None, labels.observed, "y", self.observation_mean.shape[-1])
+            observed = [f"{name}_observed" if name in states else name for name in observed]
+            groups.insert(0, (observed, self.observation_mean, self.observation_std))
+        return frame(groups, labels.index if index is None else index)
 
 
 class Smoothed(Estimates):

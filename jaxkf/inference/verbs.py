@@ -1,6 +1,7 @@
 """`filter`, `smooth`, `forecast` and `sample_posterior`."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +16,16 @@ from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
 from ..models.series import Series, observed_series
 from .forward import Health, has_gaps, method_key, run
-from .results import Filtered, Forecast, Smoothed
+from .labels import Labels, labels_of, with_future
+from .results import Estimates, Filtered, Forecast, Smoothed
+
+Result = TypeVar("Result", bound=Estimates)
+
+
+def _handed_over(result: Result, labels: Labels | None, throw: bool) -> Result:
+    if throw:
+        raise_on_failure(result.status, result.failed_step)
+    return result if labels is None else dataclasses.replace(result, _labels=labels)
 
 
 def _total(terms: Array | None) -> Array | None:
@@ -62,6 +72,8 @@ def filter(
         model: The model.
         ys: Observations of shape (T,), (T, m) or (B, T, m). NaN is a missing value, in any
             component, and pads sequences of unequal length. Its dtype is that of the results.
+            A pandas object's labels come back in the result's `to_frame`; its index is not taken
+            for `times`.
         method: By default `Kalman` for a `LinearModel` and `EKF` for a `Model`.
         inputs: A row for each step, found in `step.u`: an array, or a dict of arrays. For a
             batch, shared or with a leading batch axis.
@@ -73,9 +85,7 @@ def filter(
     method = choose_method(model, method)
     series = observed_series(model, ys, inputs, times)
     result = filter_series(model, method, series, method_key(method, key), has_gaps(model, series))
-    if throw:
-        raise_on_failure(result.status, result.failed_step)
-    return result
+    return _handed_over(result, labels_of(model, ys, times), throw)
 
 
 @eqx.filter_jit
@@ -105,9 +115,7 @@ def smooth(
     method = choose_method(model, method)
     series = observed_series(model, ys, inputs, times)
     result = _smooth(model, method, series, method_key(method, key), has_gaps(model, series))
-    if throw:
-        raise_on_failure(result.status, result.failed_step)
-    return result
+    return _handed_over(result, labels_of(model, ys, times), throw)
 
 
 @eqx.filter_jit
@@ -148,14 +156,14 @@ def forecast(
     """Predict the states and observations of the `steps` steps after the last row of `ys`.
 
     `inputs`, `times` and the model's stacks cover the past and the future: T + `steps` rows.
-    The other arguments are `filter`'s.
+    Evenly spaced pandas dates may end with a pandas `ys`, and are then continued. The other
+    arguments are `filter`'s.
     """
     method, steps = choose_method(model, method), check_count("steps", steps)
+    times = with_future(times, ys, steps)
     series = observed_series(model, ys, inputs, times, extra_steps=steps)
     result = _forecast(model, method, series, method_key(method, key), steps)
-    if throw:
-        raise_on_failure(result.status, result.failed_step)
-    return result
+    return _handed_over(result, labels_of(model, ys, times, steps), throw)
 
 
 @eqx.filter_jit

@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from .time_series import acceleration, level, trend
+
+__all__ = ["acceleration", "level", "trend"]

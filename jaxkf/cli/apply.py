@@ -1,0 +1,99 @@
+"""`jaxkf filter`, `smooth` and `forecast`: apply a saved fit to a file."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from . import flags
+from .estimating import estimate
+from .outputs import STANDARD, check_outputs, write_results
+from .reading.recording import Recording, read_recording
+from .reading.times import usual_gap
+from .report import Report
+from .saved import Part, Saved, load_saved, own_model
+
+_SUMMARIES = {
+    "filter": "estimate each row from the rows up to it, with a saved fit",
+    "smooth": "estimate each row from all rows, with a saved fit",
+    "forecast": "predict the rows after the last, with a saved fit",
+}
+
+
+def register(commands: Any) -> None:
+    for verb, summary in _SUMMARIES.items():
+        parser = flags.file_command(commands, verb, summary)
+        add = parser.add_argument_group("the model").add_argument
+        add("--load", type=Path, metavar="FIT", help="what fit --save or kf.save wrote")
+        add("--model", metavar="file.py:name", help="your own model: the code of FIT, or as it is")
+        if verb == "forecast":
+            add(
+                "--steps",
+                type=flags.count,
+                default=10,
+                metavar="N",
+                help="rows ahead (default: 10)",
+            )
+        parser.set_defaults(run=run, verb=verb)
+
+
+def _saved(options: argparse.Namespace) -> Saved:
+    if options.load is not None:
+        return load_saved(options.load, options.model)
+    if options.model is None or ":" not in options.model:
+        raise ValueError(
+            f"{options.verb} needs --load FIT: make one with jaxkf fit FILE --save FIT"
+        )
+    return Saved([own_model(options.model)], {})
+
+
+def _assigned(parts: list[Part], columns: list[str]) -> list[Part]:
+    """The model for each column: the only one, the one of that name, or the one in that place."""
+    if len(parts) == 1:
+        if dict(parts[0].model.sizes).get("m") == 1:
+            return [parts[0]._replace(columns=(name,)) for name in columns]
+        return [parts[0]._replace(columns=tuple(columns))]
+    by_name = {part.columns[0].casefold(): part for part in parts}
+    if len(by_name) == len(parts) and all(name.casefold() in by_name for name in columns):
+        parts = [by_name[name.casefold()] for name in columns]
+    if len(parts) != len(columns):
+        names = ", ".join(repr(part.columns[0]) for part in parts)
+        raise ValueError(f"--columns must list some of {names}, or one column for each of them")
+    return [part._replace(columns=(name,)) for part, name in zip(parts, columns, strict=True)]
+
+
+def _check_times(notes: dict[str, Any], recording: Recording, report: Report) -> None:
+    """The noise is per unit of time, so another unit would silently mistune the filter."""
+    if "usual_step" not in notes:
+        return
+    times, before = recording.times, notes["usual_step"]
+    if times.kind == "row":
+        if notes["time_kind"] != "row":
+            report.note(f"The rows are taken to be {before:.6g} apart, as they were in the fit.")
+    elif not 0.2 < usual_gap(times.values) / before < 5 and len(times.values) > 1:
+        report.note(
+            f"Warning: the rows are {usual_gap(times.values):.6g} apart, and in the fit they were "
+            f"{before:.6g} apart. If the unit of time is another, the results are wrong."
+        )
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.out is None and not options.json and options.plot is None:
+        options.out = STANDARD
+    check_outputs(options)
+    saved = _saved(options)
+    before = {"columns": [name for part in saved.parts for name in part.columns]} | saved.notes
+    recording = read_recording(options.file, flags.settings_of(options), before)
+    if options.verb == "forecast" and recording.inputs:
+        raise ValueError(
+            "a forecast would need future inputs: add rows that hold them, with the other "
+            "columns empty, and use jaxkf filter"
+        )
+    parts = _assigned(saved.parts, list(recording.columns))
+    report = Report(options, recording)
+    _check_times(saved.notes, recording, report)
+    future = recording.times.ahead(options.steps) if options.verb == "forecast" else None
+    outcomes = [estimate(options.verb, part, recording, future, test=True) for part in parts]
+    for outcome in outcomes:
+        report.add(options.verb, outcome)
+    write_results(options, options.verb, recording, future or recording.times, outcomes)
+    report.finish()

@@ -1,0 +1,110 @@
+"""Dates and times of day in their usual spellings."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .cells import CLOCK, DATE, plain, spread_over
+from .settings import Settings
+
+_YEAR_LAST = re.compile(r"(?:[A-Za-z]{3,9},? )?(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
+_ZONE = re.compile(r".*\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d:?\d\d)")
+DAY = 86_400
+
+
+def _day_is_first(texts: list[str], lines: np.ndarray) -> bool:
+    days = {text.split()[0]: row for row, text in reversed(list(enumerate(texts))) if text}
+    found = [(row, match) for day, row in days.items() if (match := _YEAR_LAST.match(day))]
+    first, second = (sum(int(match[i]) > 12 for _, match in found) for i in (1, 3))
+    if first != second and min(first, second) <= 0.05 * max(first, second):
+        return first > second
+    unclear = [(row, match) for row, match in found if int(match[1]) != int(match[3])]
+    # Nobody puts the month first between points.
+    if not unclear or all(match[2] == "." for _, match in found):
+        return True
+    row = min(row for row, _ in unclear)
+    raise ValueError(
+        f"line {lines[row]}: the date {texts[row]!r} could have the day or the month first: give "
+        "--day-first or --month-first"
+    )
+
+
+def _year_first(text: str, day_first: bool) -> str:
+    if not (match := _YEAR_LAST.fullmatch(text)):
+        return text
+    day, _, month, year, rest = match.groups()
+    day, month = (day, month) if day_first else (month, day)
+    century = "" if len(year) == 4 else "20" if year < "69" else "19"
+    return f"{century}{year}-{month:0>2}-{day:0>2}{rest}"
+
+
+def _parsed(texts: Any, pattern: str) -> np.ndarray:
+    import pandas as pd
+
+    with warnings.catch_warnings(action="ignore"):
+        dates = pd.to_datetime(pd.Index(texts, object), format=pattern, errors="coerce", utc=True)
+    return dates.tz_localize(None).to_numpy().astype("datetime64[us]")
+
+
+def _any_spelling(texts: list[str]) -> np.ndarray:
+    from pandas.tseries.api import guess_datetime_format
+
+    dates = _parsed(texts, "ISO8601")
+    left = np.array([i for i in np.flatnonzero(np.isnat(dates)) if DATE.fullmatch(texts[i])], int)
+    # One pattern for all rows is quick; "mixed" works each row out by itself.
+    for pattern in (None, None, None, "mixed"):
+        if not len(left):
+            break
+        rest = [re.sub(r"(:\d\d),(?=\d)", r"\1.", texts[i]).replace("_", " ") for i in left]
+        if re.fullmatch(r"[A-Za-z]{3}-\d\d", rest[0]):  # A spreadsheet's Jan-24 is a month.
+            pattern = pattern or "%b-%y"
+        with warnings.catch_warnings(action="ignore"):
+            pattern = pattern or guess_datetime_format(rest[0])
+        if pattern is not None and "%d-%m" not in pattern:
+            dates[left] = _parsed(rest, pattern)
+            left = left[np.isnat(dates[left])]
+    return dates
+
+
+def read_dates(cells: np.ndarray, lines: np.ndarray, settings: Settings) -> tuple[np.ndarray, bool]:
+    """The dates, NaT where unreadable, and whether they had a zone and so are now in UTC."""
+    texts = [plain(cell) for cell in cells]
+    sample = spread_over(texts)
+    has_zone = any(map(_ZONE.fullmatch, sample))
+    if settings.time_format is not None:
+        try:
+            return _parsed(texts, settings.time_format), has_zone
+        except (ValueError, re.error) as error:
+            raise ValueError(f"--time-format: {error}") from None
+    day_first = settings.day_first
+    if any(map(_YEAR_LAST.fullmatch, sample)):
+        day_first = _day_is_first(texts, lines) if day_first is None else day_first
+        texts = [_year_first(text, day_first) for text in texts]
+    else:
+        # A stray one among other spellings is not worth a guess.
+        texts = ["" if _YEAR_LAST.match(text) else text for text in texts]
+    return _any_spelling(texts), has_zone
+
+
+def _clock_seconds(cell: str) -> float:
+    if not (match := CLOCK.fullmatch(plain(cell))):
+        return np.nan
+    days, hours, minutes, seconds, fraction, half = match.groups()
+    if seconds is None and fraction is not None:  # a stopwatch's 12:34.5
+        hours, minutes, seconds = "0", hours, minutes
+    hour = int(hours) if half is None else int(hours) % 12 + 12 * (half in "Pp")
+    whole = int(days or 0) * DAY + hour * 3600 + int(minutes) * 60 + int(seconds or 0)
+    return whole + float(f"0.{fraction or 0}")
+
+
+def read_clock(cells: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Seconds since the first midnight; NaN where unreadable."""
+    seconds = np.fromiter(map(_clock_seconds, cells), float, len(cells))
+    known = ~np.isnan(seconds)
+    midnights = np.diff(seconds[known], prepend=0) < -DAY / 2
+    if midnights.any() and seconds[known].max() < DAY:
+        seconds[known] += DAY * np.cumsum(midnights)
+        notes.append("Where the time of day falls by over 12 hours, a new day was taken to begin.")
+    return seconds

@@ -1,0 +1,123 @@
+"""The names of a result's rows and columns, taken from pandas objects and from the model."""
+
+import dataclasses
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..models.checks import is_traced
+
+
+def is_pandas(value: Any) -> bool:
+    # Whoever holds a pandas object has imported pandas; nobody else should wait for that.
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame | pandas.Index)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """A static field of a result, so it is hashable and compared by value."""
+
+    index: Any = None
+    times: Any = None
+    observed: tuple[str, ...] | None = None
+    states: tuple[str, ...] | None = None
+
+    def __hash__(self) -> int:
+        return hash((self.observed, self.states))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Labels):
+            return False
+        pairs = (self.index, other.index), (self.times, other.times)
+        return (self.observed, self.states) == (other.observed, other.states) and all(
+            a is b or (a is not None and b is not None and a.identical(b)) for a, b in pairs
+        )
+
+
+def column_names(ys: Any) -> tuple[str, ...] | None:
+    if not is_pandas(ys):
+        return None
+    names = list(ys.columns) if ys.ndim == 2 else [ys.name]
+    return None if names == [None] else tuple(map(str, names))
+
+
+def continued(index: Any, steps: int) -> Any:
+    """The `steps` labels after those of an evenly spaced index; None for any other."""
+    import pandas as pd
+
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1], periods=steps + 1, name=index.name)[1:]
+    if isinstance(index, pd.DatetimeIndex):
+        if (frequency := index.freq or pd.DatetimeIndex(index, freq="infer").freq) is None:
+            return None
+        return pd.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
+    if index.dtype.kind in "iufm" and len(index) > 1:
+        gaps = np.diff(index.to_numpy())
+        if gaps[0] and np.allclose(gaps / gaps[0], 1):
+            return pd.Index(index[-1] + gaps[0] * np.arange(1, steps + 1), name=index.name)
+    return None
+
+
+def with_future(times: Any, ys: Any, steps: int) -> Any:
+    """`times` for a forecast: evenly spaced pandas dates that end with `ys` are continued."""
+    if not (is_pandas(times) and is_pandas(ys) and times.ndim == 1 and len(times) == len(ys)):
+        return times
+    import pandas as pd
+
+    past = pd.Index(times)
+    future = continued(past, steps) if past.dtype.kind in "MO" else None
+    return times if future is None else past.append(future)
+
+
+def labels_of(model: Any, ys: Any, times: Any, ahead: int = 0) -> Labels | None:
+    """The labels of a result for `ys`, or for the steps `ahead` of it."""
+    states = getattr(model, "state_names", None)
+    if not (is_pandas(ys) or is_pandas(times)):
+        return None if states is None else Labels(states=states)
+    import pandas as pd
+
+    index = getattr(ys, "index", None) if is_pandas(ys) else None
+    is_column = times is not None and not is_traced(times) and np.ndim(times) == 1
+    moments = pd.Index(times if is_pandas(times) else np.asarray(times)) if is_column else None
+    if ahead and moments is not None:
+        index = moments = moments[-ahead:]
+    elif ahead and index is not None:
+        future = continued(index, ahead)
+        index = pd.RangeIndex(len(ys), len(ys) + ahead) if future is None else future
+    return Labels(moments if index is None else index, moments, column_names(ys), states)
+
+
+def names_for(given: Sequence[str] | None, known: Any, letter: str, count: int) -> list[str]:
+    """The names that were given, or else those that are known, or else x0, x1, and so on."""
+    if given is None:
+        return list(known or (f"{letter}{i}" for i in range(count)))
+    names = [given] if isinstance(given, str) else list(given)
+    if len(names) != count:
+        raise ValueError(f"`names` must hold {count} names, got {len(names)}")
+    return names
+
+
+def frame(groups: Sequence[tuple[list[str], Any, Any]], index: Any) -> Any:
+    """A table of (names, means, deviations): NAME and NAME_std, and for a batch a level "run"."""
+    import pandas as pd
+
+    names, columns = [], []
+    for group, means, deviations in groups:
+        arrays = {"": np.asarray(means)}
+        if deviations is not None:
+            arrays["_std"] = np.asarray(deviations)
+        for i, name in enumerate(group):
+            names += [f"{name}{suffix}" for suffix in arrays]
+            columns += [array[..., i] for array in arrays.values()]
+    *batch, length = columns[0].shape
+    if not isinstance(index, pd.Index):
+        index = pd.RangeIndex(length, name="step") if index is None else pd.Index(index)
+    if len(index) != length:
+        raise ValueError(f"`index` must have {length} labels, got {len(index)}")
+    if batch:
+        levels = [*map(range, batch), index]
+        index = pd.MultiIndex.from_product(levels, names=[*["run"] * len(batch), index.name])
+    return pd.DataFrame(np.stack(columns, -1).reshape(len(index), -1), index, names)

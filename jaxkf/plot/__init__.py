@@ -1,0 +1,6 @@
+"""Figures of results. Each function returns a Matplotlib figure, and draws into `axes` if given."""
+
+from .filtering import estimates, gains, innovations, observations
+from .training import history
+
+__all__ = ["estimates", "gains", "history", "innovations", "observations"]
