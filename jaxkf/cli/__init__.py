@@ -12,7 +12,7 @@ import jax
 
 from .. import __version__
 from ..errors import FilterError
-from . import apply, demo, fit
+from . import apply, demo, export, fit
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="jaxkf", description="Differentiable filtering.")
     parser.add_argument("--version", action="version", version=f"jaxkf {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (fit, apply, demo):
+    for module in (fit, apply, export, demo):
         module.register(commands)
     options = parser.parse_args(arguments)
     try:

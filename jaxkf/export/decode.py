@@ -176,7 +176,8 @@ class Decoder:
         for name in node["fields"]:
             if name not in names:
                 raise self._newer(f"a {cls.__name__} with the field {name!r}")
-        fields = _defaults(cls) | self._fields(node, likes, path)
+        private = {name: None for name in names if name.startswith("_")}
+        fields = private | _defaults(cls) | self._fields(node, likes, path)
         return _assemble(cls, {name: fields[name] for name in names})
 
     def _own(self, node: dict[str, Any], like: Any, path: str) -> Any:

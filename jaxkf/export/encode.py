@@ -80,6 +80,11 @@ class Encoder:
 
     def _object(self, value: Any, fields: dict[str, Any], path: str) -> dict[str, Any]:
         name = stable_name(type(value))
+        if name:
+            # Private fields hold work done during a run, and are no part of the format.
+            fields = {
+                key: item for key, item in fields.items() if key[0] != "_" or item is not None
+            }
         nodes = dict(zip(fields, self._items(fields.items(), path), strict=True))
         if is_learnable(value):
             # Not needed for loading: it lets other programs read the learned value by its name.

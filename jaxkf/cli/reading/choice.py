@@ -96,7 +96,7 @@ def time_columns(table: Table, taken: list[str]) -> list[str]:
 
 
 def _is_rising(gaps: np.ndarray) -> bool:
-    return len(gaps) > 0 and np.mean(gaps > 0) > 0.5 and np.mean(gaps < 0) <= 0.02
+    return bool(len(gaps) and np.mean(gaps > 0) > 0.5 and np.mean(gaps < 0) <= 0.02)
 
 
 def _is_clockwork(gaps: np.ndarray) -> bool:
