@@ -62,7 +62,8 @@ def _splits(size: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
             row.append((math.prod(map(math.comb, rest, left)), place[block], place[left]))
         rows.append(row)
     width = max(map(len, rows))
-    table = np.array([row + [(0, 0, 0)] * (width - len(row)) for row in rows])
+    # JAX remembers how it converted an array, so a kept one must suit float32 mode too.
+    table = np.array([row + [(0, 0, 0)] * (width - len(row)) for row in rows], np.int32)
     return table[..., 0], table[..., 1], table[..., 2]
 
 

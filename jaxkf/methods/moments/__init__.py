@@ -1,0 +1,1 @@
+"""The parts of `MomentFilter`: nodes, closures, the move, the update and the start."""
