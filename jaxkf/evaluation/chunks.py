@@ -93,7 +93,7 @@ class Study(eqx.Module):
         return totals, [Running.of(a - b, in_a & in_b) for (a, in_a), (b, in_b) in pairs]
 
     @eqx.filter_jit
-    def chunk(self, first: Array, share: int) -> Any:
+    def chunk(self, first: Any, share: int) -> Any:
         """Each method's totals and each pair's, over `share` runs on each device, by device."""
         indices = first + jnp.arange(share * jax.device_count(), dtype=np.uint32)
         if jax.device_count() == 1:

@@ -123,7 +123,7 @@ class Report(Mapping[str, Performance]):
         if self[first] is self[second]:
             raise ValueError(f"a difference needs two methods, got {first!r} twice")
         sign = 1 if (first, second) in self._differences else -1
-        scores = self._differences[(first, second)[::sign]]
+        scores = self._differences[(first, second) if sign > 0 else (second, first)]
         scores = scores._replace(mean=sign * scores.mean)
         if by_state:
             return Average(scores.average[:-1], scores.standard_error[:-1])
@@ -136,7 +136,8 @@ class Report(Mapping[str, Performance]):
         def honesty(values: np.ndarray | None, band: np.ndarray | None) -> str:
             if values is None or band is None or np.isnan(values).any():
                 return "-"
-            return f"{values.mean():.3g} ({np.mean((band[:, 0] <= values) & (values <= band[:, 1])):.0%})"
+            inside = np.mean((band[:, 0] <= values) & (values <= band[:, 1]))
+            return f"{values.mean():.3g} ({inside:.0%})"
 
         first = next(iter(self))
         rows = [["method", "MSE", f"less {first}'s", "NEES (in band)", "NIS (in band)", "failed"]]

@@ -65,7 +65,7 @@ def test_gradients_equal_finite_differences(kind):
     both = jax.jit(jax.value_and_grad(log_likelihood))
     for name in ("regular", "Q = diag(0, q)", "R singular"):
         point = np.array(POINTS[name])
-        expected = finite_differences(lambda p: both(p + 2e-7 * (point == 0))[0], point, 1e-7)
+        expected = finite_differences(lambda p: both(p)[0], point + 2e-7 * (point == 0), 1e-7)
         assert_allclose(both(point)[1], expected, rtol=1e-4, atol=1e-5, err_msg=name)
 
 
