@@ -1,5 +1,6 @@
 """Filtering one observation at a time."""
 
+import copy
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -89,6 +90,7 @@ class Tracker(eqx.Module):
     """
 
     _pair: Any
+    _stack_rows: tuple[tuple[str, int], ...] = eqx.field(static=True)
     _key: PRNGKeyArray | None
     _progress: _Progress | None
     _time: Any  # kept on the host in float64 where it can be, so that differences are exact
@@ -98,6 +100,7 @@ class Tracker(eqx.Module):
     ) -> None:
         method = choose_method(model, method)
         self._pair, self._key = _hidden((model, method)), method_key(method, key)
+        self._stack_rows = tuple((name, s.shape[0]) for name, s in model.stacks().items())
         self._progress = self._time = None
 
     def step(self, y: Any, u: Any = None, t: Any = None, *, throw: bool = True) -> Self:
@@ -124,12 +127,10 @@ class Tracker(eqx.Module):
         progress = _advance(self._pair, self._key, self._progress, y.reshape(-1), row)
         if throw:
             raise_on_failure(*progress.health)
-        return eqx.tree_at(
-            lambda tracker: (tracker._progress, tracker._time),
-            self,
-            (progress, t),
-            is_leaf=lambda node: node is None,
-        )
+        # Far quicker than `eqx.tree_at`, which would take most of a step's time.
+        following = copy.copy(self)
+        vars(following).update(_progress=progress, _time=t)
+        return following
 
     def _timing(self, t: Any) -> tuple[Any, Any]:
         if self._progress is not None and (t is None) != (self._time is None):
@@ -145,9 +146,9 @@ class Tracker(eqx.Module):
         return t, gap
 
     def _check_stacks(self) -> None:
-        for name, stack in self.model.stacks().items():
-            if not is_traced(self.steps) and self.steps >= stack.shape[0]:
-                raise ValueError(f"`{name}` is a stack of {stack.shape[0]} rows, and all are used")
+        for name, rows in self._stack_rows:
+            if not is_traced(self.steps) and self.steps >= rows:
+                raise ValueError(f"`{name}` is a stack of {rows} rows, and all are used")
 
     @property
     def model(self) -> AbstractModel:

@@ -73,26 +73,26 @@ def observed_series(
         raise ValueError(f"`ys` must have shape (T,), (T, m) or (B, T, m), got shape {array.shape}")
     declares = hasattr(ys, "shape") and jnp.issubdtype(array.dtype, jnp.floating)
     dtype = float_dtype(array) if declares else model.dtype
-    padding = None
     if not is_traced(array):
         check_observations("ys", array)
         _warn_of_rounding(array, dtype)
     array = array[:, None] if array.ndim == 1 else array
-    if not is_traced(array) and not extra_steps and (inputs is not None or times is not None):
-        padding = np.flip(np.logical_and.accumulate(np.flip(np.isnan(array).all(-1), -1), -1), -1)
+    last_seen: Any = array.shape[-2] + extra_steps
+    if not extra_steps and (inputs is not None or times is not None):
+        last_seen = _last_true((array == array).any(-1), -1)
     array = jnp.asarray(ys if isinstance(ys, jax.Array) and ys.ndim > 1 else array, dtype)
     if extra_steps:
         widths = [*[(0, 0)] * (array.ndim - 2), (0, extra_steps), (0, 0)]
         array = jnp.pad(array, widths, constant_values=np.nan)
     batch = len(array) if array.ndim == 3 else None
-    return _series([model], array, array.shape[-2], batch, dtype, inputs, times, padding)
+    return _series([model], array, array.shape[-2], batch, dtype, inputs, times, last_seen)
 
 
 def empty_series(
     models: Sequence[AbstractModel], steps: int, runs: int | None, inputs: Any, times: Any
 ) -> Series:
     """The arguments of a verb that makes its own observations, from the first of `models`."""
-    return _series(models, None, steps, runs, models[0].dtype, inputs, times, None)
+    return _series(models, None, steps, runs, models[0].dtype, inputs, times, steps)
 
 
 def check_observations(name: str, array: np.ndarray) -> None:
@@ -129,7 +129,7 @@ def _series(
     dtype: np.dtype,
     inputs: Any,
     times: Any,
-    padding: np.ndarray | None,
+    last_seen: Any,
 ) -> Series:
     for model in models:
         for name, stack in model.stacks().items():
@@ -151,7 +151,7 @@ def _series(
                 f"`{name}` must have a row for each of the {length} steps{both}; got shape "
                 f"{array.shape}"
             )
-        return _without_padding(name, array, flags[-1], padding)
+        return _without_padding(name, array, flags[-1], last_seen)
 
     def convert(array: Any) -> Array:
         return jnp.asarray(array, dtype if jnp.issubdtype(array.dtype, jnp.floating) else None)
@@ -189,28 +189,39 @@ def in_seconds(times: Any) -> Any:
     return (array - array.flat[0]) / np.timedelta64(1, "s")
 
 
-def _without_padding(name: str, array: Any, batched: bool, padding: Any) -> Any:
-    """`array` with NaN after a sequence's last observation replaced by the value before it."""
+def _last_true(flags: Any, axis: int) -> Any:
+    """The index of the last true entry along an axis, which is kept; -1 if there is none."""
+    xp: Any = jnp if is_traced(flags) else np
+    return xp.max(xp.where(flags, _positions(flags, axis), -1), axis, keepdims=True)
+
+
+def _positions(array: Any, axis: int) -> np.ndarray:
+    shape = [-1 if other == axis % array.ndim else 1 for other in range(array.ndim)]
+    return np.arange(array.shape[axis], dtype=np.int32).reshape(shape)
+
+
+def _without_padding(name: str, array: Any, batched: bool, last_seen: Any) -> Any:
+    """`array` with NaN after a sequence's last observation replaced by the last value given."""
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return array
-    xp: Any = jnp if is_traced(array) else np
+    if not is_traced(array) and np.isfinite(array).all():
+        return array
+    xp: Any = jnp if is_traced((array, last_seen)) else np
     missing, axis = xp.isnan(array), int(batched)
-    trailing = xp.flip(xp.cumsum(xp.flip(~missing, axis), axis), axis) == 0
-    if xp is np:
-        if padding is not None:
-            padding = padding if batched or padding.ndim == 1 else padding.all(0)
-            trailing = trailing & padding.reshape(
-                padding.shape + (1,) * (array.ndim - padding.ndim)
-            )
-        if not (np.isfinite(array) | trailing).all():
-            where = first_index(~(np.isfinite(array) | trailing))
-            raise ValueError(
-                f"`{name}` must be finite up to the last observation, but {entry(name, where)} is "
-                f"{array[where]}"
-            )
-    last = xp.maximum(xp.sum(~trailing, axis, keepdims=True) - 1, 0)
-    filler = xp.take_along_axis(xp.where(trailing, 0, array), last, axis)
-    return xp.where(trailing, filler, array)
+    last_seen = xp.reshape(
+        last_seen if batched else xp.max(last_seen), (-1,) + (1,) * (array.ndim - 1)
+    )
+    padding = missing & (_positions(array, axis) > last_seen)
+    if xp is np and not (np.isfinite(array) | padding).all():
+        where = first_index(~(np.isfinite(array) | padding))
+        raise ValueError(
+            f"`{name}` must be finite up to the last observation, but {entry(name, where)} is "
+            f"{array[where]}"
+        )
+    last_given = xp.maximum(_last_true(~missing, axis), 0)
+    return xp.where(
+        padding, xp.take_along_axis(xp.where(padding, 0, array), last_given, axis), array
+    )
 
 
 def _gaps(times: Any) -> Any:

@@ -185,6 +185,8 @@ def test_padding_may_reach_into_times_and_inputs():
     batch = kf.filter(model, ys, times=times, inputs=inputs)
     short = kf.filter(model, ys[0, :2], times=times[0, :2], inputs=inputs[0, :2])
     assert_allclose(batch.log_likelihood[0], short.log_likelihood)
+    traced = jax.jit(lambda y, t, u: kf.filter(model, y, times=t, inputs=u).mean)
+    assert_allclose(traced(ys, times, inputs), batch.mean)
     assert np.isfinite(batch.mean).all() and np.isnan(batch.innovation[0, 2])
 
 

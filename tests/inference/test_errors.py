@@ -69,6 +69,7 @@ def nonlinear(**changes):
         (lambda: kf.simulate(MODEL, steps=3), "simulate .* needs a `key`"),
         (lambda: kf.sample_posterior(MODEL, YS), "sample_posterior .* needs a `key`"),
         (lambda: kf.forecast(MODEL, YS, steps=2, times=np.arange(4)), "each of the 6 steps"),
+        (lambda: kf.forecast(MODEL, YS, steps=1, times=[0, 1, 2, 3, np.nan]), r"times\[4\] is nan"),
     ],
 )
 def test_bad_calls(call, message):
