@@ -1,6 +1,5 @@
 """Filtering one observation at a time."""
 
-import copy
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -77,7 +76,9 @@ def _advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) ->
     return _Progress(_hidden(method), state, estimate, total, health, index + 1)
 
 
-class Tracker(eqx.Module):
+# Not an Equinox module, whose method calls would take most of a step's time.
+@jax.tree_util.register_pytree_node_class
+class Tracker:
     """A filter for online use: each `step` returns the next tracker, and equals a row of `filter`.
 
     Before the first step, `mean` and `cov` are the model's prior. From then on the tracker's
@@ -89,19 +90,27 @@ class Tracker(eqx.Module):
         key: A random key, for methods that draw random numbers.
     """
 
-    _pair: Any
-    _stack_rows: tuple[tuple[str, int], ...] = eqx.field(static=True)
-    _key: PRNGKeyArray | None
-    _progress: _Progress | None
-    _time: Any  # kept on the host in float64 where it can be, so that differences are exact
-
     def __init__(
         self, model: AbstractModel, method: Method | None = None, *, key: PRNGKeyArray | None = None
     ) -> None:
         method = choose_method(model, method)
         self._pair, self._key = _hidden((model, method)), method_key(method, key)
         self._stack_rows = tuple((name, s.shape[0]) for name, s in model.stacks().items())
-        self._progress = self._time = None
+        self._progress: _Progress | None = None
+        self._time: Any = None  # on the host in float64 where it can be, for exact differences
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._pair, self._key, self._progress, self._time), self._stack_rows
+
+    @classmethod
+    def tree_unflatten(cls, stack_rows: Any, children: Any) -> Self:
+        tracker = cls.__new__(cls)
+        tracker._pair, tracker._key, tracker._progress, tracker._time = children
+        tracker._stack_rows = stack_rows
+        return tracker
+
+    def __repr__(self) -> str:
+        return f"Tracker({type(self.method).__name__}, steps={self.steps}, mean={self.mean})"
 
     def step(self, y: Any, u: Any = None, t: Any = None, *, throw: bool = True) -> Self:
         """Take in one observation.
@@ -127,10 +136,7 @@ class Tracker(eqx.Module):
         progress = _advance(self._pair, self._key, self._progress, y.reshape(-1), row)
         if throw:
             raise_on_failure(*progress.health)
-        # Far quicker than `eqx.tree_at`, which would take most of a step's time.
-        following = copy.copy(self)
-        vars(following).update(_progress=progress, _time=t)
-        return following
+        return self.tree_unflatten(self._stack_rows, (self._pair, self._key, progress, t))
 
     def _timing(self, t: Any) -> tuple[Any, Any]:
         if self._progress is not None and (t is None) != (self._time is None):
