@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..linalg import (
     Conditioned,
-    Factor,
     Gaussian,
     Linearization,
     condition,
@@ -17,17 +16,11 @@ from ..linalg import (
     spread,
     with_infinities,
 )
-from ..linalg.factors import as_factor_of
 from ..linalg.gaussian import map_vague
 from ..models import AbstractModel, Step
 from ..models.checks import check_choice
 from . import gaussian_smoother
 from .protocol import Estimate, History, Method
-
-
-def factor_of(belief: Gaussian) -> Factor:
-    """The factor of the covariance, with derivatives; in square-root form, the one carried."""
-    return ldl(belief.cov) if belief.factor is None else as_factor_of(belief.cov, belief.factor)
 
 
 class GaussianMethod(Method):

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..linalg import Gaussian, diagonal, epsilon, ldl, matmul, mirror, sandwich, with_infinities
+from ..linalg import Gaussian, ldl, matmul, mirror, rarely, sandwich, with_infinities
 from ..linalg.gaussian import map_vague, without_negative_variances
+from ..linalg.products import SMALL_SYSTEM, lower_only
 from ..models.timeline import Moment
-from .backward import given_next
+from .backward import future_cancels, given_next
 
 if TYPE_CHECKING:
     from .gaussian import GaussianMethod
@@ -37,14 +38,11 @@ def _adjoint_pass(method: "GaussianMethod", history: "History", innovations: Arr
         before, after, y, seen, given = row
         move = method.linearize_move(following.model, after, following.step).jacobian
         move = jnp.where(now.step.index == last, 0, move)
-        slope, curvature = matmul(carry[0], move), sandwich(move.T, mirror(carry[1]))
-        cov = mirror(after.cov)
+        slope, curvature = matmul(carry[0], move), sandwich(move.T, lower_only(carry[1]))
+        cov = lower_only(after.cov)
         smoothed = without_negative_variances(cov - sandwich(cov, curvature))
 
-        eps, variances = epsilon(cov), diagonal(cov)
-        cancels = jnp.any(
-            (diagonal(smoothed) < eps**0.125 * variances) & (variances > eps * diagonal(before.cov))
-        )
+        cancels = future_cancels(before.cov, cov, smoothed)
         if after.vague is not None:
             cancels |= jnp.any(after.vague != 0)
 
@@ -69,16 +67,22 @@ def _adjoint_pass(method: "GaussianMethod", history: "History", innovations: Arr
 
 
 def _smoothed(method: "GaussianMethod", history: "History", innovations: Array | None) -> _Smoothed:
-    def step(later: _Smoothed, now: Moment, following: Moment, row: Any) -> Any:
-        belief, (outcome, cancels, update) = row
+    def careful(later: _Smoothed, following: Moment, belief: Gaussian) -> _Smoothed:
         given = given_next(belief, method.linearize_move(following.model, belief, following.step))
         vague = given.belief.vague
         if vague is not None and later.vague is not None:
             # What the next state fixes and what it leaves open are separate columns.
             vague = vague + map_vague(given.gain, later.vague)
-        cov = given.belief.cov + sandwich(given.gain, mirror(later.cov))
-        careful = _Smoothed(matmul(given.gain, later.shift), cov, vague)
-        best = jax.tree.map(lambda a, b: jnp.where(cancels, a, b), careful, outcome)
+        cov = given.belief.cov + sandwich(given.gain, lower_only(later.cov))
+        return _Smoothed(matmul(given.gain, later.shift), cov, vague)
+
+    def step(later: _Smoothed, now: Moment, following: Moment, row: Any) -> Any:
+        belief, (outcome, cancels, update) = row
+        if len(update) > SMALL_SYSTEM:
+            best = rarely(cancels, lambda: careful(later, following, belief), outcome)
+        else:
+            both = careful(later, following, belief), outcome
+            best = jax.tree.map(lambda a, b: jnp.where(cancels, a, b), *both)
         return best._replace(shift=best.shift + update), best
 
     adjoint = _adjoint_pass(method, history, innovations)

@@ -13,9 +13,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..linalg import (
+    Factor,
     Gaussian,
     Linearization,
+    diagonal,
     epsilon,
+    ldl,
     matmul,
     mirror,
     reciprocal,
@@ -23,7 +26,6 @@ from ..linalg import (
     with_value,
 )
 from ..linalg.products import invert_unit
-from .gaussian import factor_of
 
 # Rounding error in a difference of two results, in units of epsilon times their terms' size.
 _ROUNDING = 4
@@ -44,6 +46,15 @@ def _tangent(function: Callable[[Array], Any], x: Array, value: Array) -> Array:
         return jnp.full((len(value), len(x)), jnp.nan, x.dtype)
 
 
+def _resolved_factor(belief: Gaussian) -> Factor:
+    """The covariance's factor, without the variances that are lost in rounding beside the mean.
+
+    Points could not differ along those, and the derivatives of their roots would be huge.
+    """
+    lost = safe_sqrt(diagonal(belief.cov)) <= epsilon(belief.mean) ** 0.75 * jnp.abs(belief.mean)
+    return ldl(with_value(jnp.where(lost[:, None] | lost[None, :], 0, belief.cov), belief.cov))
+
+
 def regress(
     function: Callable[[Array], tuple[Float[Array, " m"], Any]],
     belief: Gaussian,
@@ -52,7 +63,7 @@ def regress(
     noise: Float[Array, "m m"] | None,
 ) -> Linearization:
     """Fit `function`, which returns its value and, unless `noise` is given, its noise there."""
-    mean, factor, n = belief.mean, factor_of(belief), len(belief.mean)
+    mean, factor, n = belief.mean, _resolved_factor(belief), len(belief.mean)
     directions, lengths = factor.unit.T, rule.reach * safe_sqrt(factor.pivots)[:, None]
     offsets = lengths * directions
     center, center_noise = function(mean)
@@ -72,7 +83,7 @@ def regress(
     rounding = _ROUNDING * epsilon(mean) * sizes
     rounding = jnp.where(jnp.isfinite(rounding), rounding, -1)
     straight = jnp.abs(rise - expected) <= rounding
-    slopes = rise * reciprocal(lengths)
+    slopes = with_value(jnp.where(straight, expected, rise), rise) * reciprocal(lengths)
     slopes = with_value(jnp.where(straight, tangent_slopes, slopes), slopes)
     jacobian = matmul(slopes.T, invert_unit(factor.unit))
     jacobian = with_value(jnp.where(straight.all(0)[:, None], tangent, jacobian), jacobian)

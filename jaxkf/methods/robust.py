@@ -20,12 +20,13 @@ from ..linalg import (
     spread,
     with_infinities,
 )
+from ..linalg.factors import as_factor_of
 from ..linalg.gaussian import map_vague, only_seen, term_sizes
 from ..models import AbstractModel, Step
 from ..models.checks import check_count
 from . import outliers
 from .ekf import EKF
-from .gaussian import GaussianMethod, check_gaussian, factor_of
+from .gaussian import GaussianMethod, check_gaussian
 from .protocol import Estimate
 from .settings import fixed_number, number
 
@@ -142,7 +143,10 @@ class Robust(GaussianMethod):
         farthest = _FARTHEST * jnp.sqrt(lax.stop_gradient(diagonal(expected.cov)))
         wild = judged & seen & (jnp.abs(innovation) > farthest) & (farthest > 0)
         residual = jnp.where(seen & judged, jnp.clip(innovation, -farthest, farthest), 0)
-        factor = ldl(expected.cov, sizes) if expected.factor is None else factor_of(expected)
+        if expected.factor is None:
+            factor = ldl(expected.cov, sizes)
+        else:
+            factor = as_factor_of(expected.cov, expected.factor)
         chained = alone = outliers.distances(factor, residual, seen, members)
         blocks = jnp.where(members.T @ members, expected.cov, 0)
         if len(members) > 1:

@@ -1,0 +1,122 @@
+"""The sampling filters against exact answers: convergence, gradients, and learning."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import panels, parser, print_table, save
+from jaxtyping import Array
+from scipy import optimize, stats
+
+import jaxkf as kf
+
+KEY = jax.random.key(0)
+VOLATILITY = {"F": 0.95, "Q": 0.09, "level": -1.0}
+
+
+def rms(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def convergence(axes: Any, sizes: list[int], runs: int) -> None:
+    """Distances from the Kalman filter and smoother, in posterior standard deviations."""
+    model = kf.LinearModel(F=[[0.9, 0.3], [0, 0.8]], Q=0.3, H=[1.0, 0], R=1.0, m0=[0, 0], P0=1.0)
+    ys = kf.simulate(model, steps=20, key=KEY).observations
+    copies, rows = np.broadcast_to(ys, (runs, *ys.shape)), []
+    for verb in (kf.filter, kf.smooth):
+        exact = verb(model, ys)
+        for method in (kf.ParticleFilter, kf.EnsembleKF):
+            means = [verb(model, copies, method(size), key=KEY).mean for size in sizes]
+            errors = [rms((mean - exact.mean) / exact.std) for mean in means]
+            name = f"{method.__name__}, {verb.__name__}"
+            rows.append([name, *errors, float(np.polyfit(np.log(sizes), np.log(errors), 1)[0])])
+            axes.loglog(sizes, errors, "o-", label=name)
+    print_table(["Method", *(f"N = {size}" for size in sizes), "Exponent"], rows)
+    axes.loglog(sizes, np.power(sizes, -0.5), "k:", label="1/√N")
+    axes.set(xlabel="Particles or members", ylabel="Distance from exact (deviations)")
+    axes.legend(fontsize="small")
+
+
+def gradients(particles: int, runs: int) -> None:
+    """The likelihood's gradient in (F, Q, R), away from its maximum."""
+
+    def model(values: Any) -> kf.LinearModel:
+        return kf.LinearModel(F=values[0], Q=values[1], R=values[2], H=1.0, m0=0.0, P0=1.0)
+
+    ys = kf.simulate(model([0.9, 1.0, 1.0]), steps=50, key=KEY).observations
+    point = jnp.array([0.7, 0.7, 1.5])
+
+    def likelihood(values: Array, method: kf.Method, key: Any) -> Any:
+        return kf.filter(model(values), ys, method, key=key).log_likelihood
+
+    rows = [["Kalman", *(f"{g:.2f}" for g in jax.grad(likelihood)(point, kf.Kalman(), None)), "0"]]
+    for soft in (0.0, 0.5):
+        method = kf.ParticleFilter(particles, soft=soft)
+        each = jax.vmap(jax.grad(likelihood), (None, None, 0))
+        found = np.asarray(each(point, method, jax.random.split(KEY, runs)))
+        cells = [f"{m:.2f} ± {e:.2f}" for m, e in zip(found.mean(0), stats.sem(found), strict=True)]
+        rows.append([f"soft={soft}", *cells, ", ".join(f"{s:.2f}" for s in found.std(0))])
+    print_table(["Method", "∂/∂F", "∂/∂Q", "∂/∂R", "Deviation of one run"], rows)
+
+
+def returns_density(y: Array, x: Array, step: kf.Step) -> Array:
+    return jax.scipy.stats.norm.logpdf(y, scale=jnp.exp((x + step.params["level"]) / 2))
+
+
+def grid_likelihood(values: Any, ys: np.ndarray) -> float:
+    """The exact log-likelihood, by a filter on a fine grid."""
+    (persistence, variance, level), (x, spacing) = values, np.linspace(-6, 6, 161, retstep=True)
+    move = stats.norm.pdf(x[:, None], persistence * x, np.sqrt(abs(variance))) * spacing
+    weights, total = stats.norm.pdf(x) * spacing, 0.0
+    for row in stats.norm.pdf(ys, scale=np.exp((x + level) / 2)):
+        total += np.log(weights @ row)
+        weights = move @ (weights * row) / (weights @ row)
+    return total
+
+
+def volatility(axes: Any, steps: int, particles: int, iterations: int | None) -> None:
+    truth = kf.LinearModel(F=VOLATILITY["F"], Q=VOLATILITY["Q"], H=0.0, R=1.0, m0=0.0, P0=1.0)
+    data = kf.simulate(truth, steps=steps, key=KEY)
+    log_variances = np.asarray(data.states) + VOLATILITY["level"]
+    ys = np.exp(log_variances / 2) * np.asarray(data.observations)
+    start = truth.replace(
+        F=kf.learn.bounded(0.6, -1, 1),
+        Q=kf.learn.positive(0.5),
+        params={"level": kf.learn.free(0.0)},
+    )
+    method = kf.ParticleFilter(particles, log_density=returns_density)
+    fitted = kf.fit(start, ys, method, key=KEY, iterations=iterations)
+    found = [float(fitted.parameters[name]) for name in ("F", "Q", "params.level")]
+    true = list(VOLATILITY.values())
+    best = optimize.minimize(lambda v: -grid_likelihood(v, ys), true, method="Nelder-Mead").x
+    points = {"Truth": true, "Start": [0.6, 0.5, 0.0], "fit": found, "Exact maximum": best.tolist()}
+    rows = [[name, *v, f"{grid_likelihood(v, ys):.2f}"] for name, v in points.items()]
+    print_table(["", "F", "Q", "Level", "Exact log-likelihood"], rows)
+    print(f"{len(fitted.history) - 1} iterations; converged: {fitted.converged}\n")
+
+    smoothed = kf.smooth(fitted.model, ys, method, key=KEY)
+    mean, std = smoothed.mean[:300, 0] + found[2], smoothed.std[:300, 0]
+    axes.fill_between(range(len(mean)), mean - 2 * std, mean + 2 * std, alpha=0.3, label="± 2σ")
+    axes.plot(mean, label="Smoothed")
+    axes.plot(log_variances[:300], "k", linewidth=0.7, label="Truth")
+    axes.set(xlabel="Step", ylabel="Log variance")
+    axes.legend(fontsize="small", ncols=3)
+
+
+def main() -> None:
+    arguments = parser(__doc__).parse_args()
+    figure, (left, right) = panels(1, 2)
+    if arguments.quick:
+        convergence(left, [50, 200], 4)
+        gradients(100, 8)
+        volatility(right, 100, 50, 60)
+    else:
+        convergence(left, [100, 1000, 10_000], 20)
+        gradients(2000, 200)
+        volatility(right, 1000, 300, None)
+    save(figure, arguments.out, "particles")
+
+
+if __name__ == "__main__":
+    main()
