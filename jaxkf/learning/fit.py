@@ -1,60 +1,26 @@
 """Learning from recorded data."""
 
 from collections.abc import Callable
+from os import PathLike
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+import jax
+from jaxtyping import PRNGKeyArray
 
-from ..errors import raise_on_failure
 from ..inference.forward import has_gaps, method_key
-from ..inference.verbs import filter_series
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
-from ..models.checks import numbers_of
-from ..models.series import Series, check_observations, observed_series
-from .losses import Loss, squared_errors
-from .optimize import Fit, check_trainable, optimize
-from .problem import Objective, Problem
+from ..models.checks import check_choice, check_count, check_key
+from ..models.series import observed_series
+from .losses import Loss
+from .minibatch import SampledProblem, sampled
+from .optimize import check_trainable, optimize
+from .problem import Problem
+from .record import INTERRUPTED
+from .recorded import Recorded, split, true_states
+from .result import Fit
 from .summary import with_statistics
-
-
-class Recorded(Objective):
-    series: Series
-    states: Array | None
-    loss: Loss
-    gaps: bool | None
-
-    def __call__(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> Array:
-        result = filter_series(model, method, self.series, key, self.gaps)
-        return self.loss(model, result, self.states)
-
-    def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:
-        result = filter_series(model, method, self.series, key, self.gaps)
-        raise_on_failure(result.status, result.failed_step)
-
-
-def _true_states(model: AbstractModel, series: Series, states: Any) -> Array:
-    array = numbers_of("states", states)
-    check_observations("states", array)
-    shape = (*[series.batch] * (series.batch is not None), series.length, model.state_size)
-    if array.shape != shape and not (model.state_size == 1 and array.shape == shape[:-1]):
-        raise ValueError(
-            f"`states` must have shape {shape}, with NaN for an unknown value; got {array.shape}"
-        )
-    if np.isnan(array).all():
-        raise ValueError("`states` is all NaN, so there is nothing to compare the estimates with")
-    return jnp.asarray(array.reshape(shape), series.dtype)
-
-
-def _reference(model: AbstractModel, series: Series, states: Array) -> Array:
-    """The default method's mean squared error: for each step of a batch, or for one whole run."""
-    result = filter_series(model, choose_method(model), series, None, has_gaps(model, series))
-    raise_on_failure(result.status, result.failed_step)
-    squares, known = squared_errors(model, result.mean, states)
-    return squares.sum(0) / jnp.maximum(known.sum(0), 1).astype(squares.dtype)
 
 
 def fit(
@@ -70,9 +36,17 @@ def fit(
     iterations: int | None = None,
     key: PRNGKeyArray | None = None,
     progress: bool | None = None,
+    batch_size: int | None = None,
+    window: int | None = None,
+    validation: float | dict[str, Any] | None = None,
+    patience: int | None = None,
+    starts: int = 1,
+    checkpoint: str | PathLike[str] | None = None,
     statistics: bool = True,
 ) -> Fit:
     """Learn the values marked by `kf.learn` in the model and the method from recorded data.
+
+    Ctrl-C stops it, and returns the best values so far.
 
     Args:
         model: The model, at its starting values.
@@ -84,32 +58,69 @@ def fit(
             method's mean one; or a function of (the result of `filter`, `states`).
         inputs: As in `filter`.
         times: As in `filter`.
-        optimizer: Any Optax optimiser. By default L-BFGS, or Adam where the loss is random.
-        iterations: The most iterations to take.
-        key: A random key, for methods that draw random numbers.
+        optimizer: Any Optax optimiser. By default L-BFGS, or Adam for minibatches, a random
+            method or a `Truncated` one.
+        iterations: The most iterations to take, from each start.
+        key: A random key, for methods that draw random numbers. It also draws the minibatches
+            and the starts, for which a fixed one is the default.
         progress: Whether to show a progress bar; by default only on a terminal.
+        batch_size: Train on this many sequences, or windows (by default 32), in each iteration.
+        window: Cut the sequences into windows of this many steps. Each starts from the state
+            that the filter had there in a recent pass over all the data.
+        validation: Data that choose the values to return, and stop the training when their loss
+            no longer falls. A share takes the last sequences of a batch, or the last steps of one
+            sequence; a dict has `ys`, and `states`, `inputs` and `times` if they are in use.
+        patience: How many iterations to wait for a better validation loss. By default 30 for
+            L-BFGS, and otherwise a third of the schedule.
+        starts: How many times to optimise: from the given values, and from others scattered
+            about them. The best result is returned.
+        checkpoint: A file in which the run is kept, every ten seconds and when it stops. The same
+            call resumes from it, also with more `iterations` or `starts`.
         statistics: Whether to add standard errors, AIC, BIC and tests of the innovations.
     """
     method = choose_method(model, method)
-    check_trainable("fit", model, method, ys, states, inputs, times)
+    check_trainable("fit", model, method, ys, states, inputs, times, validation)
+    check_choice("statistics", statistics, (False, True))
+    if patience is not None:
+        patience = check_count("patience", patience)
+        if validation is None:
+            raise ValueError("`patience` needs `validation`, whose loss it waits on")
     series = observed_series(model, ys, inputs, times)
     criterion = Loss(("nll" if states is None else "mse") if loss is None else loss)
-    count = int(np.sum(~np.isnan(np.asarray(series.ys))))
-    if count == 0:
-        raise ValueError("`ys` is all NaN, so there is nothing to learn from")
-    if states is not None:
-        if criterion.kind == "nll":
-            raise ValueError('loss="nll" makes no use of `states`: leave out one of the two')
-        states = _true_states(model, series, states)
-    elif criterion.kind in ("mse", "relative_mse"):
+    if states is not None and criterion.kind == "nll":
+        raise ValueError('loss="nll" makes no use of `states`: leave out one of the two')
+    if states is None and criterion.kind in ("mse", "relative_mse"):
         raise ValueError(f"loss={loss!r} needs the true `states`; without them, see kf.tune")
-    if criterion.kind == "relative_mse":
-        criterion = Loss(criterion.kind, _reference(model, series, states))
-    objective = Recorded(series, states, criterion, has_gaps(model, series))
-    problem = Problem(model, method, objective, count if criterion.kind == "nll" else None)
+    states = true_states(model, series, states)
+    data = Recorded(series, states, criterion, has_gaps(model, series), method.needs_key)
+    data, held_out = split(model, data, validation)
+
+    count = data.observations() if criterion.kind == "nll" else None
+    in_samples = batch_size is not None or window is not None
+    seed = None if key is None else check_key(key, "fit")
+    if seed is None and in_samples:
+        seed = jax.random.key(0)
     key = method_key(method, key)
-    fitted = optimize("fit", problem, key, optimizer, iterations, progress)
-    if not statistics:
+    problem = Problem(model, method, data, count)
+    if in_samples:
+        problem, key = SampledProblem(model, method, sampled(data, batch_size, window), count), seed
+    fitted = optimize(
+        "fit",
+        problem,
+        key,
+        optimizer,
+        iterations,
+        progress,
+        validation=held_out,
+        patience=patience,
+        starts=starts,
+        seed=seed,
+        checkpoint=checkpoint,
+    )
+    if not statistics or fitted.message == INTERRUPTED:
         return fitted
-    result = filter_series(fitted.model, fitted.method, series, key, objective.gaps)
-    return with_statistics(fitted, problem, result, key is None)
+    try:
+        result = data.filtered(fitted.model, fitted.method, key)
+        return with_statistics(fitted, problem, result, key is None and held_out is None)
+    except KeyboardInterrupt:
+        return fitted

@@ -1,7 +1,7 @@
 """A loss as a function of one flat vector, which is all that the optimisers see."""
 
 import abc
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..methods.protocol import Method
+from ..methods.truncated import Truncated
 from ..models import AbstractModel
 from ..models.learnable import marks, raws, with_raws
+from ..models.series import on_all_devices
 
 Pair = tuple[AbstractModel, Method]
 
@@ -39,11 +41,12 @@ def unflatten(pair: Pair, vector: Any) -> Pair:
     return with_raws(pair, new)
 
 
-def loss_at(vector: Array, pair: Pair, objective: Objective, key: Any) -> Array:
+def loss_at(vector: Any, pair: Pair, objective: Objective, key: Any) -> Array:
     return objective(*unflatten(pair, vector), key)
 
 
 _loss_and_gradient = eqx.filter_jit(jax.value_and_grad(loss_at))
+_loss = eqx.filter_jit(loss_at)
 
 
 class Problem:
@@ -53,12 +56,21 @@ class Problem:
         start: The raw values of all marks, end to end.
         logarithmic: Which of them are logarithms of a scale.
         observations: For a log-likelihood, how many values it sums over; else None.
+        data: The objective as it was given, which `refresh` does not change.
+        true_slope: Whether the gradient is the loss's own, as L-BFGS and standard errors need.
+        period: The most iterations from one `judge` to the next.
+        settled: A gain that is not worth another round of descent, as a share of the loss.
     """
+
+    period, settled = 100, 3e-3
 
     def __init__(
         self, model: AbstractModel, method: Method, objective: Objective, observations: int | None
     ) -> None:
         self.pair, self.objective, self.observations = (model, method), objective, observations
+        self.data = objective
+        parts = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, Truncated))
+        self.true_slope = not any(isinstance(part, Truncated) for part in parts)
         found = marks(self.pair)
         if not found:
             raise ValueError(
@@ -77,21 +89,36 @@ class Problem:
     ) -> tuple[float, Float[np.ndarray, " p"]]:
         """The loss and its gradient; the loss is infinite if either is not finite."""
         value, gradient = _loss_and_gradient(
-            vector.astype(self.dtype), self.pair, self.objective, key
+            vector.astype(self.dtype), self.pair, on_all_devices(self.objective), key
         )
         self.eps = max(self.eps, float(np.finfo(value.dtype).eps))
         value, gradient = float(value), np.asarray(gradient, float)
         return value if np.isfinite(value) and np.isfinite(gradient).all() else np.inf, gradient
 
+    def value(self, vector: np.ndarray, objective: Objective, key: Any) -> float:
+        """Another objective's loss, without its gradient; infinite if it is not finite."""
+        value = float(_loss(vector.astype(self.dtype), self.pair, objective, key))
+        return value if np.isfinite(value) else np.inf
+
+    def judge(self, vector: np.ndarray, keys: list[Any]) -> float:
+        """The loss on data that are the same every time."""
+        return float(np.mean([self.evaluate(vector, key)[0] for key in keys]))
+
+    def refresh(self, vector: np.ndarray, keys: list[Any]) -> None:
+        """Called before a descent from `vector`, for a loss that keeps something from `judge`."""
+
+    def refuse_start(self, key: Any) -> NoReturn:
+        self.objective.explain(*self.pair, key)
+        raise ValueError(
+            "the loss or its gradient is not finite at the starting values; look for a "
+            "function with no derivative there, such as a root or a norm at zero"
+        )
+
     def check_start(self, key: Any = None) -> tuple[float, Float[np.ndarray, " p"]]:
         """The loss and gradient at the start, which must be finite."""
         value, gradient = self.evaluate(self.start, key)
         if value == np.inf:
-            self.objective.explain(*self.pair, key)
-            raise ValueError(
-                "the loss or its gradient is not finite at the starting values; look for a "
-                "function with no derivative there, such as a root or a norm at zero"
-            )
+            self.refuse_start(key)
         return value, gradient
 
     def unit(self, loss: float) -> float:

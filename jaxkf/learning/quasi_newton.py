@@ -15,9 +15,14 @@ _PROBE_STEP, _PROBE_COUNT = 3.0, 40
 class _Search:
     def __init__(self, problem: Problem, record: Record) -> None:
         self.problem, self.record = problem, record
-        loss, self.gradient = problem.check_start()
-        record.offer(problem.start, loss)
-        record.log(loss)
+        loss, self.gradient = problem.evaluate(record.best)
+        if not record.history:
+            record.offer(record.best, loss)
+            self.log()
+
+    def log(self) -> None:
+        self.record.log(self.record.best_loss)
+        self.record.checkpoint(self.record.best, self.record.best_loss, {})
 
     def visit(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         loss, gradient = self.problem.evaluate(point)
@@ -103,7 +108,7 @@ class _Search:
             np.zeros_like(origin),
             jac=True,
             method="L-BFGS-B",
-            callback=lambda _: record.log(record.best_loss),
+            callback=lambda _: self.log(),
             options={"maxiter": record.remaining, "maxcor": 20, "ftol": 1e-11, "gtol": 1e-6},
         )
 
@@ -118,13 +123,13 @@ def minimize(problem: Problem, record: Record) -> None:
         before, left = record.best_loss, record.remaining
         search.descend(scales)
         if record.remaining == left:
-            record.log(record.best_loss)
+            search.log()
         reached = record.best_loss
         if record.remaining > 0 and logarithmic.sum() <= _FEW:
             for i in np.flatnonzero(logarithmic):
                 search.probe(np.arange(len(scales)) == i)
         scales = search.scales()
-        gain = 0.5 * np.sum((search.gradient * scales) ** 2)
+        gain = 0.5 * np.sum((search.gradient * scales) ** 2) / search.tolerance(1)
         stalled = before - record.best_loss <= search.tolerance(_SETTLED) + problem.noise(before)
         close = gain <= search.tolerance(_CLOSE) + problem.noise(before)
         settled = record.best_loss == reached and gain <= search.tolerance(_SETTLED)

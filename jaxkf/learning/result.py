@@ -17,7 +17,8 @@ class Fit:
         model: The model with the best values found. They are still marked, so it can be trained
             on; `kf.learn.values` gives plain arrays.
         method: The method, likewise.
-        loss: Their loss. If the loss is random, it is taken on draws that were not trained on.
+        loss: Their loss. If the loss is random, it is taken on draws that were not trained on;
+            with minibatches, on all the training data.
         history: The loss at the start and at each iteration; infinite where a step broke down.
         converged: Whether an optimum was reached, of the validation loss if there is one.
         message: Why the optimiser stopped.

@@ -33,7 +33,7 @@ def with_statistics(fitted: Fit, problem: Problem, result: Filtered, exact: bool
         total = float(np.asarray(result.log_likelihood, float).sum())
         found["log_likelihood"], found["aic"] = total, 2 * size - 2 * total
         found["bic"] = size * float(np.log(problem.observations)) - 2 * total
-        if exact and fitted.converged and len(problem.start) <= MOST:
+        if exact and problem.true_slope and fitted.converged and len(problem.start) <= MOST:
             best = [np.asarray(raw, float).ravel() for raw in raws((fitted.model, fitted.method))]
             found["standard_errors"], messages = standard_errors(problem, np.concatenate(best))
             category: type[Warning] = IdentifiabilityWarning

@@ -147,3 +147,9 @@ def test_progress_bar_only_on_a_terminal(capsys, monkeypatch):
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError, kf.FilterError), match=message):
         kf.fit(**dict(model=level(), ys=FLOWS) | options)
+
+
+def test_a_truncated_gradient_is_followed_by_adam_and_gives_no_errors():
+    fitted = kf.fit(level(), FLOWS, kf.Truncated(kf.Kalman(), 50))
+    assert len(fitted.history) > 300 and fitted.standard_errors is None
+    assert_allclose(fitted.loss, 633.4646, atol=0.05)
