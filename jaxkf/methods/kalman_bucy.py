@@ -162,7 +162,7 @@ class KalmanBucy(Method):
         # A pivot that rounding hides is the limit that a small α stands for, and no failure.
         status = status_if(
             (self.alpha < 0, Status.INDEFINITE),
-            (singular | zero, Status.IMPOSSIBLE_OBSERVATION),
+            (singular | zero, Status.NO_GAIN),
             (judged.status == Status.INDEFINITE.value, Status.INDEFINITE),
         )
         after = after._replace(mean=model.wrap_state(after.mean))

@@ -87,15 +87,20 @@ def solve_directions(x: np.ndarray, y: np.ndarray, start: np.ndarray, power: int
     shake = np.random.default_rng(0).normal(0, 0.2, (count, lifted.shape[1]))
     start = np.column_stack([start / np.abs(start).sum(1, keepdims=True), np.zeros(count)]) + shake
 
+    # Many sums give the same polynomial. A faint pull toward the start picks a tame one.
+    pull = 1e-6 * np.eye(start.size)
+
     def misfit(flat: np.ndarray, target: np.ndarray) -> np.ndarray:
-        return (lifted @ flat.reshape(count, -1).T) ** power @ signs - target
+        fitted = (lifted @ flat.reshape(count, -1).T) ** power @ signs
+        return np.concatenate([fitted - target, pull @ (flat - start.ravel())])
 
     def jacobian(flat: np.ndarray, target: np.ndarray) -> np.ndarray:
         slopes = power * signs * (lifted @ flat.reshape(count, -1).T) ** (power - 1)
-        return (slopes[:, :, None] * lifted[:, None, :]).reshape(len(x), -1)
+        return np.vstack([(slopes[:, :, None] * lifted[:, None, :]).reshape(len(x), -1), pull])
 
+    options = dict(method="lm", x_scale=1.0, max_nfev=60)
     found = [
-        least_squares(misfit, start.ravel(), jacobian, args=(target,), gtol=1e-14, max_nfev=300).x
+        least_squares(misfit, start.ravel(), jacobian, args=(target,), **options).x
         for target in (y / np.where(sizes > 0, sizes, 1)).T
     ]
     rows = np.reshape(found, (-1, lifted.shape[1]))

@@ -25,14 +25,19 @@ T = TypeVar("T")
 _DRIFT, _DIFFUSION, _H = Slot("drift", "nn"), Slot("diffusion", "nk"), Slot("h", "mn")
 
 
-def takes_state(value: Any) -> bool:
-    """Whether `value` is a function of (x, step), and not a matrix or a function of `step`."""
+def _binds(function: Callable[..., Any], count: int) -> bool:
     try:
-        return callable(value) and bool(inspect.signature(value).bind(None, None))
+        inspect.signature(function).bind(*[None] * count)
     except TypeError:
         return False
     except ValueError:  # it has no signature
-        return True
+        pass
+    return True
+
+
+def takes_state(function: Callable[..., Any]) -> bool:
+    """Whether `function` is one of (x, step), and not of one argument alone."""
+    return _binds(function, 2)
 
 
 def _refuse_flat(shape: tuple[int, ...], n: int) -> None:
@@ -97,6 +102,8 @@ class SDEModel(AbstractModel):
                 raise ValueError(f"SDEModel needs `{name}`")
             if name in ("drift", "h") and callable(value):
                 check_function(name, value)
+        if callable(diffusion) and not _binds(diffusion, 1):
+            check_function("diffusion", diffusion)
         check_choice("observed", observed, ("sampled", "continuous"))
         check_choice("scheme", scheme, ("auto", "euler", "rk4"))
         fields = self._fields(given, params, dt, predict_first, state_angles, observed_angles)

@@ -55,5 +55,5 @@ def _pendulum(x: Array, step: Step) -> Array:
 
 
 def pendulum() -> SDEModel:
-    """A damped pendulum let go from about 2 radians, forced and seen as in `van_der_pol`."""
-    return van_der_pol().replace(drift=_pendulum, P0=0.05)
+    """A damped pendulum let go from about 1.5 radians, forced and seen as in `van_der_pol`."""
+    return van_der_pol().replace(drift=_pendulum, m0=[1.5, 0.0], P0=0.02)
