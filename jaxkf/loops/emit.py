@@ -15,6 +15,9 @@ from .graph import Graph, Node
 from .kernel import hold
 
 _LANES = 64
+# LLVM unrolls narrower vectors and then takes very long over them, as it does over many vectors.
+# The sequences of such a batch run one after another.
+_FEWEST_LANES, _MOST_VECTORS = 48, 100
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "and": lax.bitwise_and,
@@ -76,8 +79,8 @@ class _Kernel:
         self.uses.update(_flat(program.outputs))
         sources = [nodes for nodes, flag in zip(program.inputs, batched, strict=True) if flag]
         self.varying = _varying(graph, set(_flat(sources)), self.carried)
-        wide = self.batch >= 4
-        self.lanes = math.ceil(self.batch / math.ceil(self.batch / _LANES)) if wide else 1
+        wide = self.batch >= _FEWEST_LANES and len(self.varying.intersection(old)) <= _MOST_VECTORS
+        self.lanes = math.ceil(self.batch / max(self.batch // _LANES, 1)) if wide else 1
         self.shape = (self.lanes,) if wide else ()
 
     def read(self, values: dict[int, Any], index: int, array: Any, row: Any, *time: Any) -> None:

@@ -20,8 +20,9 @@ from . import emit
 from .body import Body, Flags, chosen, merged
 from .kernel import as_one_kernel
 
-# Past this many operations a kernel takes longer to compile than it is likely to save.
-_KERNEL_LIMIT = 9_000
+# Past this many operations, or numbers carried (a gradient carries one for each parameter), a
+# kernel takes longer to compile than it is likely to save.
+_KERNEL_LIMIT, _CARRY_LIMIT = 9_000, 200
 
 loop_p = Primitive("jaxkf_loop")
 loop_p.multiple_results = True
@@ -82,13 +83,15 @@ def _fused(*args: Any, **params: Any) -> list[Any]:
 
 
 def _lower_for_cpu(ctx: Any, *args: Any, **params: Any) -> Any:
-    program, axes = params["body"].program, ctx.module_context.axis_context
+    body = params["body"]
+    program, axes = body.program, ctx.module_context.axis_context
     # A kernel cannot hold the collectives that automatic partitioning would put into it.
     if hasattr(axes, "manual_axes"):
         local = set(axes.manual_axes) == set(axes.mesh.axis_names)
     else:
         local = getattr(axes, "num_devices", 1) == 1
     fits = program is not None and emit.size(program) <= _KERNEL_LIMIT
+    fits = fits and sum(v.size for v in body.split(body.inputs)[1]) <= _CARRY_LIMIT
     filled = ctx.avals_out and all(aval.size for aval in ctx.avals_out)
     if not (local and fits and filled and args):
         return mlir.lower_fun(plain)(ctx, *args, **params)

@@ -179,11 +179,15 @@ def in_seconds(times: Any) -> Any:
         return times
     if str(getattr(times, "dtype", "")).startswith("period"):
         times = getattr(times, "dt", times).to_timestamp()
+    if getattr(getattr(times, "dtype", None), "tz", None) is not None:
+        times = getattr(times, "dt", times).tz_convert(None)
     array = np.asarray(getattr(times, "values", times))
     if array.dtype == object and array.size and isinstance(array.flat[0], datetime.date):
         import pandas
 
-        array = pandas.to_datetime(array.ravel(), utc=True).values.reshape(array.shape)
+        array = (
+            pandas.to_datetime(array.ravel(), utc=True).tz_convert(None).values.reshape(array.shape)
+        )
     if array.dtype.kind not in "Mm" or array.size == 0:
         return times
     return (array - array.flat[0]) / np.timedelta64(1, "s")

@@ -13,7 +13,7 @@ from jaxkf.loops import checkpoint, scan
 
 rng = np.random.default_rng(0)
 WEIGHTS, START, ROWS = rng.normal(size=(2, 2)), rng.normal(size=2), rng.normal(size=(11, 2))
-MANY = rng.normal(size=(67, 11, 2))  # two groups of lanes, which overlap
+MANY = rng.normal(size=(131, 11, 2))  # two groups of lanes, which overlap
 
 
 def loop(scan, weights, start, rows, reverse=False):
