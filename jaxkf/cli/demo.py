@@ -1,4 +1,4 @@
-"""`jaxkf demo`: learn a real series' noise and tune a mistuned filter."""
+"""`jaxkf demo`: tune a gain table, learn a real series' noise and tune a mistuned filter."""
 
 import argparse
 from pathlib import Path
@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from .. import LinearModel, filter, fit, learn, problems, simulate, smooth, tune
+from ..evaluation.exact_error import error_covariance
+from ..methods.gain_table import GainTable
 
 
 def register(commands: Any) -> None:
@@ -18,10 +20,37 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
 
 
+def _landing(axes: Any) -> None:
+    model, steps = problems.landing(), 300
+    print("A landing aircraft: a table of 3 + 4 gains in place of the Kalman filter", flush=True)
+    fitted = GainTable.from_kalman(model, steps=steps, segments=(3, 4))
+    tuned = tune(model, fitted, steps=steps, loss="relative_mse", exact=True).method
+    methods = {
+        "the paper's": problems.landing_table(3),
+        "least squares": learn.values(fitted),
+        "tuned": learn.values(tuned),
+        "Kalman": None,
+    }
+    variances = {
+        name: np.einsum("tii->ti", error_covariance(model, method, steps=steps))
+        for name, method in methods.items()
+    }
+    print(f"  {'error variance over Kalman':28}{'angle':>8}{'rate':>8}{'mean':>8}")
+    for name, variance in variances.items():
+        ratios = variance / variances["Kalman"]
+        print(f"  {name:28}" + "".join(f"{r:8.3f}" for r in (*ratios.mean(0), ratios.mean())))
+        style = "k--" if name == "Kalman" else "-"
+        axes.plot(np.arange(1, steps + 1), ratios.mean(1), style, label=name)
+    print(f"The tuned {tuned}")
+    axes.set(title="Landing: tuned gain table", xlabel="step", xscale="log")
+    axes.set_ylabel("error variance over Kalman's")
+    axes.legend()
+
+
 def _nile(axes: Any) -> None:
     years, flows = problems.nile()
     guess = LinearModel(F=1.0, H=1.0, Q=learn.positive(1.0), R=learn.positive(1.0), diffuse=True)
-    fitted = fit(guess, flows)
+    fitted = fit(guess, flows, statistics=False)
     print("The Nile's yearly flow (Cobb, 1978): noise learned by maximum likelihood")
     print(f"  {'':8}{'Q':>10}{'R':>10}{'log-likelihood':>17}")
     for name, model, loss in (
@@ -60,10 +89,10 @@ def run(options: argparse.Namespace) -> None:
 
     if not options.plot.parent.is_dir():
         raise ValueError(f"--plot: the folder {options.plot.parent} does not exist")
-    parts = (_nile, _ranging)
+    parts = (_landing, _nile, _ranging)
     figure = Figure(figsize=(5 * len(parts), 3.6), layout="constrained")
     for part, axes in zip(parts, figure.subplots(1, len(parts)), strict=True):
         part(axes)
-        print()
+        print(flush=True)
     figure.savefig(options.plot, dpi=110)
     print(f"Saved {options.plot}")

@@ -28,7 +28,7 @@ _FEW = 60  # up to this many values it pays to measure the curvature along each
 def has_free_breaks(method: Method) -> bool:
     if not isinstance(method, GainTable) or method.fixed_breaks:
         return False
-    return is_learnable(method.values) and np.max(method.segments) > 1
+    return is_learnable(method.values) and (method.linear or np.max(method.segments) > 1)
 
 
 class _Candidate(NamedTuple):
@@ -55,12 +55,16 @@ class _Search:
         # For each entry, the positions in a point of the breakpoints that the loss can see, and
         # the step that they must stay below.
         self.entries: list[tuple[np.ndarray, int]] = []
+        self.ends = [self.first_break + span.stop - 1 for span in spans(table.segments)]
         for span in spans(table.segments):
             places = self.first_break + np.arange(span.start, span.stop)
             if not table.linear:
                 start[places[-1]] = max(start[places[-1]], steps)
             inner = places[:-1][start[places[:-1]] < steps]
-            if len(inner):
+            if table.linear and start[places[-1]] <= steps:
+                # Where the last line gives way to the held value is a breakpoint like the others.
+                self.entries.append((places, steps + 1))
+            elif len(inner):
                 self.entries.append((inner, int(min(steps, start[inner[-1] + 1]))))
         self.best = _Candidate(self.evaluate(start)[0], start)
         self.unit = abs(self.best.loss) or 1.0
@@ -147,6 +151,10 @@ class _Search:
         """The best point with two segments merged and one split, in every way."""
         best = self.best.point
         for places, limit in self.entries:
+            if places[-1] in self.ends:
+                places, limit = places[:-1], int(best[places[-1]])
+            if not len(places):
+                continue
             top = self.first_break - self.width * (len(best) - places[0])
             owned = slice(top, top + self.width * (len(places) + 1))
             rows, edges = best[owned].reshape(-1, self.width), np.array([0, *best[places], limit])

@@ -1,8 +1,10 @@
 """Learning from simulated data."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
+from os import PathLike
 from typing import Any
 
 import jax
@@ -23,11 +25,14 @@ from .expected_loss import Exact, Simulated, has_exact_loss, one_run, reference_
 from .losses import ON_SQUARES, Loss
 from .optimize import check_trainable, optimize
 from .problem import Problem
+from .record import INTERRUPTED
 from .result import Fit
 
 _RUNS = 128
 # Evaluations of an exact and of a simulated loss that the search for breakpoints may take.
 _EXACT_SEARCH, _SIMULATED_SEARCH = 8000, 1500
+_SEARCH_PER_ITERATION = 10
+_SEARCH_STREAM = 2**31 - 1  # beyond any iteration's, so its draws are its own
 
 
 def _check_exact(model: AbstractModel, method: Method, truth: Any, loss: Any, runs: Any) -> None:
@@ -40,31 +45,35 @@ def _check_exact(model: AbstractModel, method: Method, truth: Any, loss: Any, ru
 
 
 def _with_breaks(
-    problem: Problem, steps: int, key: Any, optimizer: Any, iterations: int | None, progress: Any
+    problem: Problem, steps: int, key: Any, iterations: int | None, solve: Any, **first_only: Any
 ) -> Fit:
     """Fit the values, search for breakpoints, and fit the values of that true table again."""
 
-    def fit_values(problem: Problem, iterations: int | None) -> Fit:
+    def fit_values(problem: Problem, iterations: int | None, **options: Any) -> Fit:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            return optimize("tune", problem, key, optimizer, iterations, progress)
+            return solve(problem, iterations=iterations, **options)
 
     # Both fits have the same key, and so are judged on the same held-out draws.
-    first = fit_values(problem, iterations and (iterations + 1) // 2)
+    first = fit_values(problem, iterations and (iterations + 1) // 2, **first_only)
     left = iterations and iterations - (len(first.history) - 1)
+    if first.message == INTERRUPTED or (left is not None and left <= 0):
+        return first
     budget, search_key = _EXACT_SEARCH, None
     if key is not None:
-        budget, search_key = _SIMULATED_SEARCH, jax.random.fold_in(key, steps + 2**20)
-    budget = min(budget, 10 * iterations) if iterations else budget
-    if left == 0:
-        return first
-    pair = move_breaks(first.model, first.method, problem.objective, search_key, steps, budget)
-    if pair is None and (first.converged or iterations is None):
-        return first
-    pair = pair or (first.model, first.method)
-    second = fit_values(Problem(*pair, problem.objective, problem.observations), left)
+        budget, search_key = _SIMULATED_SEARCH, jax.random.fold_in(key, _SEARCH_STREAM)
+    budget = min(budget, _SEARCH_PER_ITERATION * iterations) if iterations else budget
+    try:
+        pair = move_breaks(first.model, first.method, problem.objective, search_key, steps, budget)
+        if pair is None and (first.converged or iterations is None):
+            return first
+        pair = pair or (first.model, first.method)
+        second = fit_values(Problem(*pair, problem.objective, problem.observations), left)
+    except KeyboardInterrupt:
+        return dataclasses.replace(first, converged=False, message=INTERRUPTED)
     history = np.concatenate([first.history, second.history[1:]])
-    return dataclasses.replace(second if second.loss <= first.loss else first, history=history)
+    best = second if second.loss <= first.loss else first
+    return dataclasses.replace(best, history=history, start_losses=first.start_losses)
 
 
 def tune(
@@ -82,10 +91,13 @@ def tune(
     optimizer: Any = None,
     iterations: int | None = None,
     progress: bool | None = None,
+    starts: int = 1,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> Fit:
     """Learn the values marked by `kf.learn` on sequences drawn afresh at every iteration.
 
     A marked `GainTable` has its breakpoints moved too, and comes back with whole ones.
+    Ctrl-C stops it, and returns the best values so far.
 
     Args:
         model: The model that the filter is given, at its starting values.
@@ -104,10 +116,12 @@ def tune(
             exact loss.
         iterations: The most iterations to take; by default, until the loss settles.
         progress: As in `fit`.
+        starts: As in `fit`.
+        checkpoint: As in `fit`. Of a table's tuning it keeps the part before the breakpoints move.
     """
     method = choose_method(model, method)
     check_choice("exact", exact, (None, False, True))
-    key = None if exact and key is None else check_key(key, "tune")
+    seed = jax.random.key(0) if exact and key is None else check_key(key, "tune")
     check_trainable("tune", model, method, truth, key, inputs, times)
     check_can_simulate("model" if truth is None else "truth", model if truth is None else truth)
     truth = values(model if truth is None else truth)
@@ -128,15 +142,17 @@ def tune(
         objective, reference_key, key = Exact(truth, one_run(series), criterion), None, None
     else:
         objective = Simulated(truth, series, criterion)
-        reference_key, key = jax.random.split(check_key(key, "tune"))
+        reference_key, key = jax.random.split(seed)
     if loss == "relative_mse":
         reference = reference_errors(objective, model, reference_key)
         objective = dataclasses.replace(objective, loss=Loss(loss, reference))
     problem = Problem(model, method, objective, count * steps if loss == "nll" else None)
+    options: dict[str, Any] = {"starts": starts, "seed": seed, "checkpoint": checkpoint}
     if not has_free_breaks(method):
-        return optimize("tune", problem, key, optimizer, iterations, progress)
+        return optimize("tune", problem, key, optimizer, iterations, progress, **options)
+    solve = functools.partial(optimize, "tune", key=key, optimizer=optimizer, progress=progress)
     iterations = None if iterations is None else check_count("iterations", iterations)
-    fit = _with_breaks(problem, steps, key, optimizer, iterations, progress)
+    fit = _with_breaks(problem, steps, key, iterations, solve, **options)
     if not fit.converged:
         message = f"tune did not converge: {fit.message}. The best values so far are returned."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -154,7 +154,7 @@ class GainTable(Method):
         return _gains(self, check_count("steps", steps))
 
     def __repr__(self) -> str:
-        title = f"GainTable: {np.sum(self.segments)} segments, steps counted from 1"
+        title = "GainTable, with steps counted from 1:"
         leaves = jax.tree.leaves((self.values, self.breaks))
         if is_traced(leaves) or not all(map(eqx.is_array, leaves)) or np.ndim(self.breaks) != 1:
             return eqx.tree_pformat(self)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..models.checks import check_count, finite_numbers, float_dtype, is_traced
-from ..models.learnable import is_learnable
+from ..models.learnable import is_learnable, marks
 
 Counts = tuple[tuple[int, ...], ...]
 
@@ -29,8 +29,6 @@ def _segments(name: str, entry: Any) -> list[tuple[int, Any]]:
     ends = [check_count(f"a breakpoint of {name}", end) for end in entry]
     if ends != sorted(ends) or ends[-1] > np.iinfo(np.int32).max:
         raise ValueError(f"the breakpoints of `{name}` must increase and fit an int32, got {ends}")
-    if any(map(is_learnable, entry.values())):
-        raise TypeError(f"`{name}` holds a marked value: mark the table, by kf.learn.free(table)")
     found = [finite_numbers(f"{name}[{end}]", value) for end, value in entry.items()]
     for start, end, value in zip([0, *ends], ends, found, strict=False):
         is_line = value.shape == (2,) and (end - start > 1 or is_traced(value) or not np.ptp(value))
@@ -44,6 +42,8 @@ def _segments(name: str, entry: Any) -> list[tuple[int, Any]]:
 
 def read_entries(gain: Any) -> tuple[Any, Int[Array, " total"], Counts, bool]:
     """All segments' values and last steps end to end, their counts, and whether any slopes."""
+    if not is_learnable(gain) and marks(gain):
+        raise TypeError("`gain` has marked parts: mark the whole, by kf.learn.free(table)")
     if not _has_segments(gain):
         if not is_learnable(gain):
             gain = jnp.asarray(finite_numbers("gain", gain), float_dtype(gain))
@@ -93,7 +93,8 @@ class Lookup(NamedTuple):
         where = offsets + rank
         starts, ends = jnp.where(rank > 0, breaks[where - 1], 0), breaks[where] - 1
         values = values.reshape(len(breaks), -1)
-        first, last = values[where, 0], values[where, -1]
+        first = values[where, 0]
+        last = jnp.where(ends > starts, values[where, -1], first) if linear else first
         slopes = (last - first) / jnp.maximum(ends - starts, 1).astype(first.dtype)
         return Lookup(starts, ends, first, slopes if linear else None, last[-1])
 
@@ -125,7 +126,7 @@ def describe(values: np.ndarray, breaks: np.ndarray, counts: Counts) -> str:
     for (i, j), span in zip(np.ndindex(np.shape(counts)), spans(counts), strict=True):
         name, start = f"K[{i}, {j}]", 1
         for end, value in zip(breaks[span], values[span], strict=True):
-            steps = f"{start}" if start == end else f"{start}-{end}"
+            steps, value = (f"{start}", value[:1]) if start == end else (f"{start}-{end}", value)
             if end == breaks[span][-1]:
                 steps = f"{start} on" if value[0] == value[-1] else f"{steps}, then held"
             rows.append((name, steps, " to ".join(dict.fromkeys(f"{v:.4g}" for v in value))))

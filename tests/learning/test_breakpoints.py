@@ -64,6 +64,27 @@ def test_matches_an_exhaustive_search(options, excess):
     assert reached == pytest.approx(least, rel=excess)
 
 
+def test_a_line_ends_where_it_is_best_held():
+    def line_mse(pair, end):
+        return walk_mse([*np.linspace(*pair, end), pair[1]], [*range(1, end + 1), 16])
+
+    least = min(minimize(line_mse, [0.8, 0.2], args=(end,)).fun for end in range(2, 17))
+    table = kf.learn.free(kf.GainTable({16: (0.8, 0.1)}))
+    tuned = kf.tune(kf.LinearModel(**WALK), table, steps=16, key=KEY)
+    assert tuned.loss == pytest.approx(least, rel=1e-5) and tuned.method.breaks[0] < 16
+
+
+def test_an_interrupted_search_returns_the_fitted_values(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxkf.learning.tune.move_breaks", interrupt)
+    table = kf.learn.free(kf.GainTable({10: 0.5, 13: 0.5, 16: 0.5}))
+    with pytest.warns(kf.ConvergenceWarning, match="interrupted"):
+        tuned = kf.tune(kf.LinearModel(**WALK), table, steps=16, key=KEY)
+    assert not tuned.converged and tuned.loss < tuned.history[0]
+
+
 def test_a_limit_on_iterations_is_kept_and_reported_once():
     table = kf.learn.free(kf.GainTable({10: 0.5, 13: 0.5, 16: 0.5}))
     with pytest.warns(kf.ConvergenceWarning) as caught:

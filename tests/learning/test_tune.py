@@ -42,7 +42,7 @@ def test_comes_within_one_percent_of_the_optimal_filter(loss, scale):
     assert excess_error(tuned.model, truth) < 1.01
 
 
-@pytest.mark.parametrize("scale", [1.0, 1e-6])
+@pytest.mark.parametrize("scale", [1.0, 1e-6, 1e6])
 def test_the_exact_loss_is_the_default_for_a_linear_filter_and_finds_the_optimum(scale):
     truth = velocity(scale)
     tuned = kf.tune(mistuned(scale), truth=truth, steps=60, key=KEY)
@@ -50,6 +50,13 @@ def test_the_exact_loss_is_the_default_for_a_linear_filter_and_finds_the_optimum
     assert tuned.converged
     assert tuned.loss == pytest.approx(least, rel=1e-6)
     assert kf.tune(mistuned(scale), truth=truth, steps=60, exact=True).loss == tuned.loss
+
+
+def test_starts_and_a_checkpoint(tmp_path):
+    options = dict(truth=velocity(), steps=60, exact=True, starts=2, checkpoint=tmp_path / "run")
+    tuned = kf.tune(mistuned(), **options)
+    assert len(tuned.start_losses) == 2 and options["checkpoint"].exists()
+    assert kf.tune(mistuned(), **options).loss == tuned.loss
 
 
 def test_too_few_iterations_are_reported():

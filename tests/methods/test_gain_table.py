@@ -169,6 +169,7 @@ def from_kalman(**options):
         (lambda: kf.GainTable([0.1, {15: 1, 2: 0}]), r"gain\[1\]\[0\]` must increase.*\[15, 2\]"),
         (lambda: kf.GainTable({0: 1.0}), "breakpoint .* at least 1"),
         (lambda: kf.GainTable({2.5: 1.0}), "breakpoint .* an integer"),
+        (lambda: kf.GainTable([kf.learn.free(0.1), 0.2]), "has marked parts"),
         (lambda: kf.GainTable([{}]), "no segments"),
         (lambda: kf.GainTable({3: np.nan}), "must be finite"),
         (lambda: kf.GainTable({3: (1, 2, 3)}), "a number, or a pair"),

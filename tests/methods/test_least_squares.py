@@ -138,9 +138,10 @@ def test_tuning_gains_a_tenth_in_the_dead_zone():
     assert steady_rmse(model, tuned.method) < 0.9 * steady_rmse(model, ELS(model.Q))
 
 
-def test_the_dead_zone_traps_a_filter_that_starts_at_zero():
+def test_the_dead_zone_traps_it_at_zero_but_not_sigma_points():
     model = kf.problems.dead_zone(0.33).replace(m0=np.zeros(2))
     assert not kf.filter(model, np.ones((2000, 100, 1)), ELS(model.Q)).mean.any()
+    assert kf.filter(model, np.ones(10), kf.UKF()).mean[-1, 0] > 0.5
 
 
 def test_the_problems_have_the_stated_deviations_and_zones():
