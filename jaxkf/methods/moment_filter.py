@@ -18,7 +18,8 @@ from ..models import AbstractModel, Step
 from ..models.checks import check_choice, check_count
 from .moments.arguments import checked_indices, checked_moments, restricted
 from .moments.belief import Belief
-from .moments.closures import CLOSURES, Closure, Normal
+from .moments.closures import Closure, Cumulant, Normal
+from .moments.maxent import MaximumEntropy
 from .moments.move import advance
 from .moments.nodes import PLAIN_NODES, gaussian_moments
 from .moments.start import first_belief
@@ -29,6 +30,7 @@ from .protocol import Estimate, History, Method
 TABLE_LIMIT = 2**25
 # Nodes along each axis, by the number of axes.
 _NODES = {1: 65, 2: 33, 3: 15, 4: 9, 5: 7, 6: 5}
+_CLOSURES = {"maxent": MaximumEntropy, "cumulant": Cumulant}
 
 
 class MomentFilter(Method):
@@ -85,7 +87,7 @@ class MomentFilter(Method):
         self.order = check_count("order", order, 2)
         if order > MAX_ORDER:
             raise ValueError(f"`order` must be at most {MAX_ORDER}, got {order}")
-        check_choice("closure", closure, tuple(CLOSURES))
+        check_choice("closure", closure, tuple(_CLOSURES))
         check_choice("estimate", estimate, ("mean", "mode"))
         check_choice("missing_moments", missing_moments, ("gaussian", "stationary"))
         self.closure, self.estimate, self.missing_moments = closure, estimate, missing_moments
@@ -116,7 +118,7 @@ class MomentFilter(Method):
         n = model.state_size
         chosen = self._chosen(n)
         count = self.nodes or max(_NODES.get(len(chosen), 3), self.order + 1)
-        kind: Any = Normal if self.order == 2 else CLOSURES[self.closure]
+        kind: Any = Normal if self.order == 2 else _CLOSURES[self.closure]
         closure = kind(len(chosen), n - len(chosen), self.order, count)
         return closure, (*chosen, *(i for i in range(n) if i not in chosen))
 

@@ -6,7 +6,8 @@ from scipy import integrate, stats
 
 import jaxkf as kf
 from jaxkf.linalg.moments import multi_indices, to_moments
-from jaxkf.methods.moments.closures import Cumulant, MaximumEntropy
+from jaxkf.methods.moments.closures import Cumulant
+from jaxkf.methods.moments.maxent import MaximumEntropy
 from jaxkf.methods.moments.nodes import hermite_basis, norms
 from jaxkf.problems.references import Reference, benes_filter, grid_filter
 from tests.oracles import brute_force, brute_force_filter, finite_differences, random_problem
@@ -105,6 +106,16 @@ def test_nodes_at_which_the_integrator_blows_up_are_dropped(problems):
     assert exact.distance(kf.filter(model, ys, kf.MomentFilter(6)).mean) < 0.05
 
 
+def test_a_far_second_mode_does_not_throw_the_estimate_into_the_other_well():
+    model = scalar("double_well", diffusion=0.3)
+    ys = kf.simulate(model, steps=STEPS, runs=RUNS, key=jax.random.key(1)).observations
+    # Settled in one well, and then a run of evidence for the other, ten deviations away.
+    ys = np.where(np.arange(STEPS)[None, :, None] < 10, -1 + 0.3 * ys, ys / 2)
+    result, exact = kf.filter(model, ys, kf.MomentFilter(6)), grid_filter(model, ys[..., 0], 3, 301)
+    assert (np.abs(result.mean[..., 0] - exact.mean) < exact.std).all()
+    assert (result.extras["fallback"] & 1).any()
+
+
 def test_the_mode_is_the_maximum_of_the_marginal_density(problems):
     model, ys = problems["exponential_sensor"][:2]
     result, x = kf.filter(model, ys, kf.MomentFilter(6)), np.linspace(-6, 6, 3001)
@@ -113,6 +124,13 @@ def test_the_mode_is_the_maximum_of_the_marginal_density(problems):
     np.testing.assert_allclose(np.trapezoid(density, x), 1, atol=0.005)
     assert np.abs(result.extras["mode"] - result.mean).max() > 0.1
     assert clipped.max() > 0
+
+
+class Opaque(kf.LinearModel):
+    """Linear, but not provably so: the filter has to find that out by quadrature."""
+
+    def observe(self, x, step):
+        return super().observe(x + 0 * jnp.sin(x), step)
 
 
 def test_a_linear_model_gives_the_exact_posterior():
@@ -124,7 +142,7 @@ def test_a_linear_model_gives_the_exact_posterior():
         if case == "singular":
             arguments["P0"], arguments["Q"] = np.ones((2, 2)), 0 * arguments["Q"]
         powers = dict(Q=2, R=2, P0=2, F=0, H=0)
-        model = kf.LinearModel(**{k: v * unit ** powers.get(k, 1) for k, v in arguments.items()})
+        model = Opaque(**{k: v * unit ** powers.get(k, 1) for k, v in arguments.items()})
         result = kf.filter(model, ys * unit, method, inputs=inputs)
         mean, cov = brute_force_filter(arguments, ys, inputs)
         total = brute_force(arguments, ys, inputs).log_likelihood - np.log(unit) * np.sum(ys == ys)

@@ -16,7 +16,7 @@ from ...linalg.products import invert_unit
 from .closures import Closure
 
 # The share of the second moments, in any direction, that negative weights may cancel.
-CANCELLATION = 0.5
+CANCELLATION = 0.9
 # Probability that may be left out, where the model is undefined, without a report.
 NEGLIGIBLE = 1e-3
 

@@ -11,7 +11,7 @@ from ...linalg.moments import moment_count
 from ...models import AbstractModel, Step
 from ...models.sde import SDEModel
 from ...models.substep import RungeKutta, Stepped, Substep
-from .belief import Belief, Frame, centred, close, frame_of, tamed, where_defined, without
+from .belief import Belief, Fallback, Frame, centred, close, frame_of, tamed, where_defined, without
 from .closures import Closure
 from .nodes import gaussian_moments, norms
 
@@ -82,7 +82,9 @@ def moved_moments(
     if order > 2:
         whiten, live = frame.whiten[:size], diagonal_matrix(frame.live[:size])
         excess = jax.vmap(lambda noise: matmul(whiten, noise, whiten.T) - live)(noises)
-        expected = matmul(gaussian_moments(matmul(deviations, whiten.T), excess, order), weights)
+        z, confined = closure.confine(matmul(deviations, whiten.T), weights)
+        clipped |= Fallback.NOT_A_DENSITY.when(confined)
+        expected = matmul(gaussian_moments(z, excess, order), weights)
         higher = (expected / norms(size, order).astype(cov.dtype))[len(moments) :]
         moments = jnp.concatenate([moments, higher])
     return frame, moments, belief.fallback | dropped | clipped
