@@ -9,11 +9,15 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...linalg import matmul
 from ...linalg.moments import moment_count, to_cumulants, to_moments
 from .nodes import Rule, hermite_basis, norms, product_rule
+
+# How negative a series may be, as a share of its mass and second moments.
+NEGATIVE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +86,16 @@ class Cumulant(Closure):
         # Hermite moments relate to the cumulants above the second as moments do to all cumulants.
         scale = norms(self.size, self.degree).astype(moments.dtype)
         cumulants = to_cumulants(moments * scale[: len(moments)], self.size)
-        return to_moments(cumulants, self.size, self.degree) / scale, jnp.bool_(False)
+        series = to_moments(cumulants, self.size, self.degree) / scale
+
+        # A series that is too negative is drawn toward the Gaussian, which keeps its mean and
+        # covariance. Left alone it feeds on its own oscillations.
+        rule = product_rule(self.size, self.count, 0, self.order)
+        weights = rule.weights * (1 + np.sum(rule.nodes**2, axis=1)) / (1 + self.size)
+        values = self.factor(series, rule.nodes)[0]
+        negative = matmul(jnp.asarray(weights, series.dtype), jnp.maximum(-values, 0))
+        gaussian, kept = self.gaussian(series.dtype), NEGATIVE / jnp.maximum(negative, NEGATIVE)
+        return gaussian + kept * (series - gaussian), negative > NEGATIVE
 
     def factor(self, coefficients: Array, z: Any) -> tuple[Array, Array]:
         values = matmul(
