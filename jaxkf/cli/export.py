@@ -20,7 +20,7 @@ def register(commands: Any) -> None:
     add("--name", default="filter", help="of the files and the C functions (default: filter)")
     add("--dtype", choices=("double", "float"), default="double", help="(default: double)")
     add("--times", action="store_true", help="give each step its time, for uneven sampling")
-    add("--inputs", type=int, metavar="COUNT", help="how many numbers the model reads in step.u")
+    add("--inputs", type=int, metavar="COUNT", help="the length of step.u, for a file from kf.save")
     add(
         "--outputs",
         nargs="+",
@@ -46,8 +46,19 @@ def _chosen(parts: list[Part], column: str | None) -> Part:
 def run(options: argparse.Namespace) -> None:
     if options.inputs is not None and options.inputs < 1:
         raise ValueError(f"--inputs must be at least 1, got {options.inputs}")
-    columns, model, method = _chosen(load_saved(options.fit, options.model).parts, options.column)
-    notes = [f"y[{k}] is the column {name!r}." for k, name in enumerate(columns)]
+    parts, saved = load_saved(options.fit, options.model)
+    columns, model, method = _chosen(parts, options.column)
+    inputs, timing = saved.get("inputs", []), saved.get("time_kind", "row")
+    if inputs and options.inputs not in (None, len(inputs)):
+        raise ValueError(f"--inputs: the fit was made with {len(inputs)}, got {options.inputs}")
+    count = len(inputs) or options.inputs
+    if timing != "row" and not options.times:
+        # The fit was made at the file's times, whatever spacing the model has by itself.
+        model = model.with_arrays({"dt": np.asarray(saved["usual_step"])})
+    unit = "" if timing in ("row", "number") else " seconds"
+    notes = [f"Time is in{unit}."] if unit else []
+    for vector, names in (("y", columns), ("u", inputs)):
+        notes += [f"{vector}[{k}] is the column {name!r}." for k, name in enumerate(names)]
     try:
         header, source = export_c(
             model,
@@ -55,7 +66,7 @@ def run(options: argparse.Namespace) -> None:
             options.directory,
             name=options.name,
             dtype=options.dtype,
-            u=None if options.inputs is None else np.zeros(options.inputs),
+            u=None if count is None else np.zeros(count),
             times=options.times,
             outputs=options.outputs,
             comment="\n".join(notes),
@@ -66,4 +77,4 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(message.replace("`u`", "--inputs")) from None
     print(f"Wrote {header} and {source}")
     if not options.times:
-        print(f"Steps are {float(values(model.dt)):g} apart; for uneven ones, export with --times.")
+        print(f"The steps are {float(values(model.dt)):.10g}{unit} apart; --times allows others.")

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..loops.graph import NotScalar, TooLarge
 from ..methods.protocol import Method
 from ..models import AbstractModel, LinearModel
 from ..models.checks import is_traced, numbers_of
+from ..models.learnable import values
 from ..models.timeline import Rows
 from .program import Program, lay_out
 from .routine import rebuilt
@@ -49,6 +51,19 @@ def _row(model: AbstractModel, u: Any, times: bool, real: np.dtype) -> Rows:
     return Rows(u, time, time)
 
 
+def _check_range(tree: Any, real: np.dtype) -> None:
+    limits = np.finfo(real)
+    for path, leaf in jax.tree.leaves_with_path(values(tree)):
+        if eqx.is_inexact_array(leaf) and leaf.dtype.itemsize > real.itemsize:
+            sizes = np.abs(np.asarray(leaf))
+            largest = sizes[np.isfinite(sizes)].max(initial=0)
+            if largest and not float(limits.tiny) <= largest <= float(limits.max):
+                raise ValueError(
+                    f"`{jax.tree_util.keystr(path[1:])[1:]}` holds {largest:.3g}, which is beyond "
+                    "the range of a float: change the units, or export in double"
+                )
+
+
 def _check_fate(traced: Trace, real: np.dtype) -> None:
     """Refuse a method that fails in the long run whatever the data, as an unstable table does."""
     if traced.verdict is not None:
@@ -73,6 +88,7 @@ def reduce_filter(
         )
     if is_traced((model, method)):
         raise TypeError("a filter's values are folded into its code, so they must not be traced")
+    _check_range((model, method), real)
     outputs = [outputs] if isinstance(outputs, str) else outputs
     lengths = {name: stack.shape[0] for name, stack in model.stacks().items()}
     if len(set(lengths.values())) > 1:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 CC = os.environ.get("CC", "cc")
-FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O1"]
+FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
 FLAGS += os.environ.get("CFLAGS", "").split()
 STRICTER = ["-Wshadow", "-Wconversion", "-Wdouble-promotion", "-Wmissing-prototypes"]
 

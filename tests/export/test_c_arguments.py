@@ -39,6 +39,7 @@ def until_small(x, step):
         (LEVEL.replace(Q=np.ones(3), R=np.ones(4)), None, {}, "stacks must be of one length"),
         (LEVEL, None, {"dtype": "float16"}, "`dtype` must be"),
         (LEVEL, None, {"dtype": "real"}, "`dtype` must be"),
+        (LEVEL.replace(Q=1e-50), None, {"dtype": "float"}, "`Q` holds 1e-50, .* range of a float"),
         (LEVEL, None, {"name": "math"}, "standard C header"),
         *(
             (LEVEL, None, {"name": name}, "`name` must begin")

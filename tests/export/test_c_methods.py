@@ -15,6 +15,12 @@ STEPS = 40
 EVERYTHING = ("mean", "cov", "log_likelihood", "innovation", "innovation_cov")
 
 
+@pytest.fixture(autouse=True)
+def _plain_loops(monkeypatch):
+    """A fused loop comes from the same scalar graph as the C, and would share its faults."""
+    monkeypatch.setenv("JAXKF_FUSE", "0")
+
+
 def observations(centre, spread=0.3, seed=0):
     """A wandering series with gaps in one component, in all of them, and at the first step."""
     rng = np.random.default_rng(seed)
@@ -61,7 +67,7 @@ CASES = {
     ),
     "Kalman": lambda: (dense(3, 2), kf.Kalman(), [0.0, 1.0], EVERYTHING),
     "Kalman, diffuse": lambda: (dense(3, 2, diffuse=True), None, [0.0, 1.0], EVERYTHING),
-    "Kalman, nine sensors": lambda: (dense(2, 9), None, np.zeros(9), EVERYTHING),
+    "Kalman, large root": lambda: (dense(7, 2), kf.Kalman(sqrt=True), [0.0, 1.0], ("mean", "cov")),
     "EKF": lambda: (p.ranging(), kf.EKF(), [45.0, 50.0], EVERYTHING),
     "EKF, iterated root": lambda: (p.ranging(), kf.EKF(2, sqrt=True), [45.0, 50.0], EVERYTHING),
     "UKF": lambda: (p.saturation(1.0), kf.UKF(), [0.0], EVERYTHING),
