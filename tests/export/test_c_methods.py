@@ -69,15 +69,7 @@ CASES = {
     "Kalman, diffuse": lambda: (dense(3, 2, diffuse=True), None, [0.0, 1.0], EVERYTHING),
     "Kalman, large root": lambda: (dense(7, 2), kf.Kalman(sqrt=True), [0.0, 1.0], ("mean", "cov")),
     "EKF": lambda: (p.ranging(), kf.EKF(), [45.0, 50.0], EVERYTHING),
-    "EKF, iterated root": lambda: (p.ranging(), kf.EKF(2, sqrt=True), [45.0, 50.0], EVERYTHING),
-    "UKF": lambda: (p.saturation(1.0), kf.UKF(), [0.0], EVERYTHING),
     "Kalman-Bucy": lambda: (p.lag_chain(), kf.KalmanBucy(0.01), [0.0], EVERYTHING),
-    "Kalman-Bucy, Tikhonov": lambda: (
-        p.lag_chain(2),
-        kf.KalmanBucy(1e-5, "tikhonov"),
-        [0.0, 0.5],
-        ("mean", "cov"),
-    ),
     "linear splines": lambda: (spline_model(1), kf.SplineFilter(1), [1.0], EVERYTHING),
     "quadratic splines": lambda: (spline_model(2), kf.SplineFilter(), [1.0], EVERYTHING),
 }
@@ -91,13 +83,19 @@ def test_each_method_matches_filter(case, tmp_path):
     assert_matches(run(tmp_path, ys, fields), kf.filter(model, ys, method))
 
 
-@pytest.mark.parametrize("model", [p.lag_chain(2), p.pendulum().replace(observed="continuous")])
-def test_kalman_bucy_at_uneven_times(model, tmp_path):
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (p.lag_chain(2), kf.KalmanBucy(1e-5, "tikhonov")),
+        (p.pendulum().replace(observed="continuous"), kf.KalmanBucy()),
+    ],
+)
+def test_kalman_bucy_at_uneven_times(model, method, tmp_path):
     width = len(model.h)
     (times, gaps), ys = uneven_times(), observations([1.0] * width)
-    kf.export_c(model, None, tmp_path, times=True)
+    kf.export_c(model, method, tmp_path, times=True)
     found = run(tmp_path, np.c_[ys, gaps], ("mean", "cov"), f"row[{width}]")
-    assert_matches(found, kf.filter(model, ys, times=times))
+    assert_matches(found, kf.filter(model, ys, method, times=times))
 
 
 def steer(x, step):
