@@ -57,7 +57,7 @@ def outliers(axes: Any, runs: int) -> None:
         ]
     )
     print_table(
-        ["Method", "Clean, median", "Outliers, median", "Outliers, all", "Tracks lost"], rows
+        ["Method", "Clean, median", "Outliers, median", "Outliers, all", "End over 20 off"], rows
     )
     axes.set(xlabel="Step", ylabel="Position error")
     axes.legend(fontsize="small")
@@ -122,7 +122,8 @@ def main() -> None:
     figure, (left, right) = panels(1, 2)
     outliers(left, 20 if arguments.quick else 1000)
     manoeuvres(right, 20 if arguments.quick else 1000)
-    chaos(*((10, 50) if arguments.quick else (40, 1000)))
+    if not arguments.quick:
+        chaos(40, 1000)
     save(figure, arguments.out, "gaussian_family")
 
 

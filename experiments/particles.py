@@ -19,7 +19,7 @@ def rms(errors: Any) -> float:
     return float(np.sqrt(np.mean(np.square(errors))))
 
 
-def convergence(axes: Any, sizes: list[int], runs: int) -> None:
+def convergence(sizes: list[int], runs: int) -> None:
     """Distances from the Kalman filter and smoother, in posterior standard deviations."""
     model = kf.LinearModel(F=[[0.9, 0.3], [0, 0.8]], Q=0.3, H=[1.0, 0], R=1.0, m0=[0, 0], P0=1.0)
     ys = kf.simulate(model, steps=20, key=KEY).observations
@@ -31,11 +31,7 @@ def convergence(axes: Any, sizes: list[int], runs: int) -> None:
             errors = [rms((mean - exact.mean) / exact.std) for mean in means]
             name = f"{method.__name__}, {verb.__name__}"
             rows.append([name, *errors, float(np.polyfit(np.log(sizes), np.log(errors), 1)[0])])
-            axes.loglog(sizes, errors, "o-", label=name)
     print_table(["Method", *(f"N = {size}" for size in sizes), "Exponent"], rows)
-    axes.loglog(sizes, np.power(sizes, -0.5), "k:", label="1/√N")
-    axes.set(xlabel="Particles or members", ylabel="Distance from exact (deviations)")
-    axes.legend(fontsize="small")
 
 
 def gradients(particles: int, runs: int) -> None:
@@ -75,7 +71,7 @@ def grid_likelihood(values: Any, ys: np.ndarray) -> float:
     return total
 
 
-def volatility(axes: Any, steps: int, particles: int, iterations: int | None) -> None:
+def volatility(axes: Any, steps: int, particles: int, iterations: int) -> None:
     truth = kf.LinearModel(F=VOLATILITY["F"], Q=VOLATILITY["Q"], H=0.0, R=1.0, m0=0.0, P0=1.0)
     data = kf.simulate(truth, steps=steps, key=KEY)
     log_variances = np.asarray(data.states) + VOLATILITY["level"]
@@ -106,15 +102,13 @@ def volatility(axes: Any, steps: int, particles: int, iterations: int | None) ->
 
 def main() -> None:
     arguments = parser(__doc__).parse_args()
-    figure, (left, right) = panels(1, 2)
+    figure, axes = panels()
     if arguments.quick:
-        convergence(left, [50, 200], 4)
-        gradients(100, 8)
-        volatility(right, 100, 50, 60)
+        volatility(axes, 100, 50, 20)
     else:
-        convergence(left, [100, 1000, 10_000], 20)
+        convergence([100, 1000, 10_000], 20)
         gradients(2000, 200)
-        volatility(right, 1000, 300, None)
+        volatility(axes, 1000, 200, 150)
     save(figure, arguments.out, "particles")
 
 

@@ -91,6 +91,13 @@ def splined(unit, noise=0.7, offset=0.0):
     return nonlinear(unit, noise, offset).replace(f=f)
 
 
+def learned_gain(unit):
+    method = kf.LearnedGain(nonlinear(unit), key=jax.random.key(1), hidden=4)
+    # Untrained, the network's output is multiplied by zero.
+    rng = np.random.default_rng(3)
+    return with_raws(method, [raw + 0.1 * rng.normal(size=raw.shape) for raw in raws(method)])
+
+
 class Case(NamedTuple):
     model: Callable  # of the unit, and the second sensor's noise and offset
     method: Callable  # of the unit
@@ -117,6 +124,8 @@ CASES = {
         linear, lambda unit: kf.learn.free(kf.GainTable([[{2: 0.6, 6: 0.4}, 0.1], [-0.1, 0.3]]))
     ),
     "ExtendedLeastSquares": Case(nonlinear, lambda unit: kf.ExtendedLeastSquares()),
+    "MomentFilter": Case(nonlinear, lambda unit: kf.MomentFilter(4, nodes=13)),
+    "LearnedGain": Case(nonlinear, learned_gain),
     "SecondOrderEKF": Case(nonlinear, lambda unit: kf.SecondOrderEKF()),
     "SplineFilter": Case(splined, lambda unit: kf.SplineFilter()),
     "KalmanBucy": Case(continuous, lambda unit: kf.KalmanBucy(kf.learn.positive(0.1 * unit**2))),
