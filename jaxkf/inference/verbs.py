@@ -74,7 +74,8 @@ def filter(
             component, and pads sequences of unequal length. Its dtype is that of the results.
             A pandas object's labels come back in the result's `to_frame`; its index is not taken
             for `times`.
-        method: By default `Kalman` for a `LinearModel` and `EKF` for a `Model`.
+        method: By default `Kalman` for a `LinearModel`, `KalmanBucy` for an `SDEModel` that is
+            observed continuously, and otherwise `EKF`.
         inputs: A row for each step, found in `step.u`: an array, or a dict of arrays. For a
             batch, shared or with a leading batch axis.
         times: The time of each step, shape (T,) or (B, T). Dates become seconds since the first.
