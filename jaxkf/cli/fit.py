@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import ConvergenceWarning
 from ..export.saving import save_with_notes
 from ..learning.fit import fit
+from ..learning.record import INTERRUPTED
 from ..learning.result import Fit
 from ..learning.uncertainty import IdentifiabilityWarning
 from ..problems.components import SeriesModel
@@ -102,7 +103,7 @@ def run(options: argparse.Namespace) -> None:
             report.note("The method has no covariance to smooth with, so the results are filtered.")
         outcomes.append(estimating.estimate(verb, tuned, recording))
         report.add(verb, outcomes[-1], fitted)
-        if interrupted := "interrupted" in fitted.message:
+        if interrupted := fitted.message == INTERRUPTED:
             break
 
     if options.save is not None:

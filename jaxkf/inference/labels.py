@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -72,6 +73,16 @@ def with_future(times: Any, ys: Any, steps: int) -> Any:
     return times if future is None else past.append(future)
 
 
+def _warn_of_uneven(index: Any) -> None:
+    gaps = np.diff(index.asi8) if index.dtype.kind in "Mm" else np.empty(0)
+    if len(gaps) and gaps.max() > 1.5 * gaps.min():
+        message = (
+            "the dates in the index of `ys` are uneven, but each row is taken as one step: pass "
+            "times=ys.index, here and to fit"
+        )
+        warnings.warn(message, stacklevel=4)
+
+
 def labels_of(model: Any, ys: Any, times: Any, ahead: int = 0) -> Labels | None:
     """The labels of a result for `ys`, or for the steps `ahead` of it."""
     states = getattr(model, "state_names", None)
@@ -80,6 +91,8 @@ def labels_of(model: Any, ys: Any, times: Any, ahead: int = 0) -> Labels | None:
     import pandas as pd
 
     index = getattr(ys, "index", None) if is_pandas(ys) else None
+    if states is not None and times is None and index is not None:
+        _warn_of_uneven(index)  # A ready model is made for uneven times.
     is_column = times is not None and not is_traced(times) and np.ndim(times) == 1
     moments = pd.Index(times if is_pandas(times) else np.asarray(times)) if is_column else None
     if ahead and moments is not None:

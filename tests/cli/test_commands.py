@@ -99,6 +99,16 @@ def test_an_own_model_is_fitted_and_applied(run, tmp_path):
     assert pd.read_csv(io.StringIO(table)).flow_smoothed[99] == pytest.approx(798.4, abs=0.5)
 
 
+def test_an_own_model_runs_as_it_is_on_inputs_and_a_failure_names_the_line(run, tmp_path):
+    code = "import jaxkf as kf\nm = kf.LinearModel(F=1, B=1, H=1, Q=0, R=0, m0=0, P0=0)"
+    (tmp_path / "sum.py").write_text(code)
+    (tmp_path / "push.csv").write_text("x,u\n0,0\n,2\n\n,-1\n1,0\n")
+    command = "filter push.csv --model sum.py:m --inputs u --columns x"
+    assert list(pd.read_csv(io.StringIO(run(command).out)).x_filtered) == [0, 2, 1, 1]
+    (tmp_path / "push.csv").write_text("x,u\n0,0\n,2\n\n9,-1\n1,0\n")
+    assert "'x' broke down at line 5" in run(command, 1).err
+
+
 def test_a_period_is_in_the_unit_of_the_times(run, monkeypatch):
     def stop(part, _):
         raise ValueError(f"{part.model.params['period']} {part.model.F.harmonics}")

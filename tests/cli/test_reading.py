@@ -179,6 +179,11 @@ def test_what_is_ambiguous_names_its_flag_which_settles_it(read):
     assert read(dates, day_first=True).times.values[1] == 29 * 86_400
     assert read(dates, day_first=False).times.values[1] == 86_400
 
+    years = timed(["24/01/13", "24/01/14", "24/01/15"])
+    with pytest.raises(ValueError, match="begin or end with the year.*%y/%m/%d"):
+        read(years)
+    assert read(years, time_format="%y/%m/%d").times.values[1] == 86_400
+
     groups = "t\tx\n0\t1,234\n1\t2,500\n2\t1,100\n"
     with pytest.raises(ValueError, match="line 2: .*'1,234'.*--decimal"):
         read(groups)

@@ -58,3 +58,9 @@ def test_a_batch_has_an_outer_level():
     table = kf.Smoothed(mean, None, np.zeros(2), np.zeros(2), None).to_frame()
     assert table.index.names == ["run", "step"]
     assert table.loc[(1, 2)].to_dict() == {"x0": 10, "x1": 11}
+
+
+def test_uneven_dates_are_not_ignored_in_silence():
+    uneven = SERIES.set_axis(MONTHS.delete(1).append(MONTHS.shift(5)[:1]))
+    with pytest.warns(UserWarning, match="pass times=ys.index"):
+        kf.forecast(MODEL, uneven, steps=2)

@@ -17,6 +17,14 @@ DAY = 86_400
 def _day_is_first(texts: list[str], lines: np.ndarray) -> bool:
     days = {text.split()[0]: row for row, text in reversed(list(enumerate(texts))) if text}
     found = [(row, match) for day, row in days.items() if (match := _YEAR_LAST.match(day))]
+    spreads = [len({match[i] for _, match in found}) for i in (1, 4)]
+    if spreads[1] > spreads[0] and all(len(match[4]) == 2 for _, match in found):
+        row = min(row for row, _ in found)
+        pattern = found[0][1][2].join(["%y", "%m", "%d"])
+        raise ValueError(
+            f"line {lines[row]}: the date {texts[row]!r} could begin or end with the year: give "
+            f"--day-first, --month-first, or a --time-format that begins with {pattern}"
+        )
     first, second = (sum(int(match[i]) > 12 for _, match in found) for i in (1, 3))
     if first != second and min(first, second) <= 0.05 * max(first, second):
         return first > second
