@@ -71,7 +71,7 @@ def _nile(axes: Any) -> None:
 def _ranging(axes: Any) -> None:
     truth, steps = problems.ranging(), 100
     guess = truth.replace(Q=learn.diagonal([1.0, 1.0, 1e-4, 1e-5]), R=learn.diagonal([0.01, 0.01]))
-    tuned = tune(guess, truth=truth, steps=steps, key=jax.random.key(0))
+    tuned = tune(guess, truth=truth, steps=steps, runs=32, key=jax.random.key(0))
     fresh = simulate(truth, steps=steps, runs=2000, key=jax.random.key(1))
     print("An EKF that tracks a vehicle by two ranges: noise tuned on simulated MSE")
     print(f"  {'':12}{'position RMSE on 2,000 new runs':>33}")
