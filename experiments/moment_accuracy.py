@@ -34,6 +34,8 @@ def any_drift(x: Array, step: kf.Step) -> Array:
 
 def problem(name: str) -> Any:
     """The ready problem. Those of one kind share a function, and so their compiled filters."""
+    if name == "lorenz_R=16":
+        return kf.problems.lorenz(R=16.0)
     model = getattr(kf.problems, name)()
     if name in SENSORS:
         return model.replace(h=any_sensor, params=np.array(SENSORS.index(name), np.int32))
@@ -113,7 +115,7 @@ def main() -> None:
         found |= vector_study(("duffing",), 1000, {"order 2": METHODS["order 2"]})
     else:
         found = scalar_study((*SENSORS, *DRIFTS), 100, METHODS)
-        found |= vector_study(("duffing", "lorenz"), 100_000, METHODS)
+        found |= vector_study(("duffing", "lorenz", "lorenz_R=16"), 100_000, METHODS)
     draw(found, options.out)
 
 

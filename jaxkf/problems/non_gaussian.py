@@ -85,7 +85,7 @@ def duffing(R: Any = 1.0) -> SDEModel:
     )
 
 
-def lorenz(R: Any = 16.0) -> SDEModel:
+def lorenz(R: Any = 2.0) -> SDEModel:
     """Lorenz's chaotic flow with a diffusion of 3, its first coordinate seen every 0.12."""
     return SDEModel(
         drift=_lorenz,
