@@ -164,7 +164,7 @@ def test_a_gain_that_cannot_exist_names_the_cure():
             kf.filter(model, YS)
     with pytest.raises(ValueError, match='ignore every observation.*"shift"'):
         kf.Tracker(ONE, kf.KalmanBucy(0.1, "tikhonov"))
-    with pytest.raises(kf.FilterError, match="step 2.*alpha > 0"):
+    with pytest.raises(kf.FilterError, match='step 2.*"shift"'):
         kf.filter(ONE.replace(R=lambda step: 1.0 * (step.index < 2)), YS[:4, 0])
 
 
