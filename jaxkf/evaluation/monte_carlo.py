@@ -133,7 +133,8 @@ def monte_carlo(
         )
     runs, steps = check_count("runs", runs, 2), check_count("steps", steps)
     entries = tuple(_entry(truth, name, entry) for name, entry in methods.items())
-    series = empty_series([truth, *(model for model, _ in entries)], steps, None, inputs, times)
+    models, quiet = [truth, *(e[0] for e in entries)], any(e[1].reads_data for e in entries)
+    series = empty_series(models, steps, None, inputs, times, quiet)
     study = Study(
         truth, entries, series, check_key(key, "monte_carlo"), np.asarray(runs, np.uint32)
     )

@@ -84,7 +84,7 @@ def filter(
             cannot: read `status` instead.
     """
     method = choose_method(model, method)
-    series = observed_series(model, ys, inputs, times)
+    series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     result = filter_series(model, method, series, method_key(method, key), has_gaps(model, series))
     return _handed_over(result, labels_of(model, ys, times), throw)
 
@@ -114,7 +114,7 @@ def smooth(
 ) -> Smoothed:
     """Estimate the state at each step from all observations. The arguments are `filter`'s."""
     method = choose_method(model, method)
-    series = observed_series(model, ys, inputs, times)
+    series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     result = _smooth(model, method, series, method_key(method, key), has_gaps(model, series))
     return _handed_over(result, labels_of(model, ys, times), throw)
 
@@ -162,7 +162,7 @@ def forecast(
     """
     method, steps = choose_method(model, method), check_count("steps", steps)
     times = with_future(times, ys, steps)
-    series = observed_series(model, ys, inputs, times, extra_steps=steps)
+    series = observed_series(model, ys, inputs, times, steps, quiet=method.reads_data)
     result = _forecast(model, method, series, method_key(method, key), steps)
     return _handed_over(result, labels_of(model, ys, times, steps), throw)
 
@@ -200,7 +200,13 @@ def sample_posterior(
     """
     method, draws = choose_method(model, method), check_count("draws", draws)
     key = check_key(key, "sample_posterior")
-    paths, health = _sample(model, method, observed_series(model, ys, inputs, times), key, draws)
+    paths, health = _sample(
+        model,
+        method,
+        observed_series(model, ys, inputs, times, quiet=method.reads_data),
+        key,
+        draws,
+    )
     if throw:
         raise_on_failure(health.status, health.good_steps)
         if model.is_diffuse and not is_traced(paths) and np.isnan(paths).any():

@@ -85,7 +85,7 @@ def fit(
         patience = check_count("patience", patience)
         if validation is None:
             raise ValueError("`patience` needs `validation`, whose loss it waits on")
-    series = observed_series(model, ys, inputs, times)
+    series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     criterion = Loss(("nll" if states is None else "mse") if loss is None else loss)
     if states is not None and criterion.kind == "nll":
         raise ValueError('loss="nll" makes no use of `states`: leave out one of the two')

@@ -135,7 +135,9 @@ def _separate(model: AbstractModel, data: Recorded, given: dict[str, Any]) -> Re
             f"`validation` must have the keys {wanted}, like the training data; got {list(given)}"
         )
     try:
-        series = observed_series(model, given["ys"], given.get("inputs"), given.get("times"))
+        series = observed_series(
+            model, given["ys"], given.get("inputs"), given.get("times"), quiet=True
+        )
         states = true_states(model, series, given.get("states"))
     except (TypeError, ValueError) as error:
         raise type(error)(f"in `validation`, {error}") from None

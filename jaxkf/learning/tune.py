@@ -134,7 +134,9 @@ def tune(
         )
     if exact:
         _check_exact(model, method, truth, loss, runs)
-    series = empty_series([truth, model], steps, None if exact else count, inputs, times)
+    series = empty_series(
+        [truth, model], steps, None if exact else count, inputs, times, quiet=method.reads_data
+    )
     if exact is None and runs is None and loss in ON_SQUARES:
         exact = has_exact_loss(model, method, truth, series)
     objective: Exact | Simulated

@@ -61,6 +61,10 @@ class IMM(Method):
         self.probabilities = checked_probabilities("probabilities", probabilities, ((count,),))
         self.method = EKF() if method is None else check_gaussian(method)
 
+    @property
+    def reads_data(self) -> bool:
+        return True
+
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         modes = tuple(as_model(f"modes[{i}]", m, model, step) for i, m in enumerate(self.modes))
         methods = tuple(self.method.prepare(mode, own_step(mode, step)) for mode in modes)

@@ -104,6 +104,10 @@ class LearnedGain(Method):
         self.from_memory = layer(hidden, 3 * hidden, dtype, keys[1])
         self.to_gain = layer(hidden, n * m, dtype, None)
 
+    @property
+    def reads_data(self) -> bool:
+        return True
+
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         own = (len(self.cov), len(self.innovation_scale))
         given = (model.state_size, model.observation_size(step))

@@ -105,6 +105,10 @@ class ParticleFilter(Method):
     def needs_key(self) -> bool:
         return True
 
+    @property
+    def reads_data(self) -> bool:
+        return self.log_density is not None
+
     def init(self, model: AbstractModel, step: Step) -> Particles:
         assert step.key is not None
         count = self.particles

@@ -61,6 +61,11 @@ class Method(eqx.Module):
         """Whether the method can start from a model with `diffuse=True`."""
         return False
 
+    @property
+    def reads_data(self) -> bool:
+        """Whether the method itself uses `step.u`, `t` or `dt`, which so matter to any model."""
+        return False
+
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         """Called once, with step 0: refuse a model, or return a copy with work done ahead."""
         return self

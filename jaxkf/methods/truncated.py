@@ -42,6 +42,10 @@ class Truncated(Method):
     def allows_diffuse(self) -> bool:
         return self.method.allows_diffuse
 
+    @property
+    def reads_data(self) -> bool:
+        return self.method.reads_data
+
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         return dataclasses.replace(self, method=self.method.prepare(model, step))
 

@@ -1,12 +1,44 @@
 """Ready models and data."""
 
+from .aircraft import landing, landing_table
 from .beacons import ranging
+from .bent_sensors import dead_zone, saturation
+from .continuous_time import lag_chain, pendulum, van_der_pol
+from .lorenz_attractor import lorenz_decimation, lorenz_states
 from .nile_flows import nile
+from .non_gaussian import (
+    benes,
+    cubic_sensor,
+    double_well,
+    duffing,
+    exponential_sensor,
+    lorenz,
+    saturating_sensor,
+)
+from .time_series import acceleration, level, trend
+from .wheeled_robot import unicycle
 
-__all__ = ["nile", "ranging"]
-from ._exports_continuous import *  # noqa: F403
-from ._exports_family import *  # noqa: F403
-from ._exports_files import *  # noqa: F403
-from ._exports_learning import *  # noqa: F403
-from ._exports_moments import *  # noqa: F403
-from ._exports_tables import *  # noqa: F403
+__all__ = [
+    "acceleration",
+    "benes",
+    "cubic_sensor",
+    "dead_zone",
+    "double_well",
+    "duffing",
+    "exponential_sensor",
+    "lag_chain",
+    "landing",
+    "landing_table",
+    "level",
+    "lorenz",
+    "lorenz_decimation",
+    "lorenz_states",
+    "nile",
+    "pendulum",
+    "ranging",
+    "saturating_sensor",
+    "saturation",
+    "trend",
+    "unicycle",
+    "van_der_pol",
+]

@@ -82,6 +82,8 @@ def test_arguments_without_effect_are_not_ignored_in_silence():
         kf.filter(MODEL, YS, inputs=YS)
     with pytest.warns(UserWarning, match="`times` is uneven, but has no effect"):
         kf.filter(MODEL, YS, times=[0, 1, 2, 7])
+    driven = kf.filter(MODEL, YS, kf.IMM([{}, {"B": [1.0, 0.0]}], 0.9), inputs=YS + 1)
+    assert not np.allclose(driven.mean, 0)
 
 
 def test_a_breakdown_names_its_step_and_spares_the_rest_of_the_batch():
