@@ -35,11 +35,14 @@ def main() -> None:
         for family, methods in curves.items()
         for label, method in methods.items()
     }
-    distances = {name: 100 * exact.distance(call().mean) for name, call in calls.items()}
+    means = {name: np.asarray(call().mean).T for name, call in calls.items()}
+    distances = {name: 100 * exact.distance(mean) for name, mean in means.items()}
+    # One sharp observation in the tail can make up most of a particle filter's RMS.
+    medians = {n: 100 * np.median(np.abs(m - exact.mean) / exact.std) for n, m in means.items()}
     times = {name: 1e6 * t / steps for name, t in best_times(calls, repeats=3).items()}
     print_table(
-        ["method", "µs a step", "RMS distance of the mean, % of deviation"],
-        [[name, times[name], distances[name]] for name in calls],
+        ["method", "µs a step", "RMS distance of the mean, % of deviation", "median distance"],
+        [[name, times[name], distances[name], medians[name]] for name in calls],
     )
 
     figure, axes = panels()
