@@ -22,6 +22,9 @@ def main() -> None:
             if subprocess.run([sys.executable, str(script), *flags]).returncode:
                 failed.append(script.name)
             print(f"({time.perf_counter() - start:.0f} s)\n", flush=True)
+    if not options.quick:
+        demo = [sys.executable, "-m", "jaxkf", "demo", "--plot", str(options.out / "demo.png")]
+        failed += ["jaxkf demo"] * bool(subprocess.run(demo).returncode)
     if failed:
         sys.exit(f"Failed: {', '.join(failed)}")
 

@@ -15,7 +15,7 @@ from ..linalg import diagonal, status_if
 from ..methods.kalman import Kalman
 from ..methods.parallel import predictions
 from ..methods.protocol import Estimate, History, Method
-from ..methods.settling import with_shortcut
+from ..methods.settling import as_plain, with_shortcut
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_angles
 from ..models.checks import check_key, is_traced
@@ -123,7 +123,8 @@ def forward(
     The history keeps `report(estimate, row of beside)` for each step.
     """
     check_width("ys", timeline.at(0), ys.shape[1])
-    method, first = start(with_shortcut(timeline.model, method), timeline)
+    asked, runner = method, with_shortcut(timeline.model, method)
+    method, first = start(runner, timeline)
 
     def filled(y: Array) -> tuple[Array, Array]:
         seen = jnp.ones(y.shape, bool) if complete else ~jnp.isnan(y)
@@ -131,7 +132,7 @@ def forward(
 
     def take(now: Moment, before: Any, row: Any) -> tuple[Any, Array, Any]:
         after, estimate = observe(method, now, before, *filled(row[0]))
-        states = (before, after) if keep_states else (None, None)
+        states = as_plain(before, after) if keep_states else (None, None)
         return after, estimate.status, (report(estimate, row[1]), *states)
 
     def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
@@ -147,7 +148,7 @@ def forward(
         health = Health.of(jnp.where(faults == 0, codes, faults))
     else:
         (_, health), kept = timeline.scan(step, (first, Health.fresh()), (ys, beside))
-    return method, History(timeline, *filled(ys), *kept), health
+    return method if runner is asked else asked, History(timeline, *filled(ys), *kept), health
 
 
 def has_gaps(model: AbstractModel, series: Series) -> bool | None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -13,6 +14,7 @@ from ..linalg import with_infinities
 from ..methods.default import choose_method
 from ..methods.protocol import Estimate, Method
 from ..models import AbstractModel
+from ..models.advice import warn_of_rounding, warn_of_unread
 from ..models.checks import finite_numbers, is_traced, numbers_of
 from ..models.learnable import resolved
 from ..models.series import check_observations
@@ -133,6 +135,8 @@ class Tracker:
         self._check_stacks()
         t, gap = self._timing(t)
         row = Rows(u, t, gap)
+        if not is_traced((self.steps, y, row)):
+            self._advise(y, row)
         progress = _advance(self._pair, self._key, self._progress, y.reshape(-1), row)
         if throw:
             raise_on_failure(*progress.health)
@@ -150,6 +154,22 @@ class Tracker:
         if not is_traced(gap) and gap < 0:
             raise ValueError(f"`t` must not run backwards, but {t} comes after {self._time}")
         return t, gap
+
+    def _advise(self, y: np.ndarray, row: Rows) -> None:
+        """`filter`'s warnings, judged once, from the second step."""
+        if self._progress is None or np.asarray(self._progress.steps) != 1:
+            return
+        model, last = self.model, self.estimate
+        if last.innovation_cov is not None and last.innovation_cov.shape == (y.size, y.size):
+            # The change to be expected from step to step stands in for the changes seen.
+            change = np.sqrt(np.diagonal(np.asarray(last.innovation_cov, float)))
+            change = np.where(np.isfinite(change), change, 0)
+            warn_of_rounding(np.stack([y.ravel(), y.ravel() + change]), model.dtype)
+        if row.u is not None or row.t is not None:
+            times = None if row.t is None else np.array([self._time, row.t])
+            gaps = None if times is None else np.diff(times)
+            row = resolved(row, model.dtype)
+            warn_of_unread([model], row, times, gaps, model.dtype, self.method.reads_data)
 
     def _check_stacks(self) -> None:
         for name, rows in self._stack_rows:

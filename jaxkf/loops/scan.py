@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import jaxprs_in_params
 
 from . import emit, primitive
 from .body import Body, like
@@ -22,9 +23,16 @@ def _fusing() -> bool:
     return jax.default_backend() == "cpu" and os.environ.get("JAXKF_FUSE", "1") != "0"
 
 
+def _has_reverse_rule(eqn: Any) -> bool:
+    """The primitive transposes a forward derivative, which a `custom_vjp` does not have."""
+    inner = (other for jaxpr in jaxprs_in_params(eqn.params) for other in jaxpr.eqns)
+    return eqn.primitive.name.startswith("custom_vjp") or any(map(_has_reverse_rule, inner))
+
+
 def _run(body: Body, args: Sequence[Any], length: int, reverse: bool) -> list[Any]:
     loop: dict[str, Any] = {"body": body, "length": length, "reverse": reverse}
-    if _fusing() and body.program is not None and emit.size(body.program) <= _BODY_LIMIT:
+    fusing = _fusing() and not body.holds(_has_reverse_rule)
+    if fusing and body.program is not None and emit.size(body.program) <= _BODY_LIMIT:
         return primitive.loop_p.bind(*args, **loop, batched=(False,) * len(args))
     return primitive.plain(*args, **loop)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from ..linalg import (
     Gaussian,
@@ -28,7 +28,7 @@ from ..linalg.factors import ROUNDING
 from ..linalg.products import SMALL_SYSTEM
 from ..models import AbstractModel, LinearModel, Step
 from .kalman import Kalman
-from .protocol import Estimate, History, Method
+from .protocol import Estimate, Method
 
 
 class _Update(NamedTuple):
@@ -131,17 +131,12 @@ class _Settling(Method):
         )
         return _State(mean, state.predicted, update, probe, jnp.all(seen), settled), estimate
 
-    def _plain(self, history: History) -> History:
-        return history._replace(
-            before=Gaussian(history.before.mean, history.before.predicted),
-            after=Gaussian(history.after.mean, history.after.update.cov),
-        )
 
-    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-        return Kalman().smooth(self._plain(history))
-
-    def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
-        return Kalman().sample(self._plain(history), key)
+def as_plain(before: Any, after: Any) -> tuple[Any, Any]:
+    """The states around an update as `Kalman` has them, if the shortcut stood in for it."""
+    if not isinstance(before, _State):
+        return before, after
+    return Gaussian(before.mean, before.predicted), Gaussian(after.mean, after.update.cov)
 
 
 def with_shortcut(model: Any, method: Method) -> Method:

@@ -26,6 +26,8 @@ def in_seconds(times: Any) -> Any:
         )
     if array.dtype.kind not in "Mm" or array.size == 0:
         return times
+    if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M"):
+        array = array.astype("datetime64[D]")
     return (array - array.flat[0]) / np.timedelta64(1, "s")
 
 

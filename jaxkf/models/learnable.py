@@ -1,7 +1,7 @@
 """Marks for the values that `fit` and `tune` may move."""
 
 import abc
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,9 @@ from ..linalg import diagonal_matrix, ldl, matmul, mirror
 from .checks import check_covariance, finite_numbers, float_dtype, is_traced
 
 T = TypeVar("T")
+MARK_IN_PARAMS = (
+    "To learn part of a matrix, put the mark in `params` and make the matrix a function of `step`"
+)
 
 
 class Learnable(eqx.Module):
@@ -37,6 +40,17 @@ class Learnable(eqx.Module):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self.value, dtype)
+
+    # NumPy would otherwise compute with the value, and the mark would be lost in silence.
+    __array_priority__ = 100
+
+    def _refuse(self, other: Any) -> NoReturn:
+        raise TypeError(
+            f"a learnable value takes no arithmetic (its `.value` does). {MARK_IN_PARAMS}"
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __pow__ = _refuse
+    __truediv__ = __rtruediv__ = __matmul__ = __rmatmul__ = _refuse
 
     def __float__(self) -> float:
         return float(self.value)
@@ -145,14 +159,17 @@ def free(x: Any, *, scale: Any = None) -> Any:
     """Mark a value that may take any sign.
 
     Args:
-        x: The starting value. Given an Equinox module or a dict, every float array in it is marked.
+        x: The starting value. Given an Equinox module or a dict, every float array in it is marked,
+            and every Python number in a dict.
         scale: The size of a notable change, in which optimisers take their steps. By default
             about the root mean square of `x`, or 1 if that is zero.
     """
     if isinstance(x, eqx.Module | dict) and not is_learnable(x):
 
         def mark(leaf: Any) -> Any:
-            wanted = eqx.is_inexact_array(leaf) or (isinstance(x, dict) and isinstance(leaf, float))
+            wanted = eqx.is_inexact_array(leaf) or (
+                isinstance(x, dict) and type(leaf) in (int, float)
+            )
             return free(leaf, scale=scale) if wanted else leaf
 
         return jax.tree.map(mark, x, is_leaf=is_learnable)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..linalg import diagonal_matrix, symmetrize
 from .checks import check_covariance, finite_numbers
-from .learnable import is_learnable, values
+from .learnable import MARK_IN_PARAMS, is_learnable, marks, values
 
 _MEANINGS = {"n": "state", "m": "observed component", "k": "input"}
 
@@ -28,6 +28,8 @@ class Slot(NamedTuple):
             raise TypeError(f"`{self.name}` must be an array, got the function {value!r}")
         if value is None or callable(value) or is_learnable(value):
             return value
+        if isinstance(value, list | tuple) and marks(value):
+            raise TypeError(f"`{self.name}` is a list with a learnable entry. {MARK_IN_PARAMS}")
         array = finite_numbers(self.name, value)
         if array.size == 0:
             raise ValueError(f"`{self.name}` is empty: it has shape {array.shape}")

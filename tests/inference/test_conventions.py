@@ -97,6 +97,9 @@ def test_float32_differences_unix_times_on_the_host(float32):
     for given in (times, dates.astype("datetime64[ms]")):
         result = kf.filter(unit(Q=elapsed, P0=0.0), np.full(3, np.nan), times=given)
         assert_allclose(result.cov.ravel(), [0, 0.01, 0.04], rtol=1e-4)
+    months = np.arange("2021-01", "2021-04", dtype="datetime64[M]")
+    result = kf.filter(unit(Q=elapsed, P0=0.0), np.full(3, np.nan), times=months)
+    assert_allclose(result.cov.ravel() / 86_400, [0, 31, 59])
     tracker = kf.Tracker(unit(Q=elapsed, P0=0.0))
     for t in times:
         tracker = tracker.step(np.nan, t=t)

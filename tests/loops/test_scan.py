@@ -110,6 +110,19 @@ def test_custom_derivatives_are_kept():
     assert jax.jit(jax.value_and_grad(last))(1.2) == (8, 8)
 
 
+def test_a_custom_reverse_rule_is_kept():
+    @jax.custom_vjp
+    def damped(x):
+        return x
+
+    damped.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent / 2,))
+
+    def last(x):
+        return scan(lambda x, _: (jax.jit(damped)(x), None), x, None, length=3)[0]
+
+    assert jax.grad(last)(1.0) == 1 / 8
+
+
 def test_constant_and_unused_arguments_and_effects():
     unused = jax.jit(lambda: scan(lambda x, row: (jnp.ones(2), 1.0), START, ROWS))()
     assert_allclose(unused[1], np.ones(11))

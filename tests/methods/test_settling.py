@@ -45,3 +45,10 @@ def test_an_impossible_observation_is_noticed_after_settling():
     ys[140, 1] += 1
     with pytest.raises(kf.FilterError, match="step 140: the observation differs"):
         kf.filter(twice, ys)
+
+
+def test_windows_of_a_fit_start_from_its_states():
+    start = model(kf.learn.positive(30.0))
+    with pytest.warns(kf.ConvergenceWarning):
+        fitted = kf.fit(start, YS, window=50, iterations=3)
+    assert float(fitted.model.Q) < 30

@@ -64,3 +64,11 @@ def test_a_module_may_hold_marks_and_a_marked_model_filters_as_it_is():
 def test_bad_starts(mark, message):
     with pytest.raises(ValueError, match=message):
         mark()
+
+
+def test_a_mark_is_not_lost_in_a_list_in_arithmetic_or_as_an_integer():
+    mark = learn.positive(0.5)
+    for build in (lambda: [[1, 0], [0, mark]], lambda: mark * np.eye(2), lambda: np.eye(2) * mark):
+        with pytest.raises(TypeError, match="put the mark in `params`"):
+            kf.LinearModel(F=1.0, H=1.0, Q=build(), R=1.0, m0=0.0, P0=1.0)
+    assert len(learn.raws(learn.free({"bias": 0, "gain": 1.5}))) == 2
