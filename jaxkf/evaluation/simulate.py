@@ -17,6 +17,7 @@ from ..models.checks import check_count, check_key
 from ..models.sde import SDEModel
 from ..models.series import Series, empty_series
 from ..models.timeline import Moment, Rows, Timeline
+from .normals import normal
 
 
 class Simulation(eqx.Module):
@@ -55,7 +56,7 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
     moves, seen = normals_per_interval(model, first), model.observation_size(first)
     start_key, step_key = jax.random.split(key)
     start = jax.random.normal(start_key, (model.state_size,), model.dtype)
-    normals = jax.random.normal(step_key, (timeline.length, moves + seen), model.dtype)
+    normals = normal(step_key, (timeline.length, moves + seen), model.dtype)
 
     def step(carry: Any, now: Moment, _: Moment, normals: Array) -> Any:
         x, signal = draw_interval(now.model, carry[0], now.step, normals[:moves])
@@ -78,7 +79,7 @@ def simulate_one(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
         return _simulate_averages(timeline, key)
     start_key, step_key = jax.random.split(key)
     start = jax.random.normal(start_key, (n + moves,), model.dtype)
-    normals = jax.random.normal(step_key, (timeline.length, moves + seen), model.dtype)
+    normals = normal(step_key, (timeline.length, moves + seen), model.dtype)
 
     mean, cov = model.prior()
     x = mean + matmul(ldl(cov).root(), start[:n])
