@@ -43,4 +43,5 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         fraction = ((high ^ low) >> np.uint32(9)).astype(dtype) * 2.0**-23
     # Fused with the inverse, the generator would run again for each of its branches.
     uniform = lax.optimization_barrier(2 * fraction + np.nextafter(-1, 0, dtype=dtype))
-    return (math.sqrt(2) * lax.erf_inv(uniform)).reshape(shape)
+    # Fused with the reshape, the inverse would loop over a last axis too short to vectorise.
+    return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(uniform)).reshape(shape)
