@@ -1,10 +1,13 @@
 """Progress bars."""
 
+import sys
 from typing import Any
 
 
-def progress_bar(name: str, total: int, shown: bool | None) -> Any:
+def progress_bar(name: str, total: int, shown: bool | None, done: int = 0) -> Any:
     """A bar on standard error; by default it shows only on a terminal, and not in a log."""
     from tqdm import tqdm
 
-    return tqdm(total=total, desc=name, leave=False, disable=None if shown is None else not shown)
+    if shown is None:
+        shown = bool(sys.stderr and sys.stderr.isatty())
+    return tqdm(total=total, initial=done, desc=name, leave=False, disable=not shown)

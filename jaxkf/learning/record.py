@@ -1,10 +1,11 @@
 """The record of an optimisation: its history, its best point and its progress bar."""
 
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..progress import progress_bar
 
 INTERRUPTED = "it was interrupted"
 
@@ -45,15 +46,12 @@ class Record:
         self.solver: dict[str, Any] = {}
         self._scores: dict[int, float] = {}
         self._chosen = Choice(start, np.inf, np.inf)
-        self._shown = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
+        self._shown = progress
         self._bar: Any = None
 
     def __enter__(self) -> "Record":
-        if self._shown:
-            from tqdm import tqdm
-
-            done = self.iterations - self.remaining
-            self._bar = tqdm(total=self.iterations, initial=done, desc=self.name, leave=False)
+        done = self.iterations - self.remaining
+        self._bar = progress_bar(self.name, self.iterations, self._shown, done)
         return self
 
     def __exit__(self, *exception: Any) -> None:
