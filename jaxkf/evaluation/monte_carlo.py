@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..linalg import ldl
+from ..loops.devices import compiled_afresh
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
@@ -70,7 +71,7 @@ def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def compute(first: int) -> Any:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), compiled_afresh():
             return jax.device_get(study.chunk(np.asarray(first, np.uint32), share))
 
     # A kernel runs on one core, so a lone CPU device is given several chunks at a time.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..loops.devices import compiled_afresh
 from ..methods.protocol import Method
 from ..methods.truncated import Truncated
 from ..models import AbstractModel
@@ -88,9 +89,10 @@ class Problem:
         self, vector: np.ndarray, key: Any = None
     ) -> tuple[float, Float[np.ndarray, " p"]]:
         """The loss and its gradient; the loss is infinite if either is not finite."""
-        value, gradient = _loss_and_gradient(
-            vector.astype(self.dtype), self.pair, on_all_devices(self.objective), key
-        )
+        with compiled_afresh():
+            value, gradient = _loss_and_gradient(
+                vector.astype(self.dtype), self.pair, on_all_devices(self.objective), key
+            )
         self.eps = max(self.eps, float(np.finfo(value.dtype).eps))
         value, gradient = float(value), np.asarray(gradient, float)
         return value if np.isfinite(value) and np.isfinite(gradient).all() else np.inf, gradient

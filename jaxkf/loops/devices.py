@@ -1,6 +1,7 @@
 """Sharing a batch out among all devices, those of other hosts included."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +10,30 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 AXIS = "jaxkf_devices"
+
+
+@contextlib.contextmanager
+def compiled_afresh() -> Iterator[None]:
+    """Keeps a program that spans the CPUs of several hosts out of JAX's persistent cache.
+
+    Only the first process would find it there, and under JAX 0.12 a loaded program waits for ever
+    on the messages of one that was compiled.
+    """
+    in_use = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    if not in_use or jax.process_count() == 1 or jax.default_backend() != "cpu":
+        yield
+        return
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    def use_cache(wanted: bool) -> None:
+        jax.config.update("jax_enable_compilation_cache", wanted)
+        reset_cache()  # JAX reads the setting only once
+
+    use_cache(False)
+    try:
+        yield
+    finally:
+        use_cache(True)
 
 
 def on_each_device(function: Callable[..., Any], in_specs: Any, out_specs: Any) -> Any:

@@ -7,20 +7,19 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 from numpy.testing import assert_allclose
 
 from tests.evaluation import devices_script
 
 
-def start(*arguments):
+def start(*arguments, **settings):
     command = [sys.executable, "-m", devices_script.__name__, *map(str, arguments)]
     # No proxy: the processes talk to each other over loopback only.
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     return subprocess.Popen(
         command,
         cwd=Path(__file__).parents[2],
-        env=environment | {"JAX_PLATFORMS": "cpu"},
+        env=environment | {"JAX_PLATFORMS": "cpu"} | settings,
         stdout=subprocess.PIPE,
         text=True,
     )
@@ -32,20 +31,32 @@ def free_port():
         return probe.getsockname()[1]
 
 
-@pytest.mark.parametrize("processes", [1, 2])
-def test_results_do_not_depend_on_the_devices(processes):
-    port = free_port()
-    running = [start(3)] if processes == 1 else [start(2, port, number) for number in (0, 1)]
+def check(running, devices):
     try:
         expected = devices_script.results()
         for process in running:
             output = process.communicate(timeout=400)[0]
             assert process.returncode == 0
             found = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
-            assert found["devices"] == 2 + processes
+            assert found["devices"] == devices
             for got, wanted in zip(found["results"], expected, strict=True):
                 assert_allclose(got, wanted, rtol=1e-6)
     finally:
         for process in running:
             process.kill()
             process.communicate()
+
+
+def test_results_do_not_depend_on_the_devices():
+    check([start(3)], devices=3)
+
+
+def test_two_processes_agree_with_an_empty_compilation_cache_and_a_filled_one(tmp_path):
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for _ in range(2):
+        port = free_port()
+        check([start(2, port, number, **cache) for number in (0, 1)], devices=4)
+        assert any(tmp_path.iterdir()), "programs of one device are still cached"
