@@ -12,7 +12,7 @@ from . import gaussian
 from .factors import ROUNDING, ldl
 from .gaussian import Conditioned, Gaussian, Linearization, cancelled, map_vague, status_if
 from .guards import epsilon, rarely, reciprocal, with_value
-from .products import diagonal, invert_unit, matmul, mirror
+from .products import SMALL_SYSTEM, diagonal, invert_unit, matmul, mirror
 
 
 def with_infinities(cov: Float[Array, "n n"], vague: Float[Array, "n d"] | None) -> Array:
@@ -27,13 +27,16 @@ def condition(
     belief: Gaussian, linear: Linearization, residual: Float[Array, " m"], seen: Bool[Array, " m"]
 ) -> Conditioned:
     """`gaussian.condition` for any belief. `weight` is zero while the belief is vague."""
-    proper = gaussian.condition(belief._replace(vague=None), linear, residual, seen)
     if belief.vague is None:
-        return proper
+        return gaussian.condition(belief, linear, residual, seen)
+    if len(seen) == 1 and belief.factor is None and len(belief.mean) <= SMALL_SYSTEM:
+        # A small loop computes both sides of a branch, and here one of them serves every step.
+        return _by_components(belief, linear, residual, seen)
+    proper = gaussian.condition(belief._replace(vague=None), linear, residual, seen)
     resolved = proper.belief._replace(vague=jnp.zeros_like(belief.vague))
     proper = proper._replace(belief=resolved, whitening=None)
     return rarely(
-        jnp.any(belief.vague != 0), lambda: _vague(belief, linear, residual, seen), proper
+        jnp.any(belief.vague != 0), lambda: _by_components(belief, linear, residual, seen), proper
     )
 
 
@@ -57,8 +60,11 @@ def _remove(vague: Array, loading: Array) -> Array:
     return jnp.where(pivot[None, :], 0, turned)
 
 
-def _vague(belief: Gaussian, linear: Linearization, residual: Array, seen: Array) -> Conditioned:
+def _by_components(
+    belief: Gaussian, linear: Linearization, residual: Array, seen: Array
+) -> Conditioned:
     """Koopman and Durbin's exact start: decorrelate the components and take them one by one."""
+    assert belief.vague is not None
     linear, residual = gaussian.only_seen(linear, seen), jnp.where(seen, residual, 0)
     noise = ldl(linear.noise)
     whiten = invert_unit(noise.unit)
@@ -74,7 +80,8 @@ def _vague(belief: Gaussian, linear: Linearization, residual: Array, seen: Array
         is_vague = jnp.any(loading != 0)
         size = gaussian.term_sizes(cov, one)[0]
         finite = matmul(row, cov, row) + variance
-        used = is_vague | (finite > ROUNDING * epsilon(cov) * size)
+        rounding = ROUNDING * epsilon(cov) * size
+        used = is_vague | (finite > rounding)
         total = jnp.where(is_vague, jnp.sum(loading**2), jnp.where(used, finite, 1))
         precision = jnp.where(used, reciprocal(total), 0)
         column = jnp.where(is_vague, matmul(vague, loading), matmul(cov, row)) * precision
@@ -82,18 +89,20 @@ def _vague(belief: Gaussian, linear: Linearization, residual: Array, seen: Array
         term = math.log(2 * math.pi) + jnp.log(total)
         term += jnp.where(is_vague, 0, error * (error * precision))
         status = status_if(
-            (variance < 0, Status.INDEFINITE),
+            ((variance < 0) | (~is_vague & (finite < -rounding)), Status.INDEFINITE),
             (~used & (variance > 0), Status.PRECISION_LOST),
             (~used & gaussian.disagrees(error, expected, size), Status.IMPOSSIBLE_OBSERVATION),
         )
         vague = jnp.where(is_vague, _remove(vague, jnp.where(is_vague, loading, 1)), vague)
         carry = gaussian.joseph(cov, one, column[:, None]), vague, gain + jnp.outer(column, mix)
-        return carry, (jnp.where(used & counts, term, 0), status)
+        return carry, (jnp.where(used & counts, term, 0), status, jnp.outer(row, mix * precision))
 
     rows = map_vague(whiten, linear.jacobian)
     start = mirror(belief.cov), belief.vague, jnp.zeros_like(rows.T)
     components = rows, noise.pivots, whiten, seen, linear.value
-    (cov, vague, gain), (terms, status) = lax.scan(take, start, components)
+    (cov, vague, gain), (terms, status, weights) = lax.scan(take, start, components)
     factor = None if belief.factor is None else lax.stop_gradient(ldl(cov, diagonal(cov)))
     after = Gaussian(belief.mean + matmul(gain, residual), cov, factor, vague)
-    return Conditioned(after, gain, jnp.zeros_like(gain), -0.5 * jnp.sum(terms), jnp.max(status))
+    # With more components this is not Hᵀ S⁻¹, but then the belief is vague.
+    weight = jnp.where(jnp.any(belief.vague != 0), 0, weights[0])
+    return Conditioned(after, gain, weight, -0.5 * jnp.sum(terms), jnp.max(status))

@@ -16,7 +16,7 @@ from .checkpoint import run_in_bounded_memory
 from .hoist import calls_a_loop, hoisted
 
 # The largest body, in scalar operations, whose gradient still compiles in seconds.
-_BODY_LIMIT = 2_200
+_BODY_LIMIT = 2_500
 
 
 def _fusing() -> bool:
