@@ -74,11 +74,13 @@ def scalar_study(names: tuple[str, ...], runs: int, methods: dict[str, Any]) -> 
     return found
 
 
-def vector_study(names: tuple[str, ...], particles: int, methods: dict[str, Any]) -> dict[str, Any]:
+def vector_study(
+    names: tuple[str, ...], runs: int, particles: int, methods: dict[str, Any]
+) -> dict[str, Any]:
     rows, found = [], {}
     for name in names:
         model = problem(name)
-        ys = kf.simulate(model, steps=2 * STEPS, key=jax.random.key(1)).observations
+        ys = kf.simulate(model, steps=2 * STEPS, runs=runs, key=jax.random.key(7)).observations
         one, other = (
             kf.filter(model, ys, kf.ParticleFilter(particles), key=jax.random.key(seed))
             for seed in (2, 3)
@@ -89,7 +91,7 @@ def vector_study(names: tuple[str, ...], particles: int, methods: dict[str, Any]
         row, found[name] = compare(model, ys, exact, methods)
         # Half the difference of two runs is as large as the error of their average.
         rows.append([name, f"{exact.distance(one.mean):.2%}", *row])
-    print(f"The same from two filters of {particles:,} particles, one run of {2 * STEPS} steps")
+    print(f"The same from two filters of {particles:,} particles, {runs} runs of {2 * STEPS} steps")
     print_table(
         ["problem", "their own error", *methods, "failed runs", "steps that fell back"], rows
     )
@@ -112,10 +114,10 @@ def main() -> None:
     options = parser(__doc__).parse_args()
     if options.quick:
         found = scalar_study(SENSORS[:1], 5, {"maxent 4": METHODS["maxent 4"]})
-        found |= vector_study(("duffing",), 1000, {"order 2": METHODS["order 2"]})
+        found |= vector_study(("duffing",), 2, 1000, {"order 2": METHODS["order 2"]})
     else:
         found = scalar_study((*SENSORS, *DRIFTS), 100, METHODS)
-        found |= vector_study(("duffing", "lorenz", "lorenz_R=16"), 100_000, METHODS)
+        found |= vector_study(("duffing", "lorenz", "lorenz_R=16"), 4, 100_000, METHODS)
     draw(found, options.out)
 
 

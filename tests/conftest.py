@@ -28,6 +28,15 @@ def _release_compiled_code():
 
 
 @pytest.fixture
+def unoptimized():
+    """For programs that take far longer to optimise than to run."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def float32():
     """JAX as users get it by default, without float64."""
     with jax.enable_x64(False):

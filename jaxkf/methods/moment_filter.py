@@ -55,7 +55,8 @@ class MomentFilter(Method):
         coordinates: The states that have higher moments, by default all. Given these, the others
             are Gaussian.
         positive: States whose mode comes from Laguerre's series and not from Edgeworth's.
-        nodes: Quadrature nodes along each axis: by default 65, 33, 15 and 9 for 1 to 4 states.
+        nodes: Quadrature nodes along each axis: by default 65, 33, 15 and 9 for 1 to 4 states,
+            and 19 to 25 for 3 states with "maxent".
         initial_moments: Central moments of the prior above the second, by their powers:
             `{(3, 0): 0.2}` is E[(x₀ - m₀)³]. They may be marked learnable.
         missing_moments: What the prior's other higher moments are: "gaussian" gives them zero
@@ -117,9 +118,11 @@ class MomentFilter(Method):
         """The closure, and the states in the sequence that puts those with higher moments first."""
         n = model.state_size
         chosen = self._chosen(n)
-        count = self.nodes or max(_NODES.get(len(chosen), 3), self.order + 1)
         kind: Any = Normal if self.order == 2 else _CLOSURES[self.closure]
-        closure = kind(len(chosen), n - len(chosen), self.order, count)
+        count = max(_NODES.get(len(chosen), 3), self.order + 1)
+        if kind is MaximumEntropy and len(chosen) == 3:
+            count = 13 + 2 * self.order  # its densities are sharper than a polynomial's
+        closure = kind(len(chosen), n - len(chosen), self.order, self.nodes or count)
         return closure, (*chosen, *(i for i in range(n) if i not in chosen))
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import jaxkf as kf
 from jaxkf.linalg.moments import multi_indices, to_moments
@@ -14,14 +14,7 @@ from tests.oracles import brute_force, brute_force_filter, finite_differences, r
 
 RUNS, STEPS = 20, 20
 
-
-@pytest.fixture(autouse=True, scope="module")
-def _compile_quickly():
-    """These filters take far longer to optimise than to run."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
 # One model stands for all the scalar problems, so that each filter is compiled once.
@@ -211,6 +204,51 @@ def test_mixed_moments_of_three_states_against_a_million_weighted_draws():
     result = kf.filter(model, [np.nan, y], kf.MomentFilter(4))
     assert exact.distance(result.mean[1]) < exact.distance(gaussian) / 3
     assert abs(result.std[1, 1] - exact.std[1]) < abs(np.sqrt(prior[1, 1]) - exact.std[1]) / 3
+
+
+def test_orders_four_and_six_follow_lorenz_through_a_change_of_lobe():
+    """The posterior is a thin, curved sheet there, whose moments the nodes cannot quite match."""
+    model = kf.problems.lorenz(R=16.0)
+    ys = kf.simulate(model, steps=9, key=jax.random.key(11)).observations
+    particles = kf.filter(model, ys, kf.ParticleFilter(20_000), key=jax.random.key(0))
+    exact = Reference(np.asarray(particles.mean), np.asarray(particles.std))
+    second, *higher = (kf.filter(model, ys, kf.MomentFilter(order)) for order in (2, 4, 6))
+    for result in higher:
+        assert exact.distance(result.mean) < exact.distance(second.mean) / 2
+        assert np.any(result.extras["fallback"] == 1)
+
+
+def test_a_diffusion_that_grows_with_the_state_gives_lognormal_moments():
+    rate, volatility = 0.1, 0.2
+    model = kf.SDEModel(
+        drift=lambda x, step: rate * x, diffusion=lambda x, step: volatility * x[:, None],
+        h=[[1.0]], R=1.0, m0=1.0, P0=0.0, dt=1.0, substeps=256,
+    )  # fmt: skip
+    result = kf.filter(model, [np.nan, np.nan], kf.MomentFilter(6))
+    found = result.mean, result.cov, result.extras["skewness"], result.extras["kurtosis"]
+    exact = stats.lognorm(volatility, scale=np.exp(rate - volatility**2 / 2)).stats("mvsk")
+    np.testing.assert_allclose([value[1].item() for value in found], exact, rtol=0.02)
+
+
+def test_the_smoother_is_exact_on_a_linear_model():
+    arguments, ys, inputs = random_problem(0, n=2, m=1)
+    result = kf.smooth(Opaque(**arguments), ys, kf.MomentFilter(4, nodes=13), inputs=inputs)
+    expected = kf.smooth(kf.LinearModel(**arguments), ys, inputs=inputs)
+    np.testing.assert_allclose(result.mean, expected.mean, atol=1e-7)
+    np.testing.assert_allclose(result.cov, expected.cov, atol=1e-7)
+
+
+def test_fit_finds_the_maximum_of_the_exact_likelihood(problems):
+    model, ys = problems["exponential_sensor"][0], problems["exponential_sensor"][1][:2]
+    fitted = kf.fit(model.replace(R=kf.learn.positive(10.0)), ys, kf.MomentFilter(4))
+
+    def loss(R):
+        ready = kf.problems.exponential_sensor(R=R)
+        return -grid_filter(ready, ys[..., 0], points=201).log_likelihood.sum()
+
+    best = optimize.minimize_scalar(loss, bounds=(0.01, 2), options={"xatol": 1e-4})
+    assert fitted.parameters["R"] == pytest.approx(best.x, rel=0.02)
+    assert fitted.loss == pytest.approx(best.fun, abs=0.1)
 
 
 def test_missing_initial_moments_are_the_stationary_ones():

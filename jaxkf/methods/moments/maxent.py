@@ -1,6 +1,6 @@
 """The density of maximum entropy with given moments."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,18 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
 from ...linalg import epsilon, matmul
-from ...linalg.moments import moment_count
+from ...linalg.moments import multi_indices
 from .closures import Closure
 from .nodes import REACH, Rule, hermite_basis, product_rule
 
 # How dearly a higher moment is matched. Moments that no density on the nodes has then still give
 # a unique answer, and one that is smooth in them.
 RIDGE = 1e-5
-# If a moment is missed by more than this, a Gaussian takes the density's place.
+# The price of large coefficients, on a grid of 25 nodes an axis. Without it a thin, curved density
+# is matched on the nodes and means nothing between them. Its size and the powers below were
+# chosen on runs of Lorenz's flow other than those in the manual.
+STIFFNESS = 1e-4
+# A moment missed by more than this is reported.
 MISMATCH = 0.05
 NEWTON_STEPS = 60
 # The radius, in deviations, to which a heavy tail is drawn in.
@@ -28,6 +32,24 @@ TAIL = REACH - 2
 def _within(z: Any, radius: float) -> Any:
     xp = np if isinstance(z, np.ndarray) else jnp
     return z * (radius / xp.sqrt(xp.maximum(xp.sum(z**2, axis=1, keepdims=True), radius**2)))
+
+
+class _Penalty(NamedTuple):
+    """½ Σ ridge λ² + ¼ (Σ stiffness λ²)², which is convex and spares the mean and covariance."""
+
+    ridge: Array
+    stiffness: Array
+
+    def value(self, found: Array) -> Array:
+        return jnp.sum(self.ridge * found**2) / 2 + jnp.sum(self.stiffness * found**2) ** 2 / 4
+
+    def rates(self, found: Array) -> Array:
+        """The gradient, divided by λ."""
+        return self.ridge + self.stiffness * jnp.sum(self.stiffness * found**2)
+
+    def hessian(self, found: Array) -> Array:
+        pull = self.stiffness * found
+        return jnp.diag(self.rates(found)) + 2 * jnp.outer(pull, pull)
 
 
 class MaximumEntropy(Closure):
@@ -48,6 +70,12 @@ class MaximumEntropy(Closure):
         squares, xp = (z**2).sum(1), np if isinstance(z, np.ndarray) else jnp
         return hermite_basis(z, self.order), xp.log1p(squares**3) - squares / 2
 
+    def _penalty(self, dtype: Any) -> _Penalty:
+        degrees = np.sum(multi_indices(self.size, self.order)[1:], axis=1)
+        # The highest degrees and the coarsest grids give way first.
+        stiffness = STIFFNESS**0.5 * (degrees / 4) ** 8 * (24 / (self.count - 1)) ** 4
+        return _Penalty(*(jnp.asarray((degrees > 2) * part, dtype) for part in (RIDGE, stiffness)))
+
     def gaussian(self, dtype: Any) -> Array:
         # The ceiling only has to be out of the way.
         return jnp.asarray(np.append(np.zeros(self.terms), 10), dtype)
@@ -62,17 +90,18 @@ class MaximumEntropy(Closure):
         rule, target = self._own_rule, moments[1:]
         basis, envelope = self._basis(rule.nodes)
         gaussian = basis[1:] @ rule.weights
-        ridge: Any = np.where(np.arange(1, self.terms) < moment_count(self.size, 2), 0, RIDGE)
-        given = basis[1:] - gaussian[:, None], np.log(rule.weights), ridge, gaussian, envelope
-        basis, logs, ridge, gaussian, envelope = (jnp.asarray(a, target.dtype) for a in given)
-        found = _solve(target, guess[1:-1], basis, logs, ridge)
+        given = basis[1:] - gaussian[:, None], np.log(rule.weights), gaussian, envelope
+        basis, logs, gaussian, envelope = (jnp.asarray(array, target.dtype) for array in given)
+        penalty = self._penalty(target.dtype)
+        found = _solve(target, guess[1:-1], basis, logs, penalty)
         error = matmul(basis, jax.nn.softmax(logs + matmul(found, basis))) - target
-        missed = ~jnp.all(jnp.abs(error) <= MISMATCH * (1 + jnp.abs(target)))
-        found = jnp.where(missed, 0, found)
+        matched = jnp.abs(error) <= MISMATCH * (1 + jnp.abs(target))
+        # A solve that misses even the mean or the covariance has failed: take the Gaussian.
+        found = jnp.where(jnp.all(matched | (penalty.ridge > 0)), found, 0)
         exponents = matmul(found, basis)
         total = logsumexp(logs + exponents)
         constant, ceiling = -total - matmul(found, gaussian), jnp.max(exponents + envelope) - total
-        return jnp.concatenate([constant[None], found, ceiling[None] + 1]), missed
+        return jnp.concatenate([constant[None], found, ceiling[None] + 1]), ~jnp.all(matched)
 
     def factor(self, coefficients: Array, z: Any) -> tuple[Array, Array]:
         basis, envelope = (jnp.asarray(array, coefficients.dtype) for array in self._basis(z))
@@ -80,29 +109,30 @@ class MaximumEntropy(Closure):
         return jnp.ones_like(logs), logs
 
 
-def _curvature(found: Array, basis: Array, logs: Array, ridge: Array) -> tuple[Array, Array]:
+def _curvature(found: Array, basis: Array, logs: Array, penalty: _Penalty) -> tuple[Array, Array]:
     """The basis's mean under the density, and a Cholesky factor of the dual's Hessian."""
     weights = jax.nn.softmax(logs + matmul(found, basis))
     mean = matmul(basis, weights)
     centred = basis - mean[:, None]
     hessian = matmul(centred * weights[None, :], centred.T)
     rounding = 8 * epsilon(found) * jnp.diagonal(hessian) + epsilon(found)
-    return mean, lax.linalg.cholesky(hessian + jnp.diag(ridge + rounding), symmetrize_input=False)
+    hessian += penalty.hessian(found) + jnp.diag(rounding)
+    return mean, lax.linalg.cholesky(hessian, symmetrize_input=False)
 
 
 @jax.custom_jvp
-def _solve(target: Array, guess: Array, basis: Array, logs: Array, ridge: Array) -> Array:
-    """Minimise the convex dual, log Z(λ) - λ·target + ½ Σ ridge λ², by Newton's method."""
+def _solve(target: Array, guess: Array, basis: Array, logs: Array, penalty: _Penalty) -> Array:
+    """Minimise the convex dual, log Z(λ) - λ·target + penalty, by Newton's method."""
     eps = epsilon(target)
     lengths = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 0], target.dtype)
 
     def dual(found: Array, exponents: Array) -> Array:
-        return logsumexp(logs + exponents) + jnp.sum(found * (ridge * found / 2 - target))
+        return logsumexp(logs + exponents) + penalty.value(found) - jnp.sum(found * target)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         found, _, count = state
-        mean, root = _curvature(found, basis, logs, ridge)
-        slope = mean - target + ridge * found
+        mean, root = _curvature(found, basis, logs, penalty)
+        slope = mean - target + penalty.rates(found) * found
         move = -cho_solve((root, True), slope)
         move = jnp.where(jnp.isfinite(move), move, 0)
         here, along, gain = matmul(found, basis), matmul(move, basis), -jnp.sum(slope * move)
@@ -118,7 +148,7 @@ def _solve(target: Array, guess: Array, basis: Array, logs: Array, ridge: Array)
 
 
 @_solve.defjvp
-def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     # The implicit function theorem. Only the target varies, and the guess does not matter.
     found = _solve(*primals)
     root = _curvature(found, *primals[2:])[1]
