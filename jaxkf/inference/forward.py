@@ -20,7 +20,7 @@ from ..models import AbstractModel, LinearModel
 from ..models.base import check_angles
 from ..models.checks import check_key, is_traced
 from ..models.learnable import resolved
-from ..models.series import Series
+from ..models.series import Series, check_stacks
 from ..models.timeline import MOVE, Moment, Rows, Timeline
 
 T = TypeVar("T")
@@ -99,9 +99,17 @@ def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> t
     return state, dataclasses.replace(estimate, mean=model.wrap_state(estimate.mean), status=status)
 
 
+def inner_models(method: Method) -> list[AbstractModel]:
+    """The models that a prepared method holds, such as the modes of `IMM`."""
+    parts = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, AbstractModel))
+    return [part for part in parts if isinstance(part, AbstractModel)]
+
+
 def start(method: Method, timeline: Timeline) -> tuple[Method, Any]:
     """The prepared method, and its state before the first update."""
     method = method.prepare(timeline.model, timeline.at(0).step)
+    for inner in inner_models(method):
+        check_stacks(inner, timeline.length, f" in {type(method).__name__}")
     state = method.init(*timeline.at(0))
     if timeline.model.predict_first:
         model, step = timeline.at(0, MOVE)

@@ -19,7 +19,7 @@ from ..models.checks import finite_numbers, is_traced, numbers_of
 from ..models.learnable import resolved
 from ..models.series import check_observations
 from ..models.timeline import MOVE, OBSERVE, START, Moment, Rows, moment
-from .forward import Health, check_width, method_key, observe
+from .forward import Health, check_width, inner_models, method_key, observe
 
 
 class _Progress(NamedTuple):
@@ -78,6 +78,10 @@ def _advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) ->
     return _Progress(_hidden(method), state, estimate, total, health, index + 1)
 
 
+def _stack_rows(*models: AbstractModel) -> tuple[tuple[str, int], ...]:
+    return tuple((name, s.shape[0]) for model in models for name, s in model.stacks().items())
+
+
 # Not an Equinox module, whose method calls would take most of a step's time.
 @jax.tree_util.register_pytree_node_class
 class Tracker:
@@ -97,7 +101,7 @@ class Tracker:
     ) -> None:
         method = choose_method(model, method)
         self._pair, self._key = _hidden((model, method)), method_key(method, key)
-        self._stack_rows = tuple((name, s.shape[0]) for name, s in model.stacks().items())
+        self._stack_rows = _stack_rows(model)
         self._progress: _Progress | None = None
         self._time: Any = None  # on the host in float64 where it can be, for exact differences
 
@@ -140,7 +144,10 @@ class Tracker:
         progress = _advance(self._pair, self._key, self._progress, y.reshape(-1), row)
         if throw:
             raise_on_failure(*progress.health)
-        return self.tree_unflatten(self._stack_rows, (self._pair, self._key, progress, t))
+        stack_rows = self._stack_rows
+        if self._progress is None:
+            stack_rows += _stack_rows(*inner_models(_shown(progress.method)))
+        return self.tree_unflatten(stack_rows, (self._pair, self._key, progress, t))
 
     def _timing(self, t: Any) -> tuple[Any, Any]:
         if self._progress is not None and (t is None) != (self._time is None):

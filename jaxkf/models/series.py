@@ -115,6 +115,15 @@ def check_observations(name: str, array: np.ndarray) -> None:
         )
 
 
+def check_stacks(model: AbstractModel, length: int, where: str = "") -> None:
+    for name, stack in model.stacks().items():
+        if stack.shape[0] != length:
+            raise ValueError(
+                f"`{name}`{where} is a stack, so it needs a row for each of the {length} steps; it "
+                f"has shape {stack.shape}"
+            )
+
+
 def _series(
     models: Sequence[AbstractModel],
     ys: Any,
@@ -127,12 +136,7 @@ def _series(
     quiet: bool,
 ) -> Series:
     for model in models:
-        for name, stack in model.stacks().items():
-            if stack.shape[0] != length:
-                raise ValueError(
-                    f"`{name}` is a stack, so it needs a row for each of the {length} steps; it "
-                    f"has shape {stack.shape}"
-                )
+        check_stacks(model, length)
     flags: list[bool] = []
 
     def column(name: str, value: Any) -> Any:

@@ -116,6 +116,12 @@ def test_each_mode_has_its_own_params_and_stacks():
     result = filtered(model, np.full(3, np.nan), kf.IMM([{}, other], 1.0))
     assert_allclose(result.extras["mode_means"][..., 0], [[0, 0], [1, -2], [2, -4]])
     assert_allclose(result.extras["mode_covs"][:, 1, 0, 0], [0, 1, 3])
+    for steps in (2, 4):
+        with pytest.raises(ValueError, match=f"`Q` in IMM is a stack.* each of the {steps} steps"):
+            kf.filter(model, np.zeros(steps), kf.IMM([{}, other], 1.0))
+    tracker = kf.Tracker(model, kf.IMM([{}, other], 1.0)).step(0.0).step(0.0).step(0.0)
+    with pytest.raises(ValueError, match="`Q` is a stack of 3 rows, and all are used"):
+        tracker.step(0.0)
 
 
 @pytest.mark.parametrize(
