@@ -71,7 +71,7 @@ def grid_likelihood(values: Any, ys: np.ndarray) -> float:
     return total
 
 
-def volatility(axes: Any, steps: int, particles: int, iterations: int) -> None:
+def volatility(axes: Any, steps: int, particles: int, iterations: int | None) -> None:
     truth = kf.LinearModel(F=VOLATILITY["F"], Q=VOLATILITY["Q"], H=0.0, R=1.0, m0=0.0, P0=1.0)
     data = kf.simulate(truth, steps=steps, key=KEY)
     log_variances = np.asarray(data.states) + VOLATILITY["level"]
@@ -108,7 +108,7 @@ def main() -> None:
     else:
         convergence([100, 1000, 10_000], 20)
         gradients(2000, 200)
-        volatility(axes, 1000, 200, 150)
+        volatility(axes, 1000, 200, None)
     save(figure, arguments.out, "particles")
 
 

@@ -4,7 +4,9 @@ The log is robot 3 of run 7 of the UTIAS Multi-Robot Cooperative Localization an
 (MRCLAM), recorded by Keith Leung at the University of Toronto in 2009. It is not distributed here.
 """
 
+import itertools
 import time
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +20,7 @@ import jaxkf as kf
 from jaxkf import learn
 
 TICK = 0.1  # seconds between the rows that have a true position
+FOLDS, STARTS = 3, 3
 DELAY = 0.2  # seconds by which the robot's true turning follows its commands, in the first half
 
 
@@ -25,9 +28,35 @@ class Log(NamedTuple):
     times: np.ndarray
     inputs: np.ndarray
     ys: np.ndarray
-    states: np.ndarray  # positions at the ticks, and NaN elsewhere
+    poses: np.ndarray  # the truth at the ticks, and NaN elsewhere
     start: np.ndarray
     landmarks: np.ndarray
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.poses * [1, 1, np.nan]
+
+    @property
+    def half(self) -> int:
+        return int(np.searchsorted(self.times, self.times[-1] / 2))
+
+
+class Recipe(NamedTuple):
+    """How to train: on the MSE from `truth`, or without it on the likelihood."""
+
+    log: Log
+    model: kf.Model
+    method: kf.Method
+    truth: np.ndarray | None = None
+    starts: int = 1
+
+    def train(self) -> kf.Fit:
+        log, half = self.log, self.log.half
+        data: dict[str, Any] = {"inputs": log.inputs[:half], "times": log.times[:half]}
+        data["states"] = None if self.truth is None else self.truth[:half]
+        return kf.fit(
+            self.model, log.ys[:half], self.method, **data, starts=self.starts, statistics=False
+        )
 
 
 def read(folder: Path, delay: float = 0.0) -> Log:
@@ -50,7 +79,7 @@ def read(folder: Path, delay: float = 0.0) -> Log:
     seen[-len(sightings) :] = [index[code] for code in sightings[:, 1]]
     truth[:, 3] = np.unwrap(truth[:, 3])
     poses = np.column_stack([np.interp(ticks, truth[:, 0], column) for column in truth.T[1:]])
-    states[: len(ticks), :2] = poses[:, :2]
+    states[: len(ticks)] = poses
     order = np.argsort(times, kind="stable")
     times, ys, states, seen = times[order], ys[order], states[order], seen[order]
     # A row's command is the one in force since the row before it.
@@ -86,10 +115,36 @@ class Depth(eqx.Module):
         return jnp.array([self.weights[0] + self.weights[1] * distance * (1 - jnp.cos(bearing)), 0])
 
 
+def track(log: Log, tuned: Recipe | kf.Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The filter's positions over the whole log, and their squared errors at the ticks."""
+    result = kf.filter(tuned.model, log.ys, tuned.method, inputs=log.inputs, times=log.times)
+    mean = np.asarray(result.mean)[:, :2]
+    return mean, np.sum((mean - log.poses[:, :2]) ** 2, 1)
+
+
+def cross_validated(log: Log, model: kf.Model) -> Recipe:
+    """The form of robust MSE training that best predicts each third of the first half."""
+    fold = (FOLDS * log.times / log.times[log.half]).astype(int)
+    recipes, rows = [], []
+    for groups, heading, free in itertools.product(("each", None), (False, True), (False, True)):
+        method = kf.Robust(groups=groups, dof=learn.positive(4.0) if free else 4.0)
+        truth = log.poses if heading else log.positions
+        recipe, squares = Recipe(log, model, method, truth, STARTS), []
+        for held in range(FOLDS):
+            rest = np.where((fold == held)[:, None], np.nan, truth)
+            with warnings.catch_warnings(action="ignore", category=kf.ConvergenceWarning):
+                fitted = recipe._replace(truth=rest).train()
+            squares.append(np.nanmean(track(log, fitted)[1][fold == held]))
+        recipes.append(recipe)
+        rows.append([groups or "together", heading, free, float(np.sqrt(np.mean(squares)))])
+    print_table(["Groups", "True heading used", "dof learned", "Held-out RMSE (m)"], rows)
+    return recipes[int(np.argmin([row[-1] for row in rows]))]
+
+
 def draw(log: Log, means: dict[str, np.ndarray], folder: Path) -> None:
     figure, (plan, course) = panels(1, 2)
-    ticks = ~np.isnan(log.states[:, 0])
-    times, truth = log.times[ticks], log.states[ticks, :2]
+    ticks = ~np.isnan(log.poses[:, 0])
+    times, truth = log.times[ticks], log.poses[ticks, :2]
     later = times >= times[-1] / 2
     plan.plot(*truth[later].T, "k", linewidth=2, label="truth")
     plan.plot(*log.landmarks.T, "k^", markersize=4, fillstyle="none", label="landmarks")
@@ -121,32 +176,31 @@ def main() -> None:
         h=kf.Residual(scaled.h, Depth(scaled.h, learn.free([0.0, 0.0], scale=[0.1, 0.5]))),
     )
     cases = {
-        "guessed noise": (plain, robot(plain), kf.EKF(), None),
-        "likelihood": (plain, robot(plain), kf.EKF(), "nll"),
-        "MSE": (plain, robot(plain), kf.EKF(), "mse"),
-        "MSE, robust, odometry scale": (plain, scaled, robust, "mse"),
-        "likelihood, robust, odometry scale, residuals": (delayed, full, robust, "nll"),
-        "MSE, robust, odometry scale, residuals": (delayed, full, robust, "mse"),
+        "guessed noise": Recipe(plain, robot(plain), kf.EKF()),
+        "likelihood": Recipe(plain, robot(plain), kf.EKF()),
+        "MSE": Recipe(plain, robot(plain), kf.EKF(), plain.positions),
     }
+    if not options.quick:
+        cases |= {
+            "MSE, robust, odometry scale": Recipe(plain, scaled, robust, plain.positions),
+            "the same, cross-validated": cross_validated(plain, scaled),
+            "MSE, mended model": Recipe(delayed, full, robust, delayed.positions),
+            "likelihood, mended model": Recipe(delayed, full, robust),
+        }
     rows, means = [], {}
-    for name in list(cases)[: 3 if options.quick else None]:
-        (log, model, method, loss), start = cases[name], time.process_time()
-        half = int(np.searchsorted(log.times, log.times[-1] / 2))
-        if loss is not None:
-            data = {"inputs": log.inputs[:half], "times": log.times[:half]}
-            states = log.states[:half] if loss == "mse" else None
-            fitted = kf.fit(model, log.ys[:half], method, states=states, **data, statistics=False)
-            model, method = fitted.model, fitted.method
-            print(f"{name}\n{fitted}\n", flush=True)
+    for name, recipe in cases.items():
+        log, start = recipe.log, time.process_time()
+        tuned: Recipe | kf.Fit = recipe
+        if name != "guessed noise":
+            tuned = recipe.train()
+            print(f"{name}\n{tuned}\n", flush=True)
         # The filter runs on through the second half, and is told no more of the truth.
-        mean = np.asarray(kf.filter(model, log.ys, method, inputs=log.inputs, times=log.times).mean)
-        squares = np.sum((mean - log.states)[:, :2] ** 2, 1)
-        errors = [float(np.sqrt(np.nanmean(part))) for part in np.split(squares, [half])]
+        mean, squares = track(log, tuned)
+        errors = [float(np.sqrt(np.nanmean(part))) for part in np.split(squares, [log.half])]
         rows.append([name, *errors, round(time.process_time() - start)])
-        means[name] = mean[~np.isnan(log.states[:, 0]), :2]
+        means[name] = mean[~np.isnan(squares)]
     print_table(["Tuned by", "RMSE, first half (m)", "RMSE, second half (m)", "CPU s"], rows)
-    shown = {"guessed noise": means[rows[0][0]], "tuned, as in the last row": means[rows[-1][0]]}
-    draw(plain, shown, options.out)
+    draw(plain, {name: means[name] for name in (rows[0][0], rows[-1][0])}, options.out)
 
 
 if __name__ == "__main__":

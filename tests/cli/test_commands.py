@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import signal
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 
 import jaxkf as kf
 from jaxkf.cli import fit, main
+from jaxkf.learning.record import Record
 
 YEARS, FLOWS = kf.problems.nile()
 OWN = """
@@ -119,6 +121,27 @@ def test_a_period_is_in_the_unit_of_the_times(run, monkeypatch):
     assert "[ 86400. 604800.] (2, 3)" in run("fit dated.csv --period 24h,1w", 1).err
     assert "such as 24h" in run("fit dated.csv --period 4", 1).err
     assert "11.0 (1,)" in run("fit nile.csv --period 11 --harmonics 1", 1).err
+
+
+def test_ctrl_c_during_a_fit_writes_the_best_values_so_far(run, monkeypatch):
+    log = Record.log
+
+    def log_until_the_key(record, loss):
+        log(record, loss)
+        if len(record.history) == 3:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Record, "log", log_until_the_key)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        output = run("fit nile.csv --model level --out out.csv --save fit.npz", 130)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert output.err.splitlines()[-1] == "jaxkf: interrupted"
+    saved = kf.load("fit.npz")
+    assert not saved.converged and saved.loss < saved.history[0]
+    smoothed = kf.smooth(saved.model, FLOWS, times=YEARS)
+    np.testing.assert_allclose(pd.read_csv("out.csv").flow_smoothed, smoothed.mean[:, 0])
 
 
 @pytest.mark.parametrize(

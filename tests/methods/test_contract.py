@@ -1,7 +1,7 @@
 """What every method promises, checked on each exported one.
 
 A case builds a model and a method in given units. Numbers reach the compiled functions as
-arguments, so each case compiles five programs, whatever the number of checks.
+arguments, so each case compiles a few programs, whatever the number of checks.
 """
 
 import functools
@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -23,6 +24,8 @@ STEPS = 6
 F = np.array([[0.9, 0.2], [-0.1, 0.8]])
 H = np.array([[1.0, 0.0], [0.5, 1.0]])
 Q = np.array([[0.3, 0.1], [0.1, 0.2]])
+
+ADAM = optax.adam(0.05)
 
 COMPLETE = np.random.default_rng(0).normal(size=(STEPS, 2))
 GAPPY = COMPLETE.copy()
@@ -311,6 +314,25 @@ def test_gradients(name):
         )
         slope = gradient @ np.concatenate([d.ravel() for d in direction])
         assert slope == pytest.approx(float(ahead - behind) / 2e-6, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
+@pytest.mark.usefixtures("unoptimized")
+def test_fit_and_tune_lower_the_error(name):
+    (model, method), key = build(name), jax.random.key(0)
+    truth = model.replace(m0=np.array([3.0, -3.0]))
+    fresh = kf.simulate(truth, steps=STEPS, runs=3, key=jax.random.key(5))
+
+    def error(model, method):
+        return np.mean((run((model, method), fresh.observations, key).mean - fresh.states) ** 2)
+
+    data = kf.simulate(truth, steps=STEPS, runs=3, key=jax.random.key(6))
+    ys = np.where(np.isnan(GAPPY), np.nan, data.observations)
+    options = dict(key=key, optimizer=ADAM, iterations=5)
+    fitted = kf.fit(model, ys, method, states=data.states, statistics=False, **options)
+    tuned = kf.tune(model, method, truth=truth, steps=STEPS, runs=3, **options)
+    for result in (fitted, tuned):
+        assert error(result.model, result.method) < 0.95 * error(model, method)
 
 
 def test_the_filter_and_its_gradient_lower_for_a_gpu(name):
