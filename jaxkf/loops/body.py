@@ -76,17 +76,24 @@ class Body:
         count = len(self._jaxpr.constvars)
         return eval_jaxpr(self._jaxpr, values[:count], *values[count:])
 
-    def given(self, consts: Sequence[Any]) -> Callable[..., list[Any]]:
-        """The body as a function of `(*carry, *x)`, with all that `consts` settle done now."""
-        values = self._all(consts, self._fixed)
-        known = dict(zip(self._variables, values, strict=False))
-        settled, early, late = set(known), [], []
+    @functools.cached_property
+    def invariant(self) -> list[Any]:
+        """The equations that give the same result at every step."""
+        varying = set(self._variables[len(self._variables) - len(self.inputs) + self.n_consts :])
+        found = []
         for eqn in self._jaxpr.eqns:
-            if settled.issuperset(_variables(eqn.invars)) and not eqn.effects:
-                early.append(eqn)
-                settled.update(eqn.outvars)
+            if eqn.effects or not varying.isdisjoint(_variables(eqn.invars)):
+                varying.update(eqn.outvars)
             else:
-                late.append(eqn)
+                found.append(eqn)
+        return found
+
+    def given(self, consts: Sequence[Any], early: Sequence[Any]) -> Callable[..., list[Any]]:
+        """The body as a function of `(*carry, *x)`, with these `invariant` equations done now."""
+        values = self._all(consts, self._fixed)
+        known, done = self._variables[: len(values)], set(map(id, early))
+        settled = {*known, *(var for eqn in early for var in eqn.outvars)}
+        late = [eqn for eqn in self._jaxpr.eqns if id(eqn) not in done]
         read = [atom for eqn in late for atom in eqn.invars] + list(self._jaxpr.outvars)
         passed = [var for var in dict.fromkeys(_variables(read)) if var in settled]
 
@@ -95,7 +102,7 @@ class Body:
             part = Jaxpr((), invars, outvars, eqns, self._jaxpr.effects, info)
             return eval_jaxpr(part, (), *args)
 
-        ahead = run(list(known), early, passed, values)
+        ahead = run(known, self.invariant, passed, values)
         invars = [*passed, *self._variables[len(values) :]]
         return lambda *args: run(invars, late, self._jaxpr.outvars, [*ahead, *args])
 

@@ -64,7 +64,7 @@ def plain(*args: Any, body: Body, length: int, reverse: bool, batched: Flags = (
 
     def one(*args: Any) -> list[Any]:
         consts, initial, xs = body.split(args)
-        function = body.given(consts)
+        function = body.given(consts, body.invariant)
 
         def step(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
             results = function(*carry, *x)

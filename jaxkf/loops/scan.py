@@ -1,6 +1,5 @@
 """`lax.scan`, many times faster on a CPU when the body is small."""
 
-import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +12,6 @@ from jax.extend.core import jaxprs_in_params
 from . import emit, primitive
 from .body import Body, like
 from .checkpoint import run_in_bounded_memory
-from .hoist import calls_a_loop, hoisted
 
 # The largest body, in scalar operations, whose gradient still compiles in seconds.
 _BODY_LIMIT = 2_500
@@ -27,6 +25,11 @@ def _has_reverse_rule(eqn: Any) -> bool:
     """The primitive transposes a forward derivative, which a `custom_vjp` does not have."""
     inner = (other for jaxpr in jaxprs_in_params(eqn.params) for other in jaxpr.eqns)
     return eqn.primitive.name.startswith("custom_vjp") or any(map(_has_reverse_rule, inner))
+
+
+def _calls_a_loop(eqn: Any) -> bool:
+    inner = eqn.params["jaxpr"].eqns if eqn.primitive.name == "jit" else ()
+    return any(other.primitive.name == "scan" for other in inner)
 
 
 def _run(body: Body, args: Sequence[Any], length: int, reverse: bool) -> list[Any]:
@@ -62,9 +65,9 @@ def scan(
 
     row = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in rows]
     body = Body(flat_step, (), carry, row)
-    if body.holds(calls_a_loop):
-        traced = functools.partial(body, *body.captured)
-        body = Body(hoisted(traced, [*map(like, carry), *row]), (), carry, row)
+    if loops := list(filter(_calls_a_loop, body.invariant)):
+        # These run once. Cheaper constants stay inside, where their zeros and ones can be folded.
+        body = Body(body.given(body.captured, loops), (), carry, row)
     args, body.captured = [*body.captured, *carry, *rows], []
     if trees[0] != carry_tree or body.outputs[: len(carry)] != list(map(like, carry)):
         # JAX promotes a weakly typed carry, or else explains the mismatch.

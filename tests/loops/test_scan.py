@@ -132,6 +132,20 @@ def test_constant_and_unused_arguments_and_effects():
     assert len(seen) == 11
 
 
+def test_an_inner_loop_with_the_same_result_at_every_step_runs_once():
+    @jax.jit
+    def power(weights):
+        return lax.scan(lambda product, _: (product @ weights, None), jnp.eye(2), length=3)[0]
+
+    def run(scan, weights):
+        return scan(lambda state, row: (power(weights) @ state + row, None), START, ROWS)[0]
+
+    outer = jax.make_jaxpr(functools.partial(run, scan))(WEIGHTS).eqns
+    assert [eqn.params.get("name") for eqn in outer].count("power") == 1
+    found, expected = (jax.jacobian(run, 1)(loop, WEIGHTS) for loop in (scan, lax.scan))
+    assert_allclose(found, expected)
+
+
 def test_a_carry_that_changes_shape_is_explained():
     with pytest.raises(TypeError, match="carry"):
         scan(lambda x, row: (x[0], None), START, ROWS)
