@@ -36,6 +36,23 @@ def _update(optimizer: Any, point: Any, loss: Any, gradient: Any, state: Any, *p
     return optax.with_extra_args_support(optimizer).update(gradient, state, point, **extras)
 
 
+def signature(optimizer: Any, start: np.ndarray) -> Any:
+    """What tells optimisers apart: their state, and their first steps on a parabola."""
+    import optax
+
+    point = np.ones_like(start)
+    first = state = optimizer.init(point)
+    sizes = []
+    for count in range(1, 4):
+        extras = {"value": np.sum(point**2), "grad": 2 * point, "value_fn": lambda x: (x**2).sum()}
+        update = optax.with_extra_args_support(optimizer).update
+        step, state = update(2 * point, state, point, **extras)
+        # Rounded, since another machine may resume the run.
+        sizes.append(f"{float(np.abs(step).sum()):.3e}")
+        point = point + np.asarray(step) + count
+    return first, sizes
+
+
 def split_key(key: Any) -> tuple[Any, list[Any]]:
     """The key to train with, and those of the batches that are never trained on."""
     if key is None:

@@ -99,8 +99,8 @@ def optimize(
         raise ValueError("the loss of `validation` is not finite at the starting values")
     file = None
     if checkpoint is not None:
-        state = optimizer and optimizer.init(problem.start.astype(problem.dtype))
-        setting = (problem.pair, problem.data, validation, key, is_newton, state)
+        steps = optimizer and descent.signature(optimizer, problem.start.astype(problem.dtype))
+        setting = (problem.pair, problem.data, validation, key, is_newton, steps)
         file = Checkpoint(checkpoint, fingerprint(setting), first_loss)
 
     records: list[Record] = []

@@ -169,6 +169,15 @@ def test_a_run_goes_on_with_more_iterations_and_a_finished_one_is_not_repeated(t
         assert kf.fit(LEVEL, FLOWS, checkpoint=path, statistics=False).loss == fitted.loss
 
 
+@pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
+def test_another_learning_rate_is_another_run(tmp_path):
+    options = dict(iterations=3, checkpoint=tmp_path / "run", statistics=False)
+    first, again = (kf.fit(LEVEL, FLOWS, optimizer=optax.adam(1e-4), **options) for _ in range(2))
+    assert again.loss == first.loss
+    with pytest.raises(ValueError, match="another run"):
+        kf.fit(LEVEL, FLOWS, optimizer=optax.adam(0.1), **options)
+
+
 def test_a_file_that_is_not_this_run_is_refused_and_kept(tmp_path):
     path = tmp_path / "run"
     kf.fit(LEVEL, FLOWS, checkpoint=path)
