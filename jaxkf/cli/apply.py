@@ -46,19 +46,25 @@ def _saved(options: argparse.Namespace) -> Saved:
     return Saved([own_model(options.model)], {})
 
 
-def _assigned(parts: list[Part], columns: list[str]) -> list[Part]:
-    """The model for each column: the only one, the one of that name, or the one in that place."""
+def _assigned(parts: list[Part], columns: list[str], report: Report) -> list[Part]:
+    """The model for each column: the only one, the one of that name, or the next one left."""
     if len(parts) == 1:
         if dict(parts[0].model.sizes).get("m") == 1:
             return [parts[0]._replace(columns=(name,)) for name in columns]
         return [parts[0]._replace(columns=tuple(columns))]
-    by_name = {part.columns[0].casefold(): part for part in parts}
-    if len(by_name) == len(parts) and all(name.casefold() in by_name for name in columns):
-        parts = [by_name[name.casefold()] for name in columns]
-    if len(parts) != len(columns):
-        names = ", ".join(repr(part.columns[0]) for part in parts)
-        raise ValueError(f"--columns must list some of {names}, or one column for each of them")
-    return [part._replace(columns=(name,)) for part, name in zip(parts, columns, strict=True)]
+    free, given = {part.columns[0]: part for part in parts}, {}
+    for spelled in (str, str.casefold):
+        for name in [name for name in columns if name not in given]:
+            if same := [known for known in free if spelled(known) == spelled(name)]:
+                given[name] = free.pop(same[0])
+    if new := [name for name in columns if name not in given]:
+        if len(new) != len(free):
+            names = ", ".join(repr(part.columns[0]) for part in parts)
+            raise ValueError(f"--columns must list some of {names}, or one column for each of them")
+        for name, (known, part) in zip(new, free.items(), strict=True):
+            report.note(f"{name!r} is given the fit of {known!r}.")
+            given[name] = part
+    return [given[name]._replace(columns=(name,)) for name in columns]
 
 
 def _check_times(notes: dict[str, Any], recording: Recording, report: Report) -> None:
@@ -88,8 +94,8 @@ def run(options: argparse.Namespace) -> None:
             "a forecast would need future inputs: add rows that hold them, with the other "
             "columns empty, and use jaxkf filter"
         )
-    parts = _assigned(saved.parts, list(recording.columns))
     report = Report(options, recording)
+    parts = _assigned(saved.parts, list(recording.columns), report)
     _check_times(saved.notes, recording, report)
     future = recording.times.ahead(options.steps) if options.verb == "forecast" else None
     outcomes = [estimate(options.verb, part, recording, future, test=True) for part in parts]

@@ -1,6 +1,7 @@
 """`jaxkf fit`: learn the noise of a file's columns, and smooth them."""
 
 import argparse
+import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from ..problems.components import SeriesModel
 from . import estimating, flags, ready
 from .outputs import check_outputs, write_results
 from .reading.recording import Recording, read_recording
-from .reading.times import usual_gap
+from .reading.times import steady_gap
 from .report import Report
 from .saved import Part, own_model
 
@@ -79,6 +80,22 @@ def _fitted(part: Part, recording: Recording) -> Fit:
         return fit(part.model, ys, part.method, states=states, key=estimating.key_for(part), **data)
 
 
+def _best_fit(options: argparse.Namespace, part: Part, recording: Recording) -> Fit:
+    if options.model not in ready.MODELS:
+        return _fitted(part, recording)
+    ys, times = (
+        recording.columns[part.columns[0]],
+        estimating.data_arguments(part, recording)["times"],
+    )
+    fits: list[Fit] = []
+    for start in ready.promising_starts(options.model, part.model, ys, times):
+        fits.append(_fitted(part._replace(model=start), recording))
+        best = min(fits, key=lambda fitted: fitted.loss)
+        if fits[-1].message == INTERRUPTED:
+            return dataclasses.replace(best, converged=False, message=INTERRUPTED)
+    return best
+
+
 def run(options: argparse.Namespace) -> None:
     _check_model(options)
     check_outputs(options)
@@ -93,7 +110,7 @@ def run(options: argparse.Namespace) -> None:
 
     fits, outcomes, verb = {}, [], "smooth"
     for part in parts:
-        fits[part.columns[0]] = fitted = _fitted(part, recording)
+        fits[part.columns[0]] = fitted = _best_fit(options, part, recording)
         tuned = Part(part.columns, fitted.model, fitted.method)
         if (
             own is not None
@@ -113,7 +130,7 @@ def run(options: argparse.Namespace) -> None:
             "columns": [name for part in parts[: len(fits)] for name in part.columns],
             "inputs": list(recording.inputs),
             "time_kind": times.kind,
-            "usual_step": usual_gap(times.values),
+            "usual_step": steady_gap(times.values),
         }
         save_with_notes(options.save, fits if len(fits) > 1 else fitted, notes)
     write_results(options, verb, recording, recording.times, outcomes)

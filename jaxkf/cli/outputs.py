@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 import re
 import sys
 import warnings
@@ -26,6 +27,13 @@ def _same(a: Path, b: Path) -> bool:
     return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
 
 
+def _feeds_standard_input(path: Path) -> bool:
+    try:
+        return path.is_file() and os.path.samestat(path.stat(), os.fstat(sys.stdin.fileno()))
+    except (OSError, ValueError, AttributeError):  # There is no file behind it.
+        return False
+
+
 def check_outputs(options: argparse.Namespace) -> None:
     """Before any work: each file can be written, and is neither an input nor another output."""
     taken = {"the input": options.file, "the file of --load": getattr(options, "load", None)}
@@ -35,6 +43,8 @@ def check_outputs(options: argparse.Namespace) -> None:
         path = getattr(options, flag, None)
         if path is None or (flag, path) == ("out", STANDARD):
             continue
+        if options.file == STANDARD and _feeds_standard_input(path):
+            taken["the input"] = path
         for role, other in taken.items():
             if other is not None and _same(path, other):
                 raise ValueError(f"--{flag} {path} would overwrite {role}: choose another name")

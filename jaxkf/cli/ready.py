@@ -16,7 +16,7 @@ from ..learning.fit import fit
 from ..learning.result import Fit
 from ..linalg import matmul
 from ..models import LinearModel
-from .reading.times import Times, usual_gap
+from .reading.times import Times, steady_gap, usual_gap
 
 # The constructor, the noise that drives it, and the number of derivatives.
 MODELS: dict[str, tuple[Any, str, int]] = {
@@ -25,6 +25,7 @@ MODELS: dict[str, tuple[Any, str, int]] = {
     "acceleration": (problems.acceleration, "acceleration_noise", 3),
 }
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800, "y": 31_557_600}
+_RATIOS, _ROUGHEST = 16, 1e4  # of the driving noise to the observation's, in one step
 
 
 def period_of(text: str, times: Times) -> float:
@@ -69,7 +70,7 @@ def starting_model(
         variance = float(np.mean(np.diff(values) ** 2) / 2)
     if not 1e-100 < variance < 1e100:
         raise ValueError(f"{column!r} changes by {np.ptp(values):.3g}: give it in another unit")
-    options: dict[str, Any] = {noise: learn.positive(0.01 * variance / dt ** (2 * order - 1))}
+    options: dict[str, Any] = {noise: learn.positive(variance / dt ** (2 * order - 1))}
     if periods:
         # Above half the sampling rate a wave looks like a slower one.
         counts = [harmonics or int(np.clip(period / dt // 2, 1, 3)) for period in periods]
@@ -80,16 +81,47 @@ def starting_model(
             season_noise=learn.positive(np.full(shape, 1e-4 * variance / dt)),
             season_variance=learn.positive(np.full(shape, 10 * variance)),
         )
-    return make(R=learn.positive(variance), dt=usual_gap(times.values), **options)
+    return make(R=learn.positive(variance), dt=steady_gap(times.values), **options)
 
 
-def _variances(model: LinearModel, change: Any) -> LinearModel:
+def _scaled(model: LinearModel, factor: float) -> LinearModel:
+    def change(variance: Any) -> Any:
+        return learn.positive(factor * learn.values(variance))
+
     params = jax.tree.map(
         lambda v: change(v) if isinstance(v, learn.Learnable) else v,
         model.params,
         is_leaf=lambda v: isinstance(v, learn.Learnable),
     )
     return model.replace(R=change(model.R), params=params)
+
+
+def promising_starts(
+    name: str, model: LinearModel, ys: np.ndarray, times: Any
+) -> list[LinearModel]:
+    """The model at the two highest peaks of the likelihood, from the smoothest to the roughest.
+
+    A series can be a straight line in much noise or a wavy one in little, and an optimiser stays
+    with the explanation that it starts near.
+    """
+    _, noise, order = MODELS[name]
+    R, intensity = float(learn.values(model.R)), float(learn.values(model.params[noise]))
+    starts, heights = [], []
+    for ratio in np.geomspace(float(len(ys)) ** (-2 * order), _ROUGHEST, _RATIOS):
+        params = model.params | {noise: learn.positive(intensity * ratio / (1 + ratio))}
+        start = model.replace(R=learn.positive(R / (1 + ratio)), params=params)
+        result = filter(start, ys, times=times, throw=False)
+        variances = np.ravel(np.asarray(result.innovation_cov))
+        squares = np.ravel(np.asarray(result.innovation)) ** 2 / variances
+        squares = squares[np.isfinite(variances) & ~np.isnan(ys)]
+        if result.status == 0 and len(squares) and 1e-20 < (scale := squares.mean()) < np.inf:
+            # The best common factor of all variances, and the likelihood there, are known exactly.
+            gain = len(squares) * (scale - 1 - np.log(scale)) / 2
+            starts.append(_scaled(start, scale))
+            heights.append(float(np.asarray(result.log_likelihood)) + gain)
+    rises = np.diff([-np.inf, *heights, -np.inf]) > 0
+    peaks = sorted(np.flatnonzero(rises[:-1] & ~rises[1:]), key=lambda i: -heights[i])
+    return [starts[i] for i in peaks[:2]] or [model]
 
 
 def fit_to_truth(model: LinearModel, ys: np.ndarray, truth: np.ndarray, times: Any) -> Fit:
@@ -110,7 +142,6 @@ def fit_to_truth(model: LinearModel, ys: np.ndarray, truth: np.ndarray, times: A
     held = model.replace(R=learn.values(model.R))
     fitted = fit(held, ys, states=states, loss=loss, times=times)
     assert fitted.diagnostics is not None
-    scale = fitted.diagnostics.nis
-    scaled = _variances(fitted.model, lambda v: learn.positive(scale * learn.values(v)))
+    scaled = _scaled(fitted.model, fitted.diagnostics.nis)
     diagnostics = diagnose(filter(scaled, ys, times=times))
     return dataclasses.replace(fitted, model=scaled, diagnostics=diagnostics)

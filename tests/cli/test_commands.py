@@ -6,6 +6,7 @@ import signal
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import jaxkf as kf
 from jaxkf.cli import fit, main
@@ -74,6 +75,28 @@ def test_each_column_has_its_own_fit_and_no_name_becomes_a_formula(run):
     assert second == pytest.approx(first / 1e12, rel=1e-3)
     alone = pd.read_csv(io.StringIO(run("smooth two.csv --load fit.npz --columns 3").out))
     np.testing.assert_array_equal(alone.iloc[:, 1], pd.read_csv("out.csv").iloc[:, 3])
+    pd.DataFrame(table | {"new": FLOWS}).to_csv("three.csv", index=False)
+    mixed = run("smooth three.csv --load fit.npz --columns 3,new")
+    assert "'new' is given the fit of '=1+1'" in mixed.err
+    expected = pd.read_csv("out.csv").iloc[:, [0, 3, 4, 1, 2]]
+    np.testing.assert_array_equal(pd.read_csv(io.StringIO(mixed.out)), expected)
+
+
+def test_a_wavy_series_is_not_taken_for_a_straight_line_in_noise(run):
+    """Both are peaks of the likelihood, 170 nats apart."""
+    spots = sm.datasets.sunspots.load_pandas().data
+    spots.to_csv("spots.csv", index=False)
+    (result,) = json.loads(run("fit spots.csv --json").out)["results"]
+    ys = spots.SUNACTIVITY.to_numpy()
+    best = kf.fit(kf.problems.trend(), ys, starts=8, statistics=False)
+    assert result["log_likelihood"] == pytest.approx(-best.loss, abs=1e-3)
+    assert result["log_likelihood"] > -1410
+
+
+def test_the_file_behind_standard_input_is_not_overwritten(run, monkeypatch):
+    with open("nile.csv") as file:
+        monkeypatch.setattr("sys.stdin", file)
+        assert "would overwrite the input" in run("fit - --out nile.csv", 1).err
 
 
 def test_tuning_on_the_truth_beats_the_likelihood_where_the_noise_is_coloured(run):
@@ -112,10 +135,10 @@ def test_an_own_model_runs_as_it_is_on_inputs_and_a_failure_names_the_line(run, 
 
 
 def test_a_period_is_in_the_unit_of_the_times(run, monkeypatch):
-    def stop(part, _):
+    def stop(_, part, __):
         raise ValueError(f"{part.model.params['period']} {part.model.F.harmonics}")
 
-    monkeypatch.setattr(fit, "_fitted", stop)
+    monkeypatch.setattr(fit, "_best_fit", stop)
     hours = pd.date_range("2024-01-01", periods=100, freq="6h")
     pd.Series(FLOWS, hours).to_csv("dated.csv")
     assert "[ 86400. 604800.] (2, 3)" in run("fit dated.csv --period 24h,1w", 1).err

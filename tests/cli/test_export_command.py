@@ -49,6 +49,15 @@ def test_a_fitted_column_runs_in_c(tmp_path, capsys):
     assert_matches(found, kf.filter(model, ys[:, 1], times=gaps.cumsum()))
 
 
+def test_monthly_steps_add_up_to_a_year(tmp_path, capsys):
+    ys = np.random.default_rng(0).normal(size=49)
+    pd.Series(ys, pd.date_range("2020", periods=49, freq="MS")).to_csv(tmp_path / "months.csv")
+    fit = tmp_path / "fit.npz"
+    assert main(["fit", str(tmp_path / "months.csv"), "--model", "level", "--save", str(fit)]) == 0
+    assert export(fit, tmp_path) == 0
+    assert f"are {365.25 * 86_400 / 12:.0f} seconds apart" in capsys.readouterr().out
+
+
 @needs_compiler
 def test_a_diffuse_trend_with_seasons_at_uneven_times(tmp_path):
     rng, model = np.random.default_rng(1), kf.problems.trend(period=12, harmonics=4)

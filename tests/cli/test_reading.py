@@ -161,10 +161,56 @@ def test_zones_and_midnight(read):
     assert list(np.diff(night)) == [0.5, 2]
 
 
+def test_parts_of_the_calendar_are_told_apart_by_name(read):
+    def dates(header, rows, **settings):
+        return list(read(timed(rows, f"{header};x"), **settings).times.dates.astype("M8[h]"))
+
+    quarters = list(np.array(["2019-07", "2019-10", "2020-01"], "M8[h]"))
+    assert dates("year;quarter", ["2019;3", "2019;4", "2020;1"]) == quarters
+    assert dates("Year;Month", ["2019;Jul", "2019;October", "2020;JAN"]) == quarters
+    assert dates("month", [201907, 201910, 202001]) == quarters
+    days = ["2019;182", "2019;274", "2020;1"]
+    assert dates("year;doy", days, time="year,doy", time_format="%Y %j") == quarters
+    with pytest.raises(ValueError, match="'week' does not look like the month.*--time-format"):
+        dates("year;week", ["2019;1", "2019;2", "2019;3"], time="year,week")
+
+    night = list(np.array(["2023-12-31T23", "2024-01-01T00", "2024-01-01T01"], "M8[h]"))
+    assert dates("date;hour", ["2023-12-31;23", "2024-01-01;0", "2024-01-01;1"]) == night
+    assert dates("date;hour", ["2023-12-31;23", "2023-12-31;24", "2024-01-01;1"]) == night
+    assert dates("date;time", ["31.12.2023;23:00", "31.12.2023;24:00", "1.1.2024;01:00"]) == night
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "Europe/Berlin", "America/New_York"])
+def test_named_zones_across_summer_time(read, zone):
+    moments = pd.date_range("2024-03-01", periods=8, freq="137h", tz="UTC")
+    for pattern, given in (("%F %T %Z", 0), ("%a %b %d %T %Z %Y", 0), ("%d.%m.%Y %H:%M %Z", 1)):
+        content = timed(moments.tz_convert(zone).strftime(pattern))
+        times = read(content, time_format=pattern if given else None).times
+        np.testing.assert_array_equal(times.dates, moments.tz_localize(None))
+
+
+def test_an_unclear_zone_matters_only_where_it_changes(read):
+    hours = [f"2024-03-01 0{hour}:00 IST" for hour in range(3)]
+    assert list(read(timed(hours)).times.values) == [0, 3600, 7200]
+    with pytest.raises(ValueError, match="line 2: .*offset of 'IST' is not known"):
+        read(timed([*hours, "2024-03-01 09:00 GMT"]))
+
+
+def test_many_unreadable_dates_are_not_skipped_as_broken_lines(read):
+    dates = [f"2024-01-{day:02}" for day in range(1, 21)] + [
+        f"{day} Feb 2024" for day in range(1, 6)
+    ]
+    with pytest.raises(ValueError, match="line 22: cannot read '1 Feb 2024'"):
+        read(timed(dates), time_format="%Y-%m-%d")
+
+
 def test_the_times_to_come(read):
     for times, ahead in (
         (["2024-01-31", "2024-02-29", "2024-03-31"], ["2024-04-30", "2024-05-31"]),
         (["Oct-23", "Nov-23", "Dec-23"], ["2024-01-01", "2024-02-01"]),
+        (["2023-10-15", "2023-11-15", "2024-01-15", "2024-02-15"], ["2024-03-15", "2024-04-15"]),
+        (["2022-12-31", "2023-03-31", "2023-06-30", "2023-12-31"], ["2024-03-31", "2024-06-30"]),
+        (pd.bdate_range("2024-01-01", "2024-01-19").delete(4).date, ["2024-01-22", "2024-01-23"]),
         ([0.1, 0.2, 0.3], ["0.4", "0.5"]),
         (["8:59:40", "8:59:45", "8:59:50"], ["08:59:55", "09:00:00"]),
         ([1700000000000, 1700000000250, 1700000000500], ["1700000000750", "1700000001000"]),
@@ -219,6 +265,18 @@ def test_the_choice_of_columns(read):
     assert list(read(table.to_csv(), columns="X, 2", time="none").columns) == ["x (m)", "T"]
     assert read(table[["T", "x (m)"]].to_csv(index=False)).times.kind == "row"
     assert np.isnan(read(table[["x (m)"]].to_csv(index=False)).columns["x (m)"][4])
+
+
+@pytest.mark.parametrize("name", ["T", "T (°C)", "T_room", "s (m)", "s/m"])
+def test_a_temperature_or_a_distance_is_not_taken_for_the_time(read, name):
+    for values in (np.arange(6) ** 2 + 0.5, 90 / np.arange(1, 7)):
+        found = read(pd.DataFrame({name: values, "t (s)": TIMES, "b": B}).to_csv(index=False))
+        assert (found.time_columns, list(found.columns)) == (["t (s)"], [name, "b"])
+
+
+def test_a_column_with_few_values_is_left_out_and_named(read):
+    found = read(pd.DataFrame({"t": TIMES, "b": B, "volts": [3.9, 3.7, *[None] * 4]}).to_csv())
+    assert list(found.columns) == ["b"] and "'volts' (too few values)" in found.notes[0]
 
 
 def test_a_row_logged_twice_counts_once(read):

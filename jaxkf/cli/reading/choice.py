@@ -1,12 +1,16 @@
 """Which column is the time, and which are worth filtering."""
 
 import csv
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
-from .header import TIME_HINT, TIME_NAME, tidy
+from .calendar_columns import CALENDAR, is_month_names
+from .header import OTHER_UNIT, TIME_HINT, TIME_NAME, tidy
 from .table import Table
-from .times import CALENDAR
+
+_FEWEST_VALUES = 6  # that every ready model can be fitted to
 
 
 def find(table: Table, wanted: str) -> str | None:
@@ -70,24 +74,27 @@ def time_columns(table: Table, taken: list[str]) -> list[str]:
         [name for name in free if table.kinds[name] == kind] for kind in ("date", "clock", "number")
     )
     dates.sort(key=lambda name: not TIME_NAME.fullmatch(name))
-    if dates and (not clocks or any(":" in cell for cell in table.cells[dates[0]][:20])):
+
+    def leading(parts: Sequence[str]) -> list[str]:
+        names = (find(table, part) for part in parts)
+        usable = [*numeric, *(name for name in free if is_month_names(table, name))]
+        return [str(name) for name in itertools.takewhile(usable.__contains__, names)]
+
+    if dates and any(":" in cell for cell in table.cells[dates[0]][:20]):
         return dates[:1]
-    if clocks:
-        return dates[:1] + clocks[:1]
-    parts = []
-    for part in CALENDAR:
-        if (name := find(table, part)) not in numeric:
-            break
-        parts.append(str(name))
-    if len(parts) > 1:
-        return parts
+    if dates or clocks:
+        return dates[:1] + (clocks[:1] or leading(CALENDAR[3:]))
+    for calendar in (CALENDAR, ("year", "quarter")):
+        if len(parts := leading(calendar)) > 1:
+            return parts
     exact = [name for name in free if TIME_NAME.fullmatch(name) and table.kinds[name] != "missing"]
     others = numeric if len(numeric) > 1 or taken else []
+    first = [n for n in others[:1] if n == next(iter(table.cells)) and not OTHER_UNIT.search(n)]
     for candidates in (
         (name for name in exact if name in numeric and _one_way(_gaps(table, name))),
         (name for name in others if TIME_HINT.search(name) and _one_way(_gaps(table, name))),
         iter(exact),
-        (n for n in others[:1] if n == next(iter(table.cells)) and _is_rising(_gaps(table, n))),
+        (name for name in first if _is_rising(_gaps(table, name))),
         (name for name in others if _is_clockwork(_gaps(table, name))),
     ):
         if (name := next(candidates, None)) is not None:
@@ -111,6 +118,8 @@ def unfit(table: Table, name: str) -> str | None:
     gaps = _gaps(table, name)
     if not gaps.any():
         return "constant"
+    if len(gaps) + 1 < min(_FEWEST_VALUES, len(table.lines) / 2):
+        return "too few values"
     if _is_even(gaps, 1e-6, 0.98):
         return "a counter"
     return "times" if TIME_HINT.search(name) and _is_clockwork(gaps) else None

@@ -1,5 +1,6 @@
 """Dates and times of day in their usual spellings."""
 
+import dataclasses
 import re
 import warnings
 from typing import Any
@@ -11,6 +12,14 @@ from .settings import Settings
 
 _YEAR_LAST = re.compile(r"(?:[A-Za-z]{3,9},? )?(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
 _ZONE = re.compile(r".*\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d:?\d\d)")
+_NAMED_ZONE = re.compile(r"(:\d\d(?:[.,]\d+)?(?: ?[AP]M)?) ?([A-Z]{3,4})(?=$| \d{4}$)")
+_HOURS_AHEAD = {
+    "UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2,
+    "EET": 2, "EEST": 3, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5,
+    "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "ACST": 9.5,
+    "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
+}  # fmt: skip
+_END_OF_DAY = re.compile(r"(?<=[ T_])24(?=:00(?::00(?:[.,]0+)?)?(?![:.,\d]))")
 DAY = 86_400
 
 
@@ -76,24 +85,66 @@ def _any_spelling(texts: list[str]) -> np.ndarray:
     return dates
 
 
-def read_dates(cells: np.ndarray, lines: np.ndarray, settings: Settings) -> tuple[np.ndarray, bool]:
-    """The dates, NaT where unreadable, and whether they had a zone and so are now in UTC."""
-    texts = [plain(cell) for cell in cells]
-    sample = spread_over(texts)
-    has_zone = any(map(_ZONE.fullmatch, sample))
+def _take_named_zones(texts: list[str], lines: np.ndarray) -> np.ndarray | None:
+    """Remove zones such as CEST, and give the hours that each row is ahead of UTC.
+
+    None if all rows are in one zone, whose offset does not matter and may be unclear (IST, CST).
+    """
+    zones = [""] * len(texts)
+    for row, text in enumerate(texts):
+        if match := _NAMED_ZONE.search(text):
+            zones[row], texts[row] = match[2], text[: match.end(1)] + text[match.end() :]
+    if len(found := set(zones) - {""}) < 2:
+        return None
+    if unknown := found - set(_HOURS_AHEAD):
+        row = min(map(zones.index, unknown))
+        raise ValueError(
+            f"line {lines[row]}: the zone changes within the file, and the offset of "
+            f"{zones[row]!r} is not known. Write it as in +02:00, or give --time none"
+        )
+    return np.array([_HOURS_AHEAD.get(zone, np.nan) for zone in zones])
+
+
+def _take_ends_of_days(texts: list[str]) -> np.ndarray:
+    """Turn 24:00 into 00:00, and give the rows that are then a day early."""
+    rows = [row for row, text in enumerate(texts) if "24:00" in text and _END_OF_DAY.search(text)]
+    for row in rows:
+        texts[row] = _END_OF_DAY.sub("00", texts[row])
+    return np.array(rows, int)
+
+
+def _dates(texts: list[str], lines: np.ndarray, settings: Settings) -> np.ndarray:
     if settings.time_format is not None:
         try:
-            return _parsed(texts, settings.time_format), has_zone
+            return _parsed(texts, settings.time_format)
         except (ValueError, re.error) as error:
             raise ValueError(f"--time-format: {error}") from None
     day_first = settings.day_first
-    if any(map(_YEAR_LAST.fullmatch, sample)):
+    if any(map(_YEAR_LAST.fullmatch, spread_over(texts))):
         day_first = _day_is_first(texts, lines) if day_first is None else day_first
         texts = [_year_first(text, day_first) for text in texts]
     else:
         # A stray one among other spellings is not worth a guess.
         texts = ["" if _YEAR_LAST.match(text) else text for text in texts]
-    return _any_spelling(texts), has_zone
+    return _any_spelling(texts)
+
+
+def read_dates(cells: np.ndarray, lines: np.ndarray, settings: Settings) -> tuple[np.ndarray, bool]:
+    """The dates, NaT where unreadable, and whether they had a zone and so are now in UTC."""
+    texts, pattern, ahead = [plain(cell) for cell in cells], settings.time_format, None
+    sample = spread_over(texts) + texts[-1:]
+    has_zone = any(map(_ZONE.fullmatch, sample))
+    zones = {match[2] for text in sample if (match := _NAMED_ZONE.search(text))}
+    if zones - {"UTC", "GMT"} and (pattern is None or "%Z" in pattern):
+        ahead = _take_named_zones(texts, lines)
+        has_zone = ahead is not None
+        settings = dataclasses.replace(
+            settings, time_format=pattern and re.sub(" ?%Z", "", pattern)
+        )
+    early = _take_ends_of_days(texts)
+    dates = _dates(texts, lines, settings)
+    dates[early] += np.timedelta64(1, "D")
+    return dates if ahead is None else dates - ahead * np.timedelta64(3600, "s"), has_zone
 
 
 def _clock_seconds(cell: str) -> float:

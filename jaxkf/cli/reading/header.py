@@ -11,10 +11,14 @@ _TIME_WORDS = (
     "hora|tempo|tijd|czas|время|дата|час|时间|時間|日期|日時|시간"
 )
 TIME_NAME = re.compile(rf"(?:{_TIME_WORDS})(?: ?[(\[/].*|_(?:s|ms|us|ns|utc))?", re.I)
+_TIME_UNIT = r"(?:[mnuµμ]?s|sec(?:ond)?s?|min|h|d|a)(?![^\W_])"
+# A name that ends in a unit which is no time's, such as "T (°C)" or "s/m".
+OTHER_UNIT = re.compile(rf"[(\[/] ?(?! |{_TIME_UNIT}[)\]]?$)[^(\[]*$", re.I)
 TIME_HINT = re.compile(
     rf"{_TIME_WORDS}|stamp|epoch|elapsed|millis|micros|"
     r"(?<![^\W_])(?:years?|jahr|months?|weeks?|days?|hours?|minutes?|seconds?|secs?)(?![^\W_])|"
-    r"^(?:t|ts|ms|us|s)(?:$|[ _(\[/])",
+    # Without a unit of time, T is as often a temperature, and s a distance.
+    rf"^(?:t|ts|ms|us|s)[ _(\[/]+(?:in )?{_TIME_UNIT}|^(?:(?-i:t)|ts|ms|us)(?:$|[ _]\w+$)",
     re.I,
 )
 _UNIT = re.compile(

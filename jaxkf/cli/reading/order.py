@@ -40,10 +40,11 @@ def in_order(
     if cure is None:
         before, after = times.text[falls[0] - 1], times.text[falls[0]]
         where = f"time runs backwards at {listed(lines[falls], 5)} (first from {before} to {after})"
+        other = f"or, if {times.name!r} is not the time, --time"
         if not (gaps > 0).any():
-            raise ValueError(f"{where}: the newest row comes first. Give --backwards sort")
+            raise ValueError(f"{where}: the newest row comes first. Give --backwards sort; {other}")
         choices = ", ".join(f"--backwards {name} if {case}" for name, case in CURES.items())
-        raise ValueError(f"{where}. Give {choices}; or, if {times.name!r} is not the time, --time")
+        raise ValueError(f"{where}. Give {choices}; {other}")
     if cure == "continue":
         shifts = np.where(gaps < 0, usual_gap(times.values) - gaps, 0)
         notes.append(f"The clock was continued by one usual step at {listed(lines[falls])}.")

@@ -2,24 +2,49 @@
 
 import dataclasses
 import re
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from .cells import spread_over, usual_kind
+from .calendar_columns import joined
+from .cells import kind_of, spread_over, usual_kind
 from .dates import read_clock, read_dates
 from .settings import Settings
 from .table import TEXT, Table
 
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _UNIX_UNITS = {"s": 1, "ms": 10**3, "µs": 10**6, "ns": 10**9}
 _UNIX_RANGE = (6.3e8, 4.1e9)  # 1990 to 2100, in seconds
+_PACKED_DATES = (("%Y%m", 6), ("%Y%m%d", 8), ("%Y%m%d%H%M", 12), ("%Y%m%d%H%M%S", 14))
 _SECOND = np.timedelta64(1, "s")
 
 
 def usual_gap(times: np.ndarray) -> float:
     gaps = np.diff(times)
     return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+
+
+def steady_gap(times: np.ndarray) -> float:
+    """The even step that keeps pace with the usual ones: of months, 30.44 days and not 31."""
+    gaps, usual = np.diff(times), usual_gap(times)
+    near = gaps[np.abs(gaps - usual) <= 0.2 * usual]
+    return float(near.mean()) if len(near) else usual
+
+
+def _by_the_calendar(recent: Any, steps: int) -> Any:
+    """The next dates, if these come monthly, on weekdays or by a like rule, gaps or not."""
+    import pandas as pd
+
+    last, months = recent[-1], np.asarray(12 * recent.year + recent.month)
+    same_hour = (recent - recent.normalize()).nunique() == 1
+    if same_hour and (recent.day.nunique() == 1 or recent.is_month_end.all()) and np.ptp(months):
+        stride, day = int(usual_gap(months)), 31 if recent.is_month_end.all() else last.day
+        shifts = (pd.DateOffset(months=stride * k, day=day) for k in range(1, steps + 1))
+        return pd.DatetimeIndex([last + shift for shift in shifts])
+    rule = pd.infer_freq(recent)
+    daily = same_hour and usual_gap(np.asarray((recent - last).days)) == 1
+    if rule is None and daily and len(recent) >= 10 and recent.day_of_week.max() < 5:
+        rule = "B"
+    return None if rule is None else pd.date_range(last, periods=steps + 1, freq=rule)[1:]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +81,8 @@ class Times:
 
         values = self.values[-1] + usual_gap(self.values) * np.arange(1, steps + 1)
         if self.kind == "date" and len(self.values) > 2:
-            recent = pd.DatetimeIndex(self.dates[-50:], freq="infer")
-            if recent.freq is not None:
-                dates = pd.date_range(recent[-1], periods=steps + 1, freq=recent.freq)[1:]
+            dates = _by_the_calendar(pd.DatetimeIndex(self.dates[-50:]), steps)
+            if dates is not None:
                 values = (dates.to_numpy() - self.origin) / _SECOND
         future = dataclasses.replace(self, values=values)
         return dataclasses.replace(future, text=np.array(future._spelled(), TEXT))
@@ -99,7 +123,7 @@ def _of_numbers(table: Table, name: str, settings: Settings) -> Times:
         text = np.array([f"{value:.15g}" for value in values], TEXT)
     if settings.time_format is not None or not sample:
         return Times(name, "number", values, text)
-    for pattern, digits in (("%Y%m%d", 8), ("%Y%m%d%H%M", 12), ("%Y%m%d%H%M%S", 14)):
+    for pattern, digits in _PACKED_DATES:
         if all(len(cell) == digits and re.fullmatch(r"(1[89]|20)\d+", cell) for cell in sample):
             dated = _of_dates(name, text, table.lines, Settings(time_format=pattern))
             if np.mean(np.isnan(dated.values) == np.isnan(values)) > 0.98:
@@ -113,23 +137,9 @@ def _of_numbers(table: Table, name: str, settings: Settings) -> Times:
     return Times(name, "number", values, text)
 
 
-def _joined(table: Table, names: list[str]) -> np.ndarray:
-    """One text for each row, from a date and a time of day or from year, month and so on."""
-    parts = [table.cells[name] for name in names]
-    if all(table.kinds[name] == "number" for name in names) and len(names) <= len(CALENDAR):
-        text = parts[0]
-        for mark, part in zip("-- ::", parts[1:], strict=False):
-            text = text + mark + np.strings.zfill(part, 2)
-        return text + {2: "-01", 4: ":00"}.get(len(names), "")
-    text = parts[0]
-    for part in parts[1:]:
-        text = text + " " + part
-    return np.where(np.all([part != "" for part in parts], 0), text, "")
-
-
 def read_times(table: Table, names: list[str], settings: Settings, notes: list[str]) -> Times:
     name = " ".join(n for n in names if n == names[0] or not re.fullmatch(r"column\d+", n))
-    text = table.cells[names[0]] if len(names) == 1 else _joined(table, names)
+    text = table.cells[names[0]] if len(names) == 1 else joined(table, names, settings)
     kind = table.kinds[names[0]] if len(names) == 1 else usual_kind(spread_over(text))
     if len(names) == 1 and (settings.time_format or kind) == "number":
         times = _of_numbers(table, name, settings)
@@ -138,8 +148,10 @@ def read_times(table: Table, names: list[str], settings: Settings, notes: list[s
     else:
         times = _of_dates(name, text, table.lines, settings)
     unread = np.isnan(times.values) & (text != "")
-    if unread.sum() >= 0.5 * np.sum(text != ""):
-        row = int(np.argmax(unread))
+    # Many well-formed dates that cannot be read are a spelling, and no broken lines.
+    spelled = [row for row in np.flatnonzero(unread) if kind_of(text[row]) == "date"]
+    if unread.sum() >= 0.5 * np.sum(text != "") or len(spelled) > max(3, 0.03 * len(text)):
+        row = spelled[0] if spelled else int(np.argmax(unread))
         raise ValueError(
             f"line {table.lines[row]}: cannot read {text[row]!r} in {name!r} as a time. Give its "
             "pattern, as in --time-format '%d.%m.%Y %H:%M', or another column with --time, or "
