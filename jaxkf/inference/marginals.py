@@ -123,7 +123,7 @@ def marginal_density(
     if "central_moments" not in extras:
         raise ValueError(
             "`result` has no extras['central_moments']: it must come from kf.filter with "
-            "kf.MomentFilter(...) or kf.ParticleFilter(...)"
+            "kf.MomentFilter(...) or kf.ParticleFilter(..., order=3 or more)"
         )
     means, size = extras.get("mean", result.mean), result.mean.shape[-1]
     if check_count("coordinate", coordinate, 0) >= size:

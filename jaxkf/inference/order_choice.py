@@ -71,7 +71,14 @@ def _opening(model: AbstractModel, series: Series, steps: int) -> tuple[Abstract
 
 
 def _try(model: AbstractModel, method: MomentFilter, series: Series) -> _Trial:
-    result = filter_series(model, choose_method(model, method), series, None, True)
+    try:
+        result = filter_series(model, choose_method(model, method), series, None, True)
+    except ValueError as error:
+        error.add_note(
+            "This happened in a trial of choose_order, which begins at order 4 in every state. "
+            "For a larger model, set up kf.MomentFilter by hand."
+        )
+        raise
     raise_on_failure(result.status, result.failed_step)
     extras = jax.tree.map(np.asarray, result.extras)
     fields = (

@@ -19,14 +19,15 @@ def with_infinities(cov: Float[Array, "n n"], vague: Float[Array, "n d"] | None)
     """The limit of `cov + κ vague @ vague.T`."""
     if vague is None:
         return cov
-    infinite = lax.stop_gradient(map_vague(vague, vague.T))
+    vague = lax.stop_gradient(vague)
+    infinite = map_vague(vague, vague.T)
     return jnp.where(infinite == 0, cov, jnp.where(infinite > 0, jnp.inf, -jnp.inf))
 
 
 def condition(
     belief: Gaussian, linear: Linearization, residual: Float[Array, " m"], seen: Bool[Array, " m"]
 ) -> Conditioned:
-    """`gaussian.condition` for any belief. `weight` is zero while the belief is vague."""
+    """`gaussian.condition` for any belief."""
     if belief.vague is None:
         return gaussian.condition(belief, linear, residual, seen)
     if len(seen) == 1 and belief.factor is None and len(belief.mean) <= SMALL_SYSTEM:
@@ -70,15 +71,17 @@ def _by_components(
     whiten = invert_unit(noise.unit)
 
     def take(carry: Any, component: Any) -> Any:
-        cov, vague, gain = carry
-        row, variance, mix, counts, expected = component
+        cov, vague, gain, largest = carry
+        row, variance, noise_size, mix, counts, expected = component
         one = Linearization(expected[None], row[None, :], variance[None, None])
         mix = mix - matmul(row, gain)
         error = matmul(mix, residual)
 
         loading = map_vague(one.jacobian, vague)[0]
         is_vague = jnp.any(loading != 0)
-        size = gaussian.term_sizes(cov, one)[0]
+        # What earlier components took from a variance has left its rounding error there.
+        largest = jnp.maximum(largest, lax.stop_gradient(jnp.abs(diagonal(cov))))
+        size = matmul(row**2, largest) + noise_size
         finite = matmul(row, cov, row) + variance
         rounding = ROUNDING * epsilon(cov) * size
         used = is_vague | (finite > rounding)
@@ -94,15 +97,17 @@ def _by_components(
             (~used & gaussian.disagrees(error, expected, size), Status.IMPOSSIBLE_OBSERVATION),
         )
         vague = jnp.where(is_vague, _remove(vague, jnp.where(is_vague, loading, 1)), vague)
-        carry = gaussian.joseph(cov, one, column[:, None]), vague, gain + jnp.outer(column, mix)
-        return carry, (jnp.where(used & counts, term, 0), status, jnp.outer(row, mix * precision))
+        cov, gain = gaussian.joseph(cov, one, column[:, None]), gain + jnp.outer(column, mix)
+        weighted = mix * jnp.where(is_vague, 0, precision)
+        term = jnp.where(used & counts, term, 0)
+        return (cov, vague, gain, largest), (term, status, mix, weighted)
 
     rows = map_vague(whiten, linear.jacobian)
-    start = mirror(belief.cov), belief.vague, jnp.zeros_like(rows.T)
-    components = rows, noise.pivots, whiten, seen, linear.value
-    (cov, vague, gain), (terms, status, weights) = lax.scan(take, start, components)
+    start = mirror(belief.cov), belief.vague, jnp.zeros_like(rows.T), jnp.zeros_like(rows[0])
+    noise_sizes = matmul(whiten**2, diagonal(linear.noise))
+    components = rows, noise.pivots, noise_sizes, whiten, seen, linear.value
+    (cov, vague, gain, _), (terms, status, mixes, weighted) = lax.scan(take, start, components)
     factor = None if belief.factor is None else lax.stop_gradient(ldl(cov, diagonal(cov)))
     after = Gaussian(belief.mean + matmul(gain, residual), cov, factor, vague)
-    # With more components this is not Hᵀ S⁻¹, but then the belief is vague.
-    weight = jnp.where(jnp.any(belief.vague != 0), 0, weights[0])
+    weight = matmul(matmul(mixes, linear.jacobian).T, weighted)
     return Conditioned(after, gain, weight, -0.5 * jnp.sum(terms), jnp.max(status))

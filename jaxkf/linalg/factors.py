@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from ..loops.scalarize import SHORTCUT
 from .guards import epsilon, rarely, reciprocal, safe_sqrt
 from .products import SMALL_SYSTEM, diagonal, diagonal_matrix, invert_unit, matmul, sandwich
+from .stand_in import stand_in
 
 # Rounding error in a pivot, in units of the dtype's epsilon times the pivot's scale.
 ROUNDING = 8
@@ -87,19 +88,17 @@ def ldl(matrix: Float[Array, "n n"], scale: Float[Array, " n"] | None = None) ->
     return as_factor_of(matrix, rarely(~regular, lambda: _eliminate(fixed, sizes), factor))
 
 
-@jax.custom_jvp
 def as_factor_of(matrix: Float[Array, "n n"], factor: Factor) -> Factor:
     """`factor`, however it was found, with the derivatives that it has as `matrix`'s factor."""
-    return factor
+    return stand_in(factor, matrix, _factor_changes)
 
 
-@as_factor_of.defjvp
-def _factor_jvp(primals: tuple[Array, Factor], tangents: tuple[Array, Factor]) -> Any:
-    factor = as_factor_of(*primals)
-    change = sandwich(invert_unit(factor.unit), tangents[0])
+def _factor_changes(values: Any, changes: Any) -> Factor:
+    factor = Factor(*values)
+    change = sandwich(invert_unit(factor.unit), changes[0])
     below = np.tri(len(change), k=-1, dtype=bool)
     slopes = jnp.where(below, change * reciprocal(factor.pivots)[None, :], 0)
-    return factor, Factor(matmul(factor.unit, slopes), diagonal(change))
+    return Factor(matmul(factor.unit, slopes), diagonal(change))
 
 
 def _orthogonalize(rows: Array, weights: Array, scale: Array) -> Factor:

@@ -9,6 +9,8 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .stand_in import stand_in
+
 T = TypeVar("T")
 
 
@@ -38,15 +40,13 @@ def safe_sqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(values <= 0, 0, jnp.sqrt(jnp.where(values <= 0, 1, values)))
 
 
-@jax.custom_jvp
 def with_value(accurate: T, differentiable: T) -> T:
     """Two computations of one quantity: the value of the first, the derivatives of the second."""
-    return accurate
+    return stand_in(accurate, differentiable, _same_changes)
 
 
-@with_value.defjvp
-def _with_value_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-    return with_value(*primals), tangents[1]
+def _same_changes(values: Any, changes: Any) -> Any:
+    return changes
 
 
 def rarely(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:

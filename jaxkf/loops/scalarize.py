@@ -90,6 +90,7 @@ _REARRANGE: dict[str, Callable[..., Any]] = {
     "tile": lambda a, p: np.tile(a[0], p["reps"]),
     "optimization_barrier": lambda a, p: a,
     "device_put": lambda a, p: a,
+    "jaxkf_stand_in": lambda a, p: a[: p["count"]],
     "slice": lambda a, p: a[0][
         tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a[0].ndim))
     ],

@@ -25,11 +25,11 @@ def given_next(belief: Gaussian, move: Linearization) -> Conditioned:
     return condition(belief, move, jnp.zeros_like(move.value), jnp.ones(len(move.value), bool))
 
 
-def future_cancels(predicted: Array, filtered: Array, smoothed: Array) -> Bool[Array, ""]:
-    """Whether a smoothed covariance that was found by subtraction has lost too many digits."""
+def future_cancels(predicted: Array, filtered: Array, smoothed: Array) -> Bool[Array, " n"]:
+    """Which smoothed variances, found by subtraction, have lost too many digits."""
     eps, variances = epsilon(filtered), diagonal(filtered)
     is_real = variances > eps * diagonal(predicted)
-    return jnp.any(is_real & (diagonal(smoothed) < eps**0.125 * variances))
+    return is_real & (diagonal(smoothed) < eps**0.125 * variances)
 
 
 def _look_back(

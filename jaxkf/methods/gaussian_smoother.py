@@ -4,7 +4,7 @@ Each classical smoother fails somewhere. Rauch, Tung and Striebel's inverts the 
 covariance, and magnifies rounding error step after step when that tends to singular (Q = 0,
 or an ARMA model). Bryson and Frazier's inverts nothing, but subtracts, and loses a variance
 that the future shrinks by a large factor (a vague prior). So the second runs throughout, and
-the first takes over at the steps where it cancels.
+the first takes over for just those states, at those steps, where it cancels.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -31,7 +31,7 @@ class _Smoothed(NamedTuple):
 
 
 def _adjoint_pass(method: "GaussianMethod", history: "History", innovations: Array | None) -> Any:
-    """Bryson and Frazier's result, whether it cancels, and each step's update of the mean."""
+    """Bryson and Frazier's result, the states where it cancels, and each update of the mean."""
     last = history.timeline.length - 1
 
     def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
@@ -44,7 +44,7 @@ def _adjoint_pass(method: "GaussianMethod", history: "History", innovations: Arr
 
         cancels = future_cancels(before.cov, cov, smoothed)
         if after.vague is not None:
-            cancels |= jnp.any(after.vague != 0)
+            cancels |= jnp.any(after.vague != 0, axis=1)
 
         linear, innovation, result = method.correct(now.model, before, y, seen, now.step)
         innovation = jnp.where(seen, innovation if given is None else given, 0)
@@ -78,11 +78,18 @@ def _smoothed(method: "GaussianMethod", history: "History", innovations: Array |
 
     def step(later: _Smoothed, now: Moment, following: Moment, row: Any) -> Any:
         belief, (outcome, cancels, update) = row
-        if len(update) > SMALL_SYSTEM:
-            best = rarely(cancels, lambda: careful(later, following, belief), outcome)
-        else:
-            both = careful(later, following, belief), outcome
-            best = jax.tree.map(lambda a, b: jnp.where(cancels, a, b), *both)
+
+        def mended() -> _Smoothed:
+            other = careful(later, following, belief)
+            return _Smoothed(
+                jnp.where(cancels, other.shift, outcome.shift),
+                jnp.where(cancels[:, None] | cancels[None, :], other.cov, outcome.cov),
+                jax.tree.map(
+                    lambda a, b: jnp.where(cancels[:, None], a, b), other.vague, outcome.vague
+                ),
+            )
+
+        best = rarely(cancels.any(), mended, outcome) if len(update) > SMALL_SYSTEM else mended()
         return best._replace(shift=best.shift + update), best
 
     adjoint = _adjoint_pass(method, history, innovations)

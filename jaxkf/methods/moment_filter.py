@@ -25,6 +25,7 @@ from .moments.nodes import PLAIN_NODES, gaussian_moments
 from .moments.start import first_belief
 from .moments.update import correct
 from .protocol import Estimate, History, Method
+from .settings import check_smooths_means
 
 # The most entries in the table of every polynomial at every node: 256 MiB in float64.
 TABLE_LIMIT = 2**25
@@ -43,8 +44,8 @@ class MomentFilter(Method):
     to `order`, from order 3 the `skewness` and from order 4 the excess `kurtosis`. It also has
     the `mixed_moments` that `powers` lists, and `fallback`, which is 0 at a regular step and
     otherwise a sum of 1 (the moments gave no density), 2 (the likelihood was too sharp for the
-    nodes, and was widened), 4 (nodes at which the model fails were dropped) and 8 (no stationary
-    initial moments were found).
+    nodes, and was widened), 4 (nodes at which the model fails were dropped), 8 (no stationary
+    initial moments were found) and 16 (the posterior lies beyond the nodes).
 
     Args:
         order: From 2 to 6; `choose_order` picks one from data.
@@ -183,6 +184,10 @@ class MomentFilter(Method):
         mixed = matmul(gaussian_moments(standard[:, chosen], None, self.order), weights)
         units = gaussian_moments(std[None, chosen], None, self.order)[:, 0]
         return extras | {"mean": mean, "mixed_moments": mixed * units, "fallback": belief.fallback}
+
+    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+        check_smooths_means(self)
+        return super().smooth(history)
 
     def _moments(self, history: History) -> tuple[Array, Array]:
         return history.estimates.extras["mean"], super()._moments(history)[1]

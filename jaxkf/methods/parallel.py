@@ -117,10 +117,14 @@ def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]
         careful = given.gain, matmul(given.gain, update), given.belief.cov
         direct = jnp.zeros_like(cov), matmul(after.cov, slope), cov
         cancels = future_cancels(before.cov, after.cov, cov)
-        return jax.tree.map(lambda a, b: jnp.where(cancels, a, b), careful, direct)
+        link = jax.tree.map(lambda a, b: jnp.where(cancels.any(), a, b), careful, direct)
+        return link, cancels, direct[1:]
 
     before, after = history.before, history.after
     adjoints = _backward(*timeline.at_once(evidence, (before, history.ys, history.seen)))
     rows = before, after, *map(next_of, (*adjoints, after.mean - before.mean))
-    shifts, covs = _backward(*timeline.at_once(choose, rows))
+    links, cancels, (shifts, covs) = timeline.at_once(choose, rows)
+    chained_shifts, chained_covs = _backward(*links)
+    shifts = jnp.where(cancels, chained_shifts, shifts)
+    covs = jnp.where(cancels[:, :, None] | cancels[:, None, :], chained_covs, covs)
     return after.mean + shifts, jax.vmap(without_negative_variances)(covs)

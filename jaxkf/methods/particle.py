@@ -21,7 +21,7 @@ from . import cloud, particle_smoother, particle_weights
 from .cloud import LOG_ZERO
 from .protocol import Estimate, History, Method
 from .resampling import SCHEMES, ancestors
-from .settings import fixed_number
+from .settings import check_smooths_means, fixed_number
 
 
 class Particles(NamedTuple):
@@ -46,7 +46,7 @@ class ParticleFilter(Method):
     """The bootstrap particle filter, with gradients that account for resampling.
 
     `extras` has "ess", the effective sample size after each update; with an `order` above 2, the
-    marginals' "central_moments", "skewness", excess "kurtosis" (from order 4) and "mode".
+    marginals' "mean", "central_moments", "skewness", excess "kurtosis" (from order 4) and "mode".
 
     Args:
         particles: How many.
@@ -167,7 +167,7 @@ class ParticleFilter(Method):
         extras = {"ess": 1 / jnp.sum(weights**2)}
         if self.order > 2:
             extras |= shape_extras(after.mean, after.deviations, weights, self.order)
-            extras["mode"] = model.wrap_state(extras["mode"])
+            extras |= {"mean": after.mean, "mode": model.wrap_state(extras["mode"])}
         if self.keep_particles:
             extras |= {"particles": points, "weights": weights}
         # Over a gap the weights keep their total, which belongs to the next observation's term.
@@ -185,6 +185,7 @@ class ParticleFilter(Method):
         )
 
     def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+        check_smooths_means(self)
         return particle_smoother.smooth(history)
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:

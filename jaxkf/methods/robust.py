@@ -41,7 +41,7 @@ class _Verdict(NamedTuple):
     weight: Float[Array, " m"]
     distance: Float[Array, " m"]
     kept: Bool[Array, " m"]
-    judged: Bool[Array, ""]  # False while a diffuse start leaves nothing to compare with
+    judged: Bool[Array, ""]  # False while a diffuse start leaves a group nothing to compare with
     log_likelihood: Float[Array, ""]
 
 
@@ -136,7 +136,10 @@ class Robust(GaussianMethod):
         linear = self.method.linearize_observation(model, belief, y, jnp.zeros_like(seen), step)
         innovation, members = model.wrap_observation(y - linear.value), self._members(len(y))
         vague = None if belief.vague is None else map_vague(linear.jacobian, belief.vague)
-        judged = jnp.bool_(True) if vague is None else ~jnp.any(seen[:, None] & (vague != 0))
+        judged = jnp.ones_like(seen)
+        if vague is not None:
+            resolving = (seen & jnp.any(vague != 0, axis=1)).astype(y.dtype)
+            judged = outliers.spread_out(outliers.group_sums(resolving, members) == 0, members)
 
         masked = only_seen(linear, seen)
         expected, sizes = propagate(belief, masked), term_sizes(belief.cov, masked)
@@ -171,7 +174,7 @@ class Robust(GaussianMethod):
             jnp.where(kept, 1 / (1 + excess), 0),
             jnp.where(seen, outliers.spread_out(alone.squared, members), 0),
             kept,
-            judged,
+            judged.all(),
             density,
         )
 

@@ -24,3 +24,10 @@ def fixed_number(name: str, given: Any, holds: Callable[[float], bool], expected
     if is_learnable(given) or is_traced(given):
         raise TypeError(f"`{name}` has no gradient, so it must be a plain number; got {given!r}")
     return float(number(name, given, holds, expected))
+
+
+def check_smooths_means(method: Any) -> None:
+    if method.estimate != "mean":
+        raise ValueError(
+            f'the smoother of {type(method).__name__} gives means only: leave out estimate="mode"'
+        )

@@ -150,6 +150,21 @@ def test_a_vague_prior_gives_the_diffuse_answer():
     assert_allclose(vague.cov, exact.cov, atol=1e-6)
 
 
+def test_a_coefficient_that_resolves_late_leaves_its_arma_errors_exact():
+    """A backward step through the ARMA states would magnify rounding 2.5 times at every step."""
+    steps, ys = 60, np.random.default_rng(0).normal(size=(60, 1))
+    F, Q = np.array([[1, 0, 0], [0, 0.5, 1], [0, 0, 0]]), np.outer([0, 1, 0.4], [0, 1, 0.4])
+    for onset in (5, 20, 50):
+        H = np.array([[[step >= onset, 1.0, 0.0]] for step in range(steps)])
+        arguments = dict(F=F, Q=Q, H=H, R=np.zeros((1, 1)), m0=np.zeros(3))
+        limit = brute_force(arguments | {"P0": np.diag([1e6, 1, 1])}, ys)
+        diffuse = kf.LinearModel(**arguments, P0=1.0, diffuse=[True, False, False])
+        vague = kf.LinearModel(**arguments, P0=np.diag([1e6, 1, 1]))
+        for result in (kf.smooth(diffuse, ys), kf.smooth(vague, ys, kf.Kalman(parallel=True))):
+            assert_allclose(result.mean, limit.mean, atol=1e-5)
+            assert_allclose(result.cov, limit.cov, atol=1e-5)
+
+
 @pytest.mark.parametrize("diffuse", [False, True])
 def test_posterior_draws_at_gaps_with_singular_noise(diffuse):
     arguments = dict(

@@ -94,6 +94,32 @@ def test_vmap_of_hessian(verb):
         assert_allclose(hessian, expected, rtol=1e-4, atol=1e-5)
 
 
+UNFUSED = [kf.Kalman(sqrt=True), kf.UKF(), kf.EnsembleKF(30), kf.MomentFilter(4, nodes=13)]
+
+
+@pytest.mark.usefixtures("unoptimized")
+@pytest.mark.parametrize("method", UNFUSED, ids=lambda method: type(method).__name__)
+def test_the_hessian_through_a_plain_scan(method, monkeypatch):
+    monkeypatch.setenv("JAXKF_FUSE", "0")
+
+    def log_likelihood(p):
+        return kf.filter(level(p), YS[:4, 0], method, key=jax.random.key(0)).log_likelihood
+
+    point, direction = np.array([0.8, 0.3]), np.array([0.6, -1.0])
+    both = jax.jit(lambda p: jax.jvp(jax.grad(log_likelihood), (p,), (direction,)))
+    ahead, behind = (both(point + size * direction)[0] for size in (1e-5, -1e-5))
+    assert_allclose(both(point)[1], (ahead - behind) / 2e-5, rtol=1e-4)
+
+
+def test_the_gradient_of_a_diffuse_smoother():
+    def summary(p):
+        result = kf.smooth(level(p).replace(diffuse=True), YS[:, 1])
+        return result.mean.sum() + result.cov.sum()
+
+    point = np.array([0.8, 0.3])
+    assert_allclose(jax.grad(summary)(point), finite_differences(summary, point), rtol=1e-6)
+
+
 def test_a_million_steps_take_little_memory_beyond_the_data():
     truth = kf.problems.ranging()
 

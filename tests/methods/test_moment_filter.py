@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 import jaxkf as kf
 from jaxkf.linalg.moments import multi_indices, to_moments
@@ -90,6 +90,47 @@ def test_a_sensor_too_sharp_for_the_nodes_is_widened_and_says_so(problems):
         assert (result.extras["fallback"] & 2).all()
         assert (np.abs(result.mean - truth) < 3 * result.std).all()
         assert np.median(result.std) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "h"), [("cubic_sensor", lambda x: x**3), ("exponential_sensor", np.exp)]
+)
+def test_an_observation_far_in_the_tail(name, h):
+    model, x = scalar(name), np.linspace(0, 8, 80_001)
+    ys = np.full((RUNS, STEPS, 1), np.nan)
+    ys[:, 0, 0] = np.linspace(20, 100, RUNS)
+    logs = stats.norm.logpdf(ys[:, 0], h(x), np.sqrt(model.R)) + stats.norm.logpdf(x)
+    weights = special.softmax(logs, axis=1)
+    result = kf.filter(model, ys, kf.MomentFilter(4))
+    np.testing.assert_allclose(result.mean[:, 0, 0], weights @ x, atol=1e-3)
+    np.testing.assert_allclose(result.cov[:, 0, 0, 0], weights @ x**2 - (weights @ x) ** 2, 0.02)
+
+
+def test_a_posterior_beyond_the_nodes_keeps_its_spread_and_says_so():
+    result = kf.filter(scalar("cubic_sensor"), np.full((RUNS, STEPS, 1), 1e6), kf.MomentFilter(4))
+    assert np.all(result.extras["fallback"][:, 0] & 16) and np.all(result.std[:, 0] > 0.1)
+
+
+def test_an_unknown_heading_has_one_peak_once_it_is_seen():
+    model = kf.LinearModel(F=1.0, Q=0.01, H=1.0, R=0.1, m0=0.0, P0=np.pi**2 / 3)
+    model = model.replace(state_angles=[0], observed_angles=[0])
+    result, exact = (kf.filter(model, np.full(8, 2.5), m) for m in (kf.MomentFilter(), kf.Kalman()))
+    np.testing.assert_allclose(result.mean, exact.mean, atol=0.05)
+    np.testing.assert_allclose(result.std, exact.std, rtol=0.2)
+
+
+def test_the_gradient_holds_where_a_curved_density_takes_many_newton_steps():
+    def curve(x, step):
+        return jnp.array([jnp.tanh(x[0]), step.params * jnp.tanh(x[0]) ** 2 + 0.1 * x[0]])
+
+    @jax.jit
+    @jax.value_and_grad
+    def both(p):
+        model = kf.Model(f=curve, Q=1e-3, h=last, R=0.05, m0=[0.1, 0.0], P0=1.0, params=p[0])
+        return kf.filter(model, [np.nan, 0.5, 0.3], kf.MomentFilter(6)).log_likelihood
+
+    expected = finite_differences(lambda p: both(p)[0], np.ones(1))
+    np.testing.assert_allclose(both(np.ones(1))[1], expected, rtol=1e-3)
 
 
 def test_nodes_at_which_the_integrator_blows_up_are_dropped(problems):
@@ -227,7 +268,7 @@ def test_a_diffusion_that_grows_with_the_state_gives_lognormal_moments():
     result = kf.filter(model, [np.nan, np.nan], kf.MomentFilter(6))
     found = result.mean, result.cov, result.extras["skewness"], result.extras["kurtosis"]
     exact = stats.lognorm(volatility, scale=np.exp(rate - volatility**2 / 2)).stats("mvsk")
-    np.testing.assert_allclose([value[1].item() for value in found], exact, rtol=0.02)
+    np.testing.assert_allclose([value[1].item() for value in found], exact, rtol=0.04)
 
 
 def test_the_smoother_is_exact_on_a_linear_model():

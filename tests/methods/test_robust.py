@@ -98,6 +98,16 @@ def test_a_diffuse_start_trusts_the_observations_that_resolve_it():
     assert_allclose(result.mean, filtered(level, np.where(ys, ys, np.nan), kf.Kalman()).mean)
 
 
+def test_a_settled_sensor_is_judged_while_another_resolves_its_state():
+    model = kf.LinearModel(F=np.eye(2), Q=0.1, H=np.eye(2), R=1.0, diffuse=True)
+    ys = np.array([[0.0, np.nan], [0.5, np.nan], [1000.0, 7.0], [0.2, 7.5]])
+    result = filtered(model, ys, kf.Robust(kf.Kalman(), gate=0.99, groups="each"))
+    assert_array_equal(result.extras["rejected"], ys == 1000)
+    assert_allclose(
+        result.mean, filtered(model, np.where(ys == 1000, np.nan, ys), kf.Kalman()).mean
+    )
+
+
 def test_fit_learns_the_tails_and_the_noise():
     ys = 2 * np.random.default_rng(0).standard_t(3, size=3000)
     model = kf.LinearModel(F=0.0, Q=0.0, H=1.0, R=kf.learn.positive(1.0), m0=0.0, P0=0.0)

@@ -136,6 +136,10 @@ def test_moments_and_mode_under_a_users_density_equal_quadrature():
     assert_allclose(result.extras["kurtosis"], central[4] / central[2] ** 2 - 3, atol=0.04)
     assert_allclose(result.mean, x[joint.argmax()], atol=0.02)
     assert abs(weights @ x - x[joint.argmax()]) > 0.1
+    density = kf.marginal_density(result, x).density[0]
+    assert_allclose(x[np.argmax(density)], x[joint.argmax()], atol=0.02)
+    with pytest.raises(ValueError, match="smoother of ParticleFilter gives means only"):
+        kf.smooth(model, np.ones((1, 2)), kf.ParticleFilter(order=3, estimate="mode"), key=KEY)
 
 
 def joint_density(y, x, step):

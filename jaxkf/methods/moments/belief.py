@@ -28,6 +28,7 @@ class Fallback(enum.IntEnum):
     LIKELIHOOD_WIDENED = 2
     NODES_DROPPED = 4
     NO_FIXED_POINT = 8
+    BEYOND_THE_NODES = 16
 
     def when(self, holds: Bool[Array, ""]) -> Int[Array, ""]:
         return jnp.where(holds, np.int32(self), np.int32(0))

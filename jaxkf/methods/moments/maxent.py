@@ -24,7 +24,7 @@ RIDGE = 1e-5
 STIFFNESS = 1e-4
 # A moment missed by more than this is reported.
 MISMATCH = 0.05
-NEWTON_STEPS = 60
+NEWTON_STEPS = 300
 # The radius, in deviations, to which a heavy tail is drawn in.
 TAIL = REACH - 2
 

@@ -25,6 +25,7 @@ from .closures import Closure
 
 # The least noise variance that the nodes resolve, in squared changes of h between neighbours.
 RESOLUTION = 0.3
+_TRUSTED = 3.0  # deviations of the observation
 
 
 class Noise(NamedTuple):
@@ -65,16 +66,22 @@ def read(
     weights = tamed(closure, signals, weights)[0]
     expected, _, spread = centred(signals, weights / jnp.sum(weights))
     innovation = model.wrap_observation(y - level - expected)
-    noise, fit = _regress(closure, belief, signals, level, cov, seen)
+    noise, fit = _regress(closure, belief, signals, level, cov, seen, innovation + expected)
     surprise = matmul(noise.mix, innovation + expected) - fit.value
     fit = fit._replace(value=fit.value + matmul(noise.mix, level))
     return Sensor(fit, surprise, innovation, spread + cov, jnp.where(seen.any(), dropped, 0), noise)
 
 
 def _regress(
-    closure: Closure, belief: Belief, signals: Array, level: Array, noise: Array, seen: Array
+    closure: Closure,
+    belief: Belief,
+    signals: Array,
+    level: Array,
+    noise: Array,
+    seen: Array,
+    y: Array,
 ) -> tuple[Noise, Linearization]:
-    """Regress the mixed signals on z. The fit's error counts as noise."""
+    """Regress the mixed signals on z. The fit's error counts as noise; `y` is less `level`."""
     nodes, weights = closure.rule.cast(signals.dtype)
     identity = jnp.eye(len(seen), dtype=noise.dtype)
     factor = ldl(jnp.where(seen[:, None] & seen[None, :], noise, identity))
@@ -89,6 +96,9 @@ def _regress(
     linear = diagonal(error) <= (16 * epsilon(error)) ** 2 * sizes
     weighed = seen & ~(linear & (factor.pivots <= 0))
     error = jnp.where(weighed[:, None] & weighed[None, :], error, 0)
+    # Far out the line errs by more than that, and would throw the nodes past the mark.
+    surprises = (matmul(mix, y) - value) ** 2 * reciprocal(diagonal(cov) + factor.pivots)
+    error *= 1 + jnp.minimum(jnp.sum(jnp.where(weighed, surprises, 0)) / _TRUSTED**2, 1e4) ** 2
     # Two sensors may err alike, and the fit's noise must not then be singular.
     total = error + diagonal_matrix(factor.pivots + 0.1 * diagonal(error))
     return Noise(mix, factor.pivots, weighed), Linearization(value, slope, total)

@@ -11,16 +11,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Gaussian, condition, ldl, matmul
+from ...linalg import Gaussian, condition, diagonal, ldl, matmul
 from ...models import AbstractModel, Step
 from ..protocol import Estimate
-from .belief import Belief, centred, tamed, where_defined
+from .belief import Belief, Fallback, centred, tamed, where_defined
 from .closures import Closure
 from .sensor import read, reweigh
 
 PASSES = 3
 # The share of its covariance that a pass hands to the next, which so cannot shrink to a point.
 INERTIA = 0.02
+# The variance below which an angle has a peak: half that of one spread evenly over a turn.
+PEAKED = 1.6
 
 
 class _Pass(NamedTuple):
@@ -33,8 +35,21 @@ class _Pass(NamedTuple):
     weights: Float[Array, " N"]
     level: Float[Array, ""]
     fallback: Array
+    at_edge: Float[Array, ""]  # from 0 to 1, as the weight gathers on the outermost nodes
     centre: Float[Array, " n"]
     cov: Float[Array, "n n"]
+
+
+def _in_one_turn(model: AbstractModel, offsets: Array, weights: Array) -> Float[Array, "N n"]:
+    """Offsets in which an angle's peaks, where they lie whole turns apart, are one peak."""
+    if not model.state_angles:
+        return offsets
+    fixed, weights = lax.stop_gradient((offsets, weights))
+    middle = jnp.arctan2(matmul(weights, jnp.sin(fixed)), matmul(weights, jnp.cos(fixed)))
+    turns = model.wrap_state(fixed - middle[None, :]) - (fixed - middle[None, :])
+    wide, narrow = (diagonal(centred(points, weights)[2]) for points in (fixed, fixed + turns))
+    # An angle that is merely uncertain keeps its spread, which may exceed a turn.
+    return offsets + jnp.where((narrow < jnp.minimum(0.8 * wide, PEAKED))[None, :], turns, 0)
 
 
 def correct(
@@ -47,6 +62,7 @@ def correct(
 ) -> tuple[Belief, Estimate]:
     """The posterior, and its Gaussian summary. Its `fallback` covers the move before it too."""
     nodes, base = closure.rule.cast(y.dtype)
+    reach = float(closure.rule.nodes.max())
     white = Gaussian(jnp.zeros_like(belief.mean), jnp.eye(model.state_size, dtype=y.dtype))
     sensor = read(closure, model, belief, y, seen, step)
     kalman = condition(white, sensor.fit, sensor.surprise, seen)
@@ -69,21 +85,26 @@ def correct(
             )
         level = lax.stop_gradient(jnp.max(logs))
         weights = signs * jnp.exp(logs - level)
-        centre, _, cov = centred(u, jnp.abs(weights) / jnp.sum(jnp.abs(weights)))
-        return _Pass(
-            offsets, weights, level, widened, centre, cov + INERTIA * (last.cov - cov)
-        ), None
+        shares = jnp.abs(weights) / jnp.sum(jnp.abs(weights))
+        centre, _, cov = centred(u, shares)
+        # A posterior at the edge may lie beyond it: the nodes move there, and keep their spread.
+        at_edge = jnp.clip(5 * jnp.sum(matmul(shares, nodes) ** 2) / reach**2 - 3, 0, 1)
+        cov += jnp.maximum(INERTIA, at_edge) * (last.cov - cov)
+        return _Pass(offsets, weights, level, widened, at_edge, centre, cov), None
 
-    first = _Pass(nodes, base, jnp.zeros((), y.dtype), jnp.int32(0), white.mean, white.cov)
+    zero = jnp.zeros((), y.dtype)
+    first = _Pass(nodes, base, zero, jnp.int32(0), zero, white.mean, white.cov)
     found = lax.scan(weigh, first, length=PASSES)[0]
     weights, clipped = tamed(closure, found.offsets, found.weights)
     total = jnp.sum(weights)
-    shift, offsets, cov = centred(found.offsets, weights / total)
+    weights = weights / total + found.at_edge * (base - weights / total)
+    lost = Fallback.BEYOND_THE_NODES.when(found.at_edge > 0)
+    shift, offsets, cov = centred(_in_one_turn(model, found.offsets, weights), weights)
     after = belief._replace(
         mean=model.wrap_state(belief.mean + shift),
         offsets=offsets,
-        weights=weights / total,
-        fallback=belief.fallback | sensor.fallback | found.fallback | clipped,
+        weights=weights,
+        fallback=belief.fallback | sensor.fallback | found.fallback | clipped | lost,
     )
     log_likelihood = jnp.where(seen.any(), kalman.log_likelihood + found.level + jnp.log(total), 0)
     return after, Estimate(
