@@ -320,7 +320,7 @@ def test_gradients(name):
 @pytest.mark.usefixtures("unoptimized")
 def test_fit_and_tune_lower_the_error(name):
     (model, method), key = build(name), jax.random.key(0)
-    truth = model.replace(m0=np.array([3.0, -3.0]))
+    truth = model.replace(m0=np.array([8.0, -8.0]))  # so that there is much to gain
     fresh = kf.simulate(truth, steps=STEPS, runs=3, key=jax.random.key(5))
 
     def error(model, method):
