@@ -77,7 +77,7 @@ class _Settling(Method):
             probe = jnp.where(state.regular, matmul(move.jacobian, state.probe), _probe(cov))
             eps, deviations = epsilon(cov), safe_sqrt(diagonal(cov))
             slack = 4 * ROUNDING * eps * deviations[:, None] * deviations[None, :]
-            forgotten = jnp.all(jnp.abs(probe) <= 0.01 * eps**0.5 * deviations)
+            forgotten = jnp.all(jnp.abs(probe) <= eps**0.5 * deviations)
             still = jnp.all(jnp.abs(cov - state.predicted) <= slack)
             return cov, lax.stop_gradient(probe), state.regular & forgotten & still
 
