@@ -168,6 +168,7 @@ def test_parts_of_the_calendar_are_told_apart_by_name(read):
     quarters = list(np.array(["2019-07", "2019-10", "2020-01"], "M8[h]"))
     assert dates("year;quarter", ["2019;3", "2019;4", "2020;1"]) == quarters
     assert dates("Year;Month", ["2019;Jul", "2019;October", "2020;JAN"]) == quarters
+    assert dates("year;month", ["2019.0;7.0", "2019.0;10.0", "2020.0;1.0"]) == quarters
     assert dates("month", [201907, 201910, 202001]) == quarters
     days = ["2019;182", "2019;274", "2020;1"]
     assert dates("year;doy", days, time="year,doy", time_format="%Y %j") == quarters

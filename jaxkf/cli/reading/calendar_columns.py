@@ -24,6 +24,16 @@ def is_month_names(table: Table, name: str) -> bool:
     )
 
 
+def _digits(table: Table, name: str) -> np.ndarray:
+    """A column's cells, with 7.0 as 7."""
+    cells = table.cells[name]
+    if table.kinds[name] != "number":
+        return cells
+    values = table.numbers(name)[0]
+    whole = (values == np.round(values)) & (np.abs(values) < 1e4) & ~np.strings.isdigit(cells)
+    return np.where(whole, np.where(whole, values, 0).astype(int).astype(TEXT), cells)
+
+
 def _months(table: Table, names: list[str]) -> np.ndarray:
     """The second column as months, unless it may be another part of the year."""
     name = names[1]
@@ -33,7 +43,7 @@ def _months(table: Table, names: list[str]) -> np.ndarray:
     if _QUARTER.fullmatch(name):
         return np.nan_to_num(3 * values - 2).astype(int).astype(TEXT)
     if _MONTH.fullmatch(name) or np.nanmax(values) == 12:
-        return table.cells[name]
+        return _digits(table, name)
     raise ValueError(
         f"--time: {name!r} does not look like the month of the year in {names[0]!r}. Give the "
         "pattern of the columns with spaces between, as in --time-format '%Y %j' for a day of the "
@@ -49,7 +59,7 @@ def _marked(first: np.ndarray, marks: str, parts: list[np.ndarray]) -> np.ndarra
 
 def joined(table: Table, names: list[str], settings: Settings) -> np.ndarray:
     """One text for each row, from a date and a time of day or from year, month and so on."""
-    first, *rest = parts = [table.cells[name] for name in names]
+    first, *rest = parts = [_digits(table, name) for name in names]
     numeric = [table.kinds[name] == "number" or is_month_names(table, name) for name in names]
     by_parts = settings.time_format is None and all(numeric[1:])
     if by_parts and numeric[0] and len(names) <= len(CALENDAR):
