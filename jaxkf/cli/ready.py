@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import learn, problems
-from ..evaluation.diagnostics import diagnose
+from ..evaluation.diagnostics import diagnose, standardize
 from ..inference.results import Filtered
 from ..inference.verbs import filter
 from ..learning.fit import fit
@@ -111,15 +111,14 @@ def promising_starts(
         params = model.params | {noise: learn.positive(intensity * ratio / (1 + ratio))}
         start = model.replace(R=learn.positive(R / (1 + ratio)), params=params)
         result = filter(start, ys, times=times, throw=False)
-        variances = np.ravel(np.asarray(result.innovation_cov))
-        squares = np.ravel(np.asarray(result.innovation)) ** 2 / variances
-        squares = squares[np.isfinite(variances) & ~np.isnan(ys)]
+        white = standardize(result.innovation, result.innovation_cov)
+        squares = white[~np.isnan(white)] ** 2
         if result.status == 0 and len(squares) and 1e-20 < (scale := squares.mean()) < np.inf:
             # The best common factor of all variances, and the likelihood there, are known exactly.
             gain = len(squares) * (scale - 1 - np.log(scale)) / 2
             starts.append(_scaled(start, scale))
             heights.append(float(np.asarray(result.log_likelihood)) + gain)
-    rises = np.diff([-np.inf, *heights, -np.inf]) > 0
+    rises = np.greater([*heights, -np.inf], [-np.inf, *heights])
     peaks = sorted(np.flatnonzero(rises[:-1] & ~rises[1:]), key=lambda i: -heights[i])
     return [starts[i] for i in peaks[:2]] or [model]
 

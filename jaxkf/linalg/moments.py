@@ -160,8 +160,8 @@ def shape_extras(
     """The marginals of weighted points, given as deviations from their mean.
 
     Returns:
-        `central_moments` (n, order + 1) and `mode`; from order 3 `skewness`, and from order 4
-        the excess `kurtosis`. A coordinate without variance has the shape of a Gaussian.
+        `mean`, `central_moments` (n, order + 1) and `mode`; from order 3 `skewness`, and from
+        order 4 the excess `kurtosis`. A coordinate without variance has the shape of a Gaussian.
     """
     std = safe_sqrt(matmul(weights, deviations**2))
     # Standardised first: the sixth power of a small or large unit would leave float32's range.
@@ -169,6 +169,7 @@ def shape_extras(
     gaussian = np.array([1, 0, 1, 0, 3, 0, 15][: order + 1], std.dtype)
     standardized = jnp.where(std[:, None] > 0, standardized, gaussian[None, :])
     extras = {
+        "mean": mean,
         "central_moments": standardized * jnp.stack([std**k for k in range(order + 1)], axis=1),
         "mode": mean + std * jax.vmap(series_mode)(standardized),
     }

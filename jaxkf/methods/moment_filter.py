@@ -183,7 +183,7 @@ class MomentFilter(Method):
         chosen = np.array(self._chosen(len(mean)))
         mixed = matmul(gaussian_moments(standard[:, chosen], None, self.order), weights)
         units = gaussian_moments(std[None, chosen], None, self.order)[:, 0]
-        return extras | {"mean": mean, "mixed_moments": mixed * units, "fallback": belief.fallback}
+        return extras | {"mixed_moments": mixed * units, "fallback": belief.fallback}
 
     def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
         check_smooths_means(self)

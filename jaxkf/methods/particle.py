@@ -167,7 +167,7 @@ class ParticleFilter(Method):
         extras = {"ess": 1 / jnp.sum(weights**2)}
         if self.order > 2:
             extras |= shape_extras(after.mean, after.deviations, weights, self.order)
-            extras |= {"mean": after.mean, "mode": model.wrap_state(extras["mode"])}
+            extras["mode"] = model.wrap_state(extras["mode"])
         if self.keep_particles:
             extras |= {"particles": points, "weights": weights}
         # Over a gap the weights keep their total, which belongs to the next observation's term.

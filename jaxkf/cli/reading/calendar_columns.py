@@ -34,16 +34,16 @@ def _digits(table: Table, name: str) -> np.ndarray:
     return np.where(whole, np.where(whole, values, 0).astype(int).astype(TEXT), cells)
 
 
-def _months(table: Table, names: list[str]) -> np.ndarray:
-    """The second column as months, unless it may be another part of the year."""
+def _months(table: Table, names: list[str], cells: np.ndarray) -> np.ndarray:
+    """The second column's cells as months, unless it may be another part of the year."""
     name = names[1]
     if is_month_names(table, name):
-        return _month_numbers(table.cells[name])
+        return _month_numbers(cells)
     values = table.numbers(name)[0]
     if _QUARTER.fullmatch(name):
         return np.nan_to_num(3 * values - 2).astype(int).astype(TEXT)
     if _MONTH.fullmatch(name) or np.nanmax(values) == 12:
-        return _digits(table, name)
+        return cells
     raise ValueError(
         f"--time: {name!r} does not look like the month of the year in {names[0]!r}. Give the "
         "pattern of the columns with spaces between, as in --time-format '%Y %j' for a day of the "
@@ -63,7 +63,7 @@ def joined(table: Table, names: list[str], settings: Settings) -> np.ndarray:
     numeric = [table.kinds[name] == "number" or is_month_names(table, name) for name in names]
     by_parts = settings.time_format is None and all(numeric[1:])
     if by_parts and numeric[0] and len(names) <= len(CALENDAR):
-        text = _marked(first, "-- ::", [_months(table, names), *rest[1:]])
+        text = _marked(first, "-- ::", [_months(table, names, rest[0]), *rest[1:]])
         text = text + {2: "-01", 4: ":00"}.get(len(names), "")
     elif by_parts and table.kinds[names[0]] == "date" and len(rest) <= 3:
         text = _marked(first, " ::", rest) + ":00" * (len(rest) == 1)

@@ -66,8 +66,8 @@ def read(
     weights = tamed(closure, signals, weights)[0]
     expected, _, spread = centred(signals, weights / jnp.sum(weights))
     innovation = model.wrap_observation(y - level - expected)
-    noise, fit = _regress(closure, belief, signals, level, cov, seen, innovation + expected)
-    surprise = matmul(noise.mix, innovation + expected) - fit.value
+    offset = innovation + expected
+    noise, fit, surprise = _regress(closure, belief, signals, level, cov, seen, offset)
     fit = fit._replace(value=fit.value + matmul(noise.mix, level))
     return Sensor(fit, surprise, innovation, spread + cov, jnp.where(seen.any(), dropped, 0), noise)
 
@@ -80,7 +80,7 @@ def _regress(
     noise: Array,
     seen: Array,
     y: Array,
-) -> tuple[Noise, Linearization]:
+) -> tuple[Noise, Linearization, Float[Array, " m"]]:
     """Regress the mixed signals on z. The fit's error counts as noise; `y` is less `level`."""
     nodes, weights = closure.rule.cast(signals.dtype)
     identity = jnp.eye(len(seen), dtype=noise.dtype)
@@ -97,11 +97,12 @@ def _regress(
     weighed = seen & ~(linear & (factor.pivots <= 0))
     error = jnp.where(weighed[:, None] & weighed[None, :], error, 0)
     # Far out the line errs by more than that, and would throw the nodes past the mark.
-    surprises = (matmul(mix, y) - value) ** 2 * reciprocal(diagonal(cov) + factor.pivots)
-    error *= 1 + jnp.minimum(jnp.sum(jnp.where(weighed, surprises, 0)) / _TRUSTED**2, 1e4) ** 2
+    surprise = matmul(mix, y) - value
+    squares = surprise**2 * reciprocal(diagonal(cov) + factor.pivots)
+    error *= 1 + jnp.minimum(jnp.sum(jnp.where(weighed, squares, 0)) / _TRUSTED**2, 1e4) ** 2
     # Two sensors may err alike, and the fit's noise must not then be singular.
     total = error + diagonal_matrix(factor.pivots + 0.1 * diagonal(error))
-    return Noise(mix, factor.pivots, weighed), Linearization(value, slope, total)
+    return Noise(mix, factor.pivots, weighed), Linearization(value, slope, total), surprise
 
 
 def _log_normal(residuals: Float[Array, "N m"], variances: Array, used: Array) -> Array:
