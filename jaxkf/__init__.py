@@ -5,42 +5,42 @@ from .errors import ConvergenceWarning, FilterError, PrecisionWarning, Status
 from .evaluation.detection import Detection, detect, log_likelihood_ratio, roc
 from .evaluation.diagnostics import Diagnostics, diagnose
 from .evaluation.exact_error import error_covariance
-from .evaluation.monte_carlo import monte_carlo
+from .evaluation.marginals import cumulants_to_moments, marginal_density, moments_to_cumulants
+from .evaluation.monte_carlo.report import Performance, Report
+from .evaluation.monte_carlo.study import monte_carlo
 from .evaluation.operating_curve import ROC
-from .evaluation.report import Performance, Report
+from .evaluation.order_choice import choose_order
 from .evaluation.simulate import Simulation, simulate
-from .export.archive import LoadError
-from .export.c_files import export_c
-from .export.counts import Cost, cost
-from .export.saving import load, save
-from .inference.marginals import cumulants_to_moments, marginal_density, moments_to_cumulants
-from .inference.order_choice import choose_order
+from .firmware.c_files import export_c
+from .firmware.counts import Cost, cost
 from .inference.results import Filtered, Forecast, Smoothed
 from .inference.tracker import Tracker
 from .inference.verbs import filter, forecast, sample_posterior, smooth
 from .learning.fit import fit
-from .learning.optimize import Fit
+from .learning.optimizers.driver import Fit
 from .learning.tune import tune
 from .learning.uncertainty import IdentifiabilityWarning
-from .methods.ekf import EKF
 from .methods.ensemble import EnsembleKF
-from .methods.gain_table import GainTable
-from .methods.imm import IMM
-from .methods.kalman import Kalman
-from .methods.kalman_bucy import KalmanBucy
+from .methods.gain_tables.table import GainTable
+from .methods.gaussian.ekf import EKF
+from .methods.gaussian.kalman import Kalman
+from .methods.gaussian.second_order import SecondOrderEKF, SplineFilter
+from .methods.gaussian.sigma_points import UKF, CubatureKF
+from .methods.kalman_bucy.filter import KalmanBucy
 from .methods.learned_gain import LearnedGain
 from .methods.least_squares import ExtendedLeastSquares
-from .methods.moment_filter import MomentFilter
-from .methods.particle import ParticleFilter
+from .methods.moments.filter import MomentFilter
+from .methods.particles.filter import ParticleFilter
 from .methods.protocol import Estimate, Method
-from .methods.robust import Robust
-from .methods.second_order import SecondOrderEKF, SplineFilter
-from .methods.sigma_points import UKF, CubatureKF
+from .methods.robust.filter import Robust
+from .methods.switching.imm import IMM
 from .methods.truncated import Truncated
 from .models import LinearModel, Model, Step
 from .models.residual import Residual
-from .models.sde import SDEModel
-from .models.splines import Splines
+from .models.sde.model import SDEModel
+from .models.splines.function import Splines
+from .saving.archive import LoadError
+from .saving.verbs import load, save
 
 __version__ = "0.1.0"
 

@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ..data.reading.recording import Recording, read_recording
+from ..data.reading.times import usual_gap
 from . import flags
 from .estimating import estimate
 from .outputs import STANDARD, check_outputs, write_results
-from .reading.recording import Recording, read_recording
-from .reading.times import usual_gap
 from .report import Report
 from .saved import Part, Saved, load_saved, own_model
 

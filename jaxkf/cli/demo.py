@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import LinearModel, filter, fit, learn, problems, simulate, smooth, tune
 from ..evaluation.exact_error import error_covariance
-from ..methods.gain_table import GainTable
+from ..methods.gain_tables.table import GainTable
 
 
 def register(commands: Any) -> None:

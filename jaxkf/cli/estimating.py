@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..data.labels import names_for
+from ..data.reading.recording import Recording
+from ..data.reading.times import Times
 from ..errors import FilterError
 from ..evaluation.diagnostics import Diagnostics, diagnose
 from ..inference import verbs
-from ..inference.derived import signal
-from ..inference.labels import names_for
 from ..inference.results import Filtered, Forecast
+from ..inference.signal_and_gain import signal
 from ..methods.default import choose_method
 from ..problems.components import SeriesModel
-from .reading.recording import Recording
-from .reading.times import Times
 from .saved import Part
 
 PARTICIPLES = {"filter": "filtered", "smooth": "smoothed", "forecast": "forecast"}

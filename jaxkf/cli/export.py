@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..export.c_files import export_c
+from ..firmware.c_files import export_c
 from ..models.learnable import values
 from .saved import Part, load_saved
 

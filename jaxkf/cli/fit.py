@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ..data.reading.recording import Recording, read_recording
+from ..data.reading.times import steady_gap
 from ..errors import ConvergenceWarning
-from ..export.saving import save_with_notes
 from ..learning.fit import fit
-from ..learning.record import INTERRUPTED
+from ..learning.optimizers.history import INTERRUPTED
 from ..learning.result import Fit
 from ..learning.uncertainty import IdentifiabilityWarning
 from ..problems.components import SeriesModel
+from ..saving.verbs import save_with_notes
 from . import estimating, flags, ready
 from .outputs import check_outputs, write_results
-from .reading.recording import Recording, read_recording
-from .reading.times import steady_gap
 from .report import Report
 from .saved import Part, own_model
 

@@ -5,9 +5,9 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from .reading.order import CURES
-from .reading.settings import Settings
-from .reading.splitting import DELIMITERS
+from ..data.reading.order import CURES
+from ..data.reading.settings import Settings
+from ..data.reading.splitting import DELIMITERS
 
 
 def count(text: str) -> int:

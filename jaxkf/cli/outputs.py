@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..export.atomic import check_writable, replacing
+from ..atomic_files import check_writable, replacing
+from ..data.reading.header import distinct
+from ..data.reading.recording import Recording
+from ..data.reading.times import Times
 from ..plot import drawing
 from .estimating import PARTICIPLES, Outcome
-from .reading.header import distinct
-from .reading.recording import Recording
-from .reading.times import Times
 from .saved import source_file
 
 STANDARD = Path("-")

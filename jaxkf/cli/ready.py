@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import learn, problems
+from ..data.reading.times import Times, steady_gap, usual_gap
 from ..evaluation.diagnostics import diagnose, standardize
 from ..inference.results import Filtered
 from ..inference.verbs import filter
@@ -16,7 +17,6 @@ from ..learning.fit import fit
 from ..learning.result import Fit
 from ..linalg import matmul
 from ..models import LinearModel
-from .reading.times import Times, steady_gap, usual_gap
 
 # The constructor, the noise that drives it, and the number of derivatives.
 MODELS: dict[str, tuple[Any, str, int]] = {

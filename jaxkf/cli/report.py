@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ..data.reading.recording import Recording
+from ..data.reading.settings import counted
+from ..data.reading.times import usual_gap
 from ..evaluation.diagnostics import Diagnostics
 from ..learning.result import Fit
 from .estimating import PARTICIPLES, Outcome
 from .outputs import STANDARD
-from .reading.recording import Recording
-from .reading.settings import counted
-from .reading.times import usual_gap
 
 _KINDS = {"number": "numbers", "clock": "times of day", "date": "dates"}
 

@@ -6,12 +6,12 @@ import traceback
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..export import archive
-from ..export.decode import ABSENT, Decoder
-from ..export.saving import loading
 from ..learning.result import Fit
 from ..methods.protocol import Method
 from ..models import AbstractModel
+from ..saving import archive
+from ..saving.decode import ABSENT, Decoder
+from ..saving.verbs import loading
 
 
 class Part(NamedTuple):

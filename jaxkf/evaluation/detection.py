@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..data.series import Series, empty_series, observed_series
 from ..errors import raise_on_failure
 from ..inference.forward import method_key
 from ..inference.verbs import filter_series
@@ -19,7 +20,6 @@ from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import check_choice, check_count, check_key, is_traced
 from ..models.learnable import resolved
-from ..models.series import Series, empty_series, observed_series
 from .operating_curve import ROC, check_rate, threshold_for
 from .simulate import check_can_simulate, simulate_series
 

@@ -9,18 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..compiler.body import chosen, merged
+from ..data.series import Series, empty_series
+from ..data.timeline import MOVE, Moment, Timeline
 from ..errors import Status, raise_on_failure
 from ..inference.forward import Health, start, step_fault
 from ..linalg import Gaussian, epsilon, matmul, propagate, sandwich, status_if, with_value
 from ..linalg.factors import ROUNDING
-from ..loops.body import chosen, merged
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel, LinearModel
 from ..models.checks import check_count, is_traced
 from ..models.learnable import resolved
-from ..models.series import Series, empty_series
-from ..models.timeline import MOVE, Moment, Timeline
 from .linearity import acts_affine, advance, structure
 from .simulate import check_can_simulate
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..data.timeline import MOVE, Moment, Timeline
 from ..inference.forward import forward, observe
 from ..linalg import epsilon
 from ..linalg.affine import AFFINE, CONSTANT, dependence
 from ..methods.protocol import Method
-from ..models.timeline import MOVE, Moment, Timeline
 from .simulate import simulate_one
 
 # How far the test strays, in differences between two runs: far enough to meet an outlier gate.

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..data.series import Series, empty_series
+from ..data.timeline import Moment, Rows, Timeline
 from ..errors import Status, raise_on_failure
 from ..inference.forward import Health, step_fault
 from ..linalg import ldl, matmul, status_if
 from ..models import AbstractModel
-from ..models.averages import draw_interval, normals_per_interval
 from ..models.base import check_angles, check_model
 from ..models.checks import check_count, check_key
-from ..models.sde import SDEModel
-from ..models.series import Series, empty_series
-from ..models.timeline import Moment, Rows, Timeline
+from ..models.sde.averages import draw_interval, normals_per_interval
+from ..models.sde.model import SDEModel
 from .normals import normal
 
 

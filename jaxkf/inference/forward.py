@@ -10,18 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..data.series import Series, check_stacks
+from ..data.timeline import MOVE, Moment, Rows, Timeline
 from ..errors import Status
 from ..linalg import diagonal, status_if
-from ..methods.kalman import Kalman
-from ..methods.parallel import predictions
 from ..methods.protocol import Estimate, History, Method
-from ..methods.settling import as_plain, with_shortcut
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_angles
 from ..models.checks import check_key, is_traced
 from ..models.learnable import resolved
-from ..models.series import Series, check_stacks
-from ..models.timeline import MOVE, Moment, Rows, Timeline
 
 T = TypeVar("T")
 
@@ -131,7 +128,7 @@ def forward(
     The history keeps `report(estimate, row of beside)` for each step.
     """
     check_width("ys", timeline.at(0), ys.shape[1])
-    asked, runner = method, with_shortcut(timeline.model, method)
+    asked, runner = method, method.faster_equivalent(timeline.model)
     method, first = start(runner, timeline)
 
     def filled(y: Array) -> tuple[Array, Array]:
@@ -140,7 +137,7 @@ def forward(
 
     def take(now: Moment, before: Any, row: Any) -> tuple[Any, Array, Any]:
         after, estimate = observe(method, now, before, *filled(row[0]))
-        states = as_plain(before, after) if keep_states else (None, None)
+        states = method.states_for_history(before, after) if keep_states else (None, None)
         return after, estimate.status, (report(estimate, row[1]), *states)
 
     def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
@@ -150,8 +147,8 @@ def forward(
             carry[1].after(status),
         ), kept
 
-    if isinstance(method, Kalman) and method.parallel:
-        befores, faults = predictions(timeline, first, *filled(ys))
+    if predictions := method.predictions_at_once(timeline, first, *filled(ys)):
+        befores, faults = predictions
         _, codes, kept = timeline.at_once(lambda now, _, x: take(now, *x), (befores, (ys, beside)))
         health = Health.of(jnp.where(faults == 0, codes, faults))
     else:

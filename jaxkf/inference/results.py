@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .labels import Labels, frame, names_for
+from ..data.labels import Labels, frame, names_for
 
 
 def deviations(cov: Float[Array, "*rows n n"] | None) -> Float[Array, "*rows n"] | None:

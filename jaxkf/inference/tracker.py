@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..data.series import check_observations
+from ..data.timeline import MOVE, OBSERVE, START, Moment, Rows, moment
+from ..data.warnings import warn_of_rounding, warn_of_unread
 from ..errors import raise_on_failure
 from ..linalg import with_infinities
 from ..methods.default import choose_method
 from ..methods.protocol import Estimate, Method
 from ..models import AbstractModel
-from ..models.advice import warn_of_rounding, warn_of_unread
 from ..models.checks import finite_numbers, is_traced, numbers_of
 from ..models.learnable import resolved
-from ..models.series import check_observations
-from ..models.timeline import MOVE, OBSERVE, START, Moment, Rows, moment
 from .forward import Health, check_width, inner_models, method_key, observe
 
 

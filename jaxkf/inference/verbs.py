@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..data.labels import Labels, labels_of, with_future
+from ..data.series import Series, observed_series
 from ..errors import Status, raise_on_failure
 from ..methods.default import choose_method
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
-from ..models.series import Series, observed_series
 from .forward import Health, has_gaps, method_key, run
-from .labels import Labels, labels_of, with_future
 from .results import Estimates, Filtered, Forecast, Smoothed
 
 Result = TypeVar("Result", bound=Estimates)
@@ -176,8 +176,8 @@ def _sample(
         paths = jnp.where(health.status == Status.OK.value, model.wrap_state(paths), jnp.nan)
         return paths, health
 
-    forward_key, path_key = jax.random.split(key)
-    forward_key = forward_key if method.needs_key else None
+    first_key, path_key = jax.random.split(key)
+    forward_key = first_key if method.needs_key else None
     return run(
         model, method, series, forward_key, True, finish, series.keys(path_key), keep_states=True
     )

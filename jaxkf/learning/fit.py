@@ -7,18 +7,18 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
+from ..data.series import observed_series
 from ..inference.forward import has_gaps, method_key
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.checks import check_choice, check_count, check_key
-from ..models.series import observed_series
-from .losses import Loss
-from .minibatch import SampledProblem, sampled
-from .optimize import check_trainable, optimize
-from .problem import Problem
-from .record import INTERRUPTED
-from .recorded import Recorded, split, true_states
+from .objectives.data_loss import Recorded, split, true_states
+from .objectives.losses import Loss
+from .objectives.minibatch import SampledProblem, sampled
+from .objectives.problem import Problem
+from .optimizers.driver import check_trainable, optimize
+from .optimizers.history import INTERRUPTED
 from .result import Fit
 from .summary import with_statistics
 

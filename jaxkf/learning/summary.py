@@ -10,7 +10,7 @@ from ..errors import ConvergenceWarning
 from ..evaluation.diagnostics import diagnose
 from ..inference.results import Filtered
 from ..models.learnable import raws
-from .problem import Problem
+from .objectives.problem import Problem
 from .result import Fit
 from .uncertainty import MOST, IdentifiabilityWarning, free_entries, standard_errors
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..data.series import empty_series
 from ..errors import ConvergenceWarning
 from ..evaluation.exact_error import obstacle
 from ..evaluation.simulate import check_can_simulate
@@ -19,17 +20,15 @@ from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.checks import check_choice, check_count, check_key
 from ..models.learnable import values
-from ..models.series import empty_series
-from .breakpoints import has_free_breaks, move_breaks
-from .expected_loss import Exact, Simulated, has_exact_loss, one_run, reference_errors
-from .losses import ON_SQUARES, Loss
-from .optimize import check_trainable, optimize
-from .problem import Problem
-from .record import INTERRUPTED
+from .objectives.expected_loss import Exact, Simulated, has_exact_loss, one_run, reference_errors
+from .objectives.losses import ON_SQUARES, Loss
+from .objectives.problem import Problem
+from .optimizers.driver import check_trainable, optimize
+from .optimizers.history import INTERRUPTED
 from .result import Fit
 
 _RUNS = 128
-# Evaluations of an exact and of a simulated loss that the search for breakpoints may take.
+# Evaluations of an exact and of a simulated loss that the search of discrete settings may take.
 _EXACT_SEARCH, _SIMULATED_SEARCH = 8000, 1500
 _SEARCH_PER_ITERATION = 10
 _SEARCH_STREAM = 2**31 - 1  # beyond any iteration's, so its draws are its own
@@ -44,15 +43,18 @@ def _check_exact(model: AbstractModel, method: Method, truth: Any, loss: Any, ru
         raise ValueError(f"exact=True cannot be used: {reason}")
 
 
-def _with_breaks(
+def _with_search(
     problem: Problem, steps: int, key: Any, iterations: int | None, solve: Any, **first_only: Any
 ) -> Fit:
-    """Fit the values, search for breakpoints, and fit the values of that true table again."""
+    """Fit the marked values, search the method's discrete settings, and fit the values again."""
 
     def fit_values(problem: Problem, iterations: int | None, **options: Any) -> Fit:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             return solve(problem, iterations=iterations, **options)
+
+    def loss_of(model: AbstractModel, method: Method) -> Problem:
+        return Problem(model, method, problem.objective, None)
 
     # Both fits have the same key, and so are judged on the same held-out draws.
     first = fit_values(problem, iterations and (iterations + 1) // 2, **first_only)
@@ -64,11 +66,13 @@ def _with_breaks(
         budget, search_key = _SIMULATED_SEARCH, jax.random.fold_in(key, _SEARCH_STREAM)
     budget = min(budget, _SEARCH_PER_ITERATION * iterations) if iterations else budget
     try:
-        pair = move_breaks(first.model, first.method, problem.objective, search_key, steps, budget)
+        pair = first.method.search_discrete_settings(
+            first.model, loss_of, search_key, steps, budget
+        )
         if pair is None and (first.converged or iterations is None):
             return first
-        pair = pair or (first.model, first.method)
-        second = fit_values(Problem(*pair, problem.objective, problem.observations), left)
+        model, method = pair or (first.model, first.method)
+        second = fit_values(Problem(model, method, problem.objective, problem.observations), left)
     except KeyboardInterrupt:
         return dataclasses.replace(first, converged=False, message=INTERRUPTED)
     history = np.concatenate([first.history, second.history[1:]])
@@ -150,11 +154,11 @@ def tune(
         objective = dataclasses.replace(objective, loss=Loss(loss, reference))
     problem = Problem(model, method, objective, count * steps if loss == "nll" else None)
     options: dict[str, Any] = {"starts": starts, "seed": seed, "checkpoint": checkpoint}
-    if not has_free_breaks(method):
+    if not method.has_discrete_settings:
         return optimize("tune", problem, key, optimizer, iterations, progress, **options)
     solve = functools.partial(optimize, "tune", key=key, optimizer=optimizer, progress=progress)
     iterations = None if iterations is None else check_count("iterations", iterations)
-    fit = _with_breaks(problem, steps, key, iterations, solve, **options)
+    fit = _with_search(problem, steps, key, iterations, solve, **options)
     if not fit.converged:
         message = f"tune did not converge: {fit.message}. The best values so far are returned."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..models.checks import entry
-from ..models.learnable import Bounded, Covariance, Learnable, is_learnable, marks
-from .problem import Pair, Problem, unflatten
+from ..models.learnable import Bounded, Covariance, Learnable, is_learnable, marks, with_flat_raws
+from .objectives.problem import Pair, Problem
 
 MOST = 200  # parameters; each takes about four gradients
 _NO_GAIN = 1e-3  # nats
@@ -141,7 +141,7 @@ def standard_errors(
     inner = free & ~bound & (np.diagonal(hessian) > np.where(curvature.to_bound, 1e-4, 0))
     scales, root, flat = curvature.split(hessian, inner)
 
-    found = named_marks(unflatten(problem.pair, point))
+    found = named_marks(with_flat_raws(problem.pair, point))
     jacobian = block_diag(*(np.asarray(s, float) for s in _slopes(list(found.values()))))
     slopes = jacobian[:, inner] * scales
     errors = np.linalg.norm(slopes @ root, axis=1)

@@ -43,7 +43,7 @@ def _equation(eqn: Any, given: list[int]) -> list[int]:
     name, params = eqn.primitive.name, eqn.params
     if name in _CALLS:
         return _walk(params.get("jaxpr") or params["call_jaxpr"], given)
-    if name == "jaxkf_stand_in":
+    if name == "jaxkf_custom_derivative":
         return given[: params["count"]]
     if name == "cond" and given[0] == CONSTANT:
         branches = [_walk(branch, given[1:]) for branch in params["branches"]]

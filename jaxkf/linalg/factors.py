@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..loops.scalarize import SHORTCUT
+from ..compiler.scalarize import SHORTCUT
+from .custom_derivative import with_derivative
 from .guards import epsilon, rarely, reciprocal, safe_sqrt
 from .products import SMALL_SYSTEM, diagonal, diagonal_matrix, invert_unit, matmul, sandwich
-from .stand_in import stand_in
 
 # Rounding error in a pivot, in units of the dtype's epsilon times the pivot's scale.
 ROUNDING = 8
@@ -90,7 +90,7 @@ def ldl(matrix: Float[Array, "n n"], scale: Float[Array, " n"] | None = None) ->
 
 def as_factor_of(matrix: Float[Array, "n n"], factor: Factor) -> Factor:
     """`factor`, however it was found, with the derivatives that it has as `matrix`'s factor."""
-    return stand_in(factor, matrix, _factor_changes)
+    return with_derivative(factor, matrix, _factor_changes)
 
 
 def _factor_changes(values: Any, changes: Any) -> Factor:

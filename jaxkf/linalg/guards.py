@@ -9,7 +9,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .stand_in import stand_in
+from .custom_derivative import with_derivative
 
 T = TypeVar("T")
 
@@ -42,7 +42,7 @@ def safe_sqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def with_value(accurate: T, differentiable: T) -> T:
     """Two computations of one quantity: the value of the first, the derivatives of the second."""
-    return stand_in(accurate, differentiable, _same_changes)
+    return with_derivative(accurate, differentiable, _same_changes)
 
 
 def _same_changes(values: Any, changes: Any) -> Any:

@@ -1,1 +1,1 @@
-"""The protocol of a method, and a file for each method."""
+"""The protocol of a method, and a folder for each family of methods."""

@@ -4,10 +4,10 @@ from typing import Any
 
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_model
-from ..models.sde import SDEModel
-from .ekf import EKF
-from .kalman import Kalman
-from .kalman_bucy import KalmanBucy
+from ..models.sde.model import SDEModel
+from .gaussian.ekf import EKF
+from .gaussian.kalman import Kalman
+from .kalman_bucy.filter import KalmanBucy
 from .protocol import Method
 
 

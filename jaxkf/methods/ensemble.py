@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..data.timeline import Moment
 from ..linalg import Gaussian, Linearization, condition, ldl, matmul
 from ..models import AbstractModel, Step
 from ..models.checks import check_count
-from ..models.timeline import Moment
-from . import cloud
+from . import weighted_points
 from .protocol import Estimate, History, Method
 from .settings import number
 
@@ -45,23 +45,25 @@ class EnsembleKF(Method):
         normals = jax.random.normal(step.key, (self.members, size), model.dtype)
         return normals - normals.mean(0, keepdims=True)
 
-    def _summary(self, summarize: Any, model: AbstractModel, points: Array) -> cloud.Summary:
+    def _summary(
+        self, summarize: Any, model: AbstractModel, points: Array
+    ) -> weighted_points.Summary:
         summary = summarize(model, points, jnp.full(self.members, 1 / self.members, points.dtype))
         return summary._replace(cov=summary.cov * (self.members / (self.members - 1)))
 
-    def _cross(self, left: cloud.Summary, right: cloud.Summary) -> Array:
+    def _cross(self, left: weighted_points.Summary, right: weighted_points.Summary) -> Array:
         return matmul(left.deviations.T, right.deviations) / (self.members - 1)
 
     def _inflated(self, model: AbstractModel, points: Array, seen: Array) -> Array:
-        deviations = self._summary(cloud.of_states, model, points).deviations
+        deviations = self._summary(weighted_points.of_states, model, points).deviations
         return points + jnp.where(seen.any(), (self.inflation - 1) * deviations, 0)
 
     def init(self, model: AbstractModel, step: Step) -> Float[Array, "N n"]:
-        return cloud.from_prior(model, self._normals(model, step, model.state_size))
+        return weighted_points.from_prior(model, self._normals(model, step, model.state_size))
 
     def predict(self, model: AbstractModel, state: Array, step: Step) -> Float[Array, "N n"]:
         normals = self._normals(model, step, model.normals_per_move(step))
-        return cloud.moved(model, state, step, normals)
+        return weighted_points.moved(model, state, step, normals)
 
     def update(
         self,
@@ -72,8 +74,10 @@ class EnsembleKF(Method):
         step: Step,
     ) -> tuple[Float[Array, "N n"], Estimate]:
         points, noise = self._inflated(model, state, seen), model.observation_noise(step)
-        states = self._summary(cloud.of_states, model, points)
-        expected = self._summary(cloud.of_observations, model, cloud.observed(model, points, step))
+        states = self._summary(weighted_points.of_states, model, points)
+        expected = self._summary(
+            weighted_points.of_observations, model, weighted_points.observed(model, points, step)
+        )
         innovation = model.wrap_observation(y - expected.mean)
         # Conditioning the predicted observation on itself gives S⁻¹ over the seen components.
         itself = Linearization(expected.mean, jnp.eye(len(y), dtype=y.dtype), noise)
@@ -83,7 +87,7 @@ class EnsembleKF(Method):
         perturbations = matmul(self._normals(model, step, len(y)), ldl(noise).root().T)
         misses = innovation[None, :] - expected.deviations - perturbations
         points = model.wrap_state(points + matmul(misses, gain.T))
-        after = self._summary(cloud.of_states, model, points)
+        after = self._summary(weighted_points.of_states, model, points)
         return points, Estimate(
             mean=after.mean,
             cov=after.cov,
@@ -99,7 +103,9 @@ class EnsembleKF(Method):
 
         def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
             (predicted, change), (before, after, seen), model = carry, row, now.model
-            here, there = (self._summary(cloud.of_states, model, p) for p in (after, predicted))
+            here, there = (
+                self._summary(weighted_points.of_states, model, p) for p in (after, predicted)
+            )
             gain = matmul(self._cross(here, there), ldl(there.cov).inverse())
             members = after + matmul(change, jnp.where(now.step.index == last, 0, gain).T)
             before = self._inflated(model, before, seen)
@@ -111,7 +117,9 @@ class EnsembleKF(Method):
 
     def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
         model, members = history.timeline.model, self._smoothed_members(history)
-        summary = jax.vmap(lambda points: self._summary(cloud.of_states, model, points))(members)
+        summary = jax.vmap(lambda points: self._summary(weighted_points.of_states, model, points))(
+            members
+        )
         return summary.mean, summary.cov
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:

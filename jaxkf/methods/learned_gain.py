@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..data.series import empty_series
+from ..data.timeline import Rows, moment
 from ..linalg import Gaussian, condition, diagonal, matmul, propagate, reciprocal, spread
 from ..models import AbstractModel, Step
 from ..models.base import check_model
 from ..models.checks import check_count, check_key
 from ..models.network import Layer, layer
-from ..models.series import empty_series
-from ..models.timeline import Rows, moment
 from .protocol import Estimate, Method
 
 _SETTLING = 30  # steps

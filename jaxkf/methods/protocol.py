@@ -1,14 +1,17 @@
 """What every method provides."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..data.timeline import Timeline
 from ..models import AbstractModel, Step
-from ..models.timeline import Timeline
-from . import backward
+from . import rts_smoother
 
 
 class Estimate(eqx.Module):
@@ -42,6 +45,18 @@ class History(NamedTuple):
     estimates: Estimate
     before: Any  # the method's state before each update
     after: Any
+
+
+class FlatLoss(Protocol):
+    """A loss of the raw values of all marks in a model and a method, laid end to end."""
+
+    start: np.ndarray
+
+    def evaluate(self, vector: np.ndarray, key: Any = None) -> tuple[float, np.ndarray]:
+        """The loss and its gradient."""
+
+
+LossOf = Callable[[AbstractModel, "Method"], FlatLoss]
 
 
 class Method(eqx.Module):
@@ -91,11 +106,48 @@ class Method(eqx.Module):
 
     def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
         """Means and covariances given all observations; by default Rauch-Tung-Striebel's."""
-        return backward.smooth_estimates(history.timeline, *self._moments(history))
+        return rts_smoother.smooth_estimates(history.timeline, *self._moments(history))
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         """One path given all observations; by default from the Gaussian that `smooth` describes."""
-        return backward.sample_estimates(history.timeline, *self._moments(history), key)
+        return rts_smoother.sample_estimates(history.timeline, *self._moments(history), key)
+
+    # What the drivers ask, so that they need not know a method's class.
+
+    def faster_equivalent(self, model: AbstractModel) -> "Method":
+        """A method with the same results that the forward pass over `model` runs in its place."""
+        return self
+
+    def states_for_history(self, before: Any, after: Any) -> tuple[Any, Any]:
+        """The states around an update, as `History` keeps them for `smooth` and `sample`."""
+        return before, after
+
+    def predictions_at_once(
+        self, timeline: Timeline, first: Any, ys: Float[Array, "T m"], seen: Bool[Array, "T m"]
+    ) -> tuple[Any, Int[Array, " T"]] | None:
+        """The state before every update and a status for each, if they take no loop over time."""
+        return None
+
+    @property
+    def has_exact_gradient(self) -> bool:
+        """Whether gradients are the results' true slopes, as L-BFGS and standard errors need."""
+
+        def is_inner(node: Any) -> bool:
+            return isinstance(node, Method) and node is not self
+
+        parts = jax.tree.leaves(self, is_leaf=is_inner)
+        return all(part.has_exact_gradient for part in parts if is_inner(part))
+
+    @property
+    def has_discrete_settings(self) -> bool:
+        """Whether `tune` should call `search_discrete_settings` between two fits of the marks."""
+        return False
+
+    def search_discrete_settings(
+        self, model: AbstractModel, loss_of: LossOf, key: Any, steps: int, budget: int
+    ) -> tuple[AbstractModel, "Method"] | None:
+        """A better model and method, if about `budget` evaluations of the loss find any."""
+        return None
 
     def _moments(self, history: History) -> tuple[Array, Array]:
         if history.estimates.cov is None:

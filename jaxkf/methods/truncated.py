@@ -46,6 +46,10 @@ class Truncated(Method):
     def reads_data(self) -> bool:
         return self.method.reads_data
 
+    @property
+    def has_exact_gradient(self) -> bool:
+        return False
+
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         return dataclasses.replace(self, method=self.method.prepare(model, step))
 

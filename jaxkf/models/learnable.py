@@ -256,3 +256,14 @@ def with_raws(tree: T, new: list[Array]) -> T:
         return eqx.tree_at(lambda m: m.raw, node, next(remaining)) if is_learnable(node) else node
 
     return jax.tree.map(replace, tree, is_leaf=is_learnable)
+
+
+def with_flat_raws(tree: T, vector: Any) -> T:
+    """`tree` with the raw arrays of its marks taken from `vector`."""
+    old = raws(tree)
+    ends = np.cumsum([0, *(raw.size for raw in old)])
+    new = [
+        jnp.asarray(vector[start:end].reshape(raw.shape), raw.dtype)
+        for raw, start, end in zip(old, ends, ends[1:], strict=False)
+    ]
+    return with_raws(tree, new)

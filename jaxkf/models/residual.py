@@ -12,7 +12,7 @@ from .base import check_angles
 from .checks import check_count, check_function, check_key, finite_numbers, float_dtype, numbers_of
 from .learnable import free, values
 from .network import Network, features, layer
-from .splines import Splines
+from .splines.function import Splines
 from .step import Step
 
 Function = Callable[[Array, Step], Any]

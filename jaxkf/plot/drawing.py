@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.labels import Labels, is_pandas
+from ..data.labels import Labels, is_pandas
 from ..inference.results import Estimates
 
 # More points than this cannot be told apart, and make a filled band slow to draw.

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..data.labels import column_names, is_pandas, names_for
 from ..evaluation.diagnostics import diagnose, standardize
 from ..evaluation.simulate import simulate
-from ..inference import derived
-from ..inference.labels import column_names, is_pandas, names_for
+from ..inference import signal_and_gain
 from ..inference.results import Estimates, Filtered, Forecast
 from ..methods.default import choose_method
 from ..methods.protocol import Method
@@ -91,7 +91,7 @@ def observations(
     if isinstance(result, Forecast):
         mean, std = result.observation_mean, result.observation_std
     else:
-        mean, std = derived.signal(model, result, ys, inputs, times)
+        mean, std = signal_and_gain.signal(model, result, ys, inputs, times)
     mean, std = jax.tree.map(np.asarray, (mean, std))
     data = _table("ys", ys, None, mean.shape[1])
     past = None if times is None else times[: len(data)]
@@ -180,7 +180,9 @@ def gains(
         raise ValueError("`methods` is empty")
     found = {
         name: np.asarray(
-            derived.gains(model, choose_method(model, method), ys, inputs, times, method_key)
+            signal_and_gain.gains(
+                model, choose_method(model, method), ys, inputs, times, method_key
+            )
         )
         for name, method in methods.items()
     }

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..evaluation.report import Report
+from ..evaluation.monte_carlo.report import Report
 from .drawing import grid
 
 

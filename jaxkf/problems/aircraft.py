@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..methods.gain_table import GainTable
+from ..methods.gain_tables.table import GainTable
 from ..models import LinearModel
 from ..models.checks import check_count
 

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from ..models import Step
 from ..models.checks import check_choice
-from ..models.sde import SDEModel
+from ..models.sde.model import SDEModel
 
 
 def lag_chain(sensors: int = 1, R: Any = None) -> SDEModel:

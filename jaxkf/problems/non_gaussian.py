@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..models import Step
-from ..models.sde import SDEModel
+from ..models.sde.model import SDEModel
 
 
 def _tanh(x: Array, step: Step) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from ..models import Step
-from ..models.sde import SDEModel
+from ..models.sde.model import SDEModel
 
 
 class Reference(NamedTuple):

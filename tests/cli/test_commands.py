@@ -10,7 +10,7 @@ import statsmodels.api as sm
 
 import jaxkf as kf
 from jaxkf.cli import fit, main
-from jaxkf.learning.record import Record
+from jaxkf.learning.optimizers.history import Record
 
 YEARS, FLOWS = kf.problems.nile()
 OWN = """

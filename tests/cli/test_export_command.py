@@ -6,8 +6,8 @@ import pytest
 
 import jaxkf as kf
 from jaxkf.cli import main
-from jaxkf.export.saving import save_with_notes
-from tests.export.compiled import assert_matches, needs_compiler, run
+from jaxkf.saving.verbs import save_with_notes
+from tests.firmware.compiled import assert_matches, needs_compiler, run
 
 OWN = """
 import jaxkf as kf

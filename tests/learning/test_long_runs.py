@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf as kf
 from jaxkf import learn
-from jaxkf.learning import checkpoint
-from jaxkf.learning.losses import Loss
-from jaxkf.learning.minibatch import SampledProblem, sampled
-from jaxkf.learning.problem import Problem
-from jaxkf.learning.recorded import Recorded, split
-from jaxkf.models.series import observed_series
+from jaxkf.data.series import observed_series
+from jaxkf.learning.objectives.data_loss import Recorded, split
+from jaxkf.learning.objectives.losses import Loss
+from jaxkf.learning.objectives.minibatch import SampledProblem, sampled
+from jaxkf.learning.objectives.problem import Problem
+from jaxkf.learning.optimizers import checkpoint
 
 FLOWS = kf.problems.nile()[1]
 LEVEL = kf.LinearModel(F=1.0, H=1.0, Q=learn.positive(1.0), R=learn.positive(1e6), diffuse=True)

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import jaxkf as kf
-from jaxkf.models.timeline import Rows, Timeline
+from jaxkf.data.timeline import Rows, Timeline
 from tests.oracles import finite_differences, random_covariance
 
 ELS = kf.ExtendedLeastSquares

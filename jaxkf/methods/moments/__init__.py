@@ -1,1 +1,1 @@
-"""The parts of `MomentFilter`: nodes, closures, the move, the update and the start."""
+"""`MomentFilter` and its parts: nodes, closures, the move, the update and the start."""

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 from ...linalg import Linearization, diagonal, diagonal_matrix, matmul
 from ...linalg.moments import moment_count
 from ...models import AbstractModel, Step
-from ...models.sde import SDEModel
-from ...models.substep import RungeKutta, Stepped, Substep
+from ...models.sde.model import SDEModel
+from ...models.sde.substep import RungeKutta, Stepped, Substep
 from .belief import Belief, Fallback, Frame, centred, close, frame_of, tamed, where_defined, without
 from .closures import Closure
 from .nodes import gaussian_moments, norms

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ...linalg import diagonal, epsilon, matmul, reciprocal, safe_sqrt
 from ...linalg.moments import moment_count, multi_indices, to_cumulants, to_moments
 from ...models import AbstractModel, Step
-from ...models.sde import SDEModel
+from ...models.sde.model import SDEModel
 from .belief import Belief, Fallback, close, frame_of, weighted
 from .closures import Closure
 from .move import moved_moments

@@ -1,0 +1,1 @@
+"""Users' series, times and labels: checked once, and laid over a model."""

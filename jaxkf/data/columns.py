@@ -1,0 +1,82 @@
+"""The columns beside the observations: dates, padding, and the gaps between times."""
+
+import datetime
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..models.checks import entry, first_index, is_traced
+
+
+def in_seconds(times: Any) -> Any:
+    """Dates and durations as seconds since the first; numbers as they are."""
+    if is_traced(times):
+        return times
+    if str(getattr(times, "dtype", "")).startswith("period"):
+        times = getattr(times, "dt", times).to_timestamp()
+    if getattr(getattr(times, "dtype", None), "tz", None) is not None:
+        times = getattr(times, "dt", times).tz_convert(None)
+    array = np.asarray(getattr(times, "values", times))
+    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.date):
+        import pandas
+
+        array = (
+            pandas.to_datetime(array.ravel(), utc=True).tz_convert(None).values.reshape(array.shape)
+        )
+    if array.dtype.kind not in "Mm" or array.size == 0:
+        return times
+    if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M"):
+        array = array.astype("datetime64[D]")
+    return (array - array.flat[0]) / np.timedelta64(1, "s")
+
+
+def last_true(flags: Any, axis: int) -> Any:
+    """The index of the last true entry along an axis, which is kept; -1 if there is none."""
+    xp: Any = jnp if is_traced(flags) else np
+    return xp.max(xp.where(flags, _positions(flags, axis), -1), axis, keepdims=True)
+
+
+def _positions(array: Any, axis: int) -> np.ndarray:
+    shape = [-1 if other == axis % array.ndim else 1 for other in range(array.ndim)]
+    return np.arange(array.shape[axis], dtype=np.int32).reshape(shape)
+
+
+def without_padding(name: str, array: Any, batched: bool, last_seen: Any) -> Any:
+    """`array` with NaN after a sequence's last observation replaced by the last value given."""
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    if not is_traced(array) and np.isfinite(array).all():
+        return array
+    xp: Any = jnp if is_traced((array, last_seen)) else np
+    missing, axis = xp.isnan(array), int(batched)
+    last_seen = xp.reshape(
+        last_seen if batched else xp.max(last_seen), (-1,) + (1,) * (array.ndim - 1)
+    )
+    padding = missing & (_positions(array, axis) > last_seen)
+    if xp is np and not (np.isfinite(array) | padding).all():
+        where = first_index(~(np.isfinite(array) | padding))
+        raise ValueError(
+            f"`{name}` must be finite up to the last observation, but {entry(name, where)} is "
+            f"{array[where]}"
+        )
+    last_given = xp.maximum(last_true(~missing, axis), 0)
+    return xp.where(
+        padding, xp.take_along_axis(xp.where(padding, 0, array), last_given, axis), array
+    )
+
+
+def time_gaps(times: Any) -> Any:
+    """Differences, taken before any rounding to float32."""
+    if is_traced(times):
+        return jnp.diff(times, prepend=times[..., :1])
+    exact = times.astype(np.int64 if times.dtype.kind in "biu" else float)
+    gaps = np.diff(exact, prepend=exact[..., :1])
+    if (gaps < 0).any():
+        where = first_index(gaps < 0)
+        before = (*where[:-1], where[-1] - 1)
+        raise ValueError(
+            f"`times` must not run backwards, but {entry('times', where)} = {times[where]} comes "
+            f"after {entry('times', before)} = {times[before]}"
+        )
+    return gaps

@@ -1,0 +1,173 @@
+"""Users' observations, inputs and times, checked and put into one form."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..compiler.devices import map_over_devices
+from ..models.base import AbstractModel
+from ..models.checks import entry, first_index, float_dtype, is_traced, numbers_of
+from .columns import in_seconds, last_true, time_gaps, without_padding
+from .timeline import Rows
+from .warnings import warn_of_rounding, warn_of_unread
+
+T = TypeVar("T")
+
+
+class Series(eqx.Module):
+    """One sequence or a batch. In a batch, `ys` and the flagged leaves of `rows` lead with it."""
+
+    ys: Float[Array, "*batch T m"] | None
+    rows: Rows
+    length: int = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    batch: int | None = eqx.field(static=True, default=None)
+    batched_rows: tuple[bool, ...] = eqx.field(static=True, default=())
+    on_all_devices: bool = eqx.field(static=True, default=False)
+
+    def map(self, function: Callable[..., T], *others: Any) -> T:
+        """`function(ys, rows, *others)` for each sequence; in a batch, `others` lead with it."""
+        if self.batch is None:
+            return function(self.ys, self.rows, *others)
+        axes = jax.tree.unflatten(
+            jax.tree.structure(self.rows), [0 if b else None for b in self.batched_rows]
+        )
+        args, in_axes = (self.ys, self.rows, *others), (0, axes, *[0] * len(others))
+        if self.on_all_devices:
+            return map_over_devices(function, args, in_axes, self.batch)
+        return jax.vmap(function, in_axes, axis_size=self.batch)(*args)
+
+    def keys(self, key: Any) -> Any:
+        """A key for each sequence, which depends on its position and not on the batch's size."""
+        if key is None or self.batch is None:
+            return key
+        return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(self.batch, dtype=np.uint32))
+
+
+def on_all_devices(tree: T) -> T:
+    """`tree` with each batch in it set to be shared out among the devices."""
+
+    def is_series(node: Any) -> bool:
+        return isinstance(node, Series)
+
+    def mark(node: Any) -> Any:
+        return dataclasses.replace(node, on_all_devices=True) if is_series(node) else node
+
+    return jax.tree.map(mark, tree, is_leaf=is_series) if jax.device_count() > 1 else tree
+
+
+def observed_series(
+    model: AbstractModel,
+    ys: Any,
+    inputs: Any,
+    times: Any,
+    extra_steps: int = 0,
+    quiet: bool = False,
+) -> Series:
+    """The arguments of a verb that reads observations, with missing ones added at the end.
+
+    `quiet` says that the method may read `inputs` or `times` where the model does not.
+    """
+    array = numbers_of("ys", ys)
+    if not 1 <= array.ndim <= 3 or array.size == 0:
+        raise ValueError(f"`ys` must have shape (T,), (T, m) or (B, T, m), got shape {array.shape}")
+    declares = hasattr(ys, "shape") and jnp.issubdtype(array.dtype, jnp.floating)
+    dtype = float_dtype(array) if declares else model.dtype
+    if not is_traced(array):
+        check_observations("ys", array)
+        warn_of_rounding(array, dtype)
+    array = array[:, None] if array.ndim == 1 else array
+    last_seen: Any = array.shape[-2] + extra_steps
+    if not extra_steps and (inputs is not None or times is not None):
+        last_seen = last_true((array == array).any(-1), -1)
+    array = jnp.asarray(ys if isinstance(ys, jax.Array) and ys.ndim > 1 else array, dtype)
+    if extra_steps:
+        widths = [*[(0, 0)] * (array.ndim - 2), (0, extra_steps), (0, 0)]
+        array = jnp.pad(array, widths, constant_values=np.nan)
+    batch = len(array) if array.ndim == 3 else None
+    return _series([model], array, array.shape[-2], batch, dtype, inputs, times, last_seen, quiet)
+
+
+def empty_series(
+    models: Sequence[AbstractModel],
+    steps: int,
+    runs: int | None,
+    inputs: Any,
+    times: Any,
+    quiet: bool = False,
+) -> Series:
+    """The arguments of a verb that makes its own observations, from the first of `models`."""
+    return _series(models, None, steps, runs, models[0].dtype, inputs, times, steps, quiet)
+
+
+def check_observations(name: str, array: np.ndarray) -> None:
+    if np.isinf(array).any():
+        where = first_index(np.isinf(array))
+        raise ValueError(
+            f"`{name}` must be finite, but {entry(name, where)} is infinite; NaN marks a "
+            "missing value"
+        )
+
+
+def check_stacks(model: AbstractModel, length: int, where: str = "") -> None:
+    for name, stack in model.stacks().items():
+        if stack.shape[0] != length:
+            raise ValueError(
+                f"`{name}`{where} is a stack, so it needs a row for each of the {length} steps; it "
+                f"has shape {stack.shape}"
+            )
+
+
+def _series(
+    models: Sequence[AbstractModel],
+    ys: Any,
+    length: int,
+    batch: int | None,
+    dtype: np.dtype,
+    inputs: Any,
+    times: Any,
+    last_seen: Any,
+    quiet: bool,
+) -> Series:
+    for model in models:
+        check_stacks(model, length)
+    flags: list[bool] = []
+
+    def column(name: str, value: Any) -> Any:
+        array = numbers_of(name, value)
+        # With as many sequences as steps, a matrix of inputs is taken to be shared.
+        ambiguous = name != "times" and array.ndim == 2 and batch == length
+        flags.append(array.shape[:2] == (batch, length) and not ambiguous)
+        if not flags[-1] and (array.shape[:1] != (length,) or (name == "times" and array.ndim > 1)):
+            both = "" if batch is None else f", or begin with ({batch}, {length}) for the batch"
+            raise ValueError(
+                f"`{name}` must have a row for each of the {length} steps{both}; got shape "
+                f"{array.shape}"
+            )
+        return without_padding(name, array, flags[-1], last_seen)
+
+    def convert(array: Any) -> Array:
+        return jnp.asarray(array, dtype if jnp.issubdtype(array.dtype, jnp.floating) else None)
+
+    u: Any
+    if isinstance(inputs, dict):
+        u = {name: convert(column(f"inputs[{name!r}]", inputs[name])) for name in sorted(inputs)}
+    else:
+        u = None if inputs is None else convert(column("inputs", inputs))
+    t = gaps = None
+    if times is not None:
+        t = column("times", in_seconds(times))
+        gaps = time_gaps(t)
+        flags.append(flags[-1])
+    rows = Rows(u, *(None if v is None else jnp.asarray(v, dtype) for v in (t, gaps)))
+    if inputs is not None or times is not None:
+        leaves, tree = jax.tree.flatten(rows)
+        blanks = [np.zeros(x.shape[1 + b :], x.dtype) for x, b in zip(leaves, flags, strict=True)]
+        warn_of_unread(models, jax.tree.unflatten(tree, blanks), t, gaps, dtype, quiet)
+    return Series(ys, rows, length, dtype, batch, tuple(flags))

@@ -1,0 +1,100 @@
+"""A model laid over the rows of one sequence."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..compiler import scan
+from ..models.base import AbstractModel
+from ..models.step import Step
+
+
+class Rows(NamedTuple):
+    """The data beside the observations, each with a leading time axis or None."""
+
+    u: Any = None
+    t: Float[Array, " T"] | None = None
+    gaps: Float[Array, " T"] | None = None  # t[k] - t[k - 1]; the first is not used
+
+
+class Moment(NamedTuple):
+    """One step, and the model with each stack replaced by its row for that step."""
+
+    model: Any
+    step: Step
+
+
+def moment(
+    model: AbstractModel, index: Array, row: Rows, key: PRNGKeyArray | None = None, stream: int = 0
+) -> Moment:
+    """The step with this index and row. `stream` separates the uses of `key` within a step."""
+    t = index.astype(model.dtype) * model.dt if row.t is None else row.t
+    dt = model.dt if row.gaps is None else jnp.where(index == 0, model.dt, row.gaps)
+    if key is not None:
+        key = jax.random.fold_in(jax.random.fold_in(key, index), stream)
+    return Moment(model, Step(index, t, dt, row.u, model.params, key))
+
+
+# The streams of random numbers within a step.
+START, MOVE, OBSERVE = range(3)
+
+
+class Timeline(eqx.Module):
+    """A resolved model with the rows of one sequence."""
+
+    model: AbstractModel
+    rows: Rows
+    length: int = eqx.field(static=True)
+    key: PRNGKeyArray | None = None
+
+    def _table(self) -> Any:
+        return jnp.arange(self.length, dtype=np.int32), self.rows, self.model.stacks()
+
+    def _pairs(self) -> tuple[Any, Any]:
+        table = self._table()
+        return table, jax.tree.map(lambda rows: jnp.concatenate([rows[1:], rows[-1:]]), table)
+
+    def _moment(self, entry: Any, stream: int) -> Moment:
+        index, row, arrays = entry
+        return moment(self.model.with_arrays(arrays), index, row, self.key, stream)
+
+    def at(self, index: int, stream: int = START) -> Moment:
+        return self._moment(jax.tree.map(lambda column: column[index], self._table()), stream)
+
+    def scan(
+        self,
+        function: Callable[[Any, Moment, Moment, Any], tuple[Any, Any]],
+        carry: Any,
+        xs: Any = None,
+        reverse: bool = False,
+    ) -> tuple[Any, Any]:
+        """Scan `function(carry, now, following, x) -> (carry, y)` over the steps.
+
+        At the last step `following` is that step again. A loop can so end each step with the
+        move out of it, and needs no special case for a first step that no move leads into.
+        """
+
+        def step(carry: Any, entry: Any) -> tuple[Any, Any]:
+            now, later, x = entry
+            return function(carry, self._moment(now, OBSERVE), self._moment(later, MOVE), x)
+
+        return scan(step, carry, (*self._pairs(), xs), self.length, reverse)
+
+    def map(self, function: Callable[[Moment, Moment, Any], Any], xs: Any = None) -> Any:
+        """`function(now, following, x)` at every step."""
+        return self.scan(
+            lambda _, now, following, x: (None, function(now, following, x)), None, xs
+        )[1]
+
+    def at_once(self, function: Callable[[Moment, Moment, Any], Any], xs: Any = None) -> Any:
+        """`map`, vectorised over the steps and not looped."""
+
+        def one(now: Any, later: Any, x: Any) -> Any:
+            return function(self._moment(now, OBSERVE), self._moment(later, MOVE), x)
+
+        return jax.vmap(one)(*self._pairs(), xs)

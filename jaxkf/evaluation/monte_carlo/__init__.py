@@ -1,0 +1,1 @@
+"""`monte_carlo`: methods compared on the same simulated runs."""

@@ -1,0 +1,105 @@
+"""One chunk of a Monte Carlo study: simulate, filter and reduce, in one compiled call."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...compiler.devices import AXIS, on_each_device
+from ...data.series import Series
+from ...data.timeline import Timeline
+from ...inference.forward import forward
+from ...linalg import diagonal, ldl, matmul, reciprocal
+from ...linalg.products import invert_unit
+from ...methods.protocol import Estimate, Method
+from ...models import AbstractModel
+from ...models.learnable import resolved
+from ..simulate import Simulation, simulate_one
+from .online_statistics import Running
+
+# Far from the small numbers that `jax.random.split` folds in.
+_METHOD_STREAM = 2**31 - 1
+
+
+def _normalized_square(error: Array, cov: Array) -> Float[Array, " 2"]:
+    """errorᵀ cov⁻¹ error and its degrees of freedom, without what has zero or infinite variance."""
+    finite = diagonal(cov) < jnp.inf
+    factor = ldl(jnp.where(finite[:, None] & finite[None, :], cov, 0))
+    white = matmul(invert_unit(factor.unit), error)
+    square = jnp.sum(white * (white * reciprocal(factor.pivots)))
+    return jnp.stack([square, jnp.sum(factor.pivots > 0).astype(square.dtype)])
+
+
+def _judge(truth: AbstractModel, method: Method, timeline: Timeline, data: Simulation) -> Any:
+    """One method's errors on one run, and whether it finished."""
+
+    def report(estimate: Estimate, state: Array) -> dict[str, Array]:
+        rows = {"errors": truth.wrap_state(estimate.mean - state)}
+        if estimate.cov is not None:
+            rows["nees"] = _normalized_square(rows["errors"], estimate.cov)
+        if estimate.innovation is not None and estimate.innovation_cov is not None:
+            rows["nis"] = _normalized_square(estimate.innovation, estimate.innovation_cov)
+        return rows
+
+    _, history, health = forward(
+        method, timeline, data.observations, True, False, report, data.states
+    )
+    return history.estimates, (health.status == 0) & (data.status == 0)
+
+
+class Study(eqx.Module):
+    truth: AbstractModel
+    entries: tuple[tuple[AbstractModel, Method], ...]
+    series: Series
+    key: PRNGKeyArray
+    runs: Any
+
+    def _timeline(self, model: AbstractModel, key: Any = None) -> Timeline:
+        return Timeline(
+            model.resolved(self.series.dtype), self.series.rows, self.series.length, key
+        )
+
+    def _run(self, index: Array) -> list[Any]:
+        key = jax.random.fold_in(self.key, index)
+        data = simulate_one(self._timeline(self.truth), key)
+        key = jax.random.fold_in(key, _METHOD_STREAM)
+        return [
+            _judge(
+                self.truth,
+                resolved(method, self.series.dtype),
+                self._timeline(model, key if method.needs_key else None),
+                data,
+            )
+            for model, method in self.entries
+        ]
+
+    def _totals(self, indices: Array) -> tuple[list[dict[str, Running]], list[Running]]:
+        totals, scored = [], []
+        for rows, finished in jax.vmap(self._run)(indices):
+            squares = rows["errors"] ** 2
+            by_state = jnp.mean(squares, 1)
+            scores = jnp.hstack([by_state, jnp.mean(by_state, 1, keepdims=True)])
+            counted = finished & (indices < self.runs) & jnp.isfinite(scores[:, -1])
+            rows = rows | {"squares": squares, "scores": scores}
+            totals.append({name: Running.of(values, counted) for name, values in rows.items()})
+            scored.append((scores, counted))
+        pairs = itertools.combinations(scored, 2)
+        return totals, [Running.of(a - b, in_a & in_b) for (a, in_a), (b, in_b) in pairs]
+
+    @eqx.filter_jit
+    def chunk(self, first: Any, share: int) -> Any:
+        """Each method's totals and each pair's, over `share` runs on each device, by device."""
+        indices = first + jnp.arange(share * jax.device_count(), dtype=np.uint32)
+        if jax.device_count() == 1:
+            return jax.tree.map(lambda leaf: leaf[None], self._totals(indices))
+
+        def local(indices: Array) -> Any:
+            return lax.all_gather(self._totals(indices), AXIS)
+
+        return on_each_device(local, PartitionSpec(AXIS), PartitionSpec())(indices)

@@ -1,0 +1,168 @@
+"""Comparing methods on the same simulated runs, in memory that does not grow with their number."""
+
+import collections
+import dataclasses
+import functools
+import itertools
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ...compiler.devices import compiled_afresh
+from ...data.series import empty_series
+from ...linalg import ldl
+from ...methods.default import choose_method
+from ...methods.protocol import Method
+from ...models import AbstractModel
+from ...models.checks import check_count, check_key, is_traced
+from ...progress import progress_bar
+from ..simulate import check_can_simulate, simulate_series
+from . import cramer_rao
+from .chunks import Study
+from .online_statistics import Running
+from .report import Performance, Report
+
+# Numbers in the states and observations of one device's chunk: a CPU's cache, or enough to
+# keep an accelerator busy.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**19, 2**24
+_MAX_THREADS = 8
+_BOUND_RUNS, _BOUND_NUMBERS = 2000, 2**24
+
+
+def _entry(truth: AbstractModel, name: str, entry: Any) -> tuple[AbstractModel, Method]:
+    if isinstance(entry, AbstractModel):
+        entry = entry, None
+    elif hasattr(entry, "model") and hasattr(entry, "method") and not isinstance(entry, Method):
+        entry = entry.model, entry.method
+    model, method = entry if isinstance(entry, tuple) and len(entry) == 2 else (truth, entry)
+    try:
+        method = choose_method(model, method)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"methods[{name!r}]: {error}") from None
+    if model.state_size != truth.state_size:
+        raise ValueError(
+            f"methods[{name!r}] has a model of {model.state_size} states, which cannot be compared "
+            f"with the {truth.state_size} of `truth`"
+        )
+    return model, method
+
+
+def _share(study: Study, runs: int, chunk: int | None) -> int:
+    """The runs of one chunk on each device."""
+    devices = jax.device_count()
+    if chunk is not None:
+        return -(-min(check_count("chunk", chunk), runs) // devices)
+    on_cpu = jax.default_backend() == "cpu"
+    numbers = study.series.length * 2 * study.truth.state_size
+    # A method that draws random numbers carries many samples for each run.
+    most = 64 if on_cpu and any(method.needs_key for _, method in study.entries) else 2**16
+    fitting = min(max((_CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK) // numbers, 4), most)
+    return min(1 << (fitting.bit_length() - 1), -(-runs // devices))
+
+
+def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
+    """The chunks' totals, in order."""
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def compute(first: int) -> Any:
+        with jax.enable_x64(x64), compiled_afresh():
+            return jax.device_get(study.chunk(np.asarray(first, np.uint32), share))
+
+    # A kernel runs on one core, so a lone CPU device is given several chunks at a time.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    threads = min(cores or 1, _MAX_THREADS) if alone else 1
+    yield compute(0)
+    pending: collections.deque[Future[Any]] = collections.deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for first in range(share * jax.device_count(), runs, share * jax.device_count()):
+            pending.append(pool.submit(compute, first))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def _bound(study: Study, runs: int) -> np.ndarray | None:
+    truth, series = study.truth, study.series
+    count = min(runs, _BOUND_RUNS, max(_BOUND_NUMBERS // (series.length * truth.state_size), 16))
+    batch = dataclasses.replace(series, batch=count)
+    data = simulate_series(truth, batch, batch.keys(study.key))
+    mean, cov = truth.prior()
+    normals = jax.random.normal(study.key, (count, len(mean)), mean.dtype)
+    before = mean[None] + normals @ ldl(cov).root().T
+    variances, holds = cramer_rao.bound(truth, series, data.states, before)
+    return np.asarray(variances, float) if holds else None
+
+
+def monte_carlo(
+    truth: AbstractModel,
+    methods: Mapping[str, Any],
+    *,
+    runs: int,
+    steps: int,
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+    times: Any = None,
+    chunk: int | None = None,
+    progress: bool | None = None,
+) -> Report:
+    """Measure the errors of several methods on the same simulated runs, on all devices.
+
+    Args:
+        truth: The model that the runs are drawn from.
+        methods: By name: a method, which is given `truth` as its model; a pair (model, method);
+            a model, for its default method; or the result of `fit` or `tune`.
+        runs: The number of runs. Run i is run i of `simulate` with the same key, whatever
+            `chunk` and the number of devices.
+        steps: The length of each run.
+        key: A random key.
+        inputs: As in `filter`, shared by all runs.
+        times: Likewise.
+        chunk: How many runs to hold in memory at a time. By default, what suits the device.
+        progress: Whether to show a progress bar; by default only on a terminal.
+    """
+    check_can_simulate("truth", truth)
+    if not isinstance(methods, Mapping) or not methods:
+        raise TypeError(
+            f'`methods` must be a dict by name, such as {{"ekf": kf.EKF()}}; got {methods!r}'
+        )
+    runs, steps = check_count("runs", runs, 2), check_count("steps", steps)
+    entries = tuple(_entry(truth, name, entry) for name, entry in methods.items())
+    models, quiet = [truth, *(e[0] for e in entries)], any(e[1].reads_data for e in entries)
+    series = empty_series(models, steps, None, inputs, times, quiet)
+    study = Study(
+        truth, entries, series, check_key(key, "monte_carlo"), np.asarray(runs, np.uint32)
+    )
+    if is_traced(study):
+        raise TypeError(
+            "monte_carlo runs its own loop and cannot be called under jit, grad or vmap"
+        )
+
+    def absorb(by_device: Running, total: Running) -> Running:
+        return functools.reduce(
+            Running.merged, map(Running._make, zip(*by_device, strict=True)), total
+        )
+
+    def each(function: Any, *trees: Any) -> Any:
+        return jax.tree.map(function, *trees, is_leaf=lambda node: isinstance(node, Running))
+
+    share, totals = _share(study, runs, chunk), None
+    with progress_bar("monte_carlo", runs, progress) as bar:
+        for part in _stream(study, runs, share):
+            totals = each(absorb, part, totals or each(lambda _: Running(0, 0.0, 0.0), part))
+            bar.update(min(share * jax.device_count(), runs - bar.n))
+    assert totals is not None
+
+    results = {name: Performance.of(t, runs) for name, t in zip(methods, totals[0], strict=True)}
+    for name, result in results.items():
+        if result.failed:
+            message = f"{result.failed:,} of {runs:,} runs of {name!r} broke down and are left out"
+            warnings.warn(f"{message} of its averages", RuntimeWarning, stacklevel=2)
+    differences = dict(zip(itertools.combinations(methods, 2), totals[1], strict=True))
+    return Report(results, differences, runs, functools.partial(_bound, study, runs))

@@ -1,1 +1,0 @@
-"""Saved files, operation counts and C source."""

@@ -1,0 +1,103 @@
+"""`export_c`."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..atomic_files import check_writable, replacing
+from ..methods.default import choose_method
+from ..methods.protocol import Method
+from ..models import AbstractModel
+from ..models.learnable import values
+from . import c_source
+from .reduction import real_type, reduce_filter
+
+# A header of one of these names would hide the standard's own.
+_STANDARD_HEADERS = {
+    "assert", "complex", "ctype", "errno", "features", "fenv", "float", "inttypes", "iso646",
+    "limits", "locale", "math", "setjmp", "signal", "stdarg", "stdbool", "stddef", "stdint",
+    "stdio", "stdlib", "string", "tgmath", "time", "wchar", "wctype",
+}  # fmt: skip
+
+
+def _check_name(name: Any) -> None:
+    # C99 tells external names apart by 31 characters, and "_init_at" takes eight.
+    if not isinstance(name, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,22}", name):
+        raise ValueError(
+            "`name` must begin with a letter and hold only ASCII letters, digits and underscores, "
+            f"23 at most; got {name!r}"
+        )
+    if name.lower() in _STANDARD_HEADERS:
+        raise ValueError(f"`name` must not be that of a standard C header, got {name!r}")
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.parent.exists():
+        check_writable(path)
+    if path.exists():
+        with open(path, "rb") as file:
+            if file.read(len(c_source.MARK)) != c_source.MARK.encode():
+                raise FileExistsError(
+                    f"{path} exists and was not written by jaxkf: move it, or choose another `name`"
+                )
+
+
+def export_c(
+    model: AbstractModel,
+    method: Method | None,
+    directory: str | os.PathLike[str],
+    *,
+    name: str = "filter",
+    dtype: Any = None,
+    u: Any = None,
+    times: bool = False,
+    outputs: Sequence[str] | None = None,
+    comment: str = "",
+) -> tuple[Path, Path]:
+    """Write the filter as C99 that needs only math.h, and return the header's and source's paths.
+
+    The code has a struct `NAME_state` and the functions `NAME_init`, `NAME_init_at` and
+    `NAME_step`, which equals `Tracker.step`. The model's and the method's numbers are folded in.
+
+    Args:
+        model: The model, with at most 64 states and 64 observed components.
+        method: As in `filter`; it must not draw random numbers.
+        directory: Where `NAME.h` and `NAME.c` go. It is made if need be. An earlier export is
+            replaced, but no other file.
+        name: The name of the files, and the prefix of all that they declare.
+        dtype: "float32" or "float" for C's float, "float64" or "double" for its double. By
+            default the model's.
+        u: An example of a row of inputs: a number, an array or a dict of them. Only its shape
+            matters, and whether it is boolean or an array of integers. A `LinearModel`'s is read
+            off `B` or `D`.
+        times: Whether a step is given `t` and `dt`, or the one of them that the model reads.
+            Otherwise the model's `dt` is folded in, which can save much arithmetic.
+        outputs: What the struct holds beside `mean`: any of "cov", "log_likelihood",
+            "innovation", "innovation_cov" and the names in `extras`. By default "cov", if the
+            method has one.
+        comment: Text for the top of the header.
+    """
+    method = choose_method(model, method)
+    _check_name(name)
+    if not isinstance(comment, str):
+        raise TypeError(f"`comment` must be a string, got {comment!r}")
+    folder = Path(directory)
+    paths = folder / f"{name}.h", folder / f"{name}.c"
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"cannot export to {folder}: it is a file")
+    for path in paths:
+        _check_replaceable(path)
+
+    program = reduce_filter(model, method, real_type(model, dtype), u, times, outputs)
+    title = f"Method: {type(method).__name__}. Model: {type(model).__name__}."
+    if not times:
+        title += f" The steps are {float(values(model.dt)):.10g} apart in time."
+    notes = [title, *([""] if comment else []), *comment.splitlines()]
+    texts = c_source.header(program, name, notes), c_source.source(program, name)
+    folder.mkdir(parents=True, exist_ok=True)
+    with replacing(paths[0]) as header, replacing(paths[1]) as source:
+        header.write(texts[0].encode())
+        source.write(texts[1].encode())
+    return paths

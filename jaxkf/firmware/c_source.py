@@ -1,0 +1,188 @@
+"""A program as the text of a C header and source."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+
+from .. import errors
+from ..compiler.c.expressions import Library, braced, c_type, literal
+from ..compiler.c.routine import Routine
+from ..compiler.c.statements import INDENT, c_place, statements
+from .counts import count
+from .program import Program, Variable
+
+MARK = "/* Written by jaxkf."
+_LAST_STEP = 2**31 - 1
+_MEANINGS = {
+    "mean": "the estimate of the state",
+    "cov": "its covariance",
+    "log_likelihood": "the log density of the last observation, given those before it",
+    "innovation": "the last observation less its prediction; NaN where it was missing",
+    "innovation_cov": "the covariance of that prediction's error",
+    "y": "the observation; NAN marks a missing component",
+    "u": "this step's inputs",
+    "t": "the time of the observation",
+    "dt": "the time since the last one; at the first step the model's own dt is taken",
+}
+
+
+def _harmless(text: str) -> str:
+    """Text that can neither end a comment, open one, nor hide anything."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return re.sub(r"(\*(?=/)|/(?=\*)|\?(?=\?))", r"\1 ", text)
+
+
+def _comment(*paragraphs: str) -> str:
+    lines = [
+        line
+        for paragraph in paragraphs
+        for line in textwrap.wrap(_harmless(paragraph), 94, break_on_hyphens=False) or [""]
+    ]
+    if len(lines) == 1:
+        return f"/* {lines[0]} */"
+    return "\n".join([f"/* {lines[0]}", *(f" * {line}".rstrip() for line in lines[1:]), " */"])
+
+
+def _declaration(variable: Variable) -> str:
+    sizes = "".join(f"[{size}]" for size in variable.shape)
+    return f"{c_type(variable.dtype)} {variable.name}{sizes}"
+
+
+def _signature(name: str, function: str, arguments: Sequence[Variable]) -> str:
+    # C99 does not let a plain array of arrays stand for a const one.
+    declared = ["const " * (len(a.shape) == 1) + _declaration(a) for a in arguments]
+    return f"{name}_{function}({', '.join([f'{name}_state *s', *declared])})"
+
+
+def _summary(program: Program) -> str:
+    usual = count(program, worst=False)
+    return (
+        f"A usual step takes {usual.multiplications} multiplications, {usual.additions} additions, "
+        f"{usual.divisions} divisions and {usual.functions} calls of math.h."
+    )
+
+
+def header(program: Program, name: str, notes: Sequence[str]) -> str:
+    upper, mean = name.upper(), program.fields[0]
+    codes = [(status.name, status.value, status.cause) for status in errors.Status]
+    if program.rows is not None:
+        codes.append(("OUT_OF_ROWS", -1, f"the model's stacks cover only {program.rows} steps"))
+    statuses = [
+        textwrap.indent(f"{_comment(cause)}\n{upper}_{label} = {value}", INDENT)
+        for label, value, cause in codes
+    ]
+    fields = []
+    for field in program.fields:
+        meaning = "private" if field.meaning is None else _MEANINGS.get(field.name, field.meaning)
+        fields.append(f"{INDENT}{_declaration(field)}; /* {_harmless(meaning)} */")
+    step = _comment(
+        f"Take in one observation, and return {upper}_OK. A step that fails returns the cause and "
+        "leaves the state as it was.",
+        *(f"  {a.name}: {_MEANINGS.get(a.name, a.meaning)}" for a in program.arguments),
+    )
+    enum, struct = ",\n".join(statuses), "\n".join(fields)
+    return f"""\
+{_comment(f"{MARK[3:]} {notes[0]}", _summary(program), *notes[1:])}
+#ifndef JAXKF_{upper}_H
+#define JAXKF_{upper}_H
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+#define {upper}_STATES {mean.shape[0]}
+#define {upper}_OBSERVED {program.arguments[0].shape[0]}
+
+enum {{
+{enum}
+}};
+
+/* Read these fields freely, but leave it to the functions below to change them. */
+typedef struct {{
+    long steps; /* the observations taken in; it stops counting at {_LAST_STEP} */
+{struct}
+}} {name}_state;
+
+/* Start from the model's prior. */
+void {_signature(name, "init", [])};
+
+/* The same, with another mean. */
+void {_signature(name, "init_at", [mean])};
+
+{step}
+int {_signature(name, "step", program.arguments)};
+
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""
+
+
+def _function(head: str, lines: Sequence[str]) -> str:
+    return "\n".join([head, "{", *lines, "}"])
+
+
+def _unused(routine: Routine, arguments: Sequence[Variable]) -> list[str]:
+    places = [routine.reads[node] for node in routine.live() if node in routine.reads]
+    read = {place.name for place in places if not place.in_state}
+    names = [argument.name for argument in arguments if argument.name not in read]
+    return [f"{INDENT}(void){name};" for name in names]
+
+
+def _dispatch(program: Program, name: str) -> list[str]:
+    """The lines of the public step, which chooses the routine and counts."""
+    passed = ", ".join(["s", *(argument.name for argument in program.arguments)])
+    lines, call = [], f"{name}_general({passed})"
+    if program.rows is not None:
+        lines += [f"if (s->steps >= {program.rows})", f"{INDENT}return {name.upper()}_OUT_OF_ROWS;"]
+    if program.usual is not None:
+        tests = ["s->steps > 0"] * program.after_first
+        tests += [f"!isnan(y[{k}])" for k in range(program.arguments[0].shape[0])]
+        tests += [f"{c_place(place)} == 0" for place in program.zeros]
+        lines.append("const int usual = " + f"\n{INDENT * 2}&& ".join(tests) + ";")
+        call = f"usual ? {name}_usual({passed}) : {call}"
+    lines += [
+        f"const int status = {call};",
+        f"if (status == 0 && s->steps < {_LAST_STEP})",
+        f"{INDENT}s->steps += 1;",
+        "return status;",
+    ]
+    return [INDENT + line for line in lines]
+
+
+def source(program: Program, name: str) -> str:
+    library, mean, arguments = Library(), program.fields[0], program.arguments
+    prior = [literal(value).text for value in program.prior_mean]
+    start = [*statements(program.start, library), f"{INDENT}s->steps = 0;"]
+    functions = [
+        _function(f"void {_signature(name, 'init_at', [mean])}", start),
+        _function(
+            f"void {_signature(name, 'init', [])}",
+            [
+                braced(prior, f"static const {_declaration(mean)}", INDENT),
+                f"{INDENT}{name}_init_at(s, mean);",
+            ],
+        ),
+    ]
+    routines = (
+        ("usual", program.usual, "The common case of the function below, with less arithmetic."),
+        ("general", program.general, "Any step: the first or a later one, with gaps or without."),
+    )
+    for kind, routine, purpose in routines:
+        if routine is not None:
+            lines = [*_unused(routine, arguments), *statements(routine, library)]
+            head = f"/* {purpose} */\nstatic int {_signature(name, kind, arguments)}"
+            functions.append(_function(head, [*lines, f"{INDENT}return 0;"]))
+    step = _function(f"int {_signature(name, 'step', arguments)}", _dispatch(program, name))
+    preamble = f"""\
+{MARK} See {name}.h. */
+#include "{name}.h"
+
+#include <math.h>
+
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "Gaps and failures are found by testing for NaN: compile with -fno-finite-math-only."
+#endif"""
+    return "\n\n".join([preamble, *library.definitions(), *functions, step]) + "\n"

@@ -1,0 +1,198 @@
+"""A traced filter laid out as a state and the routines that change it."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..compiler.c.routine import Place, Routine, rebuilt
+from ..compiler.graph import Graph
+from ..compiler.indexing import Nodes
+from .tracing import Trace, flatten
+
+
+class Variable(NamedTuple):
+    """A field of the state, or an argument."""
+
+    name: str  # made of ASCII letters, digits and underscores
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    meaning: str | None  # the name that the user knows it by; None if it is private
+
+
+class Program(NamedTuple):
+    """`usual` stands in for `general` where no `y` is NaN and the conditions below it hold."""
+
+    fields: list[Variable]
+    arguments: list[Variable]
+    prior_mean: np.ndarray
+    rows: int | None  # how many steps the model's stacks last
+    start: Routine
+    general: Routine
+    usual: Routine | None
+    after_first: bool
+    zeros: list[Place]
+
+
+STEPS = Place("steps", (), True)
+_OUTPUTS = ("mean", "cov", "log_likelihood", "innovation", "innovation_cov")
+
+
+class _Names:
+    """Identifiers that resemble some text, and never repeat."""
+
+    def __init__(self) -> None:
+        self._taken: set[str] = set()
+
+    def __call__(self, prefix: str, text: Any) -> str:
+        words = re.findall("[A-Za-z0-9]+", str(text))
+        name = stem = "_".join([prefix, *words])[:40]
+        while name in self._taken:
+            name = f"{stem}_{len(self._taken)}" if name == stem else f"{name}x"
+        self._taken.add(name)
+        return name
+
+
+def _places(name: str, nodes: Nodes, in_state: bool) -> list[tuple[Place, int]]:
+    return [(Place(name, at, in_state), int(nodes[at])) for at in np.ndindex(nodes.shape)]
+
+
+def _named(tree: Any) -> list[tuple[str, Nodes]]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return [(jax.tree_util.keystr(path), nodes) for path, nodes in leaves if nodes.size]
+
+
+def _unchanging(trace: Trace, real: np.dtype) -> dict[int, Any]:
+    """The entries of the state that no step changes, such as a covariance's structural zeros."""
+    new = dict(zip(flatten(trace.state), flatten(trace.new_state), strict=True))
+    starts = zip(new, map(trace.graph.value, flatten(trace.start_state)), strict=True)
+    fixed = {old: value for old, value in starts if value is not None}
+    while True:
+        graph, moved = rebuilt(trace.graph, [new[old] for old in fixed], fixed, real)
+        kept = {old: value for old, value in fixed.items() if graph.value(moved[new[old]]) == value}
+        if len(kept) == len(fixed):
+            return fixed
+        fixed = kept
+
+
+def _read_later(graph: Graph, roots: Iterable[int], new: Mapping[int, int]) -> set[int]:
+    """The nodes that `roots` need, at this step or through the state at a later one."""
+    found: set[int] = set()
+    pending = list(roots)
+    while pending:
+        if (node := pending.pop()) not in found:
+            found.add(node)
+            pending.extend([new[node]] if node in new else graph.nodes[node].args)
+    return found
+
+
+def _simplified(trace: Trace, real: np.dtype) -> Trace:
+    trees = trace[2:]
+    graph, moved = rebuilt(trace.graph, flatten(trees), _unchanging(trace, real), real)
+    rename = np.vectorize(moved.__getitem__, [np.int64])
+    return Trace(graph, trace.prior_mean.astype(real), *jax.tree.map(rename, trees))
+
+
+def _arguments(trace: Trace, live: set[int], names: _Names) -> list[tuple[str, str, Nodes]]:
+    """The step's arguments. Of the two times, only those that the estimate needs."""
+    u, t, dt = trace.row
+    found = [("y", "y", trace.y)]
+    if isinstance(u, dict):
+        found += [(names("u", key), f"u[{key!r}]", nodes) for key, nodes in u.items()]
+    elif u is not None:
+        found.append(("u", "u", u))
+    times: dict[str, Any] = {"t": t, "dt": dt}
+    return found + [(k, k, v) for k, v in times.items() if v is not None and int(v) in live]
+
+
+def _labels(trace: Trace, writes: list[tuple[Place, int]]) -> dict[int, str]:
+    names, pairs = _Names(), list(writes)
+    for path, nodes in _named(trace.predicted):
+        pairs += _places(f"predicted {path}", nodes, False)
+    if trace.innovation is not None and "innovation" not in trace.outputs:
+        pairs += _places("innovation", trace.innovation, False)
+    labels: dict[int, str] = {}
+    for place, node in pairs:
+        if node not in labels:
+            prefix, _, rest = place.name.replace("_", " ").partition(" ")
+            labels[node] = names(prefix, f"{rest} {place.at}")
+    return labels
+
+
+def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
+    """Store only what changes and is read again, and specialise the step for its usual case."""
+    trace, names = _simplified(trace, real), _Names()
+    graph, fields = trace.graph, []
+    new = dict(zip(flatten(trace.state), flatten(trace.new_state), strict=True))
+    new = {old: node for old, node in new.items() if graph.value(old) is None}
+    estimated = _read_later(graph, flatten(trace.outputs), new)
+    live = estimated | _read_later(graph, [int(trace.status)], new)
+
+    # A place is known by the nodes that it gets at the start and after a step.
+    stored: dict[tuple[int, int], Place] = {}
+    starts, writes = [], []
+    for key in [
+        *(k for k in _OUTPUTS if k in trace.outputs),
+        *sorted(trace.outputs.keys() - _OUTPUTS),
+    ]:
+        name, nodes = key if key in _OUTPUTS else names("extra", key), trace.outputs[key]
+        if nodes.size:
+            fields.append(Variable(name, nodes.shape, graph.nodes[nodes.flat[0]].dtype, key))
+        for place, node in _places(name, nodes, True):
+            first = int(trace.start_outputs[key][place.at])
+            stored.setdefault((first, node), place)
+            starts.append((place, first))
+            writes += [] if node == first else [(place, node)]
+
+    reads, vague = {int(trace.steps): STEPS}, {}
+    for (path, olds), (_, firsts) in zip(
+        _named(trace.state), _named(trace.start_state), strict=True
+    ):
+        name, count = names("kept", path), 0
+        for old, first in zip(flatten(olds), flatten(firsts), strict=True):
+            if old in new and old in live:
+                if (first, new[old]) not in stored:
+                    place = stored[first, new[old]] = Place(name, (count,), True)
+                    starts.append((place, first))
+                    writes.append((place, new[old]))
+                    count += 1
+                reads[old] = stored[first, new[old]]
+                if path.endswith(".vague"):
+                    vague[old] = 0
+        if count:
+            fields.append(Variable(name, (count,), graph.nodes[olds.flat[0]].dtype, None))
+
+    arguments = []
+    for name, meaning, nodes in _arguments(trace, estimated, names):
+        arguments.append(Variable(name, nodes.shape, graph.nodes[nodes.flat[0]].dtype, meaning))
+        reads |= {node: place for place, node in _places(name, nodes, False)}
+    predicted, labels = flatten(trace.predicted), _labels(trace, writes)
+    general = Routine(graph, reads, writes, int(trace.status), predicted, labels)
+    # A time that only a check would read is not asked for.
+    general = general.given({node: 0 for node in flatten(trace.row) if node not in reads}, real)
+    start_reads = {node: place for place, node in _places("mean", trace.start_mean, False)}
+    start = Routine(graph, start_reads, starts, None, [], {})
+
+    zeros = list(dict.fromkeys(reads[old] for old in vague))
+    usual, after_first = _usual(general, zeros, real)
+    return Program(
+        fields, arguments, trace.prior_mean, rows, start, general, usual, after_first, zeros
+    )
+
+
+def _usual(general: Routine, zeros: list[Place], real: np.dtype) -> tuple[Routine | None, bool]:
+    """The step without gaps, past the first and past a diffuse start, if that saves arithmetic."""
+    graph, reads = general.graph, general.reads
+    known: dict[int, Any] = {node: 0 for node, place in reads.items() if place in zeros}
+    after_first = False
+    for name in general.live():
+        op, args = graph.nodes[name][:2]
+        place = reads.get(args[0]) if op in ("eq", "gt") else None
+        if place == STEPS and graph.value(args[1]) == 0:
+            known[name], after_first = op == "gt", True
+        elif place and place.name == "y" and op == "eq" and args[0] == args[1]:
+            known[name] = True
+    usual = general.given(known, real)
+    return (None if usual.arithmetic() == general.arithmetic() else usual), after_first

@@ -1,0 +1,172 @@
+"""A method's start and step, traced and reduced to one graph of scalar operations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from ..compiler.body import like
+from ..compiler.graph import INT, Graph, NotScalar
+from ..compiler.indexing import Nodes, constants, each
+from ..compiler.scalarize import inputs, plain_dtype, scalarize
+from ..data.timeline import Moment, Rows, moment
+from ..errors import Status
+from ..inference.forward import check_width, step_fault
+from ..linalg import diagonal, status_if, with_infinities
+from ..methods.protocol import Estimate, Method
+from ..models import AbstractModel
+from ..models.learnable import resolved
+
+MAX_SIZE = 64
+MAX_OPERATIONS = 200_000
+
+
+class Trace(NamedTuple):
+    """Everything but `graph` and `prior_mean` is a pytree of arrays of its nodes."""
+
+    graph: Graph
+    prior_mean: np.ndarray
+    start_mean: Nodes  # the argument of the start
+    start_state: Any
+    start_outputs: dict[str, Nodes]
+    state: Any  # from here to `row`, the arguments of a step
+    steps: Nodes
+    y: Nodes
+    row: Rows
+    predicted: Any
+    innovation: Nodes | None
+    new_state: Any
+    outputs: dict[str, Nodes]
+    status: Nodes
+    verdict: Nodes | None  # the method's own share of `status`
+
+
+def _call(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, for pytrees of nodes. What is not an array passes through as it is."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    leaves, tree = jax.tree.flatten(arrays)
+    others = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        result = function(*eqx.combine(jax.tree.unflatten(tree, leaves), rest))
+        found, other = eqx.partition(result, eqx.is_array)
+        others.extend([jax.tree.structure(found), other])
+        return jax.tree.leaves(found)
+
+    dtypes = [graph.nodes[leaf.flat[0]].dtype if leaf.size else INT for leaf in leaves]
+    closed = jax.make_jaxpr(flat)(*map(jax.ShapeDtypeStruct, map(np.shape, leaves), dtypes))
+    # What nothing reads must neither fill the graph nor be refused.
+    needed, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
+    consts = [constants(graph, const, plain_dtype(const)) for const in closed.consts]
+    results = scalarize(graph, needed, leaves, consts)
+    return eqx.combine(jax.tree.unflatten(others[0], results), others[1])
+
+
+def _at(model: AbstractModel, index: Any, row: Rows) -> Moment:
+    rows = {name: stack[index] for name, stack in model.stacks().items()}
+    return moment(model.with_arrays(rows), index, row)
+
+
+def _reported(estimate: Estimate, wanted: Sequence[str] | None, method: Method) -> dict[str, Any]:
+    own = ("mean", "cov", "log_likelihood", "innovation", "innovation_cov")
+    found = estimate.extras | {name: getattr(estimate, name) for name in own}
+    found = {name: value for name, value in found.items() if eqx.is_array(value)}
+    for name in wanted or ():
+        if name not in found:
+            raise ValueError(
+                f"`outputs` may name what {type(method).__name__} reports, which is "
+                f"{', '.join(map(repr, found))}; got {name!r}"
+            )
+    names = ("mean", *(("cov",) if wanted is None else wanted))
+    return {name: found[name] for name in names if name in found}
+
+
+def _status(now: Moment, estimate: Estimate, reported: dict[str, Any]) -> Any:
+    """As in `filter`, but judged without arithmetic and without what is not reported."""
+    judged = [estimate.mean, reported.get("log_likelihood")]
+    if estimate.cov is not None:
+        variances = diagonal(estimate.cov)
+        judged.append(jnp.where(variances > 0, 0, variances) if now.model.is_diffuse else variances)
+    finite = jnp.isfinite(jnp.hstack(jax.tree.leaves(judged))).all()
+    status = status_if(*step_fault(now), (~finite, Status.NOT_FINITE))
+    if estimate.status is None:
+        return status
+    return jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
+
+
+def trace(
+    model: AbstractModel, method: Method, dtype: np.dtype, row: Rows, wanted: Sequence[str] | None
+) -> Trace:
+    """Trace a step that equals `Tracker.step`. Only the shapes and dtypes of `row` matter."""
+    graph = Graph(MAX_OPERATIONS, precompute=True)
+
+    def fresh(tree: Any) -> Any:
+        return jax.tree.map(lambda value: inputs(graph, like(value)), tree)
+
+    def prepare(model: AbstractModel, method: Method, row: Rows) -> Any:
+        model = model.resolved(dtype)
+        first = _at(model, jnp.int32(0), row)
+        width = first.model.observation_size(first.step)
+        check_width("y", first, width)
+        if max(model.state_size, width) > MAX_SIZE:
+            raise NotScalar(
+                f"it has {model.state_size} states and {width} observed components, and the limit "
+                f"is {MAX_SIZE} of each"
+            )
+        return model, resolved(method, dtype).prepare(*first), model.prior()[0], width
+
+    def start(model: AbstractModel, method: Method, mean: Any, row: Rows) -> Any:
+        model = eqx.tree_at(lambda m: m.m0, model, mean, is_leaf=lambda node: node is None)
+        state = jax.tree.map(jnp.asarray, method.init(*_at(model, jnp.int32(0), row)))
+        return state, with_infinities(model.prior()[1], model.vague_prior())
+
+    def step(model: AbstractModel, method: Method, old: Any, index: Any, y: Any, row: Rows) -> Any:
+        now, seen = _at(model, index, row), y == y
+        predicted = method.predict(now.model, old, now.step)
+        if not model.predict_first:
+            predicted = jax.tree.map(lambda a, b: jnp.where(index > 0, a, b), predicted, old)
+        new, estimate = method.update(now.model, predicted, jnp.where(seen, y, 0), seen, now.step)
+        reported = _reported(estimate, wanted, method)
+        reported["mean"] = model.wrap_state(reported["mean"])
+        if "innovation" in reported:
+            reported["innovation"] = jnp.where(seen, reported["innovation"], jnp.nan)
+        status = _status(now, estimate, reported)
+        return jax.tree.map(
+            jnp.asarray, (predicted, estimate.innovation, new, reported, status, estimate.status)
+        )
+
+    if model.state_size > MAX_SIZE:
+        raise NotScalar(f"it has {model.state_size} states, and the limit is {MAX_SIZE}")
+    fixed = jax.tree.map(
+        lambda leaf: constants(graph, leaf, plain_dtype(leaf)) if eqx.is_array(leaf) else leaf,
+        (model, method),
+    )
+    first_row = fresh(row)
+    model, method, prior_mean, width = _call(graph, prepare, *fixed, first_row)
+    start_mean = inputs(graph, jax.ShapeDtypeStruct(prior_mean.shape, dtype))
+    start_state, start_cov = _call(graph, start, model, method, start_mean, first_row)
+
+    state = jax.tree.map(
+        lambda nodes: each(lambda node: graph.input(graph.nodes[node].dtype), nodes), start_state
+    )
+    index, y = fresh((np.int32(0), np.zeros(width, dtype)))
+    arguments = state, index, y, fresh(row)
+    results = _call(graph, step, model, method, *arguments)
+    outputs = results[3]
+    start_outputs = {
+        name: each(lambda node: graph.constant(0, graph.nodes[node].dtype), nodes)
+        for name, nodes in outputs.items()
+    } | {"mean": start_mean, "cov": start_cov}
+    if not graph.live(flatten(start_state, results)).isdisjoint(flatten(first_row)):
+        raise NotScalar("its start depends on the first step's inputs or time")
+    prior_mean = np.array([graph.value(node) for node in prior_mean])
+    return Trace(graph, prior_mean, start_mean, start_state, start_outputs, *arguments, *results)
+
+
+def flatten(*trees: Any) -> list[int]:
+    """All the nodes of some pytrees."""
+    return [node for nodes in jax.tree.leaves(trees) for node in np.ravel(nodes).tolist()]

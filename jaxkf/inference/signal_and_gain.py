@@ -1,0 +1,72 @@
+"""What figures and reports derive from a run: the signal behind the observations, and the gain."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..data.series import Series, observed_series
+from ..data.timeline import Moment, Rows, Timeline
+from ..errors import raise_on_failure
+from ..methods.protocol import History, Method
+from ..models import AbstractModel
+from .forward import Health, method_key, run
+from .results import Estimates
+
+
+@eqx.filter_jit
+def _signal(model: AbstractModel, series: Series, mean: Array, cov: Array | None) -> Any:
+    def at(now: Moment, _: Moment, row: Any) -> Any:
+        value, jacobian, _ = now.model.linearize_observation(row[0], now.step)
+        if row[1] is None:
+            return value, None
+        # A state that is not observed may have an infinite variance, from a diffuse start.
+        weights = jacobian[:, :, None] * jacobian[:, None, :]
+        variances = jnp.sum(jnp.where(weights == 0, 0, weights * row[1][None]), (1, 2))
+        return value, jnp.where(jnp.isnan(variances), jnp.inf, jnp.maximum(variances, 0)) ** 0.5
+
+    def one(_: Array, rows: Rows, mean: Array, cov: Array | None) -> Any:
+        return Timeline(model.resolved(series.dtype), rows, series.length).map(at, (mean, cov))
+
+    return series.map(one, mean, cov)
+
+
+def signal(
+    model: AbstractModel, result: Estimates, ys: Any, inputs: Any = None, times: Any = None
+) -> tuple[Float[Array, "*batch T m"], Float[Array, "*batch T m"] | None]:
+    """The estimate of each observation without its noise, and its standard deviation."""
+    series = observed_series(model, ys, inputs, times)
+    if result.mean.shape[-2:] != (series.length, model.state_size):
+        raise ValueError(
+            f"`result` must come from this model and `ys`, and so have shape "
+            f"{(series.length, model.state_size)}; it has shape {result.mean.shape}"
+        )
+    return _signal(model, series, result.mean, result.cov)
+
+
+@eqx.filter_jit
+def _gains(model: AbstractModel, method: Method, series: Series, key: Any) -> Any:
+    def finish(method: Method, history: History, health: Health) -> Any:
+        def at(now: Moment, _: Moment, row: Any) -> Array:
+            state, y, seen = row
+
+            def mean(y: Array) -> Array:
+                return method.update(now.model, state, y, seen, now.step)[1].mean
+
+            return jnp.where(seen[None, :], jax.jacfwd(mean)(y), jnp.nan)
+
+        return history.timeline.map(at, (history.before, history.ys, history.seen)), health
+
+    return run(model, method, series, key, True, finish, keep_states=True)
+
+
+def gains(
+    model: AbstractModel, method: Method, ys: Any, inputs: Any, times: Any, key: Any
+) -> Float[Array, "*batch T n m"]:
+    """The derivative of each step's estimate by its observation; NaN where that is missing."""
+    series = observed_series(model, ys, inputs, times)
+    found, health = _gains(model, method, series, method_key(method, key))
+    raise_on_failure(*health)
+    return found

@@ -1,0 +1,172 @@
+"""The loss on recorded data, and their split into training and validation."""
+
+import dataclasses
+import numbers
+import reprlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from ...data.series import Series, check_observations, observed_series
+from ...data.timeline import Rows
+from ...errors import raise_on_failure
+from ...inference.forward import has_gaps
+from ...inference.results import Filtered
+from ...inference.verbs import filter_series
+from ...methods.default import choose_method
+from ...methods.protocol import Method
+from ...models import AbstractModel
+from ...models.checks import numbers_of
+from .losses import Loss, squared_errors
+from .problem import Objective
+
+_PER_STEP = ("mean", "cov", "log_likelihood_terms", "innovation", "innovation_cov", "extras")
+
+
+def steps_of(result: Filtered, first: Any, length: int) -> Filtered:
+    """Some steps of one sequence's result."""
+    fields = jax.tree.map(
+        lambda rows: lax.dynamic_slice_in_dim(rows, first, length),
+        {name: getattr(result, name) for name in _PER_STEP},
+    )
+    terms = fields["log_likelihood_terms"]
+    return dataclasses.replace(
+        result, **fields, log_likelihood=None if terms is None else terms.sum()
+    )
+
+
+def rows_of(series: Series, sequences: Any) -> Rows:
+    leaves, tree = jax.tree.flatten(series.rows)
+    pairs = zip(leaves, series.batched_rows, strict=True)
+    return jax.tree.unflatten(tree, [x[sequences] if batched else x for x, batched in pairs])
+
+
+class Recorded(Objective):
+    """With a `span`, one whole sequence is filtered and only those of its steps count."""
+
+    series: Series
+    states: Array | None
+    loss: Loss
+    gaps: bool | None
+    random: bool  # whether the method is
+    span: tuple[int, int] | None = None
+
+    def counted(self, rows: Any) -> Any:
+        return rows if rows is None or self.span is None else rows[slice(*self.span)]
+
+    def trimmed(self, result: Filtered) -> Filtered:
+        span = self.span
+        return result if span is None else steps_of(result, span[0], span[1] - span[0])
+
+    def filtered(self, model: AbstractModel, method: Method, key: Any) -> Filtered:
+        key = key if self.random else None
+        return self.trimmed(filter_series(model, method, self.series, key, self.gaps))
+
+    def __call__(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> Array:
+        return self.loss(model, self.filtered(model, method, key), self.counted(self.states))
+
+    def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:
+        result = self.filtered(model, method, key)
+        raise_on_failure(result.status, result.failed_step)
+        if callable(self.loss.kind) and self.states is not None and np.isnan(self.states).any():
+            raise ValueError(
+                "`loss` or its gradient is not finite at the starting values. It gets `states` "
+                "with their NaN: replace those before subtracting, and leave their terms out"
+            )
+
+    def take(self, sequences: Any) -> "Recorded":
+        """The loss on some sequences of a batch."""
+        ys, states = jax.tree.map(lambda rows: rows[sequences], (self.series.ys, self.states))
+        rows = rows_of(self.series, sequences)
+        series = dataclasses.replace(self.series, ys=ys, rows=rows, batch=len(sequences))
+        return dataclasses.replace(self, series=series, states=states)
+
+    def informative(self) -> Bool[np.ndarray, "*batch T"]:
+        """Which of the steps that count have something to compare with."""
+        target = self.series.ys if self.states is None else self.states
+        return ~np.isnan(self.counted(np.asarray(target))).all(-1)
+
+    def observations(self) -> int:
+        return int(np.sum(~np.isnan(self.counted(np.asarray(self.series.ys)))))
+
+    def ready(self, model: AbstractModel, part: str) -> "Recorded":
+        """Checked to have something to learn from, and with what a relative loss divides by."""
+        if not self.observations():
+            raise ValueError(f"`ys` is all NaN{part}, so there is nothing to learn from")
+        if not self.informative().any():
+            raise ValueError(
+                f"`states` is all NaN{part}, so there is nothing to compare the estimates with"
+            )
+        if self.loss.kind != "relative_mse":
+            return self
+        # The default method's mean squared error: for each step of a batch, or for one whole run.
+        result = self.filtered(model, choose_method(model), None)
+        raise_on_failure(result.status, result.failed_step)
+        squares, known = squared_errors(model, result.mean, self.counted(self.states))
+        reference = squares.sum(0) / jnp.maximum(known.sum(0), 1).astype(squares.dtype)
+        return eqx.tree_at(lambda r: r.loss, self, Loss("relative_mse", reference))
+
+
+def true_states(model: AbstractModel, series: Series, states: Any) -> Array | None:
+    if states is None:
+        return None
+    array = numbers_of("states", states)
+    check_observations("states", array)
+    shape = (*[series.batch] * (series.batch is not None), series.length, model.state_size)
+    if array.shape != shape and not (model.state_size == 1 and array.shape == shape[:-1]):
+        raise ValueError(
+            f"`states` must have shape {shape}, with NaN where a value is unknown; got "
+            f"{array.shape}"
+        )
+    return jnp.asarray(array.reshape(shape), series.dtype)
+
+
+def _separate(model: AbstractModel, data: Recorded, given: dict[str, Any]) -> Recorded:
+    rows = data.series.rows
+    used = {"ys": True, "states": data.states, "inputs": rows.u, "times": rows.t}
+    wanted = [name for name, value in used.items() if value is not None]
+    if set(wanted) != {name for name, value in given.items() if value is not None}:
+        raise ValueError(
+            f"`validation` must have the keys {wanted}, like the training data; got {list(given)}"
+        )
+    try:
+        series = observed_series(
+            model, given["ys"], given.get("inputs"), given.get("times"), quiet=True
+        )
+        states = true_states(model, series, given.get("states"))
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"in `validation`, {error}") from None
+    return dataclasses.replace(data, series=series, states=states, gaps=has_gaps(model, series))
+
+
+def split(
+    model: AbstractModel, data: Recorded, validation: Any
+) -> tuple[Recorded, Recorded | None]:
+    """The training and the validation data."""
+    if validation is None:
+        return data.ready(model, ""), None
+    if isinstance(validation, dict):
+        held = _separate(model, data, validation)
+    elif isinstance(validation, numbers.Real) and 0 < float(validation) < 1:
+        total = data.series.batch or data.series.length
+        if total == 1:
+            raise ValueError(
+                "`validation` cannot split a single sequence of a batch, or a single step; give "
+                "one sequence with shape (T, m)"
+            )
+        cut = int(np.clip(round(total * (1 - float(validation))), 1, total - 1))
+        if data.series.batch is None:
+            data, held = (dataclasses.replace(data, span=s) for s in ((0, cut), (cut, total)))
+        else:
+            data, held = data.take(np.arange(cut)), data.take(np.arange(cut, total))
+    else:
+        raise ValueError(
+            "`validation` must be a share between 0 and 1, or data as in dict(ys=..., states=...); "
+            f"got {reprlib.repr(validation)}"
+        )
+    return data.ready(model, " in the training part"), held.ready(model, " in the validation part")

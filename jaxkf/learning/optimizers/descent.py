@@ -1,0 +1,163 @@
+"""Gradient descent with an Optax optimiser: scheduled Adam unless the user brings another."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..objectives.problem import Problem, loss_at
+from .checkpoint import like
+from .history import Record
+
+ROUND = 300  # iterations of one schedule
+_RATE = 0.1  # raw values are free of units, so one rate serves them all
+_CHECKS = 15  # how often in a round the held-out loss is taken, at least
+_HELD_OUT = 4  # batches
+
+
+@functools.lru_cache(maxsize=16)
+def _adam(iterations: int) -> Any:
+    import optax
+
+    warmup = iterations // 20
+    rate = optax.warmup_cosine_decay_schedule(_RATE / 10, _RATE, warmup, iterations, _RATE / 100)
+    # A short memory, since gradients shrink by orders of magnitude on the way in.
+    return optax.adam(rate if warmup else _RATE, b2=0.95, eps=1e-12)
+
+
+@eqx.filter_jit
+def _update(optimizer: Any, point: Any, loss: Any, gradient: Any, state: Any, *problem: Any) -> Any:
+    import optax
+
+    extras = {"value": loss, "grad": gradient, "value_fn": lambda x: loss_at(x, *problem)}
+    return optax.with_extra_args_support(optimizer).update(gradient, state, point, **extras)
+
+
+def signature(optimizer: Any, start: np.ndarray) -> Any:
+    """What tells optimisers apart: their state, and their first steps on a parabola."""
+    import optax
+
+    point = np.ones_like(start)
+    first = state = optimizer.init(point)
+    sizes = []
+    for count in range(1, 4):
+        extras = {"value": np.sum(point**2), "grad": 2 * point, "value_fn": lambda x: (x**2).sum()}
+        update = optax.with_extra_args_support(optimizer).update
+        step, state = update(2 * point, state, point, **extras)
+        # Rounded, since another machine may resume the run.
+        sizes.append(f"{float(np.abs(step).sum()):.3e}")
+        point = point + np.asarray(step) + count
+    return first, sizes
+
+
+def split_key(key: Any) -> tuple[Any, list[Any]]:
+    """The key to train with, and those of the batches that are never trained on."""
+    if key is None:
+        return None, [None]
+    training, *held_out = jax.random.split(key, 1 + _HELD_OUT)
+    return training, held_out
+
+
+@dataclasses.dataclass
+class _Round:
+    """All that a round carries from one iteration to the next, but for the optimiser's state."""
+
+    length: int
+    point: np.ndarray
+    safe: np.ndarray  # the last point that did not break down
+    halfway: np.ndarray
+    size: float  # of the loss
+    typical: float = np.inf  # the gradient's norm, in that unit
+    count: int = 0
+
+    def normalized(self, gradient: np.ndarray, size: float) -> np.ndarray:
+        self.size = 0.9 * min(self.size, 10 * size) + 0.1 * size
+        # One wild run must not fill Adam's memory.
+        norm = float(np.linalg.norm(gradient / self.size))
+        kept = min(norm, 5 * self.typical)
+        typical = kept if self.typical == np.inf else 0.9 * self.typical + 0.1 * kept
+        self.typical = typical or np.inf
+        return gradient / self.size * (kept / norm if norm else 1)
+
+
+class _Descent:
+    def __init__(self, problem: Problem, record: Record, key: Any) -> None:
+        self.problem, self.record = problem, record
+        self.training_key, self.held_out = split_key(key)
+        if not record.history:
+            record.log(self.judge(record.best))
+            self.check(record.best, record.history[0])
+
+    def judge(self, point: np.ndarray) -> float:
+        return self.problem.judge(point, self.held_out)
+
+    def check(self, point: np.ndarray, loss: float, /, **solver: Any) -> None:
+        self.record.offer(point, loss)
+        self.record.checkpoint(point, loss, solver)
+
+    def size(self, loss: float) -> float:
+        return self.problem.observations or self.problem.unit(loss)
+
+    def run(self, optimizer: Any, length: int) -> np.ndarray:
+        """One round from the best point, or the rest of one; returns where it stood halfway."""
+        problem, record, saved = self.problem, self.record, self.record.solver
+        now = _Round(length, record.best, record.best, record.best, self.size(record.best_loss))
+        if saved:
+            now = _Round(**{name: saved[name] for name in vars(now)})
+        chosen = _adam(now.length) if optimizer is None else optimizer
+        state = chosen.init(now.point.astype(problem.dtype))
+        if saved:
+            leaves, tree = jax.tree.flatten(state)
+            state = jax.tree.unflatten(tree, [like(x, saved[str(i)]) for i, x in enumerate(leaves)])
+        period = max(min(now.length // _CHECKS, problem.period), 1)
+        problem.refresh(now.point, self.held_out)
+        while now.count < now.length and record.remaining > 0:
+            state = self.step(now, chosen, state, normalize=optimizer is None)
+            if now.count == now.length // 2:
+                now.halfway = now.point
+            if now.count % period == 0 or now.count == now.length or record.remaining == 0:
+                arrays = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
+                self.check(now.point, self.judge(now.point), **vars(now), **arrays)
+        record.solver = {}
+        return now.halfway
+
+    def step(self, now: _Round, optimizer: Any, state: Any, normalize: bool) -> Any:
+        problem, record, key = self.problem, self.record, self.training_key
+        key = key if key is None else jax.random.fold_in(key, len(record.history))
+        loss, gradient = problem.evaluate(now.point, key)
+        record.log(loss)
+        now.count += 1
+        if loss == np.inf:
+            now.point = (now.point + now.safe) / 2
+            return state
+        if key is None:
+            record.offer(now.point, loss)
+        if normalize:
+            gradient = now.normalized(gradient, self.size(loss))
+        values = (np.asarray(v, problem.dtype) for v in (now.point, loss, gradient))
+        step, new_state = _update(optimizer, *values, state, problem.pair, problem.objective, key)
+        if not np.isfinite(step).all():
+            return state
+        now.safe, now.point = now.point, now.point + np.asarray(step, float)
+        return new_state
+
+    def has_settled(self, halfway: np.ndarray) -> bool:
+        """Whether nothing is gained by going on as of late, nor by going straight downhill."""
+        best, loss = self.record.best, self.record.best_loss
+        self.problem.refresh(best, self.held_out)
+        gradient = np.mean([self.problem.evaluate(best, key)[1] for key in self.held_out], 0)
+        downhill = -gradient / (np.abs(gradient).max() or 1)
+        steps = [best - halfway, *(length * downhill for length in (0.01, 0.1, 1))]
+        gain = loss - min(self.judge(best + step) for step in steps)
+        return bool(loss < np.inf and gain <= self.problem.settled * self.size(loss))
+
+
+def minimize(problem: Problem, record: Record, optimizer: Any, key: Any, length: int) -> None:
+    """Run rounds of `length` iterations until one ends settled. `key` is None for a fixed loss."""
+    descent = _Descent(problem, record, key)
+    while record.remaining > 0 or record.solver:
+        if descent.has_settled(descent.run(optimizer, min(length, record.remaining))):
+            return record.finish(True, "the loss stopped falling")

@@ -1,0 +1,1 @@
+"""Gain tables: their look-up, their design and the search for their breakpoints."""

@@ -1,0 +1,1 @@
+"""Methods that carry one Gaussian: Kalman, extended, sigma-point and second-order."""

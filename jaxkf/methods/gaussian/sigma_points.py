@@ -1,0 +1,105 @@
+"""The unscented and the cubature Kalman filter."""
+
+import abc
+from typing import Any, Self
+
+from jaxtyping import Array, Bool, Float
+
+from ...linalg import Gaussian, Linearization
+from ...models import AbstractModel, Step
+from ...models.sde.model import SDEModel
+from ...models.sde.substep import Substep
+from ..settings import number
+from .base import GaussianMethod
+from .statistical_linearization import Rule, regress
+
+
+class SigmaPointMethod(GaussianMethod):
+    """The Kalman filter on a model made linear by regression on points around the estimate."""
+
+    @abc.abstractmethod
+    def rule(self, size: int) -> Rule:
+        """The points for a state of this size."""
+
+    def linearize_move(self, model: AbstractModel, belief: Gaussian, step: Step) -> Linearization:
+        rule = self.rule(model.state_size)
+        if not isinstance(model, SDEModel):
+            noise = model.process_noise(step)
+            return regress(
+                lambda x: (model.move(x, step), None), belief, rule, model.wrap_state, noise
+            )
+
+        def part(substep: Substep, start: Gaussian) -> Linearization:
+            def move(x: Array) -> tuple[Array, Array]:
+                linear = substep.linearize(x)
+                return linear.value, linear.noise
+
+            return regress(move, start, rule, model.wrap_state, None)
+
+        return model.compose(part, belief, step)
+
+    def linearize_observation(
+        self,
+        model: AbstractModel,
+        belief: Gaussian,
+        y: Float[Array, " m"],
+        seen: Bool[Array, " m"],
+        step: Step,
+    ) -> Linearization:
+        return regress(
+            lambda x: (model.observe(x, step), None),
+            belief,
+            self.rule(model.state_size),
+            model.wrap_observation,
+            model.observation_noise(step),
+        )
+
+
+class UKF(SigmaPointMethod):
+    """The unscented Kalman filter, on 2n + 1 scaled sigma points drawn anew for each update.
+
+    With the defaults no weight is negative, and the mean and variance of the square of a scalar
+    are exact. Each of the three numbers may be marked by `kf.learn`.
+
+    Args:
+        alpha: With `kappa`, sets the points at α √(n + κ) standard deviations from the mean.
+        beta: Extra weight on the center point in covariances; 2 suits a Gaussian.
+        kappa: See `alpha`. Covariances stay positive semidefinite if β + α² κ / n ≥ 0.
+        sqrt: Carry a factor of the covariance, as in `Kalman`.
+    """
+
+    alpha: Any
+    beta: Any
+    kappa: Any
+
+    def __init__(
+        self, alpha: Any = 1.0, beta: Any = 2.0, kappa: Any = 0.0, sqrt: bool = False
+    ) -> None:
+        self.alpha = number("alpha", alpha, lambda value: value > 0, "above zero")
+        self.beta = number("beta", beta, lambda value: value >= 0, "at least zero")
+        self.kappa = number("kappa", kappa, lambda _: True, "a number")
+        self.sqrt = sqrt
+
+    def prepare(self, model: AbstractModel, step: Step) -> Self:
+        if isinstance(self.kappa, float) and self.kappa <= -model.state_size:
+            raise ValueError(
+                f"`kappa` must be above -n, which is {-model.state_size}; got {self.kappa}"
+            )
+        return self
+
+    def rule(self, size: int) -> Rule:
+        return Rule(self.alpha * (size + self.kappa) ** 0.5, self.beta - self.alpha**2)
+
+
+class CubatureKF(SigmaPointMethod):
+    """The cubature Kalman filter: 2n points of equal weight, and nothing to tune.
+
+    Args:
+        sqrt: Carry a factor of the covariance, as in `Kalman`.
+    """
+
+    def __init__(self, sqrt: bool = False) -> None:
+        self.sqrt = sqrt
+
+    def rule(self, size: int) -> Rule:
+        return Rule(size**0.5, -1.0)

@@ -1,0 +1,106 @@
+"""Statistical linear regression: the affine map that fits a function best on sigma points.
+
+Along each column of the covariance's Cholesky factor, the two points give a slope and a
+curvature. The slopes are the map; the curvatures shift its value and add to its noise.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...linalg import (
+    Factor,
+    Gaussian,
+    Linearization,
+    diagonal,
+    epsilon,
+    ldl,
+    matmul,
+    mirror,
+    reciprocal,
+    safe_sqrt,
+    with_value,
+)
+from ...linalg.products import invert_unit
+
+# Rounding error in a difference of two results, in units of epsilon times their terms' size.
+_ROUNDING = 4
+
+
+class Rule(NamedTuple):
+    """The scaled unscented transform, in the two numbers that its results depend on."""
+
+    reach: Any  # the points' distance from the mean in standard deviations: α √(n + κ)
+    correction: Any  # β - α²
+
+
+def _tangent(function: Callable[[Array], Any], x: Array, value: Array) -> Array:
+    """The Jacobian, or NaN if the function has none: sigma points can do without."""
+    try:
+        return jax.jacfwd(lambda x: function(x)[0])(lax.stop_gradient(x))
+    except (TypeError, ValueError, NotImplementedError):
+        return jnp.full((len(value), len(x)), jnp.nan, x.dtype)
+
+
+def _resolved_factor(belief: Gaussian) -> Factor:
+    """The covariance's factor, without the variances that are lost in rounding beside the mean.
+
+    Points could not differ along those, and the derivatives of their roots would be huge.
+    """
+    lost = safe_sqrt(diagonal(belief.cov)) <= epsilon(belief.mean) ** 0.75 * jnp.abs(belief.mean)
+    return ldl(with_value(jnp.where(lost[:, None] | lost[None, :], 0, belief.cov), belief.cov))
+
+
+def regress(
+    function: Callable[[Array], tuple[Float[Array, " m"], Any]],
+    belief: Gaussian,
+    rule: Rule,
+    wrap: Callable[[Array], Array],
+    noise: Float[Array, "m m"] | None,
+) -> Linearization:
+    """Fit `function`, which returns its value and, unless `noise` is given, its noise there."""
+    mean, factor, n = belief.mean, _resolved_factor(belief), len(belief.mean)
+    directions, lengths = factor.unit.T, rule.reach * safe_sqrt(factor.pivots)[:, None]
+    offsets = lengths * directions
+    center, center_noise = function(mean)
+    results, noises = jax.vmap(function)(mean[None, :] + jnp.concatenate([offsets, -offsets]))
+
+    tangent = lax.stop_gradient(_tangent(function, mean, center))
+    tangent_slopes = matmul(directions, tangent.T)
+    expected = lengths * tangent_slopes
+    ahead = _change(results[:n] - center[None, :], expected, wrap)
+    behind = _change(results[n:] - center[None, :], -expected, wrap)
+    rise, bend = (ahead - behind) / 2, (ahead + behind) / 2
+
+    # Differences say nothing along a direction with too little variance, or none. Wherever they
+    # match the tangent to rounding it stands in, which also makes linear models exact.
+    sizes = jnp.abs(center) + matmul(jnp.abs(tangent), jnp.abs(mean))
+    sizes = sizes[None, :] + matmul(jnp.abs(offsets), jnp.abs(tangent).T)
+    rounding = _ROUNDING * epsilon(mean) * sizes
+    rounding = jnp.where(jnp.isfinite(rounding), rounding, -1)
+    straight = jnp.abs(rise - expected) <= rounding
+    slopes = with_value(jnp.where(straight, expected, rise), rise) * reciprocal(lengths)
+    slopes = with_value(jnp.where(straight, tangent_slopes, slopes), slopes)
+    jacobian = matmul(slopes.T, invert_unit(factor.unit))
+    jacobian = with_value(jnp.where(straight.all(0)[:, None], tangent, jacobian), jacobian)
+    bend = with_value(jnp.where(jnp.abs(bend) <= rounding, 0, bend), bend) / rule.reach
+
+    shift = jnp.sum(bend, 0) / rule.reach
+    if noise is None:
+        # The center's weight may be negative, and would make this average indefinite.
+        outer = jnp.minimum(n / rule.reach**2, 1)
+        noise = (1 - outer) * center_noise + outer * jnp.mean(noises, 0)
+    misfit = matmul(bend.T, bend) + rule.correction * shift[:, None] * shift[None, :]
+    return Linearization(center + shift, jacobian, noise + mirror(misfit))
+
+
+def _change(raw: Array, expected: Array, wrap: Callable[[Array], Array]) -> Array:
+    """A difference of angles is wrapped, unless the points really are over half a turn apart."""
+    wrapped = wrap(raw)
+    if wrapped is raw:
+        return raw
+    return jnp.where(jnp.abs(raw - expected) < jnp.abs(wrapped - expected), raw, wrapped)

@@ -1,0 +1,142 @@
+"""A shortcut for large time-invariant models: once the covariance has settled, reuse it.
+
+A step then costs O(n²), not O(n³). It is not enough that the covariance has stopped changing,
+since its derivatives may not have (a prior at the steady state). So a probe is carried through
+the error dynamics as well, and must have died away: the filter has then forgotten its start,
+in value and in every derivative. A gap starts the count again.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...linalg import (
+    Gaussian,
+    condition,
+    diagonal,
+    epsilon,
+    matmul,
+    propagate,
+    rarely,
+    safe_sqrt,
+    spread,
+)
+from ...linalg.factors import ROUNDING
+from ...linalg.products import SMALL_SYSTEM
+from ...models import AbstractModel, LinearModel, Step
+from ..protocol import Estimate, Method
+
+
+class _Update(NamedTuple):
+    """The part of an update that does not depend on the observed values."""
+
+    cov: Array
+    gain: Array
+    innovation_cov: Array
+    whitening: Array
+    peak: Array  # the log-likelihood of a zero innovation
+    status: Array
+
+
+class _State(NamedTuple):
+    mean: Array
+    predicted: Array
+    update: _Update
+    probe: Array
+    regular: Array  # whether the last update saw every component
+    settled: Array
+
+
+def _probe(cov: Array) -> Array:
+    """A direction in no special relation to any model, in the units of the state."""
+    deviations = safe_sqrt(diagonal(cov))
+    return jnp.where(deviations > 0, deviations, 1) * np.sin(
+        np.arange(1, len(cov) + 1), dtype=cov.dtype
+    )
+
+
+class SettlingKalman(Method):
+    """`Kalman()`, with the shortcut."""
+
+    def init(self, model: AbstractModel, step: Step) -> _State:
+        mean, cov = model.prior()
+        noise = model.observation_noise(step)
+        gain = jnp.zeros((len(mean), len(noise)), mean.dtype)
+        update = _Update(cov, gain, noise, noise, jnp.zeros((), mean.dtype), jnp.int32(0))
+        return _State(
+            mean, cov, update, lax.stop_gradient(_probe(cov)), jnp.bool_(False), jnp.bool_(False)
+        )
+
+    def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
+        move = model.linearize_move(state.mean, step)
+
+        def in_full() -> tuple[Array, Array, Array]:
+            cov = propagate(Gaussian(state.mean, state.update.cov), move).cov
+            probe = jnp.where(state.regular, matmul(move.jacobian, state.probe), _probe(cov))
+            eps, deviations = epsilon(cov), safe_sqrt(diagonal(cov))
+            slack = 4 * ROUNDING * eps * deviations[:, None] * deviations[None, :]
+            forgotten = jnp.all(jnp.abs(probe) <= eps**0.5 * deviations)
+            still = jnp.all(jnp.abs(cov - state.predicted) <= slack)
+            return cov, lax.stop_gradient(probe), state.regular & forgotten & still
+
+        cov, probe, settled = rarely(
+            ~state.settled, in_full, (state.predicted, state.probe, state.settled)
+        )
+        return state._replace(mean=move.value, predicted=cov, probe=probe, settled=settled)
+
+    def update(
+        self,
+        model: AbstractModel,
+        state: _State,
+        y: Float[Array, " m"],
+        seen: Bool[Array, " m"],
+        step: Step,
+    ) -> tuple[_State, Estimate]:
+        linear = model.linearize_observation(state.mean, step)
+        innovation = model.wrap_observation(y - linear.value)
+        residual, settled = jnp.where(seen, innovation, 0), state.settled & jnp.all(seen)
+
+        def in_full() -> _Update:
+            # Nothing here may read the data, or a batch could not share it.
+            belief = Gaussian(jnp.zeros(state.mean.shape, y.dtype), state.predicted)
+            nothing = jnp.zeros(y.shape, y.dtype)
+            result = condition(belief, linear._replace(value=nothing), nothing, seen)
+            assert result.whitening is not None
+            return _Update(
+                result.belief.cov,
+                result.gain,
+                spread(belief, linear),
+                result.whitening,
+                result.log_likelihood,
+                result.status,
+            )
+
+        def check_agreement() -> Array:
+            return condition(Gaussian(state.mean, state.predicted), linear, residual, seen).status
+
+        update = rarely(~settled, in_full, state.update)
+        singular = jnp.any(diagonal(update.whitening) == 0)
+        mean = model.wrap_state(state.mean + matmul(update.gain, residual))
+        probe = state.probe - matmul(update.gain, matmul(linear.jacobian, state.probe))
+        probe = lax.stop_gradient(jnp.where(settled, state.probe, probe))
+        estimate = Estimate(
+            mean,
+            update.cov,
+            update.peak - 0.5 * jnp.sum(matmul(update.whitening, residual) ** 2),
+            innovation,
+            update.innovation_cov,
+            rarely(singular, check_agreement, update.status),
+        )
+        return _State(mean, state.predicted, update, probe, jnp.all(seen), settled), estimate
+
+    def states_for_history(self, before: _State, after: _State) -> tuple[Gaussian, Gaussian]:
+        return Gaussian(before.mean, before.predicted), Gaussian(after.mean, after.update.cov)
+
+
+def can_settle(model: LinearModel) -> bool:
+    """Whether the shortcut applies to the model, and pays."""
+    varies = any(callable(getattr(model, name)) or name in model.stacks() for name in "FQHR")
+    return not (varies or model.is_diffuse or model.state_size <= SMALL_SYSTEM)

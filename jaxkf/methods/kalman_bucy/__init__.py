@@ -1,0 +1,1 @@
+"""The Kalman-Bucy filter, classical and regularised."""

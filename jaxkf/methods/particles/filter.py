@@ -1,0 +1,196 @@
+"""The bootstrap particle filter."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ...errors import Status
+from ...linalg import rarely, status_if
+from ...linalg.moments import MAX_ORDER, shape_extras
+from ...models import AbstractModel, Step
+from ...models.checks import check_choice, check_count
+from .. import weighted_points
+from ..protocol import Estimate, History, Method
+from ..settings import check_smooths_means, fixed_number
+from ..weighted_points import LOG_ZERO
+from . import smoother
+from . import weights as particle_weights
+from .resampling import SCHEMES, ancestors
+
+
+class Particles(NamedTuple):
+    points: Float[Array, "N n"]
+    log_weights: Float[Array, " N"]
+    parents: Int[Array, " N"]  # each point's place at the step before
+
+
+def _check_density(function: Any) -> None:
+    expected = "`log_density` must be a function of (y, x, step)"
+    if not callable(function):
+        raise TypeError(f"{expected}, got {type(function).__name__}")
+    try:
+        inspect.signature(function).bind(None, None, None)
+    except TypeError:
+        raise TypeError(f"{expected}, but it takes {inspect.signature(function)}") from None
+    except ValueError:  # it has no signature
+        pass
+
+
+class ParticleFilter(Method):
+    """The bootstrap particle filter, with gradients that account for resampling.
+
+    `extras` has "ess", the effective sample size after each update; with an `order` above 2, the
+    marginals' "mean", "central_moments", "skewness", excess "kurtosis" (from order 4) and "mode".
+
+    Args:
+        particles: How many.
+        resampling: "systematic", "stratified" or "multinomial".
+        threshold: Resample when the effective sample size falls below this share of
+            `particles`: 0 is never, and 1 is always.
+        soft: At 0, resampled weights are equal but keep their ancestors' derivatives, and the
+            gradient tends to the true one. Above 0, this share of the draws ignores the weights
+            (soft resampling): the gradient is less noisy, but biased.
+        log_density: A function of (y, x, step) to use in place of the model's Gaussian noise, or
+            an Equinox module with learnable values. If it returns a number for each component,
+            gaps are left out for it. If it returns one for all, it finds NaN in a partial gap.
+        order: The highest moment reported, from 2 to 6.
+        estimate: "mean", or "mode" for the peak of each marginal's series of that `order`.
+        keep_particles: Also report all "particles" (N, n) and their "weights" at every step.
+    """
+
+    particles: int = eqx.field(static=True)
+    resampling: str = eqx.field(static=True)
+    threshold: float = eqx.field(static=True)
+    soft: float = eqx.field(static=True)
+    log_density: Callable[[Array, Array, Step], Any] | None
+    order: int = eqx.field(static=True)
+    estimate: str = eqx.field(static=True)
+    keep_particles: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        particles: int = 1000,
+        *,
+        resampling: str = "systematic",
+        threshold: float = 0.5,
+        soft: float = 0.0,
+        log_density: Callable[[Array, Array, Step], Any] | None = None,
+        order: int = 2,
+        estimate: str = "mean",
+        keep_particles: bool = False,
+    ) -> None:
+        self.particles = check_count("particles", particles)
+        check_choice("resampling", resampling, SCHEMES)
+        self.threshold = fixed_number("threshold", threshold, lambda v: 0 <= v <= 1, "from 0 to 1")
+        self.soft = fixed_number("soft", soft, lambda v: 0 <= v < 1, "at least 0 and below 1")
+        if log_density is not None:
+            _check_density(log_density)
+        self.order = check_count("order", order, 2)
+        if order > MAX_ORDER:
+            raise ValueError(f"`order` must be at most {MAX_ORDER}, got {order}")
+        check_choice("estimate", estimate, ("mean", "mode"))
+        if estimate == "mode" and order == 2:
+            raise ValueError('estimate="mode" needs an `order` of 3 or more: at 2 it is the mean')
+        check_choice("keep_particles", keep_particles, (False, True))
+        self.resampling, self.log_density = resampling, log_density
+        self.estimate, self.keep_particles = estimate, keep_particles
+
+    @property
+    def needs_key(self) -> bool:
+        return True
+
+    @property
+    def reads_data(self) -> bool:
+        return self.log_density is not None
+
+    def init(self, model: AbstractModel, step: Step) -> Particles:
+        assert step.key is not None
+        count = self.particles
+        normals = jax.random.normal(step.key, (count, model.state_size), model.dtype)
+        equal = jnp.full(count, -math.log(count), model.dtype)
+        return Particles(
+            weighted_points.from_prior(model, normals), equal, jnp.arange(count, dtype=np.int32)
+        )
+
+    def _resample(self, state: Particles, key: PRNGKeyArray) -> Particles:
+        count, logs = self.particles, weighted_points.normalized(state.log_weights)
+        same = jnp.arange(count, dtype=np.int32)
+        if self.threshold == 0:
+            return state._replace(parents=same)
+        odds = lax.stop_gradient(logs)
+        due = (self.threshold == 1) | (jnp.sum(jnp.exp(odds) ** 2) * self.threshold * count > 1)
+        if self.soft:
+            odds = jnp.log((1 - self.soft) * jnp.exp(logs) + self.soft / count)
+        shares = jnp.exp(lax.stop_gradient(odds))
+        parents = rarely(due, lambda: ancestors(self.resampling, shares, key), same)
+        # Importance weights of the draw: the likelihood stays unbiased, and they carry derivatives.
+        log_weights = jnp.where(due, state.log_weights - odds - math.log(count), state.log_weights)
+        return Particles(state.points[parents], log_weights[parents], parents)
+
+    def predict(self, model: AbstractModel, state: Particles, step: Step) -> Particles:
+        assert step.key is not None
+        choice_key, move_key = jax.random.split(step.key)
+        state = self._resample(state, choice_key)
+        shape = (self.particles, model.normals_per_move(step))
+        normals = jax.random.normal(move_key, shape, model.dtype)
+        return state._replace(points=weighted_points.moved(model, state.points, step, normals))
+
+    def update(
+        self,
+        model: AbstractModel,
+        state: Particles,
+        y: Float[Array, " m"],
+        seen: Bool[Array, " m"],
+        step: Step,
+    ) -> tuple[Particles, Estimate]:
+        points, expected = state.points, weighted_points.observed(model, state.points, step)
+        before = weighted_points.of_observations(
+            model, expected, jnp.exp(weighted_points.normalized(state.log_weights))
+        )
+        if self.log_density is None:
+            noise = model.observation_noise(step)
+            factor = particle_weights.seen_noise(noise, seen)
+            logs = particle_weights.gaussian(model, expected, y, seen, factor)
+            innovation_cov, indefinite = before.cov + noise, jnp.any(factor.pivots < 0)
+        else:
+            logs = particle_weights.custom(self.log_density, points, y, seen, before.mean, step)
+            innovation_cov, indefinite = None, jnp.bool_(False)
+
+        logs = jnp.maximum(state.log_weights + logs, LOG_ZERO)
+        scaled = weighted_points.normalized(logs)
+        weights = jnp.exp(scaled)
+        after = weighted_points.of_states(model, points, weights)
+        extras = {"ess": 1 / jnp.sum(weights**2)}
+        if self.order > 2:
+            extras |= shape_extras(after.mean, after.deviations, weights, self.order)
+            extras["mode"] = model.wrap_state(extras["mode"])
+        if self.keep_particles:
+            extras |= {"particles": points, "weights": weights}
+        # Over a gap the weights keep their total, which belongs to the next observation's term.
+        return state._replace(log_weights=jnp.where(seen.any(), scaled, logs)), Estimate(
+            mean=extras["mode"] if self.estimate == "mode" else after.mean,
+            cov=after.cov,
+            log_likelihood=jnp.where(seen.any(), weighted_points.log_sum(logs), 0),
+            innovation=model.wrap_observation(y - before.mean),
+            innovation_cov=innovation_cov,
+            status=status_if(
+                (indefinite, Status.INDEFINITE),
+                (jnp.all(logs <= LOG_ZERO), Status.IMPOSSIBLE_OBSERVATION),
+            ),
+            extras=extras,
+        )
+
+    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+        check_smooths_means(self)
+        return smoother.smooth(history)
+
+    def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
+        return smoother.sample(history, key)

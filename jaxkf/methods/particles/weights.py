@@ -1,0 +1,57 @@
+"""The log density of an observation at each particle."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...linalg import Factor, ldl, matmul, reciprocal
+from ...linalg.products import invert_unit
+from ...models import AbstractModel, Step
+from ..weighted_points import LOG_ZERO
+
+
+def seen_noise(noise: Float[Array, "m m"], seen: Bool[Array, " m"]) -> Factor:
+    """The factor of the seen components' noise, with unit noise in the others."""
+    identity = np.eye(len(seen), dtype=noise.dtype)
+    return ldl(jnp.where(seen[:, None] & seen[None, :], noise, identity))
+
+
+def gaussian(
+    model: AbstractModel, expected: Float[Array, "N m"], y: Array, seen: Array, noise: Factor
+) -> Float[Array, " N"]:
+    """The model's own density. A component without noise rules out the particles that miss it."""
+    residuals = jnp.where(seen[None, :], model.wrap_observation(y[None, :] - expected), 0)
+    white, noisy = matmul(residuals, invert_unit(noise.unit).T), noise.pivots > 0
+    logs = jnp.log(jnp.where(noisy, noise.pivots, 1)) + math.log(2 * math.pi)
+    squares = jnp.sum(white * (white * reciprocal(noise.pivots)[None, :]), 1)
+    density = -0.5 * (jnp.sum(jnp.where(seen & noisy, logs, 0)) + squares)
+    rounding = 16 * jnp.finfo(y.dtype).eps * (jnp.abs(expected) + jnp.abs(residuals))
+    missed = jnp.any(~noisy[None, :] & (jnp.abs(white) > rounding), 1)
+    return jnp.where(missed, LOG_ZERO, density)
+
+
+def custom(
+    log_density: Any, points: Array, y: Array, seen: Array, typical: Array, step: Step
+) -> Float[Array, " N"]:
+    """A user's density: one number for the whole observation, or one for each component."""
+
+    def at(y: Array) -> Array:
+        return jax.vmap(lambda x: jnp.asarray(log_density(y, x, step), x.dtype))(points)
+
+    # What is masked afterward must still have finite derivatives, so it gets a likely value.
+    filled = jnp.where(seen, y, lax.stop_gradient(typical))
+    shape = jax.eval_shape(at, y).shape[1:]
+    if shape == y.shape:
+        return jnp.sum(jnp.where(seen[None, :], at(filled), 0), 1)
+    if shape != ():
+        raise ValueError(
+            f"`log_density` must return one number, or one for each of the {len(y)} observed "
+            f"components; it returned shape {shape}"
+        )
+    # Only the function itself can leave a component out of a joint density.
+    return jnp.where(seen.any(), at(jnp.where(seen | ~seen.any(), filled, jnp.nan)), 0)

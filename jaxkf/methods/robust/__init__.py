@@ -1,0 +1,1 @@
+"""Outlier handling around any Gaussian method."""

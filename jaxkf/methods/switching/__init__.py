@@ -1,0 +1,1 @@
+"""Filters for a model that switches between modes."""

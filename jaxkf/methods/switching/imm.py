@@ -1,0 +1,149 @@
+"""The interacting multiple model filter."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ...data.timeline import Moment
+from ...errors import Status
+from ...linalg import Gaussian, Linearization, status_if
+from ...models import AbstractModel, Step
+from .. import weighted_points
+from ..gaussian.base import GaussianMethod, check_gaussian
+from ..gaussian.ekf import EKF
+from ..protocol import Estimate, History, Method
+from ..weighted_points import LOG_ZERO
+from . import mixture
+from .arguments import as_model, checked_modes, checked_probabilities, log_probabilities, own_step
+from .mixture import Mixture, collapse, pick, stack
+
+
+class IMM(Method):
+    """A Gaussian filter for each of several modes, between which the system switches at random.
+
+    `extras` has each mode's "probabilities" (K,), "mode_means" (K, n) and "mode_covs".
+
+    Args:
+        modes: Each is a dict of changes to the model that the verb is given, such as `{}` or
+            `{"Q": 10.0}`; what it leaves alone is shared, also in learning. Or it is a whole
+            model with the same states, which runs on the given model's `dt`.
+        transition: Entry (i, j) is the probability of going from mode i to mode j in a step. Or
+            the probability of staying, for all modes or for each, with the rest shared evenly.
+            Mark a matrix with `kf.learn.positive` (its rows are then normalised), and a
+            probability of staying with `kf.learn.bounded`.
+        probabilities: The modes' probabilities where `m0` stands; by default equal.
+        method: The filter in each mode: `EKF` (the default, exact on a linear mode), `UKF`,
+            `Robust` or any other that carries one Gaussian.
+    """
+
+    modes: tuple[Any, ...]
+    transition: Any
+    probabilities: Any
+    method: Any  # once prepared, one for each mode
+
+    def __init__(
+        self,
+        modes: Sequence[Mapping[str, Any] | AbstractModel],
+        transition: Any = 0.95,
+        *,
+        probabilities: Any = None,
+        method: GaussianMethod | None = None,
+    ) -> None:
+        self.modes = checked_modes(modes)
+        count = len(self.modes)
+        shapes = (), (count,), (count, count)
+        self.transition = checked_probabilities("transition", transition, shapes)
+        if probabilities is None:
+            probabilities = [1 / count] * count
+        self.probabilities = checked_probabilities("probabilities", probabilities, ((count,),))
+        self.method = EKF() if method is None else check_gaussian(method)
+
+    @property
+    def reads_data(self) -> bool:
+        return True
+
+    def prepare(self, model: AbstractModel, step: Step) -> Self:
+        modes = tuple(as_model(f"modes[{i}]", m, model, step) for i, m in enumerate(self.modes))
+        methods = tuple(self.method.prepare(mode, own_step(mode, step)) for mode in modes)
+        count, matrix = len(modes), self.transition
+        if matrix.ndim < 2:
+            stay = jnp.broadcast_to(matrix, count)[:, None]
+            matrix = jnp.where(np.eye(count, dtype=bool), stay, (1 - stay) / (count - 1))
+        return eqx.tree_at(
+            lambda imm: (imm.modes, imm.method, imm.transition), self, (modes, methods, matrix)
+        )
+
+    def _each(self, step: Step) -> list[tuple[GaussianMethod, AbstractModel, Step]]:
+        return [
+            (method, mode, own_step(mode, step))
+            for method, mode in zip(self.method, self.modes, strict=True)
+        ]
+
+    def init(self, model: AbstractModel, step: Step) -> Mixture:
+        beliefs = [method.init(mode, own) for method, mode, own in self._each(step)]
+        return Mixture(stack(beliefs), log_probabilities(self.probabilities))
+
+    def predict(self, model: AbstractModel, state: Mixture, step: Step) -> Mixture:
+        joint = state.log_probabilities[:, None] + log_probabilities(self.transition)
+        origins = jnp.exp(weighted_points.normalized(joint))
+        beliefs = [
+            method.predict(mode, collapse(model, state.beliefs, origins[:, j]), own)
+            for j, (method, mode, own) in enumerate(self._each(step))
+        ]
+        return Mixture(stack(beliefs), weighted_points.log_sum(joint))
+
+    def update(
+        self,
+        model: AbstractModel,
+        state: Mixture,
+        y: Float[Array, " m"],
+        seen: Bool[Array, " m"],
+        step: Step,
+    ) -> tuple[Mixture, Estimate]:
+        results, faults = [], []
+        for j, (method, mode, own) in enumerate(self._each(step)):
+            results.append(method.update(mode, pick(state.beliefs, j), y, seen, own))
+            faults.append(_fault(mode, own))
+        beliefs, each = stack(results)
+        logs = state.log_probabilities + mixture.evidence(each.log_likelihood, each.status)
+        after = Mixture(beliefs, jnp.maximum(weighted_points.normalized(logs), LOG_ZERO))
+
+        prior, posterior = jnp.exp(state.log_probabilities), jnp.exp(after.log_probabilities)
+        total = collapse(model, beliefs._replace(factor=None), posterior)
+        innovations = weighted_points.of_observations(model, each.innovation, prior)
+        within = jnp.sum(prior[:, None, None] * each.innovation_cov, 0)
+        broken = jnp.where(each.status == Status.IMPOSSIBLE_OBSERVATION.value, 0, each.status)
+        impossible = status_if((jnp.all(logs < LOG_ZERO / 2), Status.IMPOSSIBLE_OBSERVATION))
+        return after, Estimate(
+            mean=total.mean,
+            cov=total.cov,
+            log_likelihood=jnp.where(seen.any(), weighted_points.log_sum(logs), 0),
+            innovation=innovations.mean,
+            innovation_cov=innovations.cov + within,
+            status=jnp.max(jnp.stack([*faults, jnp.max(broken), impossible])),
+            extras={"probabilities": posterior, "mode_means": each.mean, "mode_covs": each.cov},
+        )
+
+    def _move(self, index: int, belief: Gaussian, following: Moment) -> Linearization:
+        method, mode, own = self._each(following.step)[index]
+        return method.linearize_move(mode, belief, own)
+
+    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+        logs = log_probabilities(self.transition)
+        return mixture.smooth(history.timeline, history.after, logs, self._move)
+
+    def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
+        logs = log_probabilities(self.transition)
+        return mixture.sample(history.timeline, history.after, logs, self._move, key)
+
+
+def _fault(mode: AbstractModel, step: Step) -> Array:
+    """What the driver checks of the model that it was given, but cannot see of a mode."""
+    moved = mode.predict_first or step.index > 0
+    bad = mode.bad_noise("R", step) | (moved & mode.bad_noise("Q", step))
+    exhausted = step.index >= min(map(len, mode.stacks().values()), default=np.iinfo(np.int32).max)
+    return status_if((bad, Status.INDEFINITE), (exhausted, Status.NOT_FINITE))

@@ -1,0 +1,142 @@
+"""Mixtures of Gaussians: collapsing one, and passing backward through a switching model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...data.timeline import Moment, Timeline
+from ...errors import Status
+from ...linalg import (
+    Conditioned,
+    Gaussian,
+    Linearization,
+    condition,
+    diagonal,
+    ldl,
+    matmul,
+    sandwich,
+)
+from ...linalg.factors import triangularize
+from ...linalg.guards import with_value
+from ...models import AbstractModel
+from .. import weighted_points
+from ..weighted_points import LOG_ZERO
+
+
+class Mixture(NamedTuple):
+    beliefs: Gaussian  # with a leading axis of modes
+    log_probabilities: Float[Array, " K"]
+
+
+# The linearised move, under the mode with this index, of a belief into a step.
+Move = Callable[[int, Gaussian, Moment], Linearization]
+
+
+def stack(trees: Any) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def pick(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def collapse(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"]) -> Gaussian:
+    """The Gaussian with the mixture's mean and covariance."""
+    means = weighted_points.of_states(model, beliefs.mean, weights)
+    cov = means.cov + jnp.sum(weights[:, None, None] * beliefs.cov, 0)
+    if beliefs.factor is None:
+        return Gaussian(means.mean, cov)
+    factor = triangularize(
+        jnp.hstack([*beliefs.factor.unit, means.deviations.T]),
+        jnp.concatenate([(weights[:, None] * beliefs.factor.pivots).ravel(), weights]),
+        diagonal(cov),
+    )
+    return Gaussian(means.mean, with_value(factor.matrix(), cov), factor)
+
+
+def evidence(log_likelihood: Array, status: Array) -> Array:
+    """A mode under which the data cannot happen is ruled out, and is no failure of the run."""
+    return jnp.where(status == Status.IMPOSSIBLE_OBSERVATION.value, LOG_ZERO, log_likelihood)
+
+
+def _given_next(
+    move: Move, mode: int, following: Moment, beliefs: Gaussian, later: Array
+) -> Conditioned:
+    """Each belief, given that the next state is `later` and was reached under `mode`."""
+
+    def one(belief: Gaussian) -> Conditioned:
+        linear = move(mode, belief, following)
+        residual = following.model.wrap_state(later - linear.value)
+        return condition(belief, linear, residual, jnp.ones(len(later), bool))
+
+    return jax.vmap(one)(beliefs)
+
+
+def _origins(given: Conditioned, log_priors: Array) -> Array:
+    """The log probability of each earlier mode. If none fits the state, the state tells nothing."""
+    fits = evidence(given.log_likelihood, given.status)
+    logs = jnp.where(jnp.any(fits + log_priors > LOG_ZERO / 2), fits + log_priors, log_priors)
+    return weighted_points.normalized(logs)
+
+
+def smooth(
+    timeline: Timeline, filtered: Mixture, log_transition: Float[Array, "K K"], move: Move
+) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+    """A backward step for each pair of modes, weighted as if the next state were at its mean."""
+    modes, last = range(len(log_transition)), timeline.length - 1
+
+    def step(later: Mixture, now: Moment, following: Moment, here: Mixture) -> Any:
+        pairs, joint = [], []
+        for j in modes:
+            given = _given_next(move, j, following, here.beliefs, later.beliefs.mean[j])
+            carried = jax.vmap(sandwich, (0, None))(given.gain, later.beliefs.cov[j])
+            pairs.append(Gaussian(given.belief.mean, given.belief.cov + carried))
+            origins = _origins(given, here.log_probabilities + log_transition[:, j])
+            joint.append(jnp.maximum(origins + later.log_probabilities[j], LOG_ZERO))
+        logs = jnp.stack(joint)
+        beliefs = jax.vmap(lambda pair, weights: collapse(now.model, pair, weights), 1)(
+            stack(pairs), jnp.exp(weighted_points.normalized(logs))
+        )
+        smoothed = jax.tree.map(
+            lambda end, inner: jnp.where(now.step.index == last, end, inner),
+            plain(here),
+            Mixture(beliefs, weighted_points.log_sum(logs)),
+        )
+        total = collapse(now.model, smoothed.beliefs, jnp.exp(smoothed.log_probabilities))
+        return smoothed, (total.mean, total.cov)
+
+    def plain(mixture: Mixture) -> Mixture:
+        return mixture._replace(beliefs=mixture.beliefs._replace(factor=None))
+
+    return timeline.scan(step, plain(pick(filtered, -1)), filtered, reverse=True)[1]
+
+
+def sample(
+    timeline: Timeline, filtered: Mixture, log_transition: Array, move: Move, key: PRNGKeyArray
+) -> Float[Array, "T n"]:
+    """Draw each mode and state given the next ones."""
+    modes, means = range(len(log_transition)), filtered.beliefs.mean
+
+    def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
+        (mode, later), (here, gumbels, normals) = carry, row
+        each = [_given_next(move, j, following, here.beliefs, later) for j in modes]
+        given = pick(stack(each), mode)
+        beliefs, logs = jax.tree.map(
+            lambda end, inner: jnp.where(now.step.index == timeline.length - 1, end, inner),
+            here,
+            Mixture(
+                given.belief, _origins(given, here.log_probabilities + log_transition[:, mode])
+            ),
+        )
+        mode = jnp.argmax(logs + gumbels).astype(jnp.int32)
+        x = beliefs.mean[mode] + matmul(ldl(beliefs.cov[mode]).root(), normals)
+        return (mode, x), x
+
+    mode_key, state_key = jax.random.split(key)
+    gumbels = jax.random.gumbel(mode_key, means.shape[:2], means.dtype)
+    normals = jax.random.normal(state_key, means[:, 0].shape, means.dtype)
+    rows = filtered, gumbels, normals
+    return timeline.scan(step, (jnp.int32(0), means[-1, 0]), rows, reverse=True)[1]

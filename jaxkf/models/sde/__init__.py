@@ -1,0 +1,1 @@
+"""The model in continuous time, and the schemes that step it."""

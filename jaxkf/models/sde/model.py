@@ -1,0 +1,271 @@
+"""The model in continuous time."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...linalg import Gaussian, Linearization, epsilon, matmul, mirror, sandwich, spread
+from ...linalg.affine import AFFINE, CONSTANT, UNKNOWN, dependence
+from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel, value_and_jacobian
+from ..checks import check_choice, check_count, check_function
+from ..learnable import values
+from ..matrices import Slot
+from ..nonlinear import evaluate
+from ..step import Step
+from .discretize import discretize
+from .substep import Euler, Exact, RungeKutta, Substep, repeat
+
+T = TypeVar("T")
+_DRIFT, _DIFFUSION, _H = Slot("drift", "nn"), Slot("diffusion", "nk"), Slot("h", "mn")
+
+
+def _binds(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        pass
+    return True
+
+
+def takes_state(function: Callable[..., Any]) -> bool:
+    """Whether `function` is one of (x, step), and not of one argument alone."""
+    return _binds(function, 2)
+
+
+def _refuse_flat(shape: tuple[int, ...], n: int) -> None:
+    if shape == (n,) and n > 1:
+        raise ValueError(
+            f"`diffusion` is a flat list of {n} numbers, which could be one source of noise or "
+            f"{n}: give a column of shape ({n}, 1), or a diagonal matrix (jnp.diag)"
+        )
+
+
+class SDEModel(AbstractModel):
+    """dx = drift(x, step) dt + diffusion dW in Itô's sense, seen through h(x, step) and noise.
+
+    Within the interval that ends at step k, `step.t` is the running time, and `step.u` and any
+    stack hold their row k. The arguments not listed here are as in `LinearModel`.
+
+    Args:
+        drift: A function of (x, step), or a matrix F for the drift F x.
+        diffusion: A matrix with a column for each source of noise, or a function of (x, step)
+            that returns one. A number is that multiple of the identity.
+        h: A function of (x, step), or a matrix H for H x.
+        R: The covariance of a sampled observation's noise; the intensity of a continuous one's.
+        observed: "sampled" for observations at instants. "continuous" if y[k] is the signal's
+            average over the interval that ends at step k; the prior then stands at the start of
+            the first interval, whatever `predict_first` says.
+        substeps: Into how many equal parts each interval is cut. By default 4 for sampled
+            observations and 1 for continuous ones.
+        scheme: "euler" (Euler-Maruyama), "rk4" (Runge-Kutta, of weak order 2), or "auto", which
+            is exact for an affine drift with a constant diffusion, and otherwise "rk4".
+    """
+
+    drift: Any
+    diffusion: Any
+    h: Any
+    observed: str = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    scheme: str = eqx.field(static=True)
+
+    slots: ClassVar[tuple[Slot, ...]] = (_DRIFT, _H, _DIFFUSION, *PRIOR, OBSERVATION_NOISE)
+
+    def __init__(
+        self,
+        *,
+        drift: Any,
+        diffusion: Any,
+        h: Any,
+        R: Any,
+        m0: Any,
+        P0: Any,
+        observed: str = "sampled",
+        substeps: int | None = None,
+        scheme: str = "auto",
+        params: Any = None,
+        dt: Any = 1.0,
+        predict_first: bool = False,
+        state_angles: Sequence[int] = (),
+        observed_angles: Sequence[int] = (),
+    ) -> None:
+        given = dict(drift=drift, diffusion=diffusion, h=h, R=R, m0=m0, P0=P0)
+        for name, value in given.items():
+            if value is None:
+                raise ValueError(f"SDEModel needs `{name}`")
+            if name in ("drift", "h") and callable(value):
+                check_function(name, value)
+        if callable(diffusion) and not _binds(diffusion, 1):
+            check_function("diffusion", diffusion)
+        check_choice("observed", observed, ("sampled", "continuous"))
+        check_choice("scheme", scheme, ("auto", "euler", "rk4"))
+        fields = self._fields(given, params, dt, predict_first, state_angles, observed_angles)
+        fields["predict_first"] |= observed == "continuous"
+        for name, value in fields.items():
+            setattr(self, name, value)
+        usual = 4 if observed == "sampled" else 1
+        self.substeps = usual if substeps is None else check_count("substeps", substeps)
+        self.observed, self.scheme = observed, scheme
+
+    def _infer_sizes(self, arrays: dict[str, Any]) -> dict[str, int]:
+        sizes, h = super()._infer_sizes(arrays), arrays["h"]
+        n = sizes.setdefault("n", 1)
+        if not callable(h) and len(h.shape) < 2:
+            sizes["m"] = 1 if h.shape == (n,) else n
+        if not callable(arrays["diffusion"]):
+            _refuse_flat(arrays["diffusion"].shape, n)
+            sizes.setdefault("k", n)
+        return sizes
+
+    def drift_at(self, x: Float[Array, " n"], step: Step) -> Float[Array, " n"]:
+        """The drift at `x` and the time `step.t`."""
+        if callable(self.drift):
+            return evaluate("drift", self.drift, x, step, self.state_size, "like `m0`")
+        return matmul(self._read(_DRIFT, step), x)
+
+    def diffusion_at(self, x: Float[Array, " n"], step: Step) -> Float[Array, "n k"]:
+        """The diffusion at `x` and the time `step.t`, as a matrix."""
+        if not callable(self.diffusion):
+            return self._read(_DIFFUSION, step)
+        arguments = (x, step) if takes_state(self.diffusion) else (step,)
+        matrix, n = jnp.asarray(values(self.diffusion)(*arguments), x.dtype), self.state_size
+        _refuse_flat(matrix.shape, n)
+        if matrix.ndim < 2 and matrix.size == 1:
+            return matrix.reshape(()) * jnp.eye(n, dtype=x.dtype)
+        if matrix.ndim != 2 or len(matrix) != n:
+            raise ValueError(
+                f"`diffusion` must return a matrix of shape ({n}, k), a row for each state and a "
+                f"column for each source of noise; it returned shape {matrix.shape}"
+            )
+        return matrix
+
+    def observe(self, x: Float[Array, " n"], step: Step) -> Float[Array, " m"]:
+        if callable(self.h):
+            return evaluate("h", self.h, x, step, dict(self.sizes).get("m"), "to match `R`")
+        return matmul(self._read(_H, step), x)
+
+    def given_noise(self, step: Step) -> Float[Array, "m m"]:
+        """`R` in full: a covariance or an intensity."""
+        return super().observation_noise(step)
+
+    def averaging_time(self, step: Step) -> Float[Array, ""]:
+        """`step.dt`, but not zero: an empty interval then tells next to nothing, with no NaN."""
+        return jnp.where(step.dt > 0, step.dt, epsilon(step.dt) * self.dt)
+
+    def observation_noise(self, step: Step) -> Float[Array, "m m"]:
+        noise = self.given_noise(step)
+        return noise if self.observed == "sampled" else noise / self.averaging_time(step)
+
+    @property
+    def _example(self) -> Any:
+        return jax.ShapeDtypeStruct((self.state_size,), self.dtype)
+
+    def noise_size(self, step: Step) -> int:
+        """The number of sources of noise."""
+        return jax.eval_shape(lambda x: self.diffusion_at(x, step), self._example).shape[1]
+
+    def degree_of(self, function: Callable[..., Array], step: Step, time: int = UNKNOWN) -> int:
+        """CONSTANT or AFFINE if `function(x, step)` is so in x and does not read the time."""
+        degrees = dependence(
+            lambda x, t: function(x, dataclasses.replace(step, t=t)), self._example, step.t
+        )
+        return degrees([AFFINE, time])[0]
+
+    def is_additive(self, step: Step) -> bool:
+        """Whether the diffusion is the same at every state."""
+        return self.degree_of(self.diffusion_at, step, time=CONSTANT) == CONSTANT
+
+    def is_linear(self, step: Step) -> bool:
+        """Whether, within an interval, the drift is affine and the diffusion constant."""
+        affine = self.degree_of(self.drift_at, step) <= AFFINE
+        return affine and self.degree_of(self.diffusion_at, step) == CONSTANT
+
+    def is_exact(self, step: Step) -> bool:
+        return self.scheme == "auto" and self.is_linear(step)
+
+    def substep(self, step: Step, parts: int | None = None) -> Substep:
+        """The first of `parts` equal parts of the move into `step`.
+
+        By default there are `substeps` parts, or one where the discretisation is exact.
+        """
+        dt = step.dt / (parts or self.parts(step))
+        if not self.is_exact(step):
+            return (Euler if self.scheme == "euler" else RungeKutta)(self, step, dt)
+        origin = jnp.zeros(self.state_size, self.dtype)
+        offset, slope = value_and_jacobian(lambda x: self.drift_at(x, step), origin)
+        loading = self.diffusion_at(origin, step)
+        discrete = discretize(slope, mirror(matmul(loading, loading.T)), dt)
+        return Exact(self, step, dt, discrete=discrete, offset=offset)
+
+    def parts(self, step: Step) -> int:
+        """How many substeps `walk` takes."""
+        return 1 if self.is_exact(step) else self.substeps
+
+    def walk(
+        self,
+        function: Callable[[T, Substep, Any], T],
+        carry: T,
+        step: Step,
+        rows: Any = None,
+        parts: int | None = None,
+    ) -> T:
+        """Apply `carry = function(carry, substep, row)` over the substeps of the move into `step`.
+
+        A substep has `move(x)`, `linearize(x)`, `draw(x, normals)`, `normals`, `dt`, `index` and
+        `at(fraction)`. `rows` is None, or has a row for each substep.
+        """
+        parts = parts or self.parts(step)
+        first = self.substep(step, parts)
+
+        def one(carry: T, index: Any) -> T:
+            row = jax.tree.map(lambda column: jnp.asarray(column)[index], rows)
+            return function(carry, dataclasses.replace(first, index=index), row)
+
+        return repeat(one, carry, parts)
+
+    def compose(
+        self, linearize: Callable[[Substep, Gaussian], Linearization], belief: Gaussian, step: Step
+    ) -> Linearization:
+        """The whole move, from a linearisation of each substep about the belief at its start."""
+        if self.parts(step) == 1:
+            return linearize(self.substep(step), belief)
+
+        def extend(so_far: Linearization, substep: Substep, _: None) -> Linearization:
+            part = linearize(substep, Gaussian(so_far.value, spread(belief, so_far)))
+            noise = sandwich(part.jacobian, so_far.noise) + part.noise
+            return Linearization(part.value, matmul(part.jacobian, so_far.jacobian), noise)
+
+        identity = jnp.eye(self.state_size, dtype=belief.mean.dtype)
+        return self.walk(extend, Linearization(belief.mean, identity, 0 * identity), step)
+
+    def move(self, x: Float[Array, " n"], step: Step) -> Float[Array, " n"]:
+        return self.walk(lambda x, substep, _: substep.move(x), x, step)
+
+    def linearize_move(self, x: Float[Array, " n"], step: Step) -> Linearization:
+        known = Gaussian(x, jnp.zeros((len(x), len(x)), x.dtype))
+        return self.compose(lambda substep, belief: substep.linearize(belief.mean), known, step)
+
+    def process_noise(self, step: Step) -> Float[Array, "n n"]:
+        """The noise of the move from `m0`. Unless the model is linear, it differs elsewhere."""
+        if not self.is_additive(step):
+            raise ValueError(
+                "this method needs a process noise that is the same at every state, but "
+                "`diffusion` depends on x: use kf.EKF() or kf.ParticleFilter(...)"
+            )
+        return self.linearize_move(self.prior()[0], step).noise
+
+    def normals_per_move(self, step: Step) -> int:
+        if self.is_exact(step):
+            return self.state_size
+        return self.substeps * self.substep(step).normals
+
+    def draw_move(self, x: Float[Array, " n"], step: Step, normals: Array) -> Float[Array, " n"]:
+        rows = normals.reshape(self.parts(step), -1)
+        return self.walk(lambda x, substep, row: substep.draw(x, row), x, step, rows)

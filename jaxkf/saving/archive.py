@@ -1,0 +1,81 @@
+"""The container of a saved file: a zip archive of one JSON manifest and named `.npy` arrays."""
+
+import io
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..atomic_files import replacing
+
+VERSION = 1
+_MANIFEST = "jaxkf.json"
+
+
+class LoadError(ValueError):
+    """A saved file is damaged, comes from a newer release, or does not match `like`."""
+
+
+class Archive(NamedTuple):
+    """What a file holds."""
+
+    tree: Any  # the saved object as JSON, which refers to the arrays by name
+    arrays: dict[str, np.ndarray]
+    notes: dict[str, Any]  # what the command line remembers about the data
+    release: str
+
+
+# `MIGRATIONS[v]` turns the contents of a version v file into those of version v + 1. A change that
+# old files cannot follow (a field renamed, dropped or given a new meaning) raises VERSION and
+# adds an entry here.
+MIGRATIONS: dict[int, Callable[[Archive], Archive]] = {}
+
+
+def write(path: str | os.PathLike[str], archive: Archive) -> None:
+    manifest = {"version": VERSION, "release": archive.release}
+    manifest |= {"notes": archive.notes, "tree": archive.tree}
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as zipped:
+        # A ZipInfo has a fixed date, so the same object always gives the same bytes.
+        zipped.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False))
+        for name, array in archive.arrays.items():
+            content = io.BytesIO()
+            np.save(content, array, allow_pickle=False)
+            zipped.writestr(zipfile.ZipInfo(f"{name}.npy"), content.getvalue())
+
+
+def _members(content: bytes) -> dict[str, bytes]:
+    """Every member in full, which is what makes zipfile verify its checksum."""
+    if not content.startswith(b"PK"):
+        raise LoadError("it is not a file that jaxkf saved" if content else "it is empty")
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as zipped:
+            return {name: zipped.read(name) for name in zipped.namelist()}
+    except Exception as error:  # Damage surfaces as a dozen kinds, from zipfile and its codecs.
+        raise LoadError(f"it is damaged or incomplete ({error})") from None
+
+
+def read(path: str | os.PathLike[str]) -> Archive:
+    """The contents of a file, brought up to the present version."""
+    with open(path, "rb") as file:
+        members = _members(file.read())
+    if _MANIFEST not in members:
+        raise LoadError(f"it is not a file that jaxkf saved: it has no {_MANIFEST}")
+    manifest = json.loads(members[_MANIFEST])
+    version, release = manifest["version"], manifest["release"]
+    if version > VERSION:
+        raise LoadError(
+            f"it comes from a newer jaxkf, {release}, and has format version {version}; this one "
+            f"reads up to version {VERSION}. Upgrade jaxkf"
+        )
+    arrays = {
+        name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+        for name, data in members.items()
+        if name.endswith(".npy")
+    }
+    archive = Archive(manifest["tree"], arrays, dict(manifest["notes"]), release)
+    for old in range(version, VERSION):
+        archive = MIGRATIONS[old](archive)
+    return archive

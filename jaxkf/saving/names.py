@@ -1,0 +1,91 @@
+"""The names under which built-in classes and functions are saved.
+
+A name is part of the file format and never changes; its place follows the code. Loading imports
+nothing but these places.
+"""
+
+import functools
+import importlib
+from typing import Any
+
+PLACES = {
+    "Diagnostics": "..evaluation.diagnostics:Diagnostics",
+    "Fit": "..learning.result:Fit",
+    # Marks
+    "learn.bounded": "..models.learnable:Bounded",
+    "learn.covariance": "..models.learnable:Covariance",
+    "learn.diagonal": "..models.learnable:Diagonal",
+    "learn.free": "..models.learnable:Free",
+    "learn.positive": "..models.learnable:Positive",
+    # Models
+    "Layer": "..models.network:Layer",
+    "LinearModel": "..models.linear:LinearModel",
+    "Model": "..models.nonlinear:Model",
+    "Residual": "..models.residual:Residual",
+    "Residual.network": "..models.network:Network",
+    "Residual.scaled": "..models.residual:Scaled",
+    "SDEModel": "..models.sde.model:SDEModel",
+    "Splines": "..models.splines.function:Splines",
+    # Methods
+    "CubatureKF": "..methods.gaussian.sigma_points:CubatureKF",
+    "EKF": "..methods.gaussian.ekf:EKF",
+    "EnsembleKF": "..methods.ensemble:EnsembleKF",
+    "ExtendedLeastSquares": "..methods.least_squares:ExtendedLeastSquares",
+    "GainTable": "..methods.gain_tables.table:GainTable",
+    "IMM": "..methods.switching.imm:IMM",
+    "Kalman": "..methods.gaussian.kalman:Kalman",
+    "KalmanBucy": "..methods.kalman_bucy.filter:KalmanBucy",
+    "LearnedGain": "..methods.learned_gain:LearnedGain",
+    "MomentFilter": "..methods.moments.filter:MomentFilter",
+    "ParticleFilter": "..methods.particles.filter:ParticleFilter",
+    "Robust": "..methods.robust.filter:Robust",
+    "SecondOrderEKF": "..methods.gaussian.second_order:SecondOrderEKF",
+    "SplineFilter": "..methods.gaussian.second_order:SplineFilter",
+    "Truncated": "..methods.truncated:Truncated",
+    "UKF": "..methods.gaussian.sigma_points:UKF",
+    # The parts of ready models
+    "benes.drift": "..problems.non_gaussian:_tanh",
+    "cubic_sensor.h": "..problems.non_gaussian:_cube",
+    "dead_zone.h": "..problems.bent_sensors:_deaden",
+    "double_well.drift": "..problems.non_gaussian:_wells",
+    "duffing.drift": "..problems.non_gaussian:_duffing",
+    "exponential_sensor.h": "..problems.non_gaussian:_exponential",
+    "lorenz.drift": "..problems.non_gaussian:_lorenz",
+    "lorenz_decimation.h": "..problems.lorenz_attractor:_itself",
+    "lorenz_decimation.runge_kutta": "..problems.lorenz_attractor:_runge_kutta",
+    "lorenz_decimation.taylor": "..problems.lorenz_attractor:_taylor",
+    "pendulum.drift": "..problems.continuous_time:_pendulum",
+    "ranging.f": "..problems.beacons:_drive",
+    "ranging.h": "..problems.beacons:_ranges",
+    "saturating_sensor.h": "..problems.non_gaussian:_saturate",
+    "saturation.f": "..problems.bent_sensors:_oscillate",
+    "saturation.h": "..problems.bent_sensors:_saturate",
+    "series": "..problems.components:SeriesModel",
+    "series.F": "..problems.components:Transition",
+    "series.Q": "..problems.components:Noise",
+    "unicycle.Q": "..problems.wheeled_robot:_slip",
+    "unicycle.f": "..problems.wheeled_robot:_drive",
+    "unicycle.h": "..problems.wheeled_robot:_sight",
+    "van_der_pol.drift": "..problems.continuous_time:_van_der_pol",
+}
+
+
+def built_in(name: str) -> Any:
+    module, attribute = PLACES[name].split(":")
+    return getattr(importlib.import_module(module, __package__), attribute)
+
+
+@functools.cache
+def _names() -> dict[int, str]:
+    return {id(built_in(name)): name for name in PLACES}
+
+
+def stable_name(code: Any) -> str | None:
+    """The name of a built-in class or function; None for a user's."""
+    return _names().get(id(code))
+
+
+def own_name(code: Any) -> str:
+    """What to call a user's class or function in a message."""
+    name = getattr(code, "__name__", None)
+    return name if isinstance(name, str) else type(code).__name__
