@@ -134,6 +134,25 @@ def test_own_functions_with_inputs_times_and_angles(tmp_path):
     assert found["mean"][:, 1].min() < -2 < 2 < found["mean"][:, 1].max()
 
 
+def odometry(x, step):
+    counts, stalled = step.u["counts"], step.u["stalled"]
+    ticks = (counts[0] - counts[1]).astype(jnp.int16)
+    return x + jnp.where(stalled.max(), 0, 0.01 * ticks) + 0.1 * stalled[0]
+
+
+def test_an_encoder_that_wraps_around_and_flags(tmp_path):
+    model = kf.Model(f=odometry, Q=0.1, h=lambda x, step: x, R=1.0, m0=0.0, P0=1.0)
+    rng, ys = np.random.default_rng(4), observations([0.0])
+    counts = (65_430 + rng.integers(-30, 30, STEPS + 1).cumsum()).astype(np.uint16)
+    inputs = {"counts": np.c_[counts[1:], counts[:-1]], "stalled": rng.random((STEPS, 2)) < 0.4}
+    assert np.ptp(counts) > 65_000 and inputs["stalled"].all(1).any()
+    kf.export_c(model, None, tmp_path, u={k: v[0] for k, v in inputs.items()})
+    # In C any number but 0 is true.
+    rows = np.c_[ys, inputs["counts"], 4 * inputs["stalled"]]
+    found = run(tmp_path, rows, arguments="(long long[]){row[1], row[2]}, (int[]){row[3], row[4]}")
+    assert_matches(found, kf.filter(model, ys, inputs=inputs))
+
+
 def test_stacks_become_tables_and_run_out(tmp_path):
     rng, ys = np.random.default_rng(3), observations([0.0, 1.0])
     varying = dict(H=rng.normal(size=(STEPS, 2, 3)), R=rng.uniform(1, 2, STEPS))

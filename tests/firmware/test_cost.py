@@ -22,6 +22,7 @@ FREE(<) FREE(<=) FREE(>) FREE(>=) FREE(==) FREE(!=)
 Number operator-(Number a) { return -a.v; }
 Number fabs(Number a) { return fabs(a.v); }
 bool isnan(Number a) { return isnan(a.v); }
+bool signbit(Number a) { return signbit(a.v); }
 bool isfinite(Number a) { return isfinite(a.v); }
 #define double Number
 #include "filter.c"

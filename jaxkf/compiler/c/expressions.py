@@ -7,36 +7,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..graph import BOOL, Node
+from . import integers
 
 # How tightly an expression binds.
 CHOICE, LOGIC, COMPARISON, SUM, PRODUCT, PREFIX, ATOM = range(7)
 
-# The least types that the standard makes wide enough. Unsigned numbers are kept in signed types,
-# and masked.
+# The least types that the standard makes wide enough; signed ones wherever one will do.
 _TYPES = {
     "float32": "float", "float64": "double", "bool": "int", "int8": "int", "int16": "int",
     "int32": "long", "int64": "long long", "uint8": "long", "uint16": "long long",
-    "uint32": "long long",
+    "uint32": "long long", "uint64": "unsigned long long",
 }  # fmt: skip
-_INFIX = {
-    "add": ("+", SUM), "sub": ("-", SUM), "mul": ("*", PRODUCT), "div": ("/", PRODUCT),
-    "eq": ("==", COMPARISON), "ne": ("!=", COMPARISON), "lt": ("<", COMPARISON),
-    "le": ("<=", COMPARISON), "gt": (">", COMPARISON), "ge": (">=", COMPARISON),
+_INFIX = {"add": ("+", SUM), "sub": ("-", SUM), "mul": ("*", PRODUCT), "div": ("/", PRODUCT)}
+_COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+_MATH_H = {"abs": "fabs", "rem": "fmod", "round_even": "rint"} | {
+    name: name
+    for name in (
+        "sqrt", "cbrt", "pow", "exp", "exp2", "expm1", "log", "log2", "log1p", "sin", "cos", "tan",
+        "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf",
+        "erfc", "lgamma", "floor", "ceil", "round",
+    )
 }  # fmt: skip
-_RENAMED = {"abs": "fabs", "rem": "fmod", "round_even": "rint"}
-# Unlike fmax and fmin, these pass NaN on.
+# Unlike fmax and fmin, these pass NaN on, and put -0 below 0.
 _HELPERS = {
-    "max": "a > b || isnan(a) ? a : b",
-    "min": "a < b || isnan(a) ? a : b",
+    "max": "a > b || isnan(a) || (a == b && signbit(b)) ? a : b",
+    "min": "a < b || isnan(a) || (a == b && signbit(a)) ? a : b",
     "sign": "a > 0 ? 1 : a < 0 ? -1 : a",
 }
-# Their operands are always plain names or numbers, and so may be repeated.
-_ON_INTEGERS = {
-    "max": "{0} > {1} ? {0} : {1}", "min": "{0} < {1} ? {0} : {1}", "abs": "{0} < 0 ? -{0} : {0}",
-    "sign": "({0} > 0) - ({0} < 0)", "and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}",
-    "not": "~{0}", "neg": "-{0}", "add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}",
-    "div": "{0} / {1}", "rem": "{0} % {1}",
-}  # fmt: skip
+_ON_BOOLEANS = {"max": "or", "add": "or", "min": "and", "mul": "and", "xor": "ne"}
 
 
 class Expression(NamedTuple):
@@ -57,6 +55,7 @@ def c_type(dtype: np.dtype) -> str:
 def literal(value: Any) -> Expression:
     if value.dtype.kind != "f":
         text = f"({int(value) + 1} - 1)" if int(value) == -(2**63) else str(int(value))
+        text += "ULL" * (value.dtype == np.uint64)
     elif np.isfinite(value):
         text = str(value) + "f" * (value.dtype == np.float32)
     else:
@@ -93,41 +92,84 @@ class Library:
 
     def _call(self, name: str, body: str, args: Sequence[Expression], dtype: np.dtype) -> str:
         formal = ", ".join(f"{c_type(a.dtype)} {x}" for a, x in zip(args, "ab", strict=False))
-        self._helpers[name] = f"static {c_type(dtype)} {name}({formal})\n{{\n    return {body};\n}}"
+        self._define(name, formal, body, dtype)
         return f"{name}({', '.join(arg.text for arg in args)})"
 
+    def _define(self, name: str, formal: str, body: str, dtype: np.dtype) -> None:
+        self._helpers[name] = f"static {c_type(dtype)} {name}({formal})\n{{\n    return {body};\n}}"
+
+    def _wrapper(self, dtype: np.dtype) -> str:
+        name, body = f"wrap_{dtype.name}", integers.from_bits(dtype, c_type(dtype))
+        self._define(name, f"{integers.bits_type(dtype)} a", body, dtype)
+        return name
+
+    def in_range(self, value: Expression, dtype: np.dtype) -> Expression:
+        """Any number as a boolean, 0 or 1; or any integer, wrapped into the range of `dtype`."""
+        if dtype == BOOL:
+            return Expression(f"{value.within(ATOM)} != 0", COMPARISON, dtype)
+        text = f"{self._wrapper(dtype)}(({integers.bits_type(dtype)}){value.within(PREFIX)})"
+        return Expression(text, ATOM, dtype)
+
     def operation(self, node: Node, args: Sequence[Expression]) -> Expression:
-        op, first, last = node.op, args[0], args[-1]
+        """Raises ValueError for an operation or a type that has no known form in C."""
+        op, first, same = node.op, args[0], len(set(node.args)) == 1
+        for dtype in (node.dtype, *(arg.dtype for arg in args)):
+            c_type(dtype)
+        op = _ON_BOOLEANS.get(op, op) if first.dtype == BOOL else op
+        found: tuple[str, int] | None
         if op == "select":
             test = first.within(LOGIC) if first.dtype == BOOL else f"{first.text} > 0"
-            text, binding = f"{test} ? {last.within(LOGIC)} : {args[1].within(LOGIC)}", CHOICE
+            found = f"{test} ? {args[-1].within(LOGIC)} : {args[1].within(LOGIC)}", CHOICE
         elif op == "convert":
-            text, binding = self._convert(first, node.dtype)
-        elif node.dtype == BOOL:
-            text, binding = _test(op, first, last, len(set(node.args)) == 1)
-        elif node.dtype.kind == "f":
-            text, binding = self._on_floats(op, args)
+            found = self._convert(first, node.dtype)
+        elif op in _COMPARISONS:
+            found = self._compare(op, args, same)
+        elif first.dtype == BOOL:
+            found = _on_booleans(op, args)
+        elif first.dtype.kind == "f":
+            found = self._on_floats(op, args)
         else:
-            text, binding = _on_integers(op, args), CHOICE
-        if node.dtype.kind == "u" and op in ("add", "sub", "mul", "div", "neg", "not", "convert"):
-            text, binding = f"({text}) & {np.iinfo(node.dtype).max:#x}", CHOICE
-        return Expression(text, binding, node.dtype)
+            found = self._on_integers(op, args)
+        if found is None:
+            raise ValueError(
+                f"the filter uses `{op}` on values of type {first.dtype}, which cannot be exported"
+            )
+        return Expression(*found, node.dtype)
 
     def _convert(self, value: Expression, dtype: np.dtype) -> tuple[str, int]:
-        if dtype == BOOL:
-            return f"{value.within(ATOM)} != 0", COMPARISON
-        if value.dtype.kind != "f" or dtype.kind == "f":
+        if dtype.kind == "f" or np.can_cast(value.dtype, dtype):
             return f"({c_type(dtype)}){value.within(PREFIX)}", PREFIX
+        if dtype == BOOL or value.dtype.kind != "f":
+            return self.in_range(value, dtype)[:2]
         # C leaves the conversion of NaN, or of too large a number, undefined.
-        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-        below, above = (literal(value.dtype.type(limit)).text for limit in (low, high))
+        limits = np.iinfo(dtype).min, np.iinfo(dtype).max
+        below, above = (literal(value.dtype.type(limit)).text for limit in limits)
+        low, high = (literal(dtype.type(limit)).text for limit in limits)
         body = (
-            f"a >= {above} ? {high}\n        : a <= {below} ? {literal(dtype.type(low)).text}"
+            f"a >= {above} ? {high}\n        : a <= {below} ? {low}"
             f"\n        : isnan(a) ? 0 : ({c_type(dtype)})a"
         )
         return self._call(f"{dtype.name}_of_{c_type(value.dtype)}", body, [value], dtype), ATOM
 
-    def _on_floats(self, op: str, args: Sequence[Expression]) -> tuple[str, int]:
+    def _compare(self, op: str, args: Sequence[Expression], same: bool) -> tuple[str, int]:
+        (first, last), sign = args, _COMPARISONS[op]
+        if same and first.dtype.kind == "f" and op in ("eq", "ne"):
+            test = f"isnan({first.text})"
+            return (f"!{test}", PREFIX) if op == "eq" else (test, ATOM)
+        if same or first.dtype == np.uint64:
+            # Compilers warn of a comparison of a value with itself, or of an unsigned one with 0.
+            return self._call(f"{op}_{first.dtype.name}", f"a {sign} b", args, BOOL), ATOM
+        return f"{first.within(SUM)} {sign} {last.within(SUM)}", COMPARISON
+
+    def _on_integers(self, op: str, args: Sequence[Expression]) -> tuple[str, int] | None:
+        dtype = args[0].dtype
+        if (body := integers.body(op, dtype)) is None:
+            return None
+        if "wrap" in body:
+            body = body.replace("wrap", self._wrapper(dtype))
+        return self._call(f"{op}_{dtype.name}", body, args, dtype), ATOM
+
+    def _on_floats(self, op: str, args: Sequence[Expression]) -> tuple[str, int] | None:
         first, dtype = args[0], args[0].dtype
         f = "f" * (dtype == np.float32)
         if op in _INFIX:
@@ -136,40 +178,21 @@ class Library:
             return f"{first.within(binding)} {sign} {args[1].within(binding + 1)}", binding
         if op in _HELPERS:
             return self._call(f"{op}_{c_type(dtype)}", _HELPERS[op], args, dtype), ATOM
-        if op == "neg":
-            return f"-{first.within(ATOM)}", PREFIX
-        if op == "rsqrt":
-            return f"1 / sqrt{f}({first.text})", PRODUCT
-        if op == "logistic":
-            return f"1 / (1 + exp{f}(-{first.within(ATOM)}))", PRODUCT
-        return f"{_RENAMED.get(op, op)}{f}({', '.join(arg.text for arg in args)})", ATOM
+        if op in _MATH_H:
+            return f"{_MATH_H[op]}{f}({', '.join(arg.text for arg in args)})", ATOM
+        return {
+            "neg": (f"-{first.within(ATOM)}", PREFIX),
+            "rsqrt": (f"1 / sqrt{f}({first.text})", PRODUCT),
+            "logistic": (f"1 / (1 + exp{f}(-{first.within(ATOM)}))", PRODUCT),
+            "is_finite": (f"isfinite({first.text})", ATOM),
+        }.get(op)
 
 
-def _test(op: str, first: Expression, last: Expression, same: bool) -> tuple[str, int]:
-    if op == "is_finite":
-        return f"isfinite({first.text})", ATOM
+def _on_booleans(op: str, args: Sequence[Expression]) -> tuple[str, int] | None:
     if op == "not":
-        return f"!{first.within(ATOM)}", PREFIX
-    if op in ("and", "or"):
-        sign, other = ("&&", "||") if op == "and" else ("||", "&&")
-        parts = (a.within(COMPARISON if other in a.text else LOGIC) for a in (first, last))
-        return f" {sign} ".join(parts), LOGIC
-    if same and first.dtype.kind == "f" and op in ("eq", "ne"):
-        return (f"!isnan({first.text})", PREFIX) if op == "eq" else (f"isnan({first.text})", ATOM)
-    if same and first.dtype.kind != "f":
-        # Compilers warn of a comparison of a value with itself.
-        return f"{first.text} - {first.text} {_INFIX.get(op, _INFIX['ne'])[0]} 0", COMPARISON
-    return f"{first.within(SUM)} {_INFIX.get(op, _INFIX['ne'])[0]} {last.within(SUM)}", COMPARISON
-
-
-def _on_integers(op: str, args: Sequence[Expression]) -> str:
-    if op not in _ON_INTEGERS:
-        raise ValueError(f"the filter uses `{op}` on integers, which cannot be exported")
-    texts = [arg.within(ATOM) for arg in args]
-    if op == "mul" and args[0].dtype == np.uint32:
-        return f"(long long)(1ULL * {texts[0]} * {texts[1]} << 32 >> 32)"
-    text = _ON_INTEGERS[op].format(*texts)
-    if op in ("div", "rem") and not (texts[1].isdigit() and int(texts[1])):
-        by_zero = "-1" if op == "div" else texts[0]
-        return by_zero if texts[1] == "0" else f"{texts[1]} == 0 ? {by_zero} : {text}"
-    return text
+        return f"!{args[0].within(ATOM)}", PREFIX
+    if op not in ("and", "or"):
+        return None
+    sign, other = ("&&", "||") if op == "and" else ("||", "&&")
+    parts = (arg.within(COMPARISON if other in arg.text else LOGIC) for arg in args)
+    return f" {sign} ".join(parts), LOGIC

@@ -63,7 +63,8 @@ class _Body:
             array = self._fresh()
             self.lines.append(braced(items, f"const {c_type(node.dtype)} {array}[]", INDENT))
         if not is_within(self.graph, which, top):
-            at = f"{at} < 0 ? 0 : {at} > {top} ? {top} : {at}"
+            signed = self.found[which].dtype.kind == "i"
+            at = f"{at} < 0 ? 0 : " * signed + f"{at} > {top} ? {top} : {at}"
         return Expression(f"{array}[{at}]", ATOM, node.dtype)
 
     def _operation(self, name: int) -> Expression:
@@ -84,7 +85,11 @@ class _Body:
             elif node.op == "input":
                 place = self.routine.reads[name]
                 self.found[name] = Expression(c_place(place), ATOM, node.dtype)
-                if place.in_state and name in self.results:
+                if not place.in_state and node.dtype.kind != "f":
+                    # The caller's type is wider: its true may be 2, and its uint16 may be -1.
+                    self.found[name] = self.library.in_range(self.found[name], node.dtype)
+                    self.declare(name)
+                elif place.in_state and name in self.results:
                     self.declare(name)  # its place may be written first
             else:
                 is_lookup = node.op == "select" and len(node.args) > 3
