@@ -41,3 +41,10 @@ def float32():
     """JAX as users get it by default, without float64."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def on_lanes(monkeypatch):
+    """Even a small batch runs as a large one does: on SIMD lanes, and on several threads."""
+    for limit, value in (("_BRIEF", 0), ("_WORTH_THREADS", 1), ("_WORTH_SCALARS", 0)):
+        monkeypatch.setattr(f"jaxkf.compiler.cpu.call.{limit}", value)

@@ -1,28 +1,27 @@
-"""The traced body of a loop, and what can be read off it."""
+"""The body of a loop: a JAX function, the same as a graph, and what each result depends on."""
 
+import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.core import Tracer, eval_jaxpr
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
-from .graph import Graph, NotScalar
-from .indexing import Nodes
-from .scalarize import constants, inputs, plain_dtype, scalarize
+from .graph import Graph, Nodes, NotScalar, derivatives
+from .graph.blocks import constants
+from .graph.program import Program, plain_dtype
+from .graph.scalarize import scalarize
 
 T = TypeVar("T")
 Flags = tuple[bool, ...]
 
-# Where reducing a body to scalars is given up, dead operations included.
+# Where building a graph is given up, dead nodes included.
 _NODE_LIMIT = 30_000
-
-
-class Program(NamedTuple):
-    graph: Graph
-    inputs: list[Nodes]
-    outputs: list[Nodes]
+# A constant array larger than this is an argument of the loop, and no part of its code.
+_LARGEST_FOLDED = 1024
 
 
 def like(value: Any) -> jax.ShapeDtypeStruct:
@@ -39,12 +38,113 @@ def merged(values: Sequence[Any], flags: Sequence[bool], others: Sequence[Any]) 
     return [next(remaining) if flag else other for flag, other in zip(flags, others, strict=True)]
 
 
-class Body:
+def positions(flags: Sequence[bool]) -> list[int]:
+    return chosen(range(len(flags)), flags)
+
+
+class Body(abc.ABC):
     """A flat function `(*consts, *carry, *x) -> (*carry, *y)`.
 
-    Traced values that the function closes over become its leading consts, and are left in
-    `captured` for the caller to take. Concrete ones stay inside, where they can be folded.
+    Attributes:
+        reads: For each output, the positions of the inputs that it may depend on.
+        wanted_carry: For each carry, whether anything reads its last value.
     """
+
+    node_limit = 4 * _NODE_LIMIT
+
+    def __init__(
+        self,
+        consts: Sequence[Any],
+        carry: Sequence[Any],
+        x: Sequence[Any],
+        outputs: Sequence[Any],
+        reads: Sequence[set[int]],
+    ) -> None:
+        self.n_consts, self.n_carry = len(consts), len(carry)
+        self.inputs, self.outputs = list(map(like, (*consts, *carry, *x))), list(map(like, outputs))
+        self.reads, self.wanted_carry = reads, [True] * len(carry)
+        self._programs: dict[bool, Program | None] = {}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.inputs)} -> {len(self.outputs)})"
+
+    @abc.abstractmethod
+    def __call__(self, *args: Any) -> list[Any]:
+        """On JAX's arrays. This is what the body means; its graph only gets there sooner."""
+
+    @abc.abstractmethod
+    def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
+        """On the names of a graph's nodes."""
+
+    def pull(
+        self,
+        graph: Graph,
+        point: Sequence[Nodes],
+        moving: Sequence[bool],
+        arriving: Sequence[Nodes | None],
+    ) -> list[Nodes]:
+        """The cotangents of the `moving` inputs, for those `arriving` at the outputs."""
+        return derivatives.pull(graph, self.build, point, moving, arriving)
+
+    @property
+    def traced(self) -> "Traced":
+        return self._traced
+
+    @functools.cached_property
+    def _traced(self) -> "Traced":
+        return Traced(self, *self.split(self.inputs), passes_large=False)
+
+    def program(self, dense: bool) -> Program | None:
+        """The body as a graph, with or without blocks, if it has such a form."""
+        if dense not in self._programs:
+            other = self._programs.get(not dense)
+            if dense or other is None or other.graph.blocks:
+                graph = Graph(self.node_limit, dense=dense)
+                try:
+                    other = Program(
+                        graph, self.build, self.inputs, self.n_consts, self.wanted_carry
+                    )
+                except NotScalar:
+                    other = None
+            self._programs[dense] = other
+        return self._programs[dense]
+
+    def split(self, args: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
+        """A value for each input, as (consts, carry, xs)."""
+        end = self.n_consts + self.n_carry
+        return list(args[: self.n_consts]), list(args[self.n_consts : end]), list(args[end:])
+
+    def reached(self, sources: Sequence[bool]) -> Flags:
+        """Which outputs can depend on the flagged inputs, after any number of steps."""
+        seen = set(positions(sources))
+        while True:
+            hit = [not seen.isdisjoint(read) for read in self.reads]
+            grown = seen | {self.n_consts + k for k in positions(hit[: self.n_carry])}
+            if grown == seen:
+                carry = [self.n_consts + k in seen for k in range(self.n_carry)]
+                return (*carry, *hit[self.n_carry :])
+            seen = grown
+
+    def needed(self, wanted: Sequence[bool]) -> Flags:
+        """Which inputs the flagged outputs can depend on, after any number of steps."""
+        carry = range(self.n_consts, self.n_consts + self.n_carry)
+        seen = set(chosen(carry, wanted[: self.n_carry])).union(*chosen(self.reads, wanted))
+        while True:
+            grown = seen.union(*(self.reads[k - self.n_consts] for k in carry if k in seen))
+            if grown == seen:
+                return tuple(k in seen for k in range(len(self.inputs)))
+            seen = grown
+
+
+class Traced(Body):
+    """A body traced from a Python function.
+
+    Traced values that the function closes over become its leading consts, and are left in
+    `captured` for the caller to take. Concrete ones stay inside, where they can be folded,
+    unless they are large and `passes_large` is set.
+    """
+
+    node_limit = _NODE_LIMIT
 
     def __init__(
         self,
@@ -52,29 +152,38 @@ class Body:
         consts: Sequence[Any],
         carry: Sequence[Any],
         x: Sequence[Any],
+        passes_large: bool = True,
     ) -> None:
-        arguments = [like(value) for value in (*consts, *carry, *x)]
-        closed = jax.make_jaxpr(function)(*arguments)
+        closed = jax.make_jaxpr(function)(*map(like, (*consts, *carry, *x)))
         self._jaxpr = closed.jaxpr
-        self._is_captured = [isinstance(const, Tracer) for const in closed.consts]
+        self._is_captured = [
+            isinstance(const, Tracer) or (passes_large and _is_large(const))
+            for const in closed.consts
+        ]
         self.captured = chosen(closed.consts, self._is_captured)
         self._fixed = merged([None] * len(self.captured), self._is_captured, closed.consts)
         if self.captured and hasattr(self._jaxpr, "consts"):
             # The jaxpr outlives the trace, so it must not hold the tracers.
             self._jaxpr = self._jaxpr.replace(consts=())
         self._variables = [*self._jaxpr.constvars, *self._jaxpr.invars]
-        self.n_consts, self.n_carry = len(self.captured) + len(consts), len(carry)
-        self.wanted_carry = [True] * len(carry)  # whether anything reads its last value
-        self.inputs = [*map(like, self.captured), *arguments]
-        self.outputs = [like(aval) for aval in closed.out_avals]
+        count = sum(map(len, (self.captured, consts, carry, x)))
+        sources = self._all([1 << k for k in range(count)], [0] * len(self._fixed))
+        masks = _sources(self._jaxpr, dict(zip(self._variables, sources, strict=True)))
+        reads = [{k for k in range(count) if mask >> k & 1} for mask in masks]
+        super().__init__([*self.captured, *consts], carry, x, closed.out_avals, reads)
 
-    def __repr__(self) -> str:
-        return f"Body({self._jaxpr})"
+    @property
+    def traced(self) -> "Traced":
+        return self
 
     def __call__(self, *args: Any) -> list[Any]:
-        values = self._all(args, self._fixed)
-        count = len(self._jaxpr.constvars)
+        values, count = self._all(args, self._fixed), len(self._jaxpr.constvars)
         return eval_jaxpr(self._jaxpr, values[:count], *values[count:])
+
+    def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
+        fixed = [c if c is None else constants(graph, c, plain_dtype(c)) for c in self._fixed]
+        values, count = self._all(args, fixed), len(self._jaxpr.constvars)
+        return scalarize(graph, self._jaxpr, values[count:], values[:count])
 
     @functools.cached_property
     def invariant(self) -> list[Any]:
@@ -111,57 +220,37 @@ class Body:
         return [*merged(args[:count], self._is_captured, fixed), *args[count:]]
 
     def holds(self, test: Callable[[Any], bool]) -> bool:
-        """Whether any of the body's equations passes `test`."""
-        return any(map(test, self._jaxpr.eqns))
+        """Whether any equation, at any depth, passes `test`."""
+        return any(holds(eqn, test) for eqn in self._jaxpr.eqns)
 
-    def split(self, args: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
-        """A value for each input, as (consts, carry, xs)."""
-        end = self.n_consts + self.n_carry
-        return list(args[: self.n_consts]), list(args[self.n_consts : end]), list(args[end:])
 
-    def reached(self, sources: Sequence[bool]) -> Flags:
-        """Which outputs can depend on the flagged inputs, after any number of steps."""
-        consts, carry, xs = self.split(sources)
-        while True:
-            flags = self._all([*consts, *carry, *xs], [False] * len(self._fixed))
-            seen = set(chosen(self._variables, flags))
-            for eqn in self._jaxpr.eqns:
-                if not seen.isdisjoint(_variables(eqn.invars)):
-                    seen.update(eqn.outvars)
-            hit = [not isinstance(var, Literal) and var in seen for var in self._jaxpr.outvars]
-            grown = [old or new for old, new in zip(carry, hit, strict=False)]
-            if grown == carry:
-                return (*carry, *hit[self.n_carry :])
-            carry = grown
+def holds(eqn: Any, test: Callable[[Any], bool]) -> bool:
+    """Whether the equation, or any within it, passes `test`."""
+    inner = (other for jaxpr in jaxprs_in_params(eqn.params) for other in jaxpr.eqns)
+    return test(eqn) or any(holds(other, test) for other in inner)
 
-    def needed(self, wanted: Sequence[bool]) -> Flags:
-        """Which inputs the flagged outputs can depend on, after any number of steps."""
-        positions = self._all(range(len(self.inputs)), [None] * len(self._fixed))
-        variables = chosen(self._variables, [position is not None for position in positions])
-        carry = list(wanted[: self.n_carry])
-        while True:
-            seen = set(_variables(chosen(self._jaxpr.outvars, [*carry, *wanted[self.n_carry :]])))
-            for eqn in reversed(self._jaxpr.eqns):
-                if not seen.isdisjoint(eqn.outvars):
-                    seen.update(_variables(eqn.invars))
-            consts, read, xs = self.split([var in seen for var in variables])
-            grown = [old or new for old, new in zip(carry, read, strict=True)]
-            if grown == carry:
-                return (*consts, *carry, *xs)
-            carry = grown
 
-    @functools.cached_property
-    def program(self) -> Program | None:
-        """The body as scalar operations, if it has such a form."""
-        graph = Graph(_NODE_LIMIT)
-        try:
-            args = [inputs(graph, value) for value in self.inputs]
-            fixed = [c if c is None else constants(graph, c, plain_dtype(c)) for c in self._fixed]
-            values, count = self._all(args, fixed), len(self._jaxpr.constvars)
-            outputs = scalarize(graph, self._jaxpr, values[count:], values[:count])
-        except NotScalar:
-            return None
-        return Program(graph, args, outputs)
+def _is_large(const: Any) -> bool:
+    """Masks and sparse matrices are not: their zeros are worth folding."""
+    if np.size(const) <= _LARGEST_FOLDED or not isinstance(const.dtype, np.dtype):
+        return False
+    return const.dtype.kind != "b" and 8 * np.count_nonzero(const) > np.size(const)
+
+
+def _sources(jaxpr: Any, masks: dict[Any, int]) -> list[int]:
+    """For each output, the union of the bit masks of the inputs that it depends on."""
+
+    def read(atoms: Sequence[Any]) -> list[int]:
+        return [0 if isinstance(atom, Literal) else masks.get(atom, 0) for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        given = read(eqn.invars)
+        found = [functools.reduce(int.__or__, given, 0)] * len(eqn.outvars)
+        if eqn.primitive.name == "jit" and len(found) > 1:
+            inner = eqn.params["jaxpr"].jaxpr
+            found = _sources(inner, dict(zip(inner.invars, given, strict=True)))
+        masks.update(zip(eqn.outvars, found, strict=True))
+    return read(jaxpr.outvars)
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:

@@ -10,15 +10,15 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .body import Body, chosen, merged
+from .body import Traced, chosen, merged
 
-Runner = Callable[[Body, Sequence[Any], int, bool], list[Any]]
+Runner = Callable[[Traced, Sequence[Any], int, bool], list[Any]]
 
 # The size of all steps' carries beyond which a gradient recomputes them and does not store them.
 STORED_BYTES = 64 * 2**20
 
 
-def _in_blocks(run: Runner, body: Body, args: Sequence[Any], length: int, reverse: bool) -> Any:
+def _in_blocks(run: Runner, body: Traced, args: Sequence[Any], length: int, reverse: bool) -> Any:
     """The loop as a loop over blocks, of which a gradient stores only the starts."""
     size = math.isqrt(length - 1) + 1
     blocks = math.ceil(length / size)
@@ -30,7 +30,7 @@ def _in_blocks(run: Runner, body: Body, args: Sequence[Any], length: int, revers
         return [*(lax.select(values[-1], new, old) for new, old in pairs), *results[len(carry) :]]
 
     fixed, carried, row = body.split(body.inputs)
-    inner = Body(guarded, fixed, carried, [*row, np.True_])
+    inner = Traced(guarded, fixed, carried, [*row, np.True_], passes_large=False)
 
     @jax.checkpoint
     def block(carry: list[Any], number: Any) -> tuple[list[Any], list[Any]]:
@@ -45,7 +45,7 @@ def _in_blocks(run: Runner, body: Body, args: Sequence[Any], length: int, revers
 
 
 def run_in_bounded_memory(
-    run: Runner, body: Body, args: Sequence[Any], length: int, reverse: bool
+    run: Runner, body: Traced, args: Sequence[Any], length: int, reverse: bool
 ) -> list[Any]:
     """`run(body, args, length, reverse)`; if the loop is long, its derivative goes by blocks."""
     carry = body.split(body.inputs)[1]

@@ -1,28 +1,29 @@
-"""A loop as a JAX primitive, so that its body is reduced to scalars after `grad` and `vmap`.
+"""A loop as a JAX primitive, so that its form is chosen after `grad` and `vmap`.
 
-Every rule derives a new body with JAX's own transformations and binds the primitive again.
-Derivatives store only the carry of each step and recompute the rest.
+Every rule derives a new body and binds the primitive again.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
 
-from . import emit
+from . import jax_names, lowering
 from .body import Body, Flags, chosen, merged
-from .kernel import as_one_kernel
+from .derived_bodies import Pruned, Remembering, Tangent, Transposed
+from .lowering import batch_size, plain
 
-# Past this many operations, or numbers carried (a gradient carries one for each parameter), a
-# kernel takes longer to compile than it is likely to save.
-_KERNEL_LIMIT, _CARRY_LIMIT = 9_000, 200
+ShapedArray, Zero, UndefinedPrimal, _lower_fun, _register_lowering = map(
+    jax_names.find,
+    ("jax.core.ShapedArray", "jax.interpreters.ad.Zero", "jax.interpreters.ad.UndefinedPrimal")
+    + ("jax.interpreters.mlir.lower_fun", "jax.interpreters.mlir.register_lowering"),
+)
+# From this many sequences, and operations of a step that they could share, XLA is the faster.
+_MANY_SEQUENCES, _MUCH_SHARED = 8, 6_000
 
 loop_p = Primitive("jaxkf_loop")
 loop_p.multiple_results = True
@@ -37,114 +38,49 @@ def bind(
     results = run(*args, batched=batched)
     if any(batched) and not all(varying):
         # What is the same in every sequence (a linear filter's covariances) is kept once.
-        first = [arg[0] if flag else arg for arg, flag in zip(args, batched, strict=True)]
-        shared = run(*first, batched=(False,) * len(args))
+        rows = [_zeros(arg, 1) if flag else arg for arg, flag in zip(args, batched, strict=True)]
+        shared = run(*rows, batched=(False,) * len(args))
         results = merged(chosen(results, varying), varying, shared)
     return list(results), varying
 
 
-def _batch_size(args: Sequence[Any], batched: Flags) -> int | None:
-    return next((arg.shape[0] for arg in chosen(args, batched)), None)
+def _zeros(like: Any, skipped: int = 0) -> Any:
+    return jnp.zeros(like.shape[skipped:], like.dtype)
 
 
-def _zeros(like: Any) -> Any:
-    return jnp.zeros(like.shape, like.dtype)
+def _filled(change: Any) -> Any:
+    return _zeros(change.aval) if isinstance(change, Zero) else change
 
 
 def _abstract(*args: Any, body: Body, length: int, reverse: bool, batched: Flags) -> list[Any]:
-    batch = [_batch_size(args, batched)] * any(batched)
+    batch = [batch_size(args, batched)] * any(batched)
     return [
         ShapedArray((*batch, *[length] * (k >= body.n_carry), *out.shape), out.dtype)
         for k, out in enumerate(body.outputs)
     ]
 
 
-def plain(*args: Any, body: Body, length: int, reverse: bool, batched: Flags = ()) -> list[Any]:
-    """The loop by `lax.scan`."""
-
-    def one(*args: Any) -> list[Any]:
-        consts, initial, xs = body.split(args)
-        function = body.given(consts, body.invariant)
-
-        def step(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = function(*carry, *x)
-            return list(results[: body.n_carry]), list(results[body.n_carry :])
-
-        last, ys = lax.scan(step, initial, xs, length=length, reverse=reverse)
-        return [*last, *ys]
-
-    return jax.vmap(one, [0 if b else None for b in batched])(*args) if any(batched) else one(*args)
-
-
-def _fused(*args: Any, **params: Any) -> list[Any]:
-    results = emit.run(args, **params, batch=_batch_size(args, params["batched"]))
-    shapes = _abstract(*args, **params)
-    return [result.reshape(out.shape) for result, out in zip(results, shapes, strict=True)]
-
-
-def _lower_for_cpu(ctx: Any, *args: Any, **params: Any) -> Any:
-    body = params["body"]
-    program, axes = body.program, ctx.module_context.axis_context
-    # A kernel cannot hold the collectives that automatic partitioning would put into it.
-    if hasattr(axes, "manual_axes"):
-        local = set(axes.manual_axes) == set(axes.mesh.axis_names)
-    else:
-        local = getattr(axes, "num_devices", 1) == 1
-    fits = program is not None and emit.size(program) <= _KERNEL_LIMIT
-    fits = fits and sum(v.size for v in body.split(body.inputs)[1]) <= _CARRY_LIMIT
-    filled = ctx.avals_out and all(aval.size for aval in ctx.avals_out)
-    if not (local and fits and filled and args):
-        return mlir.lower_fun(plain)(ctx, *args, **params)
-    return as_one_kernel(ctx, args, lambda *inner: mlir.lower_fun(_fused)(ctx, *inner, **params))
-
-
 def _jvp(
     args: Sequence[Any], tangents: Sequence[Any], *, body: Body, batched: Flags, **loop: Any
 ) -> tuple[list[Any], list[Any]]:
-    count = body.n_carry
-    consts, carry, x = body.split(body.inputs)
-    given = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    given = [not isinstance(tangent, Zero) for tangent in tangents]
     moved = [
         flag and out.dtype.kind == "f"
         for flag, out in zip(body.reached(given), body.outputs, strict=True)
     ]
     moved_consts, _, moved_x = body.split(given)
-    moving = [*moved_consts, *moved[:count], *moved_x]
+    linear = Tangent(body, [*moved_consts, *moved[: body.n_carry], *moved_x], moved)
 
-    def remember(*values: Any) -> list[Any]:
-        return [*body(*values), *body.split(values)[1]]
-
-    results, varying = bind(args, Body(remember, consts, carry, x), batched=batched, **loop)
+    results, varying = bind(args, Remembering(body), batched=batched, **loop)
     outputs = len(body.outputs)
-    primals = _spread(results[:outputs], varying[:outputs], _batch_size(args, batched))
-
-    def arrange(values: Sequence[Any], saved: Sequence[Any], changes: Sequence[Any]) -> Any:
-        """The tangent loop's consts, carry and xs."""
-        consts, _, xs = body.split(values)
-        d_consts, d_carry, d_xs = map(chosen, body.split(changes), body.split(moving))
-        return [*consts, *d_consts], d_carry, [*saved, *xs, *d_xs]
-
-    def push(*values: Any) -> list[Any]:
-        sizes = [len(consts), sum(moved_consts), sum(moved[:count]), count, len(x)]
-        ends = np.cumsum([0, *sizes, sum(moved_x)])
-        fixed, d_consts, d_carry, saved, row, d_row = (
-            values[start:end] for start, end in zip(ends, ends[1:], strict=False)
-        )
-        point = [*fixed, *saved, *row]
-
-        def function(*free: Any) -> list[Any]:
-            return chosen(body(*merged(free, moving, point)), moved)
-
-        return jax.jvp(function, chosen(point, moving), [*d_consts, *d_carry, *d_row])[1]
-
+    primals = _spread(results[:outputs], varying[:outputs], batch_size(args, batched))
     changes = [
-        ad.instantiate_zeros(t) if flag else None for t, flag in zip(tangents, moving, strict=True)
+        _filled(t) if flag else None for t, flag in zip(tangents, linear.moving, strict=True)
     ]
-    operands: list[Any] = sum(arrange(args, results[outputs:], changes), [])
-    flags = tuple(sum(arrange(batched, varying[outputs:], batched), []))
-    linear = Body(push, *arrange(body.inputs, carry, body.inputs))
+    operands: list[Any] = sum(linear.arrange(args, results[outputs:], changes), [])
+    flags = tuple(sum(linear.arrange(batched, varying[outputs:], batched), []))
     pushed = loop_p.bind(*operands, body=linear, batched=flags, **loop)
-    zeros = [ad.Zero(jax.typeof(primal).to_tangent_aval()) for primal in primals]
+    zeros = [Zero(jax.typeof(primal).to_tangent_aval()) for primal in primals]
     return primals, merged(pushed, moved, zeros)
 
 
@@ -159,44 +95,45 @@ def _transpose(
     cotangents: Sequence[Any], *args: Any, body: Body, length: int, reverse: bool, batched: Flags
 ) -> list[Any]:
     # Only loops made by `_jvp` or by this rule get here, and their whole carry is linear.
-    count = body.n_carry
-    unknown = [ad.is_undefined_primal(arg) for arg in args]
+    unknown = [isinstance(arg, UndefinedPrimal) for arg in args]
     linear_consts, _, linear_x = body.split(unknown)
-    linear = [*linear_consts, *[True] * count, *linear_x]
-    known = [not flag for flag in linear]
-    given = [k < count or not isinstance(ct, ad.Zero) for k, ct in enumerate(cotangents)]
-    n_fixed, n_sums = len(linear_consts) - sum(linear_consts), sum(linear_consts)
-
-    def pull(*values: Any) -> list[Any]:
-        fixed, sums = values[:n_fixed], values[n_fixed : n_fixed + n_sums]
-        arriving = values[n_fixed + n_sums : n_fixed + n_sums + sum(given)]
-        row = values[n_fixed + n_sums + sum(given) :]
-        point = merged([*fixed, *row], known, [_zeros(value) for value in body.inputs])
-
-        def function(*free: Any) -> list[Any]:
-            return chosen(body(*merged(free, linear, point)), given)
-
-        pulled = jax.vjp(function, *chosen(point, linear))[1](list(arriving))
-        return [*(a + b for a, b in zip(sums, pulled, strict=False)), *pulled[n_sums:]]
-
-    def arrange(values: Sequence[Any], sums: Sequence[Any], arriving: Sequence[Any]) -> Any:
-        fixed, _, rows = map(chosen, body.split(values), body.split(known))
-        return fixed, [*sums, *arriving[:count]], [*arriving[count:], *rows]
-
-    sums = chosen(body.inputs[: body.n_consts], linear_consts)
-    arriving = [ad.instantiate_zeros(ct) for ct in chosen(cotangents, given)]
+    linear = [*linear_consts, *[True] * body.n_carry, *linear_x]
+    given = [k < body.n_carry or not isinstance(ct, Zero) for k, ct in enumerate(cotangents)]
+    back = Transposed(body, linear, given)
+    sums = list(map(_zeros, back.outputs[: back.n_sums]))
+    flags = back.arrange(batched, [False] * len(sums), [any(batched)] * sum(given))
     pulled = loop_p.bind(
-        *sum(arrange(args, [_zeros(value) for value in sums], arriving), []),
-        body=Body(pull, *arrange(body.inputs, sums, chosen(body.outputs, given))),
+        *sum(back.arrange(args, sums, list(map(_filled, chosen(cotangents, given)))), []),
+        body=back,
         length=length,
         reverse=not reverse,
-        batched=tuple(sum(arrange(batched, [False] * n_sums, [any(batched)] * sum(given)), [])),
+        batched=tuple(sum(flags, [])),
     )
     results = merged(pulled, linear, [None] * len(args))
     return [
         None if not wanted else result.sum(0) if any(batched) and not flag else result
         for result, wanted, flag in zip(results, unknown, batched, strict=True)
     ]
+
+
+def _mostly_shares_matrices(body: Body, batched: Flags) -> bool:
+    """Whether most of a step is the same for all sequences, or a common matrix times a vector.
+
+    XLA does the first once, and the second as one product of matrices.
+    """
+    program = body.program(dense=True)
+    if program is None or not program.graph.blocks:
+        return False
+    graph, varying = program.graph, program.reached(batched)
+
+    def is_shared(name: int) -> bool:
+        if name in varying and graph.nodes[name].op == "dot":
+            factors = sorted(graph.blocks[name].operands, key=lambda names: names.size)
+            return 1 in factors[0].shape and varying.isdisjoint(graph.sources(factors[1]))
+        return name not in varying
+
+    shared = sum(map(program.work, filter(is_shared, program.changing)))
+    return shared >= max(_MUCH_SHARED, sum(map(program.work, program.changing)) / 2)
 
 
 def _batch(
@@ -206,14 +143,18 @@ def _batch(
         a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)
     ]
     mapped = tuple(axis is not None for axis in axes)
+    outer = batch_size(args, mapped)
     if not any(batched):
+        is_many = not isinstance(outer, int) or outer >= _MANY_SEQUENCES
+        if is_many and _mostly_shares_matrices(loop["body"], mapped):
+            varying = loop["body"].reached(mapped)
+            in_axes, out_axes = ([0 if f else None for f in flags] for flags in (mapped, varying))
+            return jax.vmap(functools.partial(plain, **loop), in_axes, out_axes)(*args), out_axes
         results, varying = bind(args, batched=mapped, **loop)
         return results, [0 if flag else None for flag in varying]
 
     # A batch of batches runs as one long batch.
-    outer = _batch_size(args, mapped)
     inner = next(a.shape[m] for a, m, flag in zip(args, mapped, batched, strict=True) if flag)
-    assert outer is not None
 
     def join(arg: Any, has_outer: bool, has_inner: bool) -> Any:
         if not (has_outer or has_inner):
@@ -240,11 +181,7 @@ def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     kept = [*body.split(needed)[1], *wanted[body.n_carry :]]
     if all(needed) and all(kept) and wanted[: body.n_carry] == body.wanted_carry:
         return needed, eqn
-
-    def pruned(*values: Any) -> list[Any]:
-        return chosen(body(*merged(values, needed, [_zeros(v) for v in body.inputs])), kept)
-
-    smaller = Body(pruned, *map(chosen, body.split(body.inputs), body.split(needed)))
+    smaller = Pruned(body, needed, kept)
     smaller.wanted_carry = chosen(wanted[: body.n_carry], kept[: body.n_carry])
     return needed, eqn.replace(
         invars=chosen(eqn.invars, needed),
@@ -253,11 +190,34 @@ def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     )
 
 
+def _lowered_as(choose: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda ctx, *args, **loop: _lower_fun(choose(ctx, **loop))(ctx, *args)
+
+
+def _teach_checkify() -> None:
+    """`checkify` would pass the primitive by. It gets `lax.scan`, whose body it can check."""
+    rules, check = (
+        jax_names.find(f"jax._src.checkify.{n}") for n in ("error_checks", "checkify_jaxpr")
+    )
+
+    def checked(*given: Any, **loop: Any) -> Any:
+        *context, error, enabled = given[: -len(loop["batched"]) or None]
+        args = given[len(context) + 2 :]
+        return check(
+            *context, jax.make_jaxpr(functools.partial(plain, **loop))(*args), enabled, error, *args
+        )
+
+    if rules is not None:
+        rules[loop_p] = checked
+
+
 loop_p.def_impl(plain)
 loop_p.def_abstract_eval(_abstract)
-mlir.register_lowering(loop_p, mlir.lower_fun(plain))
-mlir.register_lowering(loop_p, _lower_for_cpu, platform="cpu")
-ad.primitive_jvps[loop_p] = _jvp
-ad.primitive_transposes[loop_p] = _transpose
-batching.primitive_batchers[loop_p] = _batch
-partial_eval.dce_rules[loop_p] = _prune
+if _register_lowering is not None:
+    _register_lowering(loop_p, _lowered_as(lambda _, **loop: functools.partial(plain, **loop)))
+    _register_lowering(loop_p, _lowered_as(lowering.on_cpu), platform="cpu")
+jax_names.register(loop_p, _jvp, "ad.primitive_jvps")
+jax_names.register(loop_p, _transpose, "ad.primitive_transposes")
+jax_names.register(loop_p, _prune, "partial_eval.dce_rules")
+jax_names.register_batching(loop_p, _batch)
+_teach_checkify()

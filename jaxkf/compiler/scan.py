@@ -1,4 +1,4 @@
-"""`lax.scan`, many times faster on a CPU when the body is small."""
+"""`lax.scan`, compiled whole where that is faster."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -7,37 +7,43 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 
-from . import emit, primitive
-from .body import Body, like
+from . import jax_names
+from .body import Traced, holds, like
 from .checkpoint import run_in_bounded_memory
+from .lowering import plain
+from .primitive import loop_p
 
-# The largest body, in scalar operations, whose gradient still compiles in seconds.
-_BODY_LIMIT = 2_500
+# The largest body, in instructions, whose gradient still compiles in seconds.
+_BODY_LIMIT = 10_000
 
 
-def _fusing() -> bool:
-    return jax.default_backend() == "cpu" and os.environ.get("JAXKF_FUSE", "1") != "0"
+def is_fusing() -> bool:
+    if os.environ.get("JAXKF_FUSE", "1") == "0" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return False
+    if jax_names.missing:
+        jax_names.warn_once(f"JAX {jax.__version__} lacks {', '.join(jax_names.missing)}")
+    return not jax_names.missing
 
 
 def _has_reverse_rule(eqn: Any) -> bool:
     """The primitive transposes a forward derivative, which a `custom_vjp` does not have."""
-    inner = (other for jaxpr in jaxprs_in_params(eqn.params) for other in jaxpr.eqns)
-    return eqn.primitive.name.startswith("custom_vjp") or any(map(_has_reverse_rule, inner))
+    if eqn.primitive.name == "call_hi_primitive":
+        return any("vjp" in type(value).__name__.lower() for value in eqn.params.values())
+    return eqn.primitive.name.startswith("custom_vjp")
 
 
-def _calls_a_loop(eqn: Any) -> bool:
-    inner = eqn.params["jaxpr"].eqns if eqn.primitive.name == "jit" else ()
-    return any(other.primitive.name == "scan" for other in inner)
+def _is_a_loop(eqn: Any) -> bool:
+    return holds(eqn, lambda inner: inner.primitive.name in ("scan", "while"))
 
 
-def _run(body: Body, args: Sequence[Any], length: int, reverse: bool) -> list[Any]:
+def _run(body: Traced, args: Sequence[Any], length: int, reverse: bool) -> list[Any]:
     loop: dict[str, Any] = {"body": body, "length": length, "reverse": reverse}
-    fusing = _fusing() and not body.holds(_has_reverse_rule)
-    if fusing and body.program is not None and emit.size(body.program) <= _BODY_LIMIT:
-        return primitive.loop_p.bind(*args, **loop, batched=(False,) * len(args))
-    return primitive.plain(*args, **loop)
+    if is_fusing() and not body.holds(_has_reverse_rule):
+        program = body.program(dense=True)
+        if program is not None and program.size <= _BODY_LIMIT:
+            return loop_p.bind(*args, **loop, batched=(False,) * len(args))
+    return plain(*args, **loop)
 
 
 def scan(
@@ -47,7 +53,7 @@ def scan(
     length: int | None = None,
     reverse: bool = False,
 ) -> tuple[Any, Any]:
-    """As `jax.lax.scan`. A body of few enough scalar operations is compiled into one kernel."""
+    """As `jax.lax.scan`. A body that can be written as a graph is compiled into one kernel."""
     carry, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
     rows, row_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, xs))
     length = rows[0].shape[0] if length is None else length
@@ -64,10 +70,10 @@ def scan(
         return jax.tree.leaves(results)
 
     row = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in rows]
-    body = Body(flat_step, (), carry, row)
-    if loops := list(filter(_calls_a_loop, body.invariant)):
+    body = Traced(flat_step, (), carry, row)
+    if loops := list(filter(_is_a_loop, body.invariant)):
         # These run once. Cheaper constants stay inside, where their zeros and ones can be folded.
-        body = Body(body.given(body.captured, loops), (), carry, row)
+        body = Traced(body.given(body.captured, loops), (), carry, row)
     args, body.captured = [*body.captured, *carry, *rows], []
     if trees[0] != carry_tree or body.outputs[: len(carry)] != list(map(like, carry)):
         # JAX promotes a weakly typed carry, or else explains the mismatch.

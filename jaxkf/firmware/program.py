@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from ..compiler.c.routine import Place, Routine, rebuilt
-from ..compiler.graph import Graph
-from ..compiler.indexing import Nodes
+from ..compiler.graph import Graph, Nodes
 from .tracing import Trace, flatten
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from ..compiler.body import like
-from ..compiler.graph import INT, Graph, NotScalar
-from ..compiler.indexing import Nodes, constants, each
-from ..compiler.scalarize import inputs, plain_dtype, scalarize
+from ..compiler.graph import INT, Graph, Nodes, NotScalar
+from ..compiler.graph.blocks import constants, each
+from ..compiler.graph.program import inputs, plain_dtype
+from ..compiler.graph.scalarize import scalarize
 from ..data.timeline import Moment, Rows, moment
 from ..errors import Status
 from ..inference.forward import check_width, step_fault

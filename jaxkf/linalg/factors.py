@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..compiler.scalarize import SHORTCUT
+from ..compiler.graph.scalarize import SHORTCUT
 from .custom_derivative import with_derivative
 from .guards import epsilon, rarely, reciprocal, safe_sqrt
 from .products import SMALL_SYSTEM, diagonal, diagonal_matrix, invert_unit, matmul, sandwich

@@ -18,24 +18,13 @@ from jaxkf.compiler.c.expressions import ATOM, Expression, Library, c_type
 from jaxkf.compiler.c.routine import Place, Routine
 from jaxkf.compiler.c.statements import statements
 from jaxkf.compiler.graph import FOLDS, Graph, Node
-from jaxkf.compiler.scalarize import constants, inputs, scalarize
+from jaxkf.compiler.graph.blocks import constants
+from jaxkf.compiler.graph.program import inputs
+from jaxkf.compiler.graph.scalarize import scalarize
 from tests.firmware.compiled import CC, FLAGS, STRICTER, needs_compiler, shell
 
-# Cases that the graph's own rewrites get wrong, whatever the back end.
-EXPECTED_FAILURES_OF_THE_GRAPH = {
-    # Identities that are not exact.
-    "add(0, a)", "add(a, 0)", "sub(0, a)", "sub(a, -0)", "div(0, a)", "div(-0, a)", "mul(0, a)",
-    "mul(-0, a)", "mul(a, 0)", "mul(a, -0)", "floor of log2",
-    # NumPy's folds, which differ from XLA at -0 and at pow(-inf, 0.5).
-    *(
-        f"folded {name}"
-        for name in (
-            "max", "min", "max(0, a)", "max(a, -0)", "min(-0, a)", "min(a, 0)", "reduce_max",
-            "reduce_min", "cumulative max", "scattered max", "scattered min", "pow", "round",
-            "sign",
-        )
-    ),
-}  # fmt: skip
+# Adding zero is dropped, as XLA's simplifier drops it, so a -0 stays -0.
+ADDS_ZERO = {"add(0, a)", "add(a, 0)", "sub(a, -0)"}
 
 INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 DTYPES = ["bool", *INTEGERS, "float32", "float64"]
@@ -181,8 +170,10 @@ def assert_agrees(dtype, results, leave_out=()):
         ours, theirs = np.asarray(ours).reshape(theirs.shape), np.asarray(theirs)
         assert ours.dtype == theirs.dtype
         for name, found, wanted in zip(group, ours.T, theirs.T, strict=True):
-            if name in leave_out or name in EXPECTED_FAILURES_OF_THE_GRAPH:
+            if name in leave_out:
                 continue
+            if name in ADDS_ZERO:
+                found, wanted = found + 0, wanted + 0
             for k in np.flatnonzero(differs(name, found, wanted))[:1]:
                 wrong.append(f"{name} at a = {a[k]}, b = {b[k]} is {found[k]}, not {wanted[k]}")
     assert not wrong, "\n".join(wrong)
@@ -205,13 +196,13 @@ def test_no_operation_is_left_out():
 
 @each_dtype
 def test_the_fused_loop(dtype):
-    traced = jax.jit(loop).trace(*pairs(dtype))
-    assert "scan" not in [eqn.primitive.name for eqn in traced.jaxpr.eqns]
-    assert_agrees(dtype, traced.lower().compile()(*pairs(dtype)))
+    lowered = jax.jit(loop).lower(*pairs(dtype))
+    assert "jaxkf_handler" in lowered.as_text()
+    assert_agrees(dtype, lowered.compile()(*pairs(dtype)))
 
 
 @each_dtype
-def test_a_batch_of_fused_loops(dtype):
+def test_a_batch_of_fused_loops(dtype, on_lanes):
     runs = len(edges(dtype))
     assert_agrees(dtype, jax.jit(jax.vmap(loop))(*(x.reshape(runs, runs) for x in pairs(dtype))))
 
@@ -227,7 +218,6 @@ def test_the_folding_of_constants(dtype):
     ]
     values = [found.astype(kind) for found, kind in zip(values, names(dtype), strict=True)]
     unfolded = [op for op, fold in FOLDS.items() if fold is None]
-    unfolded += [name.removeprefix("folded ") for name in EXPECTED_FAILURES_OF_THE_GRAPH]
     assert_agrees(dtype, values, leave_out=unfolded)
 
 

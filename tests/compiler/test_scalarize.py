@@ -9,7 +9,9 @@ from jax import lax
 
 from jaxkf import compiler
 from jaxkf.compiler.graph import FOLDS, Graph, NotScalar, TooLarge
-from jaxkf.compiler.scalarize import SHORTCUT, constants, inputs, scalarize
+from jaxkf.compiler.graph.blocks import constants
+from jaxkf.compiler.graph.program import inputs
+from jaxkf.compiler.graph.scalarize import SHORTCUT, scalarize
 from tests import functions
 
 UNFOLDED = {"erf": scipy.special.erf, "erfc": scipy.special.erfc}
@@ -130,7 +132,7 @@ def test_what_has_no_scalar_form_is_named(function, message):
     [
         lambda x: jnp.zeros(10**9).at[0].set(x[0]),
         lambda x: lax.fori_loop(0, 10**9, lambda k, v: jnp.sin(v), x),
-        lambda x: lax.while_loop(lambda v: True, lambda v: v, x),
+        lambda x: lax.while_loop(lambda v: True, lambda v: v + 0, x),
     ],
 )
 def test_the_limit_ends_the_work(function):

@@ -13,7 +13,7 @@ from jaxkf.compiler import checkpoint, scan
 
 rng = np.random.default_rng(0)
 WEIGHTS, START, ROWS = rng.normal(size=(2, 2)), rng.normal(size=2), rng.normal(size=(11, 2))
-MANY = rng.normal(size=(131, 11, 2))  # two groups of lanes, which overlap
+MANY = rng.normal(size=(131, 11, 2))  # the last group of lanes is not full
 
 
 def loop(scan, weights, start, rows, reverse=False):
@@ -71,6 +71,13 @@ def test_equals_lax_scan(name):
     check(TRANSFORMS[name])
 
 
+@pytest.mark.parametrize(
+    "name", ["jacfwd", "hessian", "grad of vmap", "vmap of grad", "vmap of vmap"]
+)
+def test_equals_lax_scan_on_lanes(name, on_lanes):
+    check(TRANSFORMS[name])
+
+
 @pytest.mark.parametrize("name", ["reverse gradient", "jacfwd", "grad of vmap"])
 def test_checkpointed_blocks_change_nothing(name, monkeypatch):
     monkeypatch.setattr(checkpoint, "STORED_BYTES", 0)
@@ -87,7 +94,7 @@ def test_eager_and_without_jit():
 
 def is_one_kernel(step):
     lowered = jax.jit(lambda rows: scan(step, START, rows)).lower(ROWS)
-    return "xla_cpu_small_call" in lowered.as_text()
+    return "jaxkf_handler" in lowered.as_text()
 
 
 def test_only_plain_arithmetic_becomes_a_kernel(monkeypatch):

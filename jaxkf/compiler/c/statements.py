@@ -3,7 +3,7 @@
 import collections
 
 from ..graph import BOOL
-from ..indexing import is_within
+from ..graph.indexing import is_within
 from .expressions import ATOM, Expression, Library, braced, c_type, literal
 from .routine import Place, Routine
 

@@ -1,4 +1,4 @@
-"""Elementwise operations, products and reductions on arrays of graph nodes."""
+"""Elementwise operations, products and reductions on arrays of names."""
 
 import functools
 import math
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from . import indexing
-from .graph import BOOL, FOLDS, Graph
-from .indexing import Nodes, constants, each
+from . import blocks, indexing
+from .blocks import constants, each, elementwise
+from .folding import FOLDS
+from .nodes import BOOL, Graph, Nodes
 
 _REDUCTIONS = {
     "reduce_sum": ("add", 0), "reduce_prod": ("mul", 1), "reduce_max": ("max", -np.inf),
@@ -27,10 +28,10 @@ def operation(
     """The result, shaped and typed like `out`, of the primitive `name`; None if it is unknown."""
 
     def apply(op: str, *operands: Nodes | int) -> Nodes:
-        return each(functools.partial(graph.apply, op), *operands)
+        return elementwise(graph, op, *operands)
 
     def convert(nodes: Nodes) -> Nodes:
-        return each(lambda node: graph.convert(node, out.dtype), nodes)
+        return elementwise(graph, "convert", nodes, to=out.dtype)
 
     one = graph.constant(1, out.dtype)
     match name:
@@ -38,6 +39,8 @@ def operation(
             return apply("add", *args)
         case "round" if params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
             return apply("round_even", *args)
+        case "add" | "mul" if out.dtype == BOOL:
+            return apply("or" if name == "add" else "and", *map(convert, args))
         case "pow" | "mul":
             return apply(name, *map(convert, args))
         case "max" | "min" if out.dtype == BOOL:
@@ -58,11 +61,9 @@ def operation(
                 np.full(out.shape, graph.constant(0, out.dtype)),
             )
         case "sinpi" | "cospi" | "tanpi":
-            return apply(name[:-2], apply("mul", args[0], graph.constant(math.pi, out.dtype)))
+            return each(functools.partial(_of_half_turns, graph, name[:-2]), args[0])
         case "asinpi" | "acospi" | "atanpi" | "atan2pi":
             return apply("div", apply(name[:-2], *args), graph.constant(math.pi, out.dtype))
-        case "log2":
-            return apply("div", apply("log", *args), graph.constant(math.log(2), out.dtype))
         case "square":
             return apply("mul", args[0], args[0])
         case "one_minus_square":
@@ -76,7 +77,7 @@ def operation(
         case "clamp":
             return apply("min", apply("max", args[1], args[0]), args[2])
         case "select_n":
-            return each(graph.select, *args)
+            return apply("select", *args)
         case "convert_element_type":
             return convert(args[0])
         case "empty" | "empty2":
@@ -93,12 +94,9 @@ def operation(
             return indexing.read(graph, args[0], list(map(int, args[1:])), params["slice_sizes"])
         case "dynamic_update_slice":
             starts = list(map(int, args[2:]))
-            return indexing.write(graph, args[0], args[1], starts, lambda old, new: new)
+            return indexing.write(graph, args[0], args[1], starts)
         case "dot_general":
-            left, right = _line_up(convert(args[0]), convert(args[1]), params["dimension_numbers"])
-            graph.check_size(math.prod(out.shape) * left.shape[-1] // 8)
-            times, plus = ("and", "or") if out.dtype == BOOL else ("mul", "add")
-            return _reduce(graph, plus, 0, apply(times, left, right), (-1,), out.dtype)
+            return contract(graph, *map(convert, args), params["dimension_numbers"], out.dtype)
         case _ if name in _REDUCTIONS:
             axes = params.get("axes", tuple(range(args[0].ndim)))
             return _reduce(graph, *_REDUCTIONS[name], args[0], axes, out.dtype)
@@ -118,12 +116,11 @@ def _reduce(
     kept = nodes.shape[len(axes) :]
     if nodes.size == 0:
         return np.full(kept, graph.constant(empty, dtype))
-    combine = functools.partial(each, functools.partial(graph.apply, op))
-    return functools.reduce(combine, nodes.reshape(-1, *kept))
+    return blocks.reduce(graph, op, nodes.reshape(-1, math.prod(kept))).reshape(kept)
 
 
-def _line_up(left: Nodes, right: Nodes, dims: Any) -> tuple[Nodes, Nodes]:
-    """Both factors as (batch, left's own, right's own, contracted), ready to broadcast."""
+def contract(graph: Graph, left: Nodes, right: Nodes, dims: Any, dtype: np.dtype) -> Nodes:
+    """`dot_general`, as (batch, left's own axes, right's own axes)."""
 
     def arrange(nodes: Nodes, contracted: Sequence[int], batch: Sequence[int]) -> Nodes:
         own = [axis for axis in range(nodes.ndim) if axis not in (*contracted, *batch)]
@@ -131,20 +128,57 @@ def _line_up(left: Nodes, right: Nodes, dims: Any) -> tuple[Nodes, Nodes]:
         sizes = [math.prod(nodes.shape[axis] for axis in group) for group in groups]
         return nodes.transpose(*batch, *own, *contracted).reshape(sizes)
 
-    contracted, batch = dims
-    return (
-        arrange(left, contracted[0], batch[0])[:, :, None],
-        arrange(right, contracted[1], batch[1])[:, None],
-    )
+    (ours, theirs), (our_batch, their_batch) = dims
+    left, right = arrange(left, ours, our_batch), arrange(right, theirs, their_batch)
+    if len(left) > max(left.shape[1] * right.shape[1], 8) and dtype != BOOL:
+        terms = elementwise(graph, "mul", left[:, :, None], right[:, None])
+        return _reduce(graph, "add", 0, terms, (-1,), dtype)
+    found = [blocks.product(graph, a, b.T, dtype) for a, b in zip(left, right, strict=True)]
+    return np.array(found, np.int64)
+
+
+def sum_of_products(graph: Graph, left: Nodes, right: Nodes, axes: Sequence[int]) -> Nodes:
+    """`(left * right).sum(axes)`. Where the two were broadcast, it is a product of matrices."""
+    left, right = np.broadcast_arrays(left, right)
+    kept = [k for k in range(left.ndim) if k not in axes]
+    columns = [k for k in kept if not left.strides[k] and right.strides[k]]
+    rows = [k for k in kept if not right.strides[k] and left.strides[k]]
+    batch = [k for k in kept if k not in (*rows, *columns)]
+
+    def once(nodes: Nodes, repeated: Sequence[int]) -> Nodes:
+        return nodes[tuple(slice(1 if k in repeated else None) for k in range(nodes.ndim))]
+
+    dims = (axes, axes), (batch, batch)
+    found = contract(graph, once(left, columns), once(right, rows), dims, graph.dtype(left))
+    order = [*batch, *rows, *columns]
+    return found.reshape([left.shape[k] for k in order]).transpose(np.argsort(order).tolist())
 
 
 def _pad(nodes: Nodes, fill: Nodes, config: Any, shape: tuple[int, ...]) -> Nodes:
-    result = np.full(shape, fill)
-    for where in np.ndindex(nodes.shape):
-        to = tuple(low + at * (gap + 1) for at, (low, _, gap) in zip(where, config, strict=True))
-        if all(0 <= at < size for at, size in zip(to, shape, strict=True)):
-            result[to] = nodes[where]
+    result, sources, targets = np.full(shape, fill), [], []
+    for count, size, (low, _, gap) in zip(nodes.shape, shape, config, strict=True):
+        places = low + np.arange(count) * (gap + 1)
+        sources.append(np.flatnonzero((places >= 0) & (places < size)))
+        targets.append(places[sources[-1]])
+    result[np.ix_(*targets)] = nodes[np.ix_(*sources)]
     return result
+
+
+def _of_half_turns(graph: Graph, op: str, turns: int) -> int:
+    """sin, cos or tan of π times `turns`, exact at every multiple of a right angle."""
+    apply = graph.apply
+    pi, half, two = (graph.constant(value, graph.dtype(turns)) for value in (math.pi, 0.5, 2))
+    whole = apply("round_even", turns)
+    rest = apply("sub", turns, whole)
+    sine, cosine = (
+        apply("sin", apply("mul", angle, pi))
+        for angle in (rest, apply("sub", half, apply("abs", rest)))
+    )
+    if op == "tan":
+        return apply("div", sine, cosine)
+    value = sine if op == "sin" else cosine
+    is_odd = apply("gt", apply("abs", apply("rem", whole, two)), half)
+    return graph.select(is_odd, value, apply("neg", value))
 
 
 def _total_order(graph: Graph, op: str, left: int, right: int) -> int:

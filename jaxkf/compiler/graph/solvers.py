@@ -1,35 +1,63 @@
-"""Factorisations and triangular solves on matrices of graph nodes."""
+"""Factorisations and triangular solves on matrices of names."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from . import indexing
+from . import blocks, indexing
 from .arrays import arg_best
-from .graph import BOOL, INT, Graph
-from .indexing import Nodes, constants, each
+from .blocks import constants, each, elementwise
+from .nodes import BOOL, INT, Block, Graph, Nodes
 
-
-def _apply(graph: Graph, op: str, *operands: Nodes | int) -> Nodes:
-    return each(functools.partial(graph.apply, op), *operands)
+# Systems of up to this many equations are written out in scalars.
+_WRITTEN_OUT = 8
 
 
 def _less_outer(graph: Graph, matrix: Nodes, column: Nodes, row: Nodes) -> Nodes:
-    return _apply(graph, "sub", matrix, _apply(graph, "mul", column[:, None], row[None, :]))
+    return elementwise(
+        graph, "sub", matrix, elementwise(graph, "mul", column[:, None], row[None, :])
+    )
+
+
+def upper_root(graph: Graph, matrix: Nodes) -> Nodes:
+    """Cholesky's factor in the upper triangle, from the same of `matrix`; the rest is not set."""
+    block = Block(matrix.size, (blocks.contiguous(graph, matrix),))
+    return graph.block("cholesky", graph.dtype(matrix), block).reshape(matrix.shape)
 
 
 def _cholesky(graph: Graph, matrix: Nodes, **params: Any) -> list[Nodes]:
-    dtype = graph.nodes[matrix[0, 0]].dtype
+    dtype, below = graph.dtype(matrix), np.tri(len(matrix), dtype=bool)
     zero, rest, definite = graph.constant(0, dtype), matrix.copy(), graph.constant(True, BOOL)
-    for j in range(len(rest)):
-        definite = graph.apply("and", definite, graph.apply("gt", int(rest[j, j]), zero))
-        rest[j, j] = graph.apply("sqrt", int(rest[j, j]))
-        below = rest[j + 1 :, j] = _apply(graph, "div", rest[j + 1 :, j], rest[j, j])
-        rest[j + 1 :, j + 1 :] = _less_outer(graph, rest[j + 1 :, j + 1 :], below, below)
-    marked = each(graph.select, definite, graph.constant(np.nan, dtype), rest)
-    return [np.where(np.tri(len(rest), dtype=bool), marked, zero)]
+    if graph.dense and len(rest) > _WRITTEN_OUT:
+        rest = upper_root(graph, np.where(below, matrix, matrix.T)).T
+        definite = graph.apply(
+            "gt", int(rest[-1, -1]), zero
+        )  # A failure spreads to the last pivot.
+    else:
+        for j in range(len(rest)):
+            definite = graph.apply("and", definite, graph.apply("gt", int(rest[j, j]), zero))
+            rest[j, j] = graph.apply("sqrt", int(rest[j, j]))
+            column = rest[j + 1 :, j] = elementwise(graph, "div", rest[j + 1 :, j], rest[j, j])
+            rest[j + 1 :, j + 1 :] = _less_outer(graph, rest[j + 1 :, j + 1 :], column, column)
+    marked = elementwise(graph, "select", definite, graph.constant(np.nan, dtype), rest)
+    return [np.where(below, marked, zero)]
+
+
+def forward_substitution(graph: Graph, matrix: Nodes, target: Nodes) -> Nodes:
+    """The solution of a system, of whose matrix only the lower triangle is read."""
+    dtype = graph.dtype(matrix)
+    if (target == graph.constant(0, dtype)).all():
+        return target
+    if graph.dense and len(matrix) > _WRITTEN_OUT:
+        matrix = matrix if blocks.strides(matrix) else blocks.contiguous(graph, matrix)
+        block = Block(target.size, (matrix, blocks.contiguous(graph, target)))
+        return graph.block("solve", dtype, block).reshape(target.shape)
+    rows = target.copy()
+    for j in range(len(rows)):
+        rows[j] = elementwise(graph, "div", rows[j], matrix[j, j])
+        rows[j + 1 :] = _less_outer(graph, rows[j + 1 :], matrix[j + 1 :, j], rows[j])
+    return rows
 
 
 def _triangular_solve(graph: Graph, matrix: Nodes, target: Nodes, **params: Any) -> list[Nodes]:
@@ -37,12 +65,10 @@ def _triangular_solve(graph: Graph, matrix: Nodes, target: Nodes, **params: Any)
     lower, left = params["lower"], params["left_side"]
     if params["transpose_a"] == left:
         matrix, lower = matrix.T, not lower
+    if params["unit_diagonal"]:
+        matrix = np.where(np.eye(len(matrix)), graph.constant(1, graph.dtype(matrix)), matrix)
     order = slice(None, None, 1 if lower else -1)
-    matrix, rows = matrix[order, order], (target if left else target.T)[order].copy()
-    for j in range(len(rows)):
-        if not params["unit_diagonal"]:
-            rows[j] = _apply(graph, "div", rows[j], matrix[j, j])
-        rows[j + 1 :] = _less_outer(graph, rows[j + 1 :], matrix[j + 1 :, j], rows[j])
+    rows = forward_substitution(graph, matrix[order, order], (target if left else target.T)[order])
     return [rows[order] if left else rows[order].T]
 
 
@@ -60,21 +86,21 @@ def _permutation(graph: Graph, pivots: Nodes, **params: Any) -> list[Nodes]:
     order = constants(graph, np.arange(params["permutation_size"]), INT)
     for j, pivot in enumerate(pivots.tolist()):
         moved = indexing.read(graph, order, [pivot], (1,))
-        order = indexing.write(graph, order, order[j : j + 1], [pivot], lambda old, new: new)
+        order = indexing.write(graph, order, order[j : j + 1], [pivot])
         order[j] = moved[0]
     return [order]
 
 
 def _lu(graph: Graph, matrix: Nodes, **params: Any) -> list[Nodes]:
-    zero, one = (graph.constant(value, graph.nodes[matrix[0, 0]].dtype) for value in (0, 1))
+    zero, one = (graph.constant(value, graph.dtype(matrix)) for value in (0, 1))
     rest, order, pivots = matrix, constants(graph, np.arange(len(matrix)), INT), []
     for j in range(min(matrix.shape)):
-        largest = arg_best(graph, "gt", INT, *_apply(graph, "abs", rest[j:, j]).tolist())
+        largest = arg_best(graph, "gt", INT, *elementwise(graph, "abs", rest[j:, j]).tolist())
         pivots.append(graph.apply("add", largest, graph.constant(j, INT)))
         rest, order = _swap(graph, rest, j, pivots[-1]), _swap(graph, order, j, pivots[-1])
         pivot = int(rest[j, j])
         divisor = graph.select(graph.apply("eq", pivot, zero), pivot, one)
-        below = rest[j + 1 :, j] = _apply(graph, "div", rest[j + 1 :, j], divisor)
+        below = rest[j + 1 :, j] = elementwise(graph, "div", rest[j + 1 :, j], divisor)
         rest[j + 1 :, j + 1 :] = _less_outer(graph, rest[j + 1 :, j + 1 :], below, rest[j, j + 1 :])
     return [rest, np.array(pivots), order]
 
@@ -93,7 +119,8 @@ def solve(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
     solver, rank = SOLVERS[eqn.primitive.name]
     results = [np.zeros(var.aval.shape, np.int64) for var in eqn.outvars]
     if all(arg.size for arg in args):
-        graph.check_size(args[-1].size * args[0].shape[-1] // 4)
+        if not graph.dense or solver is _lu:
+            graph.check_size(args[-1].size * args[0].shape[-1] // 4)
         for where in np.ndindex(args[0].shape[:-rank]):
             found = solver(graph, *(arg[where] for arg in args), **eqn.params)
             for result, nodes in zip(results, found, strict=True):

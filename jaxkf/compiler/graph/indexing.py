@@ -1,29 +1,18 @@
-"""Slices, gathers and scatters on arrays of graph nodes, at constant or computed positions."""
+"""Slices, gathers and scatters on arrays of names, at constant or computed positions."""
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
 
-from .graph import BOOL, INT, Graph, NotScalar
+from .blocks import elementwise, lookup
+from .nodes import BOOL, INT, Graph, Nodes, NotScalar
 
-Nodes = np.ndarray  # integer names of graph nodes, in the shape of the array they stand for
-
-
-def each(function: Callable[..., int], *arrays: Nodes | int) -> Nodes:
-    """Apply a function of nodes elementwise, with broadcasting."""
-    spread = np.broadcast_arrays(*arrays)
-    columns = [array.ravel().tolist() for array in spread]
-    return np.array(list(map(function, *columns)), dtype=np.int64).reshape(spread[0].shape)
-
-
-def constants(graph: Graph, value: Any, dtype: np.dtype) -> Nodes:
-    graph.check_size(np.size(value))
-    value = np.asarray(value)
-    return np.array([graph.constant(v, dtype) for v in value.flat], np.int64).reshape(value.shape)
+# Among more windows than this, reading memory at a computed position beats comparing.
+_FEW_WINDOWS = 8
 
 
 def is_within(graph: Graph, index: int, top: int) -> bool:
@@ -38,7 +27,7 @@ def is_within(graph: Graph, index: int, top: int) -> bool:
 
 
 def _clamp(graph: Graph, index: int, top: int) -> int:
-    dtype = graph.nodes[index].dtype
+    index, dtype = graph.scalar(index), graph.dtype(index)
     if top == 0:
         return graph.constant(0, dtype)
     if is_within(graph, index, top):
@@ -54,20 +43,33 @@ def _inside(graph: Graph, starts: Sequence[int], tops: Sequence[int]) -> int:
     return inside
 
 
+def _position(graph: Graph, indices: Sequence[int], shape: Sequence[int]) -> int:
+    position = graph.constant(0, INT)
+    for index, size in zip(indices, shape, strict=True):
+        position = graph.apply("mul", position, graph.constant(size, INT))
+        position = graph.apply("add", position, graph.convert(index, INT))
+    return position
+
+
 def read(graph: Graph, array: Nodes, starts: Sequence[int], sizes: Sequence[int]) -> Nodes:
     """The window of `sizes` at `starts`, moved inside the array if need be."""
     if 0 in sizes:
         return np.zeros(sizes, np.int64)
+    tops = np.subtract(array.shape, sizes).tolist()
+    starts = [_clamp(graph, start, top) for start, top in zip(starts, tops, strict=True)]
+    known = [graph.value(start) for start in starts]
+    corners = [
+        range(top + 1) if at is None else range(int(at), int(at) + 1)
+        for at, top in zip(known, tops, strict=True)
+    ]
+    if graph.dense and math.prod(map(len, corners)) > _FEW_WINDOWS:
+        corner = _position(graph, starts, array.shape)
+        offsets = np.ravel_multi_index(tuple(np.indices(sizes)), array.shape).ravel().tolist()
+        places = [graph.apply("add", corner, graph.constant(k, INT)) for k in offsets]
+        return lookup(graph, array.ravel(), np.reshape(places, sizes))
     # One choice among all the possible windows, so that a constant array becomes a lookup table.
-    which, corners = graph.constant(0, INT), []
-    for start, top in zip(starts, np.subtract(array.shape, sizes).tolist(), strict=True):
-        start = _clamp(graph, start, top)
-        if (known := graph.value(start)) is None:
-            corners.append(range(top + 1))
-            which = graph.apply("mul", which, graph.constant(top + 1, INT))
-            which = graph.apply("add", which, graph.convert(start, INT))
-        else:
-            corners.append(range(int(known), int(known) + 1))
+    free = [k for k, at in enumerate(known) if at is None]
+    which = _position(graph, [starts[k] for k in free], [tops[k] + 1 for k in free])
     spans = np.lib.stride_tricks.sliding_window_view(array, sizes) if array.ndim else array
     windows = np.asarray(spans[np.ix_(*corners)]).reshape(math.prod(map(len, corners)), -1)
     if len(windows) > 1:
@@ -81,10 +83,10 @@ def write(
     array: Nodes,
     update: Nodes,
     starts: Sequence[int],
-    combine: Callable[[int, int], int],
+    op: str | None = None,
     clamp: bool = True,
 ) -> Nodes:
-    """Combine `update` into the window at `starts`; without `clamp`, drop one that sticks out."""
+    """Put `update` at `starts`, or combine it by `op`. Unless `clamp`, drop one that sticks out."""
     tops = np.subtract(array.shape, update.shape).tolist()
     if clamp:
         starts = [_clamp(graph, start, top) for start, top in zip(starts, tops, strict=True)]
@@ -92,17 +94,16 @@ def write(
         [at for at in range(top + 1) if graph.value(start) in (None, at)]
         for start, top in zip(starts, tops, strict=True)
     ]
-    graph.check_size(math.prod(map(len, choices)) * update.size)
+    graph.check_size(math.prod(map(len, choices)) * (1 if graph.dense else update.size))
     array = array.copy()
     for corner in itertools.product(*choices):
         here = graph.constant(True, BOOL)
         for start, at in zip(starts, corner, strict=True):
-            equal = graph.apply("eq", start, graph.constant(at, graph.nodes[start].dtype))
+            equal = graph.apply("eq", start, graph.constant(at, graph.dtype(start)))
             here = graph.apply("and", here, equal)
         window = tuple(slice(at, at + size) for at, size in zip(corner, update.shape, strict=True))
-        array[window] = each(
-            graph.select, here, array[window], each(combine, array[window], update)
-        )
+        new = update if op is None else elementwise(graph, op, array[window], update)
+        array[window] = elementwise(graph, "select", here, array[window], new)
     return array
 
 
@@ -128,13 +129,14 @@ def gather(graph: Graph, array: Nodes, indices: Nodes, **params: Any) -> Nodes:
     dropped = (*dims.collapsed_slice_dims, *dims.operand_batching_dims)
     kept = [size for axis, size in enumerate(sizes) if axis not in dropped]
     result = np.zeros((*indices.shape[:-1], *kept), np.int64)
+    graph.check_size(math.prod(indices.shape[:-1]))
     for where in np.ndindex(indices.shape[:-1]):
         starts = _starts(graph, array.ndim, indices, where, dims.start_index_map, batched)
         window = read(graph, array, starts, sizes)
         if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
-            fill = graph.constant(params["fill_value"], graph.nodes[array.flat[0]].dtype)
+            fill = graph.constant(params["fill_value"], graph.dtype(array))
             inside = _inside(graph, starts, np.subtract(array.shape, sizes).tolist())
-            window = each(graph.select, inside, fill, window)
+            window = elementwise(graph, "select", inside, fill, window)
         result[where] = window.reshape(kept)
     return np.moveaxis(result, range(indices.ndim - 1, result.ndim), dims.offset_dims)
 
@@ -145,9 +147,6 @@ def scatter(
     if op is None and params["update_jaxpr"] is not None and params["update_jaxpr"].eqns:
         raise NotScalar("it uses `.at[...].apply`")
 
-    def combine(old: int, new: int) -> int:
-        return new if op is None else graph.apply(op, old, new)
-
     dims = params["dimension_numbers"]
     batched = list(zip(dims.operand_batching_dims, dims.scatter_indices_batching_dims, strict=True))
     inserted = (*dims.inserted_window_dims, *dims.operand_batching_dims)
@@ -156,7 +155,5 @@ def scatter(
     for where in np.ndindex(indices.shape[:-1]):
         indexed = dims.scatter_dims_to_operand_dims
         starts = _starts(graph, array.ndim, indices, where, indexed, batched)
-        array = write(
-            graph, array, np.expand_dims(updates[where], inserted), starts, combine, clamp
-        )
+        array = write(graph, array, np.expand_dims(updates[where], inserted), starts, op, clamp)
     return array

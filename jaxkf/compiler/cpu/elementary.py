@@ -1,0 +1,190 @@
+"""exp, log, sin, cos and tanh on vectors, to about one unit in the last place.
+
+Each reduces its argument and sums a Taylor series, in float64. Lanes outside its range, and all
+other functions, go to the C library one by one.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .writer import External, Function, Symbol, literal, value_type, vector
+
+DOUBLE, LONG = np.dtype(np.float64), np.dtype(np.int64)
+_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
+_LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
+# Adding it rounds a float to a whole number, which is then in the low bits of the sum.
+_ROUNDER = 1.5 * 2**52
+
+
+@functools.cache
+def by_lanes(name: str, arity: int, width: int) -> Symbol:
+    """A function of the C library, on each lane."""
+    scalar = External(name, "double", ["double"] * arity)
+    if width == 1:
+        return scalar
+    kind, names = vector("double", width), "xy"[:arity]
+    out = Function(name, kind, **dict.fromkeys(names, kind))
+    with out.loop(width, 1, (kind, "poison")) as loop:
+        lane = [out.let(f"extractelement {kind} %{x}, i64 {loop.index}") for x in names]
+        value = out.call(scalar, *(f"double {x}" for x in lane), result="double")
+        loop.values = [
+            out.let(f"insertelement {kind} {loop.values[0]}, double {value}, i64 {loop.index}")
+        ]
+    return out.finish(loop.values[0])
+
+
+def _pieces(number: Fraction, count: int) -> list[float]:
+    """Floats that sum to `number`, all but the last so short that their multiples are exact."""
+    found = []
+    for k in range(1, count):
+        found.append(Fraction(round(number * 2 ** (32 * k)), 2 ** (32 * k)))
+        number -= found[-1]
+    return [*map(float, found), float(number)]
+
+
+class _Series(Function):
+    """A function of one vector, `%x`."""
+
+    def __init__(self, name: str, width: int, results: int = 1) -> None:
+        self.width, self.real, self.whole = (
+            width,
+            value_type(DOUBLE, width),
+            value_type(LONG, width),
+        )
+        pair = f"{{{self.real}, {self.real}}}"
+        super().__init__(name, self.real if results == 1 else pair, x=self.real)
+
+    def _text(self, value: Any, dtype: np.dtype = DOUBLE) -> str:
+        return value if isinstance(value, str) else literal(value, dtype, self.width)
+
+    def op(self, op: str, left: Any, right: Any) -> str:
+        return self.let(f"{op} {self.real} {self._text(left)}, {self._text(right)}")
+
+    def bits(self, op: str, left: str, right: Any) -> str:
+        return self.let(f"{op} {self.whole} {left}, {self._text(right, LONG)}")
+
+    def intrinsic(self, name: str, *args: Any) -> str:
+        listed = ", ".join(f"{self.real} {self._text(arg)}" for arg in args)
+        return self.let(f"call {self.real} @llvm.{name}({listed})")
+
+    def fma(self, *args: Any) -> str:
+        return self.intrinsic("fmuladd", *args)
+
+    def where(self, flags: str, chosen: Any, other: Any) -> str:
+        cases = ", ".join(f"{self.real} {self._text(case)}" for case in (chosen, other))
+        return self.let(f"select {vector('i1', self.width)} {flags}, {cases}")
+
+    def as_bits(self, value: str) -> str:
+        return self.let(f"bitcast {self.real} {value} to {self.whole}")
+
+    def as_real(self, value: str) -> str:
+        return self.let(f"bitcast {self.whole} {value} to {self.real}")
+
+    def polynomial(self, x: str, coefficients: Sequence[float]) -> str:
+        """By pairs of terms, which halves the chain of operations that wait for each other."""
+        square = self.op("fmul", x, x)
+        pairs = zip(coefficients[::2], coefficients[1::2], strict=True)
+        terms = [self.fma(x, odd, even) for even, odd in pairs]
+        return functools.reduce(lambda total, term: self.fma(total, square, term), terms[::-1])
+
+    def reduced(self, x: str, period: Fraction, pieces: int) -> tuple[str, str]:
+        """The nearest number of periods, in the low bits of an integer, and what is left over."""
+        shifted = self.fma(x, float(1 / period), _ROUNDER)
+        count = self.op("fsub", shifted, _ROUNDER)
+        for piece in _pieces(period, pieces):
+            x = self.fma(count, -piece, x)
+        return self.as_bits(shifted), x
+
+    def exponential(self, x: str) -> tuple[str, str]:
+        """(s, e) such that exp(x) = s (1 + e)."""
+        count, rest = self.reduced(x, _LOG_2, 2)
+        series = self.polynomial(rest, [1 / math.factorial(k) for k in range(2, 14)])
+        scale = self.as_real(self.bits("shl", self.bits("add", count, 1023), 52))
+        return scale, self.fma(self.op("fmul", rest, rest), series, rest)
+
+    def beyond(self, limit: float) -> str:
+        return self.op("fcmp ugt", self.intrinsic("fabs", "%x"), limit)
+
+    def mended(self, outside: str, **values: str) -> list[str]:
+        """`values`, by the names of C's functions, which take over in the lanes `outside`."""
+        begun, merged = self.begin_if(self.any(outside, self.width)), []
+        for name, value in values.items():
+            slow = self.call(by_lanes(name, 1, self.width), f"{self.real} %x", result=self.real)
+            merged.append((self.real, self.where(outside, slow, value), value))
+        return self.end_if(begun, merged)
+
+
+@functools.cache
+def exp(width: int) -> Symbol:
+    out = _Series("exp", width)
+    scale, rest = out.exponential("%x")
+    value = out.op("fmul", scale, out.op("fadd", rest, 1.0))
+    # Densities underflow all the time, and should not take the slow way for it.
+    vanishes = out.op("fcmp olt", "%x", -746.0)
+    outside = out.let(f"xor {vector('i1', width)} {out.beyond(708.0)}, {vanishes}")
+    return out.finish(*out.mended(outside, exp=out.where(vanishes, 0.0, value)))
+
+
+@functools.cache
+def tanh(width: int) -> Symbol:
+    out = _Series("tanh", width)
+    size = out.intrinsic("fabs", "%x")
+    size = out.where(out.op("fcmp ogt", size, 20.0), 20.0, size)
+    scale, rest = out.exponential(out.op("fmul", size, 2.0))
+    rise = out.fma(scale, rest, out.op("fsub", scale, 1.0))
+    return out.finish(
+        out.intrinsic("copysign", out.op("fdiv", rise, out.op("fadd", rise, 2.0)), "%x")
+    )
+
+
+@functools.cache
+def log(width: int) -> Symbol:
+    out = _Series("log", width)
+    # x = 2ᵏ (1 + f) with 1 + f between √½ and √2, and log(1 + f) = 2 atanh(f / (2 + f)).
+    bits = out.as_bits("%x")
+    power = out.bits("ashr", out.bits("sub", bits, np.float64(0.5**0.5).view(np.int64)), 52)
+    f = out.op("fsub", out.as_real(out.bits("sub", bits, out.bits("shl", power, 52))), 1.0)
+    shifted = out.as_real(out.bits("add", power, np.float64(_ROUNDER).view(np.int64)))
+    k, ratio = out.op("fsub", shifted, _ROUNDER), out.op("fdiv", f, out.op("fadd", f, 2.0))
+    square = out.op("fmul", ratio, ratio)
+    series = out.polynomial(square, [2 / (2 * j + 3) for j in range(10)])
+    high, low = _pieces(_LOG_2, 2)
+    small = out.fma(
+        ratio, out.fma(square, series, out.let(f"fneg {out.real} {f}")), out.op("fmul", k, low)
+    )
+    value = out.fma(k, high, out.op("fadd", f, small))
+    limits = np.finfo(DOUBLE)
+    ends = out.op("fcmp ult", "%x", limits.tiny), out.op("fcmp ogt", "%x", limits.max)
+    return out.finish(
+        *out.mended(out.let(f"or {vector('i1', width)} {', '.join(ends)}"), log=value)
+    )
+
+
+@functools.cache
+def sin_and_cos(width: int) -> Symbol:
+    out = _Series("sincos", width, results=2)
+    quarters, rest = out.reduced("%x", _HALF_PI, 3)
+    square = out.op("fmul", rest, rest)
+    odd, even = (
+        out.polynomial(square, [(-1) ** k / math.factorial(2 * k + shift) for k in range(1, 9)])
+        for shift in (1, 0)
+    )
+    sine, cosine = out.fma(out.op("fmul", rest, square), odd, rest), out.fma(square, even, 1.0)
+    swapped = out.bits("icmp ne", out.bits("and", quarters, 1), 0)
+
+    def signed(value: str, quarters: str) -> str:
+        sign = out.bits("shl", out.bits("and", quarters, 2), 62)
+        return out.as_real(out.bits("xor", out.as_bits(value), sign))
+
+    sin = signed(out.where(swapped, cosine, sine), quarters)
+    cos = signed(out.where(swapped, sine, cosine), out.bits("add", quarters, 1))
+    sin = out.where(out.op("fcmp oeq", "%x", 0.0), "%x", sin)
+    pair = "poison"
+    for k, value in enumerate(out.mended(out.beyond(1e5), sin=sin, cos=cos)):
+        pair = out.let(f"insertvalue {out.result} {pair}, {out.real} {value}, {k}")
+    return out.finish(pair)

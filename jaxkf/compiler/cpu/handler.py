@@ -1,0 +1,140 @@
+"""The entry through which XLA calls a kernel, and the threads that share out its batch.
+
+The offsets are those of `xla/ffi/api/c_api.h` on 64 bits, an interface that XLA keeps stable.
+A call's first argument holds the length, the size of the batch and the number of threads; its
+last result is the scratch memory of all threads.
+"""
+
+import functools
+
+import numpy as np
+
+from .kernel import Kernel
+from .step import BYTE
+from .writer import External, Function, Machine, Symbol
+
+MOST_ARRAYS, MOST_THREADS = 256, 64
+_WORD = np.dtype(np.int64)
+_API_VERSION = (0, 1)
+_EXTENSION, _ARGUMENTS, _RESULTS = 8, 40, 80  # in a call frame
+_COUNT, _ITEMS = 16, 32  # in its lists of buffers
+_DATA = 24  # in a buffer
+_EXTENSION_TYPE, _IS_METADATA, _METADATA, _VERSION = 8, 1, 24, 24
+# What the threads of one call share.
+_JOB = ("run", "arrays", "scratch", "bytes", "length", "batch", "lanes", "next_row", "next_thread")
+
+
+def _read(out: Function, kind: str, pointer: str, offset: int) -> str:
+    return out.let(f"load {kind}, ptr {out.at(pointer, BYTE, offset)}")
+
+
+def _field(out: Function, job: str, name: str) -> str:
+    return out.at(job, _WORD, _JOB.index(name))
+
+
+@functools.cache
+def _worker() -> Symbol:
+    out = Function("worker", "ptr", job="ptr")
+    run, arrays, scratch = (out.let(f"load ptr, ptr {_field(out, '%job', n)}") for n in _JOB[:3])
+    size, length, batch, lanes = (out.load(_field(out, "%job", n), _WORD) for n in _JOB[3:7])
+
+    def claim(counter: str, amount: str | int) -> str:
+        return out.let(f"atomicrmw add ptr {_field(out, '%job', counter)}, i64 {amount} monotonic")
+
+    scratch = out.at(scratch, BYTE, (claim("next_thread", 1), size))
+    with out.loop(batch):
+        row = claim("next_row", lanes)
+        begun = out.begin_if(out.integer("icmp sge", row, batch))
+        out.return_early("null")
+        out.end_if(begun)
+        out.do(
+            f"call void {run}(ptr {arrays}, ptr {scratch}, i64 {length}, i64 {row}, i64 {batch})"
+        )
+    return out.finish("null")
+
+
+def _start_thread(out: Function, machine: Machine, slot: str, job: str) -> None:
+    """Leave a handle in `slot`, or null: the other threads then do this one's share."""
+    worker = f"ptr {out.use(_worker())}"
+    if machine.is_windows:
+        create = External("CreateThread", "ptr", ["ptr", "i64", "ptr", "ptr", "i32", "ptr"])
+        handle = out.call(
+            create, "ptr null", "i64 0", worker, job, "i32 0", "ptr null", result="ptr"
+        )
+    else:
+        create = External("pthread_create", "i32", ["ptr"] * 4)
+        error = out.call(create, f"ptr {slot}", "ptr null", worker, job, result="i32")
+        failed, made = out.let(f"icmp ne i32 {error}, 0"), out.let(f"load ptr, ptr {slot}")
+        handle = out.let(f"select i1 {failed}, ptr null, ptr {made}")
+    out.do(f"store ptr {handle}, ptr {slot}")
+
+
+def _join_thread(out: Function, machine: Machine, slot: str, job: str) -> None:
+    handle = f"ptr {out.let(f'load ptr, ptr {slot}')}"
+    begun = out.begin_if(out.let(f"icmp ne {handle}, null"))
+    if machine.is_windows:
+        out.call(
+            External("WaitForSingleObject", "i32", ["ptr", "i32"]), handle, "i32 -1", result="i32"
+        )
+        out.call(External("CloseHandle", "i32", ["ptr"]), handle, result="i32")
+    else:
+        out.call(External("pthread_join", "i32", ["ptr"] * 2), handle, "ptr null", result="i32")
+    out.end_if(begun)
+
+
+def _answer_inquiry(out: Function) -> None:
+    """XLA first calls a handler with no buffers, to ask which version of the interface it has."""
+    extension = _read(out, "ptr", "%frame", _EXTENSION)
+    extended = out.begin_if(out.let(f"icmp ne ptr {extension}, null"))
+    kind = _read(out, "i32", extension, _EXTENSION_TYPE)
+    asked = out.begin_if(out.let(f"icmp eq i32 {kind}, {_IS_METADATA}"))
+    metadata = _read(out, "ptr", extension, _METADATA)
+    for k, number in enumerate(_API_VERSION):
+        out.do(f"store i32 {number}, ptr {out.at(metadata, BYTE, _VERSION + 4 * k)}")
+    out.return_early()
+    out.end_if(asked)
+    out.end_if(extended)
+
+
+@functools.cache
+def _launch(machine: Machine) -> Symbol:
+    out = Function("launch", frame="ptr", run="ptr", bytes="i64", lanes="i64")
+    job, found, handles = (
+        out.let(f"alloca i64, i64 {n}") for n in (len(_JOB), MOST_ARRAYS, MOST_THREADS)
+    )
+    _answer_inquiry(out)
+    end = found
+    for buffers in (_ARGUMENTS, _RESULTS):
+        count = _read(out, "i64", "%frame", buffers + _COUNT)
+        items = _read(out, "ptr", "%frame", buffers + _ITEMS)
+        with out.loop(count) as loop:
+            data = _read(out, "ptr", _read(out, "ptr", out.at(items, _WORD, loop.index), 0), _DATA)
+            out.do(f"store ptr {data}, ptr {out.at(end, _WORD, loop.index)}")
+        end = out.at(end, _WORD, count)
+    sizes = _read(out, "ptr", found, 0)
+    length, batch, threads = (
+        out.let(f"zext i32 {_read(out, 'i32', sizes, 4 * k)} to i64") for k in range(3)
+    )
+    pointers = "%run", out.at(found, _WORD, 1), _read(out, "ptr", end, -8)
+    values = [
+        *(f"ptr {p}" for p in pointers),
+        *(f"i64 {n}" for n in ("%bytes", length, batch, "%lanes", 0, 0)),
+    ]
+    for name, value in zip(_JOB, values, strict=True):
+        out.do(f"store {value}, ptr {_field(out, job, name)}")
+    others = out.integer("sub", threads, 1)
+    for action in (_start_thread, _join_thread):
+        begun = out.begin_if(out.integer("icmp sgt", others, 0))
+        with out.loop(others) as loop:
+            action(out, machine, out.at(handles, _WORD, loop.index), f"ptr {job}")
+        out.end_if(begun)
+        if action is _start_thread:
+            out.call(_worker(), f"ptr {job}", result="ptr")
+    return out.finish()
+
+
+def handler(machine: Machine, kernel: Kernel) -> Symbol:
+    out = Function("handler", "ptr", frame="ptr")
+    sizes = f"i64 {kernel.scratch}", f"i64 {kernel.lanes}"
+    out.call(_launch(machine), "ptr %frame", f"ptr {out.use(kernel.function)}", *sizes)
+    return out.finish("null")

@@ -1,0 +1,156 @@
+"""The graph's elementwise operations, on scalars or vectors, meaning what they mean to XLA."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..graph import BOOL, PREDICATES, NotScalar
+from . import elementary
+from .elementary import DOUBLE
+from .writer import Function, literal, value_type
+
+# A product and a sum may be fused, as XLA fuses them. Nothing else departs from IEEE 754.
+_REAL = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv"}
+_INTRINSICS = {
+    "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "round": "round",
+    "round_even": "rint", "max": "maximum", "min": "minimum",
+}  # fmt: skip
+_IN_C = {
+    "cbrt", "pow", "exp2", "expm1", "log2", "log1p", "tan", "atan2", "asin", "acos", "atan", "sinh",
+    "cosh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "rem",
+}  # fmt: skip
+_SERIES = {"exp": elementary.exp, "log": elementary.log, "tanh": elementary.tanh}
+
+
+def operation(
+    out: Function, op: str, args: Sequence[str], given: np.dtype, dtype: np.dtype, width: int
+) -> str:
+    """`op` on `width` lanes. `given` is the first argument's dtype, and `dtype` the result's."""
+    if op == "select":
+        return _select(out, args, given, dtype, width)
+    if op == "convert":
+        return convert(out, args[0], given, dtype, width)
+    if op in PREDICATES:
+        return _compare(out, op, args, given, width)
+    return (_on_reals if dtype.kind == "f" else _on_integers)(out, op, args, dtype, width)
+
+
+def _where(out: Function, flags: str, chosen: str, other: str, dtype: np.dtype, width: int) -> str:
+    kind = value_type(dtype, width)
+    return out.let(f"select {value_type(BOOL, width)} {flags}, {kind} {chosen}, {kind} {other}")
+
+
+def _select(
+    out: Function, args: Sequence[str], given: np.dtype, dtype: np.dtype, width: int
+) -> str:
+    which, found, *others = args
+    for k, case in enumerate(others, 1):
+        number = literal(k, given, width)
+        flags = which if given == BOOL else _compare(out, "eq", (which, number), given, width)
+        found = _where(out, flags, case, found, dtype, width)
+    return found
+
+
+def _compare(out: Function, op: str, args: Sequence[str], dtype: np.dtype, width: int) -> str:
+    if op == "is_finite":
+        op, args = "lt", (_on_reals(out, "abs", args, dtype, width), literal(np.inf, dtype, width))
+    if dtype.kind == "f":
+        test = "fcmp une" if op == "ne" else f"fcmp o{op}"
+    else:
+        test = f"icmp {'' if op in ('eq', 'ne') else 's' if dtype.kind == 'i' else 'u'}{op}"
+    return out.let(f"{test} {value_type(dtype, width)} {args[0]}, {args[1]}")
+
+
+def convert(out: Function, value: str, given: np.dtype, dtype: np.dtype, width: int) -> str:
+    old, new = value_type(given, width), value_type(dtype, width)
+    if old == new:
+        return value
+    if dtype == BOOL:
+        return _compare(out, "ne", (value, "zeroinitializer"), given, width)
+    grows = dtype.itemsize > given.itemsize or given == BOOL
+    if given.kind == "f" and dtype.kind != "f":
+        return out.let(
+            f"call {new} @llvm.fpto{'s' if dtype.kind == 'i' else 'u'}i.sat({old} {value})"
+        )
+    if given.kind == "f":
+        cast = "fpext" if grows else "fptrunc"
+    elif dtype.kind == "f":
+        cast = "sitofp" if given.kind == "i" else "uitofp"
+    else:
+        cast = "trunc" if not grows else "sext" if given.kind == "i" else "zext"
+    return out.let(f"{cast} {old} {value} to {new}")
+
+
+def sin_and_cos(out: Function, angle: str, dtype: np.dtype, width: int) -> dict[str, str]:
+    kind = value_type(DOUBLE, width)
+    both, angle = f"{{{kind}, {kind}}}", convert(out, angle, dtype, DOUBLE, width)
+    pair = out.call(elementary.sin_and_cos(width), f"{kind} {angle}", result=both)
+    return {
+        name: convert(out, out.let(f"extractvalue {both} {pair}, {k}"), DOUBLE, dtype, width)
+        for k, name in enumerate(("sin", "cos"))
+    }
+
+
+def _on_reals(out: Function, op: str, args: Sequence[str], dtype: np.dtype, width: int) -> str:
+    kind = value_type(dtype, width)
+    if op in _REAL:
+        return out.let(f"{_REAL[op]} {kind} {args[0]}, {args[1]}")
+    if op == "neg":
+        return out.let(f"fneg {kind} {args[0]}")
+    if op in _INTRINSICS:
+        listed = ", ".join(f"{kind} {arg}" for arg in args)
+        return out.let(f"call {kind} @llvm.{_INTRINSICS[op]}({listed})")
+    if op in ("sin", "cos"):
+        return sin_and_cos(out, args[0], dtype, width)[op]
+    if op in _SERIES or op in _IN_C:
+        wide, name = value_type(DOUBLE, width), "fmod" if op == "rem" else op
+        symbol = (
+            _SERIES[op](width) if op in _SERIES else elementary.by_lanes(name, len(args), width)
+        )
+        widened = [f"{wide} {convert(out, arg, dtype, DOUBLE, width)}" for arg in args]
+        return convert(out, out.call(symbol, *widened, result=wide), DOUBLE, dtype, width)
+
+    def do(op: str, *args: str) -> str:
+        return _on_reals(out, op, args, dtype, width)
+
+    x, one = args[0], literal(1, dtype, width)
+    if op == "rsqrt":
+        return do("div", one, do("sqrt", x))
+    if op == "logistic":
+        return do("div", one, do("add", one, do("exp", do("neg", x))))
+    if op == "sign":
+        unit = out.let(f"call {kind} @llvm.copysign({kind} {one}, {kind} {x})")
+        return _where(out, out.let(f"fcmp one {kind} {x}, zeroinitializer"), unit, x, dtype, width)
+    raise NotScalar(f"the CPU back end has no `{op}` for {dtype}")
+
+
+def _on_integers(out: Function, op: str, args: Sequence[str], dtype: np.dtype, width: int) -> str:
+    kind, x, signed = value_type(dtype, width), args[0], dtype.kind == "i"
+    zero, one, ones = (literal(value, dtype, width) for value in (0, 1, -1))
+
+    def do(op: str, *args: str) -> str:
+        return _on_integers(out, op, args, dtype, width)
+
+    if op in ("add", "sub", "mul", "and", "or", "xor"):
+        return out.let(f"{op} {kind} {x}, {args[1]}")
+    if op in ("max", "min"):
+        return out.let(
+            f"call {kind} @llvm.{'s' if signed else 'u'}{op}({kind} {x}, {kind} {args[1]})"
+        )
+    if op in ("neg", "not"):
+        return do("sub", zero, x) if op == "neg" else do("xor", x, ones)
+    if op == "abs":
+        return do("max", x, do("neg", x)) if signed else x
+    if op == "sign":
+        return do("min", do("max", x, ones) if signed else x, one)
+    if op in ("div", "rem"):
+        # The processor would trap on a division by zero, and on the least integer over -1.
+        by_zero = _compare(out, "eq", (args[1], zero), dtype, width)
+        divisor = _where(out, by_zero, one, args[1], dtype, width)
+        if signed:
+            negates = _compare(out, "eq", (divisor, ones), dtype, width)
+            divisor = _where(out, negates, one, divisor, dtype, width)
+            x = _where(out, negates, do("neg", x), x, dtype, width)
+        value = out.let(f"{'s' if signed else 'u'}{op} {kind} {x}, {divisor}")
+        return _where(out, by_zero, ones if op == "div" else x, value, dtype, width)
+    raise NotScalar(f"the CPU back end has no `{op}` for {dtype}")

@@ -1,0 +1,177 @@
+"""The bodies that differentiating and pruning a loop lead to.
+
+None is traced by JAX unless it runs as `lax.scan` or is differentiated in its turn. A derivative
+stores only the carry of each step, and computes the rest again.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .body import Body, chosen, merged, positions
+from .graph import Graph, Nodes, blocks, derivatives
+
+
+def _zeros(values: Sequence[Any]) -> list[Any]:
+    return [jnp.zeros(value.shape, value.dtype) for value in values]
+
+
+def _blanks(graph: Graph, values: Sequence[Any]) -> list[Nodes]:
+    return [blocks.zeros(graph, value.shape, value.dtype) for value in values]
+
+
+def _renumbered(read: set[int], old: Sequence[int | None]) -> set[int]:
+    return {new for new, k in enumerate(old) if k in read}
+
+
+class Remembering(Body):
+    """`body`, which also gives out the carry that each step starts from."""
+
+    def __init__(self, body: Body) -> None:
+        consts, carry, x = body.split(body.inputs)
+        reads = [*body.reads, *({body.n_consts + k} for k in range(len(carry)))]
+        super().__init__(consts, carry, x, [*body.outputs, *carry], reads)
+        self.body = body
+
+    def __call__(self, *args: Any) -> list[Any]:
+        return [*self.body(*args), *self.split(args)[1]]
+
+    def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
+        return [*self.body.build(graph, args), *self.split(args)[1]]
+
+
+class Pruned(Body):
+    """`body` with only the `needed` inputs and the `kept` outputs."""
+
+    def __init__(self, body: Body, needed: Sequence[bool], kept: Sequence[bool]) -> None:
+        reads = [_renumbered(read, positions(needed)) for read in chosen(body.reads, kept)]
+        consts, carry, x = map(chosen, body.split(body.inputs), body.split(needed))
+        super().__init__(consts, carry, x, chosen(body.outputs, kept), reads)
+        self.body, self.is_input, self.kept = body, needed, kept
+
+    def __call__(self, *args: Any) -> list[Any]:
+        return chosen(self.body(*merged(args, self.is_input, _zeros(self.body.inputs))), self.kept)
+
+    def _all(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
+        return merged(args, self.is_input, _blanks(graph, self.body.inputs))
+
+    def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
+        return chosen(self.body.build(graph, self._all(graph, args)), self.kept)
+
+    def pull(self, graph: Graph, point: Any, moving: Any, arriving: Any) -> list[Nodes]:
+        moving = merged(moving, self.is_input, [False] * len(self.is_input))
+        arriving = merged(arriving, self.kept, [None] * len(self.kept))
+        return self.body.pull(graph, self._all(graph, point), moving, arriving)
+
+
+class Tangent(Body):
+    """The changes of the `moved` outputs of `body`, for changes of its `moving` inputs.
+
+    The changes of the carry are the carry. The carry of `body` comes with the rows.
+    """
+
+    def __init__(self, body: Body, moving: Sequence[bool], moved: Sequence[bool]) -> None:
+        self.body, self.moving, self.moved = body, moving, moved
+        count = len(body.inputs)
+        values, changes = range(count), range(count, 2 * count)
+        # For each input, its position in `body`'s inputs followed by their changes.
+        self.order: list[int] = sum(self.arrange(values, body.split(values)[1], changes), [])
+        reads = [
+            {new for new, k in enumerate(self.order) if k % count in read}
+            for read in chosen(body.reads, moved)
+        ]
+        inputs = self.arrange(body.inputs, body.split(body.inputs)[1], body.inputs)
+        super().__init__(*inputs, chosen(body.outputs, moved), reads)
+
+    def arrange(
+        self, values: Sequence[Any], saved: Sequence[Any], changes: Sequence[Any]
+    ) -> tuple[list[Any], list[Any], list[Any]]:
+        """The consts, carry and xs, from a value and a change for each input of `body`."""
+        split = self.body.split
+        consts, _, xs = split(values)
+        d_consts, d_carry, d_xs = map(chosen, split(changes), split(self.moving))
+        return [*consts, *d_consts], d_carry, [*saved, *xs, *d_xs]
+
+    def _apart(self, args: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        found, count = dict(zip(self.order, args, strict=True)), len(self.body.inputs)
+        return [found[k] for k in range(count)], [found.get(count + k) for k in range(count)]
+
+    def __call__(self, *args: Any) -> list[Any]:
+        point, changes = self._apart(args)
+
+        def function(*free: Any) -> list[Any]:
+            return chosen(self.body(*merged(free, self.moving, point)), self.moved)
+
+        return jax.jvp(function, chosen(point, self.moving), chosen(changes, self.moving))[1]
+
+    def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
+        if graph.active:
+            return self.traced.build(graph, args)
+        return chosen(derivatives.push(graph, self.body.build, *self._apart(args)), self.moved)
+
+    def pull(self, graph: Graph, point: Any, moving: Any, arriving: Any) -> list[Nodes]:
+        if any(self._apart(moving)[0]):
+            return super().pull(graph, point, moving, arriving)
+        # It is linear in the changes, and its transpose is the reverse derivative of `body`.
+        linear = [bool(flag) for flag in self._apart(moving)[1]]
+        arriving = merged(arriving, self.moved, [None] * len(self.moved))
+        return self.body.pull(graph, self._apart(point)[0], linear, arriving)
+
+
+class Transposed(Body):
+    """The transpose of `body` in its `linear` inputs, which include the whole carry.
+
+    It carries the sums for the linear consts, then the carry's cotangents. Its rows are the
+    cotangents of the `given` outputs, then the rows of `body` that are not linear.
+    """
+
+    def __init__(self, body: Body, linear: Sequence[bool], given: Sequence[bool]) -> None:
+        self.body, self.linear, self.given = body, linear, given
+        self.known = [not flag for flag in linear]
+        sums = chosen(body.inputs[: body.n_consts], linear[: body.n_consts])
+        self.n_sums, n_fixed = len(sums), body.n_consts - len(sums)
+        self.first = n_fixed + len(sums)  # the position of the first cotangent
+        old = sum(self.arrange(range(len(linear)), [None] * len(sums), [None] * sum(given)), [])
+        reads = []
+        for at, k in enumerate(positions(linear)):
+            readers = {j: read for j, read in enumerate(chosen(body.reads, given)) if k in read}
+            found = _renumbered(set().union(*readers.values()), old)
+            found |= {self.first + j for j in readers}
+            reads.append(found | {n_fixed + at} if at < len(sums) else found)
+        inputs = self.arrange(body.inputs, sums, chosen(body.outputs, given))
+        super().__init__(*inputs, chosen(body.inputs, linear), reads)
+
+    def arrange(
+        self, values: Sequence[Any], sums: Sequence[Any], arriving: Sequence[Any]
+    ) -> tuple[list[Any], list[Any], list[Any]]:
+        """The consts, carry and xs, from a value for each input of `body`."""
+        count = self.body.n_carry
+        fixed, _, rows = map(chosen, self.body.split(values), self.body.split(self.known))
+        return fixed, [*sums, *arriving[:count]], [*arriving[count:], *rows]
+
+    def _apart(self, args: Sequence[Any], blanks: Sequence[Any]) -> tuple[Any, Any, Any]:
+        end = self.first + sum(self.given)
+        point = merged([*args[: self.n_consts], *args[end:]], self.known, blanks)
+        return point, args[self.n_consts : self.first], list(args[self.first : end])
+
+    def __call__(self, *args: Any) -> list[Any]:
+        point, sums, arriving = self._apart(args, _zeros(self.body.inputs))
+
+        def function(*free: Any) -> list[Any]:
+            return chosen(self.body(*merged(free, self.linear, point)), self.given)
+
+        pulled = jax.vjp(function, *chosen(point, self.linear))[1](arriving)
+        return [*(a + b for a, b in zip(sums, pulled, strict=False)), *pulled[self.n_sums :]]
+
+    def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
+        if graph.active:
+            return self.traced.build(graph, args)
+        point, sums, arriving = self._apart(args, _blanks(graph, self.body.inputs))
+        arriving = merged(arriving, self.given, [None] * len(self.given))
+        pulled = self.body.pull(graph, point, self.linear, arriving)
+        added = [
+            blocks.elementwise(graph, "add", *pair) for pair in zip(sums, pulled, strict=False)
+        ]
+        return [*added, *pulled[self.n_sums :]]

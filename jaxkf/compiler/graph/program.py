@@ -1,0 +1,121 @@
+"""The graph of one step of a loop, and what the back ends need to know about it."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import blocks
+from .nodes import ENTRY, Graph, Nodes, NotScalar
+
+# A result with this many entries of blocks is copied as a whole.
+_WHOLE = 16
+
+
+def plain_dtype(value: Any) -> np.dtype:
+    dtype = getattr(value, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
+        hint = " (random numbers)" if "key" in str(dtype) else ""
+        raise NotScalar(f"it holds values of type {dtype}{hint}")
+    return dtype
+
+
+def inputs(graph: Graph, like: Any) -> Nodes:
+    """Fresh input nodes for an array with the shape and dtype of `like`."""
+    return blocks.inputs(graph, like.shape, plain_dtype(like))
+
+
+def is_block(names: Nodes) -> bool:
+    """For an input or an output of a `Program`, which is all scalars or all one block."""
+    return bool(names.size and names.flat[0] >= ENTRY)
+
+
+class Program:
+    """`(*consts, *carry, *x) -> (*carry, *y)`, with every array flat.
+
+    Attributes:
+        carried: For each node of the carry that matters, the names of its next value.
+        live: The nodes that the wanted results need, after any number of steps, in order.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        build: Callable[[Graph, Sequence[Nodes]], Sequence[Nodes]],
+        arguments: Sequence[Any],
+        n_consts: int,
+        wanted_carry: Sequence[bool],
+    ) -> None:
+        self.graph, self.n_consts, self.n_carry = graph, n_consts, len(wanted_carry)
+        self.wanted_carry = wanted_carry
+        shaped = [inputs(graph, value) for value in arguments]
+        self.inputs = [names.ravel() for names in shaped]
+        self.carry = self.inputs[n_consts : n_consts + self.n_carry]
+        self.outputs = [self._stored(k, n.ravel()) for k, n in enumerate(build(graph, shaped))]
+
+        following: dict[int, Nodes] = {}
+        for old, new in zip(self.carry, self.outputs, strict=False):
+            values = [new] if is_block(old) else list(new[:, None])
+            following.update(zip(graph.sources(old), values, strict=True))
+        kept = [old for old, wanted in zip(self.carry, wanted_carry, strict=True) if wanted]
+        pending, live = self.sources([*kept, *self.outputs[self.n_carry :]]), set[int]()
+        while pending:
+            if (name := pending.pop()) not in live:
+                live.add(name)
+                pending.extend(graph.nodes[name].args)
+                if name in following:
+                    pending.extend(graph.sources(following[name]))
+                if branch := graph.branch_of[name]:
+                    pending.append(graph.branches[branch].condition)
+        self.live = sorted(live)
+        self.carried = {name: new for name, new in following.items() if name in live}
+
+    def _stored(self, k: int, names: Nodes) -> Nodes:
+        graph, is_carry = self.graph, k < self.n_carry
+        if is_block(self.carry[k]) if is_carry else np.count_nonzero(names >= ENTRY) >= _WHOLE:
+            return blocks.contiguous(graph, names)
+        return blocks.each(graph.scalar, names)
+
+    def sources(self, arrays: Iterable[Nodes]) -> list[int]:
+        return [name for names in arrays for name in self.graph.sources(names)]
+
+    def reached(self, flags: Sequence[bool]) -> set[int]:
+        """The live nodes that depend on the flagged inputs, after any number of steps."""
+        found = set(self.sources(n for n, flag in zip(self.inputs, flags, strict=True) if flag))
+        while True:
+            for name in self.live:
+                if not found.isdisjoint(self.graph.nodes[name].args):
+                    found.add(name)
+            more = {
+                old
+                for old, new in self.carried.items()
+                if old not in found and not found.isdisjoint(self.graph.sources(new))
+            }
+            if not more:
+                return found.intersection(self.live)
+            found |= more
+
+    @functools.cached_property
+    def changing(self) -> set[int]:
+        """The live nodes that can differ from step to step."""
+        return self.reached([k >= self.n_consts for k in range(len(self.inputs))])
+
+    def work(self, name: int) -> int:
+        """About how many arithmetic operations a node stands for."""
+        node, block = self.graph.nodes[name], self.graph.blocks.get(name)
+        if not node.args or node.op in ("entry", "result"):
+            return 0
+        if block is None:
+            return max(len(node.args) - 2, 1)
+        if node.op == "loop":
+            inner = block.detail.program
+            return block.detail.length * sum(map(inner.work, inner.live))
+        depth = block.operands[0].shape[-1] if node.op in ("dot", "cholesky", "solve") else 1
+        return block.size * depth
+
+    @functools.cached_property
+    def size(self) -> int:
+        """About how many instructions it takes, which is what compiling it costs."""
+        graph = self.graph
+        return sum(4 if name in graph.blocks else self.work(name) for name in self.live)

@@ -1,0 +1,117 @@
+"""The form that a loop takes on each platform."""
+
+import concurrent.futures
+import functools
+import platform
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from . import jax_names
+from .body import Body, Flags, Traced, chosen
+from .graph import NotScalar
+
+# Where the test suite runs. Anywhere else one kernel is checked before any is trusted.
+_TESTED_ON = {("Linux", "x86_64")}
+_checking = threading.Lock()
+
+
+def batch_size(args: Sequence[Any], batched: Flags) -> Any:
+    return next((arg.shape[0] for arg in chosen(args, batched)), None)
+
+
+def plain(*args: Any, body: Body, length: int, reverse: bool, batched: Flags = ()) -> list[Any]:
+    """The loop by `lax.scan`."""
+
+    def one(*args: Any) -> list[Any]:
+        consts, initial, xs = body.split(args)
+        function = body.traced.given(consts, body.traced.invariant)
+
+        def step(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = function(*carry, *x)
+            return list(results[: body.n_carry]), list(results[body.n_carry :])
+
+        last, ys = lax.scan(step, initial, xs, length=length, reverse=reverse)
+        return [*last, *ys]
+
+    return jax.vmap(one, [0 if b else None for b in batched])(*args) if any(batched) else one(*args)
+
+
+def _compare_one_kernel() -> None:
+    """Lanes, threads, a block and every way to call a function, against `lax.scan`."""
+    from .cpu.call import compiled
+
+    def step(matrix: Any, state: Any, row: Any) -> list[Any]:
+        shift = jnp.sum(jnp.tanh(matrix @ matrix))
+        state = jnp.sin(state) / 2 + jnp.arctan2(row, jnp.exp(-state)) + jnp.log(1 + shift**2)
+        return [state, state]
+
+    rng, (batch, length) = np.random.default_rng(0), (35, 4000)
+    args = [rng.normal(size=s).astype(np.float32) for s in ((9, 9), (2,), (batch, length, 2))]
+    body = Traced(step, args[:1], args[1:2], [args[2][0, 0]])
+    loop: Any = {"body": body, "length": length, "reverse": False, "batched": (False, False, True)}
+    expected = jax.jit(functools.partial(plain, **loop))(*args)
+    shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in expected]
+    found = jax.jit(compiled(**loop, batch=batch, devices=1, results=shapes))(*args)
+    if not all(np.allclose(a, b, atol=1e-3) for a, b in zip(found, expected, strict=True)):
+        raise RuntimeError("a trial kernel gave wrong results on this machine")
+
+
+@functools.cache
+def _obstacle() -> str | None:
+    def trial() -> None:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            _compare_one_kernel()
+
+    try:
+        from .cpu.call import loader
+
+        loader()
+        if (platform.system(), platform.machine()) not in _TESTED_ON:
+            # Another thread is outside whatever JAX is tracing in this one.
+            with concurrent.futures.ThreadPoolExecutor(1) as pool:
+                pool.submit(trial).result()
+    except Exception as error:
+        return f"its CPU back end, which needs llvmlite, cannot be used ({error})"
+    return None
+
+
+def cpu_obstacle() -> str | None:
+    """Why no loop can be compiled for this CPU, if so."""
+    with _checking:
+        return _obstacle()
+
+
+def _local_devices(ctx: Any) -> int | None:
+    """How many devices each run the loop on data of their own; None if XLA is to divide it."""
+    axes = ctx.module_context.axis_context
+    if hasattr(axes, "manual_axes"):
+        is_manual = set(axes.manual_axes) == set(axes.mesh.axis_names)
+        return len(jax.local_devices(backend="cpu")) if is_manual else None
+    return 1 if getattr(axes, "num_devices", 1) == 1 else None
+
+
+def on_cpu(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
+    """A kernel of our own, unless the program is to run in another process or be partitioned."""
+    fallback, devices = functools.partial(plain, **loop), _local_devices(ctx)
+    batch = batch_size(ctx.avals_in, loop["batched"]) if any(loop["batched"]) else 1
+    if ctx.module_context.lowering_parameters.for_export or not devices or batch == 0:
+        return fallback
+    if obstacle := cpu_obstacle():
+        jax_names.warn_once(obstacle)
+        return fallback
+    from .cpu.call import compiled
+
+    results = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
+    try:
+        return compiled(**loop, batch=batch, devices=devices, results=results)
+    except NotScalar:
+        return fallback
+    except RuntimeError as error:
+        jax_names.warn_once(f"a kernel could not be compiled ({str(error)[:300]})")
+        return fallback
