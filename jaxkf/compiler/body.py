@@ -50,7 +50,7 @@ class Body(abc.ABC):
         wanted_carry: For each carry, whether anything reads its last value.
     """
 
-    node_limit = 4 * _NODE_LIMIT
+    node_limit = 4 * _NODE_LIMIT  # of a derivative
 
     def __init__(
         self,
@@ -75,6 +75,10 @@ class Body(abc.ABC):
     @abc.abstractmethod
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
         """On the names of a graph's nodes."""
+
+    def step_for(self, consts: Sequence[Any]) -> Callable[..., list[Any]]:
+        """A function of `(*carry, *x)`, with the work that every step would repeat done now."""
+        return self.traced.given(consts, self.traced.invariant)
 
     def pull(
         self,
@@ -234,7 +238,7 @@ def _is_large(const: Any) -> bool:
     """Masks and sparse matrices are not: their zeros are worth folding."""
     if np.size(const) <= _LARGEST_FOLDED or not isinstance(const.dtype, np.dtype):
         return False
-    return const.dtype.kind != "b" and 8 * np.count_nonzero(const) > np.size(const)
+    return const.dtype.kind != "b" and 8 * int(np.count_nonzero(const)) > np.size(const)
 
 
 def _sources(jaxpr: Any, masks: dict[Any, int]) -> list[int]:

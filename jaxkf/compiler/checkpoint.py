@@ -10,27 +10,21 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .body import Traced, chosen, merged
+from .body import Body, chosen, merged
+from .derived_bodies import Skipping
 
-Runner = Callable[[Traced, Sequence[Any], int, bool], list[Any]]
+Runner = Callable[[Body, Sequence[Any], int, bool], list[Any]]
 
 # The size of all steps' carries beyond which a gradient recomputes them and does not store them.
 STORED_BYTES = 64 * 2**20
 
 
-def _in_blocks(run: Runner, body: Traced, args: Sequence[Any], length: int, reverse: bool) -> Any:
+def _in_blocks(run: Runner, body: Body, args: Sequence[Any], length: int, reverse: bool) -> Any:
     """The loop as a loop over blocks, of which a gradient stores only the starts."""
     size = math.isqrt(length - 1) + 1
     blocks = math.ceil(length / size)
     consts, carry, xs = body.split(args)
-
-    def guarded(*values: Any) -> list[Any]:
-        results = body(*values[:-1])
-        pairs = zip(results, body.split(values)[1], strict=False)
-        return [*(lax.select(values[-1], new, old) for new, old in pairs), *results[len(carry) :]]
-
-    fixed, carried, row = body.split(body.inputs)
-    inner = Traced(guarded, fixed, carried, [*row, np.True_], passes_large=False)
+    inner = Skipping(body)
 
     @jax.checkpoint
     def block(carry: list[Any], number: Any) -> tuple[list[Any], list[Any]]:
@@ -45,7 +39,7 @@ def _in_blocks(run: Runner, body: Traced, args: Sequence[Any], length: int, reve
 
 
 def run_in_bounded_memory(
-    run: Runner, body: Traced, args: Sequence[Any], length: int, reverse: bool
+    run: Runner, body: Body, args: Sequence[Any], length: int, reverse: bool
 ) -> list[Any]:
     """`run(body, args, length, reverse)`; if the loop is long, its derivative goes by blocks."""
     carry = body.split(body.inputs)[1]

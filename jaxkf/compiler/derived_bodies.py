@@ -1,14 +1,18 @@
-"""The bodies that differentiating and pruning a loop lead to.
+"""The bodies that differentiating, pruning and cutting short a loop lead to.
 
 None is traced by JAX unless it runs as `lax.scan` or is differentiated in its turn. A derivative
 stores only the carry of each step, and computes the rest again.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from .body import Body, chosen, merged, positions
 from .graph import Graph, Nodes, blocks, derivatives
@@ -175,3 +179,37 @@ class Transposed(Body):
             blocks.elementwise(graph, "add", *pair) for pair in zip(sums, pulled, strict=False)
         ]
         return [*added, *pulled[self.n_sums :]]
+
+
+class Skipping(Body):
+    """`body` with a flag after its rows. Where that is false, the carry stays and the rows are 0."""
+
+    def __init__(self, body: Body) -> None:
+        consts, carry, x = body.split(body.inputs)
+        flag, old = len(body.inputs), [{body.n_consts + k} for k in range(len(carry))]
+        reads = [
+            read | {flag} | kept for read, kept in zip_longest(body.reads, old, fillvalue=set())
+        ]
+        super().__init__(consts, carry, [*x, np.True_], body.outputs, reads)
+        self.body, self.node_limit = body, body.node_limit
+
+    def __call__(self, *args: Any) -> list[Any]:
+        return self._unless_skipped(
+            functools.partial(self.body, *args[: self.n_consts]), *args[self.n_consts :]
+        )
+
+    def step_for(self, consts: Sequence[Any]) -> Callable[..., list[Any]]:
+        return functools.partial(self._unless_skipped, self.body.step_for(consts))
+
+    def _unless_skipped(self, step: Callable[..., list[Any]], *args: Any) -> list[Any]:
+        skipped = [*args[: self.n_carry], *_zeros(self.outputs[self.n_carry :])]
+        return lax.cond(args[-1], lambda: step(*args[:-1]), lambda: skipped)
+
+    def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
+        skipped = [*self.split(args)[1], *_blanks(graph, self.outputs[self.n_carry :])]
+        outer = graph.branch
+        graph.enter(graph.branch_where(int(args[-1])))
+        results = self.body.build(graph, args[:-1])
+        graph.enter(outer)
+        pairs = zip(skipped, results, strict=True)
+        return [blocks.elementwise(graph, "select", args[-1], *pair) for pair in pairs]

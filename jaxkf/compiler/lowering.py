@@ -13,11 +13,14 @@ import numpy as np
 from jax import lax
 
 from . import jax_names
+from .accelerator import by_scalars
 from .body import Body, Flags, Traced, chosen
 from .graph import NotScalar
 
 # Where the test suite runs. Anywhere else one kernel is checked before any is trusted.
 _TESTED_ON = {("Linux", "x86_64")}
+# The most instructions for which XLA compiles a step's scalar graph in seconds.
+_SMALL_STEP = 5_000
 _checking = threading.Lock()
 
 
@@ -30,7 +33,7 @@ def plain(*args: Any, body: Body, length: int, reverse: bool, batched: Flags = (
 
     def one(*args: Any) -> list[Any]:
         consts, initial, xs = body.split(args)
-        function = body.traced.given(consts, body.traced.invariant)
+        function = body.step_for(consts)
 
         def step(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
             results = function(*carry, *x)
@@ -115,3 +118,15 @@ def on_cpu(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
     except RuntimeError as error:
         jax_names.warn_once(f"a kernel could not be compiled ({str(error)[:300]})")
         return fallback
+
+
+def elsewhere(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
+    """A small step as its scalar graph, and any other as it was written."""
+    program = loop["body"].program(dense=False)
+    if (
+        program is None
+        or program.size > _SMALL_STEP
+        or ctx.module_context.lowering_parameters.for_export
+    ):
+        return functools.partial(plain, **loop)
+    return functools.partial(by_scalars, program=program, **loop)

@@ -190,8 +190,8 @@ def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     )
 
 
-def _lowered_as(choose: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda ctx, *args, **loop: _lower_fun(choose(ctx, **loop))(ctx, *args)
+def _lowered_as(choice: str) -> Callable[..., Any]:
+    return lambda ctx, *args, **loop: _lower_fun(getattr(lowering, choice)(ctx, **loop))(ctx, *args)
 
 
 def _teach_checkify() -> None:
@@ -214,8 +214,8 @@ def _teach_checkify() -> None:
 loop_p.def_impl(plain)
 loop_p.def_abstract_eval(_abstract)
 if _register_lowering is not None:
-    _register_lowering(loop_p, _lowered_as(lambda _, **loop: functools.partial(plain, **loop)))
-    _register_lowering(loop_p, _lowered_as(lowering.on_cpu), platform="cpu")
+    _register_lowering(loop_p, _lowered_as("elsewhere"))
+    _register_lowering(loop_p, _lowered_as("on_cpu"), platform="cpu")
 jax_names.register(loop_p, _jvp, "ad.primitive_jvps")
 jax_names.register(loop_p, _transpose, "ad.primitive_transposes")
 jax_names.register(loop_p, _prune, "partial_eval.dce_rules")

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import jax_names
-from .body import Traced, holds, like
+from .body import Body, Traced, holds, like
 from .checkpoint import run_in_bounded_memory
+from .derived_bodies import Skipping
 from .lowering import plain
 from .primitive import loop_p
 
@@ -37,13 +38,14 @@ def _is_a_loop(eqn: Any) -> bool:
     return holds(eqn, lambda inner: inner.primitive.name in ("scan", "while"))
 
 
-def _run(body: Traced, args: Sequence[Any], length: int, reverse: bool) -> list[Any]:
-    loop: dict[str, Any] = {"body": body, "length": length, "reverse": reverse}
-    if is_fusing() and not body.holds(_has_reverse_rule):
-        program = body.program(dense=True)
-        if program is not None and program.size <= _BODY_LIMIT:
-            return loop_p.bind(*args, **loop, batched=(False,) * len(args))
-    return plain(*args, **loop)
+def _as_primitive(body: Body, args: Sequence[Any], length: int, reverse: bool) -> list[Any]:
+    return loop_p.bind(
+        *args, body=body, length=length, reverse=reverse, batched=(False,) * len(args)
+    )
+
+
+def _as_written(body: Body, args: Sequence[Any], length: int, reverse: bool) -> list[Any]:
+    return plain(*args, body=body, length=length, reverse=reverse)
 
 
 def scan(
@@ -52,8 +54,12 @@ def scan(
     xs: Any,
     length: int | None = None,
     reverse: bool = False,
+    active: Any = None,
 ) -> tuple[Any, Any]:
-    """As `jax.lax.scan`. A body that can be written as a graph is compiled into one kernel."""
+    """As `jax.lax.scan`. A body that can be written as a graph is compiled into one kernel.
+
+    `active` may hold a flag for each step. A step without it leaves the carry, and gives zeros.
+    """
     carry, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
     rows, row_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, xs))
     length = rows[0].shape[0] if length is None else length
@@ -77,8 +83,16 @@ def scan(
     args, body.captured = [*body.captured, *carry, *rows], []
     if trees[0] != carry_tree or body.outputs[: len(carry)] != list(map(like, carry)):
         # JAX promotes a weakly typed carry, or else explains the mismatch.
-        return lax.scan(step, init, xs, length=length, reverse=reverse)
-    results = run_in_bounded_memory(_run, body, args, length, reverse)
+        found = lax.scan(step, init, xs, length=length, reverse=reverse)
+        promoted = jax.tree.map(lambda new, old: jnp.asarray(old, new.dtype), found[0], init)
+        return found if active is None else scan(step, promoted, xs, length, reverse, active)
+    whole = body if active is None else Skipping(body)
+    args += [] if active is None else [active]
+    program = (
+        whole.program(dense=True) if is_fusing() and not body.holds(_has_reverse_rule) else None
+    )
+    run = _as_primitive if program is not None and program.size <= _BODY_LIMIT else _as_written
+    results = run_in_bounded_memory(run, whole, args, length, reverse)
     return jax.tree.unflatten(carry_tree, results[: len(carry)]), jax.tree.unflatten(
         trees[1], results[len(carry) :]
     )

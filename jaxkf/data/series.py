@@ -30,6 +30,7 @@ class Series(eqx.Module):
     batch: int | None = eqx.field(static=True, default=None)
     batched_rows: tuple[bool, ...] = eqx.field(static=True, default=())
     on_all_devices: bool = eqx.field(static=True, default=False)
+    steps: Array | None = None  # if it is padded, how many of its rows are not
 
     def map(self, function: Callable[..., T], *others: Any) -> T:
         """`function(ys, rows, *others)` for each sequence; in a batch, `others` lead with it."""
@@ -86,12 +87,24 @@ def observed_series(
     last_seen: Any = array.shape[-2] + extra_steps
     if not extra_steps and (inputs is not None or times is not None):
         last_seen = last_true((array == array).any(-1), -1)
-    array = jnp.asarray(ys if isinstance(ys, jax.Array) and ys.ndim > 1 else array, dtype)
     if extra_steps:
         widths = [*[(0, 0)] * (array.ndim - 2), (0, extra_steps), (0, 0)]
-        array = jnp.pad(array, widths, constant_values=np.nan)
+        pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
+        array = pad(_converted(array, dtype, keep=True), widths, constant_values=np.nan)
+    elif isinstance(ys, jax.Array) and ys.ndim > 1 and ys.dtype == dtype:
+        array = ys
+    array = _converted(array, dtype)
     batch = len(array) if array.ndim == 3 else None
     return _series([model], array, array.shape[-2], batch, dtype, inputs, times, last_seen, quiet)
+
+
+def _converted(array: Any, dtype: np.dtype, keep: bool = False) -> Any:
+    """A JAX array, unless told to `keep` NumPy's. `jnp.asarray` would compile for each shape."""
+    if not isinstance(array, np.ndarray):
+        return jnp.asarray(array, jax.dtypes.canonicalize_dtype(dtype))
+    with np.errstate(over="ignore"):
+        array = array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    return array if keep else jax.device_put(array)
 
 
 def empty_series(
@@ -153,7 +166,9 @@ def _series(
         return without_padding(name, array, flags[-1], last_seen)
 
     def convert(array: Any) -> Array:
-        return jnp.asarray(array, dtype if jnp.issubdtype(array.dtype, jnp.floating) else None)
+        return _converted(
+            array, dtype if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype
+        )
 
     u: Any
     if isinstance(inputs, dict):
@@ -165,7 +180,7 @@ def _series(
         t = column("times", in_seconds(times))
         gaps = time_gaps(t)
         flags.append(flags[-1])
-    rows = Rows(u, *(None if v is None else jnp.asarray(v, dtype) for v in (t, gaps)))
+    rows = Rows(u, *(None if v is None else _converted(v, dtype) for v in (t, gaps)))
     if inputs is not None or times is not None:
         leaves, tree = jax.tree.flatten(rows)
         blanks = [np.zeros(x.shape[1 + b :], x.dtype) for x, b in zip(leaves, flags, strict=True)]

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..compiler import scan
@@ -45,26 +46,45 @@ START, MOVE, OBSERVE = range(3)
 
 
 class Timeline(eqx.Module):
-    """A resolved model with the rows of one sequence."""
+    """A resolved model with the rows of one sequence.
+
+    If `steps` is set, the rows from there on are padding: loops skip them, and give zeros there.
+    """
 
     model: AbstractModel
     rows: Rows
     length: int = eqx.field(static=True)
     key: PRNGKeyArray | None = None
+    steps: Array | None = None
+
+    @property
+    def last(self) -> Any:
+        """The index of the last step that is not padding."""
+        return (self.length if self.steps is None else self.steps) - 1
+
+    def _is_real(self) -> Array | None:
+        return None if self.steps is None else np.arange(self.length, dtype=np.int32) < self.steps
 
     def _table(self) -> Any:
         return jnp.arange(self.length, dtype=np.int32), self.rows, self.model.stacks()
 
     def _pairs(self) -> tuple[Any, Any]:
-        table = self._table()
-        return table, jax.tree.map(lambda rows: jnp.concatenate([rows[1:], rows[-1:]]), table)
+        """Each step's entry of the table, and the next one's, whose index `_both` fills in."""
+        index, *columns = self._table()
+        later = jax.tree.map(lambda rows: jnp.concatenate([rows[1:], rows[-1:]]), columns)
+        return (index, *columns), later
+
+    def _both(self, now: Any, later: Any) -> tuple[Moment, Moment]:
+        following = lax.min(lax.add(now[0], np.int32(1)), jnp.asarray(self.last, np.int32))
+        return self._moment(now, OBSERVE), self._moment((following, *later), MOVE)
 
     def _moment(self, entry: Any, stream: int) -> Moment:
         index, row, arrays = entry
         return moment(self.model.with_arrays(arrays), index, row, self.key, stream)
 
     def at(self, index: int, stream: int = START) -> Moment:
-        return self._moment(jax.tree.map(lambda column: column[index], self._table()), stream)
+        columns = jax.tree.map(lambda column: column[index], self._table()[1:])
+        return self._moment((jnp.int32(index % self.length), *columns), stream)
 
     def scan(
         self,
@@ -81,9 +101,9 @@ class Timeline(eqx.Module):
 
         def step(carry: Any, entry: Any) -> tuple[Any, Any]:
             now, later, x = entry
-            return function(carry, self._moment(now, OBSERVE), self._moment(later, MOVE), x)
+            return function(carry, *self._both(now, later), x)
 
-        return scan(step, carry, (*self._pairs(), xs), self.length, reverse)
+        return scan(step, carry, (*self._pairs(), xs), self.length, reverse, self._is_real())
 
     def map(self, function: Callable[[Moment, Moment, Any], Any], xs: Any = None) -> Any:
         """`function(now, following, x)` at every step."""
@@ -95,6 +115,10 @@ class Timeline(eqx.Module):
         """`map`, vectorised over the steps and not looped."""
 
         def one(now: Any, later: Any, x: Any) -> Any:
-            return function(self._moment(now, OBSERVE), self._moment(later, MOVE), x)
+            return function(*self._both(now, later), x)
 
-        return jax.vmap(one)(*self._pairs(), xs)
+        def masked(is_real: Array, row: Any) -> Any:
+            return jax.tree.map(lambda leaf: lax.select(is_real, leaf, jnp.zeros_like(leaf)), row)
+
+        rows = jax.vmap(one)(*self._pairs(), xs)
+        return rows if self.steps is None else jax.vmap(masked)(self._is_real(), rows)

@@ -182,7 +182,7 @@ def run(
 
     def everything(complete: bool) -> T:
         def one(ys: Array, rows: Rows, key: Any, *others: Any) -> T:
-            timeline = Timeline(model, rows, series.length, key)
+            timeline = Timeline(model, rows, series.length, key, series.steps)
             return finish(*forward(method, timeline, ys, complete, keep_states), *others)
 
         return series.map(one, series.keys(key), *others)

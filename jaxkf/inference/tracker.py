@@ -1,5 +1,6 @@
 """Filtering one observation at a time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -19,6 +20,7 @@ from ..methods.protocol import Estimate, Method
 from ..models import AbstractModel
 from ..models.checks import finite_numbers, is_traced, numbers_of
 from ..models.learnable import resolved
+from . import quick_step
 from .forward import Health, check_width, inner_models, method_key, observe
 
 
@@ -78,6 +80,22 @@ def _advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) ->
     return _Progress(_hidden(method), state, estimate, total, health, index + 1)
 
 
+def _advance_quickly(fixed: Any, old: _Progress, y: Array, row: Rows) -> tuple[_Progress, Array]:
+    pair, method = fixed
+    new = _advance(pair, None, old._replace(method=method), y, row)
+    return new._replace(method=None), new.health.status == 0  # type: ignore[arg-type]
+
+
+class _Packed(NamedTuple):
+    """A `_Progress` as the quick step has it."""
+
+    quick: quick_step.QuickStep
+    fixed: bytes
+    method: Method
+    positions: _Progress  # of the leaves of the state
+    names: tuple[str, ...] | None  # of the inputs, if they come as a dict
+
+
 def _stack_rows(*models: AbstractModel) -> tuple[tuple[str, int], ...]:
     return tuple((name, s.shape[0]) for model in models for name, s in model.stacks().items())
 
@@ -102,7 +120,8 @@ class Tracker:
         method = choose_method(model, method)
         self._pair, self._key = _hidden((model, method)), method_key(method, key)
         self._stack_rows = _stack_rows(model)
-        self._progress: _Progress | None = None
+        self._kept: Any = None  # a `_Progress`, or bytes that `_packed` describes
+        self._packed: _Packed | None = None
         self._time: Any = None  # on the host in float64 where it can be, for exact differences
 
     def tree_flatten(self) -> tuple[Any, Any]:
@@ -111,9 +130,25 @@ class Tracker:
     @classmethod
     def tree_unflatten(cls, stack_rows: Any, children: Any) -> Self:
         tracker = cls.__new__(cls)
-        tracker._pair, tracker._key, tracker._progress, tracker._time = children
-        tracker._stack_rows = stack_rows
+        tracker._pair, tracker._key, tracker._kept, tracker._time = children
+        tracker._stack_rows, tracker._packed = stack_rows, None
         return tracker
+
+    def __reduce__(self) -> Any:
+        return self.tree_unflatten, self.tree_flatten()[::-1]
+
+    @property
+    def _progress(self) -> _Progress | None:
+        if self._packed is None:
+            return self._kept
+        return self._packed.quick.unpacked(self._kept)._replace(method=self._packed.method)
+
+    def _read(self, pick: Callable[[_Progress], Any], before: Callable[[], Any]) -> Any:
+        """One array of the progress, without unpacking the others."""
+        if self._packed is None:
+            return before() if self._kept is None else pick(self._kept)
+        position = pick(self._packed.positions)
+        return None if position is None else self._packed.quick.leaf(self._kept, position)
 
     def __repr__(self) -> str:
         return f"Tracker({type(self.method).__name__}, steps={self.steps}, mean={self.mean})"
@@ -127,6 +162,8 @@ class Tracker:
             t: This step's time, as a number. Give it at every step or at none.
             throw: As in `filter`.
         """
+        if self._packed is not None and (stepped := self._step_quickly(y, u, t)):
+            return stepped
         y = numbers_of("y", y)
         if y.ndim > 1:
             raise ValueError(f"`y` must be one observation, of shape (m,); got shape {y.shape}")
@@ -139,18 +176,65 @@ class Tracker:
         self._check_stacks()
         t, gap = self._timing(t)
         row = Rows(u, t, gap)
-        if not is_traced((self.steps, y, row)):
-            self._advise(y, row)
-        progress = _advance(self._pair, self._key, self._progress, y.reshape(-1), row)
+        old = self._progress
+        if old is not None and not is_traced((old, self._pair, y, row)):
+            if np.asarray(old.steps) == 1:
+                self._advise(y, row)
+            ready = self._ready(old, y, row)
+            if stepped := ready and ready._step_quickly(y, u, t):
+                return stepped
+        progress = _advance(self._pair, self._key, old, y.reshape(-1), row)
         if throw:
             raise_on_failure(*progress.health)
         stack_rows = self._stack_rows
-        if self._progress is None:
+        if old is None:
             stack_rows += _stack_rows(*inner_models(_shown(progress.method)))
         return self.tree_unflatten(stack_rows, (self._pair, self._key, progress, t))
 
+    def _ready(self, old: _Progress, y: np.ndarray, row: Rows) -> Self | None:
+        """The same tracker, packed for quick steps with rows like this one, if it can be."""
+        if self._key is not None:
+            return None
+        state = old._replace(method=None)  # type: ignore[arg-type]
+        fixed = self._pair, old.method
+        found = quick_step.prepare(_advance_quickly, fixed, state, y, row, self.model.dtype)
+        if found is None:
+            return None
+        quick, packed, kept = found
+        positions = jax.tree.unflatten(quick.state_tree, range(quick.state_tree.num_leaves))
+        names = tuple(sorted(row.u)) if isinstance(row.u, dict) else None
+        tracker = self.tree_unflatten(self._stack_rows, (self._pair, None, kept, self._time))
+        tracker._packed = _Packed(quick, packed, old.method, positions, names)
+        return tracker
+
+    def _step_quickly(self, y: Any, u: Any, t: Any) -> Self | None:
+        assert self._packed is not None
+        quick, fixed, _, positions, names = self._packed
+        values = [y] if u is None else [y, u]
+        if names is not None:
+            if not isinstance(u, dict) or tuple(sorted(u)) != names:
+                return None
+            values = [y, *(u[name] for name in names)]
+        if t is not None or self._time is not None:
+            is_number = (
+                isinstance(t, float | int | np.floating | np.integer) or type(t) is np.ndarray
+            )
+            if not is_number or self._time is None or np.ndim(t) or not t >= self._time:
+                return None
+            t = np.float64(t)
+            values += [t, t - self._time]
+        for _, rows in self._stack_rows:
+            if quick.numbers(self._kept, positions.steps) >= rows:
+                return None
+        kept = quick(fixed, self._kept, values)
+        if kept is None:
+            return None
+        tracker = self.tree_unflatten(self._stack_rows, (self._pair, None, kept, t))
+        tracker._packed = self._packed
+        return tracker
+
     def _timing(self, t: Any) -> tuple[Any, Any]:
-        if self._progress is not None and (t is None) != (self._time is None):
+        if self._kept is not None and (t is None) != (self._time is None):
             raise ValueError("`t` must be given at every step or at none")
         if t is None:
             return None, None
@@ -164,8 +248,6 @@ class Tracker:
 
     def _advise(self, y: np.ndarray, row: Rows) -> None:
         """`filter`'s warnings, judged once, from the second step."""
-        if self._progress is None or np.asarray(self._progress.steps) != 1:
-            return
         model, last = self.model, self.estimate
         if last.innovation_cov is not None and last.innovation_cov.shape == (y.size, y.size):
             # The change to be expected from step to step stands in for the changes seen.
@@ -194,30 +276,30 @@ class Tracker:
     @property
     def steps(self) -> Int[Array, ""] | int:
         """How many observations have been taken in."""
-        return 0 if self._progress is None else self._progress.steps
+        return self._read(lambda progress: progress.steps, int)
 
     @property
     def estimate(self) -> Estimate:
         """All that the method reported at the last step."""
-        if self._progress is not None:
-            return self._progress.estimate
+        if (progress := self._progress) is not None:
+            return progress.estimate
         mean, cov = self.model.prior()
         return Estimate(mean, with_infinities(cov, self.model.vague_prior()))
 
     @property
     def mean(self) -> Float[Array, " n"]:
-        return self.estimate.mean
+        return self._read(lambda progress: progress.estimate.mean, lambda: self.estimate.mean)
 
     @property
     def cov(self) -> Float[Array, "n n"] | None:
-        return self.estimate.cov
+        return self._read(lambda progress: progress.estimate.cov, lambda: self.estimate.cov)
 
     @property
     def log_likelihood(self) -> Float[Array, ""] | float | None:
         """The log density of all observations so far."""
-        return 0.0 if self._progress is None else self._progress.log_likelihood
+        return self._read(lambda progress: progress.log_likelihood, float)
 
     @property
     def status(self) -> Int[Array, ""] | int:
         """The `Status` code of the first failure so far, or 0."""
-        return 0 if self._progress is None else self._progress.health.status
+        return self._read(lambda progress: progress.health.status, int)

@@ -62,11 +62,11 @@ def plan(
     work = length * batch * sum(map(program.work, program.changing))
     threads = max(min(_cores() // devices, batch, work // _WORTH_THREADS + 1), 1)
     in_haste, lanes = work < _BRIEF and program.size <= _LARGEST_IN_HASTE, 1
-    if batch > threads and not in_haste:
-        if (wide := _on_lanes(body, program, batched, length * batch)) is not None:
-            reals = [value.dtype for value in body.inputs if value.dtype.kind == "f"]
-            most = min(map(machine.lanes, reals), default=machine.lanes(np.dtype(np.float32)))
-            program, lanes = wide, min(most, power_of_two(2 * -(-batch // threads) - 1))
+    has_many = batch > threads and not in_haste
+    if has_many and (wide := _on_lanes(body, program, batched, length * batch)):
+        reals = [value.dtype for value in body.inputs if value.dtype.kind == "f"]
+        most = min(map(machine.lanes, reals), default=machine.lanes(np.dtype(np.float32)))
+        program, lanes = wide, min(most, power_of_two(2 * -(-batch // threads) - 1))
     threads = min(threads, -(-batch // lanes))
     return write_kernel(machine, program, batched, lanes, reverse), threads, in_haste
 

@@ -79,7 +79,7 @@ def _transposed(out: Function, rows: list[str], dtype: np.dtype) -> list[str]:
 
 @functools.cache
 def _squares(dtype: np.dtype, side: int) -> Symbol:
-    """Transpose squares whose (to, from) offsets stand in a table, between rows of these lengths."""
+    """Transpose squares whose (to, from) offsets stand in a table, given the rows' lengths."""
     out = Function(
         "squares", to="ptr", source="ptr", offsets="ptr", count="i64", down="i64", across="i64"
     )

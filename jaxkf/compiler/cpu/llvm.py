@@ -14,7 +14,7 @@ _MOST_LIBRARIES = 6_000
 
 
 def closure(roots: Iterable[Symbol], without: Any = ()) -> list[Symbol]:
-    """`roots` and all they need, as far as it is ours to define and its name is not in `without`."""
+    """`roots` and all they need that is ours to define, but for the names in `without`."""
     found: dict[str, Symbol] = {}
     pending = list(roots)
     while pending:
@@ -66,7 +66,7 @@ class Loader:
         self._lock = threading.Lock()
 
     def address(self, symbol: Symbol, in_haste: Sequence[Symbol] = ()) -> int:
-        """Where `symbol` is loaded. Those `in_haste` compile several times sooner, and run slower."""
+        """Where `symbol` is loaded. Those `in_haste` compile much sooner, and run slower."""
         with self._lock:
             missing = closure([symbol], self._addresses)
             self._load([other for other in missing if other not in in_haste], 1)

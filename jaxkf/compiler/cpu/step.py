@@ -193,7 +193,7 @@ class StepWriter:
     def _scalar(self, name: int, op: str, args: tuple[int, ...], dtype: np.dtype) -> str:
         out, width = self.out, self.width(name)
         if op == "lookup":
-            return self._lookup(*args, dtype, width)  # type: ignore[call-arg]
+            return self._lookup(args[0], args[1], dtype, width)
         values = [self.value(arg, width) for arg in args]
         if op in ("sin", "cos"):
             key = "angle", args[0]
@@ -252,7 +252,7 @@ class StepWriter:
             for names, flag in zip(operands, alone, strict=True)
         ]
         if op == "dot":
-            routine = self._product(*operands, dtype)  # type: ignore[call-arg]
+            routine = self._product(operands[0], operands[1], dtype)
         elif op in ("cholesky", "solve"):
             strides = blocks.strides(operands[0]) if op == "solve" else None
             routine = dense.substitution(machine, dtype, *operands[-1].shape, strides)

@@ -188,7 +188,7 @@ class Function:
 
     @contextlib.contextmanager
     def loop(self, count: Any, step: int = 1, *carried: tuple[str, str]) -> Iterator[Loop]:
-        """`for index in range(0, count, step)`, with a count above zero, carrying (type, start)s."""
+        """`for index in range(0, count, step)`, at least once, carrying (type, start)s."""
         if isinstance(count, int) and count <= step:
             yield Loop("0", [start for _, start in carried])
             return

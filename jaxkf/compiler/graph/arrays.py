@@ -96,7 +96,8 @@ def operation(
             starts = list(map(int, args[2:]))
             return indexing.write(graph, args[0], args[1], starts)
         case "dot_general":
-            return contract(graph, *map(convert, args), params["dimension_numbers"], out.dtype)
+            left, right = map(convert, args)
+            return contract(graph, left, right, params["dimension_numbers"], out.dtype)
         case _ if name in _REDUCTIONS:
             axes = params.get("axes", tuple(range(args[0].ndim)))
             return _reduce(graph, *_REDUCTIONS[name], args[0], axes, out.dtype)

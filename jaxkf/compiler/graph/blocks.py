@@ -103,7 +103,7 @@ def contiguous(graph: Graph, names: Nodes) -> Nodes:
 
 
 def _in_blocks(names: Nodes) -> bool:
-    return 2 * np.count_nonzero(names >= ENTRY) > names.size
+    return 2 * int(np.count_nonzero(names >= ENTRY)) > names.size
 
 
 def _by_scalars(graph: Graph, op: str, dtype: np.dtype, arrays: Sequence[Nodes]) -> Nodes:

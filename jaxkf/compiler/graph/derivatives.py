@@ -152,7 +152,7 @@ class _Replay:
             operands = tuple(blocks.contiguous(graph, arg) for arg in args)
             return graph.block(op, dtype, Block(block.size, operands, block.detail), block.detail)
         if op == "dot":
-            found = blocks.product(graph, *args, dtype)
+            found = blocks.product(graph, args[0], args[1], dtype)
         elif op == "cholesky":
             found = solvers.upper_root(graph, *args)
         elif op == "solve":

@@ -60,8 +60,8 @@ def scalarize(
             graph.check_size(var.aval.size // (_DENSE_SHARE if graph.dense else 1))
         results: Sequence[Nodes]
         if eqn.primitive.name == "reduce_sum" and eqn.invars[0] in products:
-            factors = map(read, products[eqn.invars[0]].invars)
-            results = [arrays.sum_of_products(graph, *factors, eqn.params["axes"])]  # type: ignore[call-arg]
+            left, right = map(read, products[eqn.invars[0]].invars)
+            results = [arrays.sum_of_products(graph, left, right, eqn.params["axes"])]
         else:
             operands = [read(var) for var in _operands(eqn, follows_rules)]
             if follows_rules and _has_own_rule(eqn) and any(map(graph.is_active, operands)):
@@ -240,7 +240,7 @@ def _bit_free_twin(eqn: Any) -> Callable[[Any], Any] | None:
 def _has_written_zero(eqn: Any) -> bool:
     """Whether a product or quotient has a lone zero, which unlike an array's is not structural."""
     lone = eqn.invars[: 1 if eqn.primitive.name == "div" else 2]
-    return any(isinstance(v, Literal) and not v.aval.shape and v.val == 0 for v in lone)
+    return any(isinstance(v, Literal) and np.ndim(v.val) == 0 and v.val == 0 for v in lone)
 
 
 def _equation(graph: Graph, eqn: Any, args: list[Nodes], is_rule: bool) -> Any:

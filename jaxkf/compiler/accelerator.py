@@ -1,0 +1,90 @@
+"""The back end for a GPU or any other device: a step's scalar graph inside `lax.scan`.
+
+Each scalar is a vector across the runs of a batch, which lie on the last axis of every array.
+XLA then fuses a step into a few kernels that read and write memory in order.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from .body import Body, Flags, chosen
+from .graph import Node
+from .graph.program import Program
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "and": lax.bitwise_and,
+    "or": lax.bitwise_or,
+    "xor": lax.bitwise_xor,
+    "not": lax.bitwise_not,
+    "log2": jnp.log2,
+    "round_even": functools.partial(lax.round, rounding_method=lax.RoundingMethod.TO_NEAREST_EVEN),
+}
+
+
+def _evaluate(node: Node, args: list[Any]) -> Any:
+    if node.op == "constant":
+        return node.value
+    if node.op == "convert":
+        return lax.convert_element_type(args[0], node.dtype)
+    if node.op == "select":
+        return lax.select_n(args[0], *jnp.broadcast_arrays(*args)[1:])
+    return (_FUNCTIONS.get(node.op) or getattr(lax, node.op))(*args)
+
+
+def by_scalars(
+    *args: Any, program: Program, body: Body, length: int, reverse: bool, batched: Flags
+) -> list[Any]:
+    graph, varying, live = program.graph, program.reached(batched), set(program.live)
+    batch = tuple(arg.shape[0] for arg in chosen(args, batched)[:1])
+    consts, carry, xs = body.split(range(len(args)))
+
+    def arranged(k: int, *time: int) -> Any:
+        flat = args[k].reshape((*batch * batched[k], *time, body.inputs[k].size))
+        return jnp.moveaxis(flat, 0, -1) if batched[k] else flat
+
+    def read(indices: Sequence[int], arrays: Sequence[Any]) -> dict[int, Any]:
+        return {
+            name: lax.index_in_dim(array, at, keepdims=False)
+            for k, array in zip(indices, arrays, strict=True)
+            for at, name in enumerate(program.inputs[k].tolist())
+            if name in live
+        }
+
+    def compute(values: dict[int, Any], changing: bool) -> dict[int, Any]:
+        for name in program.live:
+            node = graph.nodes[name]
+            if node.op != "input" and (name in program.changing) == changing:
+                values[name] = _evaluate(node, [values[arg] for arg in node.args])
+        return values
+
+    def stacked(values: dict[int, Any], names: Any, like: Any) -> Any:
+        blank = jnp.zeros((), like.dtype)
+        rows = [jnp.broadcast_to(values.get(name, blank), batch) for name in names.tolist()]
+        return jnp.stack(rows) if rows else jnp.zeros((0, *batch), like.dtype)
+
+    def carried(values: dict[int, Any], names: Sequence[int]) -> list[Any]:
+        pairs = zip(program.carried, names, strict=True)
+        return [jnp.broadcast_to(values[new], batch * (old in varying)) for old, new in pairs]
+
+    def step(state: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        values = fixed | dict(zip(program.carried, state, strict=True)) | read(xs, rows)
+        values = compute(values, changing=True)
+        pairs = list(zip(program.outputs, body.outputs, strict=True))[body.n_carry :]
+        following = [int(new[0]) for new in program.carried.values()]
+        return carried(values, following), [stacked(values, *pair) for pair in pairs]
+
+    fixed = compute(read(consts, [arranged(k) for k in consts]), changing=False)
+    start = carried(read(carry, [arranged(k) for k in carry]), list(program.carried))
+    last, ys = lax.scan(step, start, [arranged(k, length) for k in xs], length, reverse)
+    values = dict(zip(program.carried, last, strict=True))
+    finals = [stacked(values, *pair) for pair in zip(program.carry, body.outputs, strict=False)]
+    return [
+        (jnp.moveaxis(found, -1, 0) if batch else found).reshape(
+            (*batch, *[length] * (k >= body.n_carry), *out.shape)
+        )
+        for k, (found, out) in enumerate(zip([*finals, *ys], body.outputs, strict=True))
+    ]

@@ -1,0 +1,105 @@
+"""A tracker's step as one call of native code, since calling through `jax.jit` takes far longer.
+
+It does only what is usual. Anything else (a traced value, a new shape, an invalid observation, a
+failure) goes the general way, which also explains it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..compiler import host
+from ..compiler.body import Traced, like
+from ..data.timeline import Rows
+
+_NUMBERS = (np.ndarray, float, int, np.generic)
+
+
+class QuickStep(NamedTuple):
+    """`advance(fixed, state, y, row) -> (state, is_healthy)` for arrays of certain shapes."""
+
+    step: Any
+    state_tree: Any
+    row: list[Any]  # the shape and dtype of `y` and of each leaf of the row
+    makers: dict[int, Callable[[np.ndarray], Any]]
+
+    def __call__(self, fixed: bytes, state: bytes, values: list[Any]) -> bytes | None:
+        if len(values) != len(self.row):
+            return None
+        rows = []
+        for value, (shape, dtype, kinds) in zip(values, self.row, strict=True):
+            if not isinstance(value, _NUMBERS) or type(value) is np.ma.MaskedArray:
+                return None
+            value = np.asarray(value)
+            if value.shape != shape or value.dtype.char not in kinds:
+                return None
+            rows.append((value if value.dtype is dtype else _narrowed(value, dtype)).tobytes())
+        new = self.step(fixed, state, *rows)
+        return new if new[self.step.offsets[-1]] else None
+
+    def numbers(self, state: bytes, k: int) -> np.ndarray:
+        shape, dtype = self.step.shapes[k]
+        return np.ndarray(shape, dtype, state, self.step.offsets[k])
+
+    def leaf(self, state: bytes, k: int) -> Any:
+        if k not in self.makers:
+            self.makers[k] = host.maker_of(jax.device_put(self.numbers(state, k)))
+        return self.makers[k](self.numbers(state, k))
+
+    def unpacked(self, state: bytes) -> Any:
+        leaves = [self.leaf(state, k) for k in range(self.state_tree.num_leaves)]
+        return jax.tree.unflatten(self.state_tree, leaves)
+
+
+def _narrowed(value: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return value.astype(dtype)
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(advance: Any, trees: Any, shapes: Any, kinds: Any, settings: Any) -> QuickStep | None:
+    ends = np.cumsum([0, *map(len, shapes)])
+
+    def flat(*leaves: Any) -> list[Any]:
+        fixed, state, (y, row) = (
+            jax.tree.unflatten(tree, leaves[a:b])
+            for tree, a, b in zip(trees, ends, ends[1:], strict=False)
+        )
+        state, is_usual = advance(fixed, state, y.reshape(-1), row)
+        for value in (jnp.where(y == y, y, 0), *jax.tree.leaves(row)):
+            is_usual &= jnp.isfinite(value).all()
+        return [*jax.tree.leaves(state), is_usual]
+
+    body = Traced(flat, *shapes, passes_large=False)
+    step = host.direct_step(body) if body.outputs[:-1] == list(shapes[1]) else None
+    row = [(value.shape, value.dtype, kind) for value, kind in zip(shapes[2], kinds, strict=True)]
+    return step and QuickStep(step, trees[1], row, {})
+
+
+def prepare(
+    advance: Callable[..., Any], fixed: Any, state: Any, y: np.ndarray, row: Rows, dtype: np.dtype
+) -> tuple[QuickStep, bytes, bytes] | None:
+    """The quick step for a tracker and a row like these, with `fixed` and `state` packed for it."""
+    leaves, trees = zip(*map(jax.tree.flatten, (fixed, state, (y, row))), strict=True)
+    arrays = [jnp.asarray(leaf) for leaf in (*leaves[0], *leaves[1])]
+    if not all(isinstance(a.dtype, np.dtype) and host.is_on_one_cpu(a) for a in arrays):
+        return None
+    # Whole numbers among the inputs stay whole, and a step is compiled for their very type.
+    given = list(map(np.asarray, leaves[2]))
+    is_real = [k == 0 or value.dtype.kind == "f" for k, value in enumerate(given)]
+    kinds = tuple(
+        "fdl" if k == 0 else "fd" if is_real[k] else v.dtype.char for k, v in enumerate(given)
+    )
+    rows = tuple(
+        jax.ShapeDtypeStruct(v.shape, dtype if real else jax.dtypes.canonicalize_dtype(v.dtype))
+        for v, real in zip(given, is_real, strict=True)
+    )
+    consts, carry = arrays[: len(leaves[0])], arrays[len(leaves[0]) :]
+    shapes = tuple(map(like, consts)), tuple(map(like, carry)), rows
+    settings = jax.dtypes.canonicalize_dtype(float), host.is_fusing()
+    quick = _compiled(advance, trees, shapes, kinds, settings)
+    return quick and (quick, *quick.step.packed(consts, carry))
