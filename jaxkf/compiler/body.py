@@ -28,6 +28,10 @@ def like(value: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(value.shape, value.dtype)
 
 
+def byte_size(values: Sequence[Any]) -> int:
+    return sum(value.size * value.dtype.itemsize for value in values if hasattr(value, "dtype"))
+
+
 def chosen(values: Sequence[T], flags: Sequence[bool]) -> list[T]:
     return [value for value, flag in zip(values, flags, strict=True) if flag]
 
@@ -223,6 +227,10 @@ class Traced(Body):
         count = sum(self._is_captured)
         return [*merged(args[:count], self._is_captured, fixed), *args[count:]]
 
+    def computed_bytes(self) -> int:
+        """The size of all that a step computes: about what `lax.scan` stores for a gradient."""
+        return _computed_bytes(self._jaxpr.eqns) - _computed_bytes(self.invariant)
+
     def holds(self, test: Callable[[Any], bool]) -> bool:
         """Whether any equation, at any depth, passes `test`."""
         return any(holds(eqn, test) for eqn in self._jaxpr.eqns)
@@ -232,6 +240,15 @@ def holds(eqn: Any, test: Callable[[Any], bool]) -> bool:
     """Whether the equation, or any within it, passes `test`."""
     inner = (other for jaxpr in jaxprs_in_params(eqn.params) for other in jaxpr.eqns)
     return test(eqn) or any(holds(other, test) for other in inner)
+
+
+def _computed_bytes(eqns: Sequence[Any]) -> int:
+    return sum(
+        byte_size([var.aval for var in eqn.outvars])
+        + sum(_computed_bytes(inner.eqns) for inner in jaxprs_in_params(eqn.params))
+        * (eqn.params["length"] if eqn.primitive.name == "scan" else 1)
+        for eqn in eqns
+    )
 
 
 def _is_large(const: Any) -> bool:

@@ -1,22 +1,37 @@
 """Derivatives of long loops in memory that grows with the root of their length."""
 
+import contextlib
+import contextvars
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .body import Body, chosen, merged
+from .body import Body, byte_size, chosen, merged
 from .derived_bodies import Skipping
+from .devices import memory_bytes
 
 Runner = Callable[[Body, Sequence[Any], int, bool], list[Any]]
 
-# The size of all steps' carries beyond which a gradient recomputes them and does not store them.
-STORED_BYTES = 64 * 2**20
+# A gradient recomputes the steps, and does not store them, beyond this many bytes for one
+# sequence, or beyond this share of the device's memory for all.
+STORED_BYTES, _MEMORY_SHARE = 64 * 2**20, 1 / 16
+
+_sequences = contextvars.ContextVar("sequences", default=1)
+
+
+@contextlib.contextmanager
+def mapped_over(count: Any) -> Iterator[None]:
+    """Tells the loops that are traced within it of a `vmap`, which they cannot see."""
+    token = _sequences.set(_sequences.get() * (count if isinstance(count, int) else 1))
+    try:
+        yield
+    finally:
+        _sequences.reset(token)
 
 
 def _in_blocks(run: Runner, body: Body, args: Sequence[Any], length: int, reverse: bool) -> Any:
@@ -39,11 +54,15 @@ def _in_blocks(run: Runner, body: Body, args: Sequence[Any], length: int, revers
 
 
 def run_in_bounded_memory(
-    run: Runner, body: Body, args: Sequence[Any], length: int, reverse: bool
+    run: Runner, body: Body, args: Sequence[Any], length: int, reverse: bool, stored: int
 ) -> list[Any]:
-    """`run(body, args, length, reverse)`; if the loop is long, its derivative goes by blocks."""
-    carry = body.split(body.inputs)[1]
-    if length * sum(value.size * value.dtype.itemsize for value in carry) <= STORED_BYTES:
+    """`run(body, args, length, reverse)`, whose gradient stores `stored` bytes for each step.
+
+    If that comes to too much, its derivative goes by blocks.
+    """
+    carried, total = byte_size(body.split(body.inputs)[1]), length * stored * _sequences.get()
+    is_small = length * carried <= STORED_BYTES
+    if is_small and (total <= STORED_BYTES or total <= _MEMORY_SHARE * memory_bytes()):
         return run(body, args, length, reverse)
 
     @jax.custom_jvp

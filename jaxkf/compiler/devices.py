@@ -1,15 +1,64 @@
-"""Sharing a batch out among all devices, those of other hosts included."""
+"""The device in use, and sharing a batch out among all devices, those of other hosts included."""
 
 import contextlib
+import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 AXIS = "jaxkf_devices"
+_USUAL_MEMORY = 8 * 2**30
+
+
+def default_device() -> Any:
+    """Where an eager call's new arrays go, which `jax.default_device` may have set."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (
+        jax.local_devices(backend=chosen)[0]
+        if chosen is None or isinstance(chosen, str)
+        else chosen
+    )
+
+
+def memory_bytes() -> int:
+    """The size of the default device's memory."""
+    if limit := (default_device().memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return _USUAL_MEMORY
+
+
+def cores() -> int:
+    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return found or 1
+
+
+def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Unless the user has chosen a precision, products are traced at the highest.
+
+    A GPU would round the factors of a float32 product, a user's `F @ x` too, to ten bits.
+    """
+
+    @functools.wraps(function)
+    def traced(*args: Any, **options: Any) -> Any:
+        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        with jax.default_matmul_precision(chosen or "highest"):
+            return function(*args, **options)
+
+    return traced
+
+
+def precise_jit(function: Callable[..., Any]) -> Any:
+    """`equinox.filter_jit`, in full precision."""
+    return eqx.filter_jit(in_full_precision(function))
 
 
 @contextlib.contextmanager

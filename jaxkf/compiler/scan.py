@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import jax_names
-from .body import Body, Traced, holds, like
+from .body import Body, Traced, byte_size, holds, like
 from .checkpoint import run_in_bounded_memory
 from .derived_bodies import Skipping
 from .lowering import plain
@@ -91,8 +91,11 @@ def scan(
     program = (
         whole.program(dense=True) if is_fusing() and not body.holds(_has_reverse_rule) else None
     )
-    run = _as_primitive if program is not None and program.size <= _BODY_LIMIT else _as_written
-    results = run_in_bounded_memory(run, whole, args, length, reverse)
+    if program is not None and program.size <= _BODY_LIMIT:
+        run, stored = _as_primitive, byte_size(carry)
+    else:
+        run, stored = _as_written, body.computed_bytes()
+    results = run_in_bounded_memory(run, whole, args, length, reverse, stored)
     return jax.tree.unflatten(carry_tree, results[: len(carry)]), jax.tree.unflatten(
         trees[1], results[len(carry) :]
     )

@@ -3,15 +3,27 @@
 import datetime
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..models.checks import entry, first_index, is_traced
+from ..compiler.host import is_on_one_cpu
+from ..models.checks import entry, first_index, is_traced, numbers_of
+
+
+def where_it_is(name: str, value: Any) -> Any:
+    """`numbers_of`, but an array on a device stays there, and is checked there."""
+    is_real = isinstance(value, jax.Array) and getattr(value.dtype, "kind", "") in tuple("biuf")
+    return value if is_real and not is_on_one_cpu(value) else numbers_of(name, value)
+
+
+def namespace_of(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def in_seconds(times: Any) -> Any:
     """Dates and durations as seconds since the first; numbers as they are."""
-    if is_traced(times):
+    if is_traced(times) or isinstance(times, jax.Array):
         return times
     if str(getattr(times, "dtype", "")).startswith("period"):
         times = getattr(times, "dt", times).to_timestamp()
@@ -33,7 +45,7 @@ def in_seconds(times: Any) -> Any:
 
 def last_true(flags: Any, axis: int) -> Any:
     """The index of the last true entry along an axis, which is kept; -1 if there is none."""
-    xp: Any = jnp if is_traced(flags) else np
+    xp = namespace_of(flags)
     return xp.max(xp.where(flags, _positions(flags, axis), -1), axis, keepdims=True)
 
 
@@ -46,16 +58,16 @@ def without_padding(name: str, array: Any, batched: bool, last_seen: Any) -> Any
     """`array` with NaN after a sequence's last observation replaced by the last value given."""
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return array
-    if not is_traced(array) and np.isfinite(array).all():
+    if not is_traced(array) and namespace_of(array).isfinite(array).all():
         return array
-    xp: Any = jnp if is_traced((array, last_seen)) else np
+    xp = namespace_of(array, last_seen)
     missing, axis = xp.isnan(array), int(batched)
     last_seen = xp.reshape(
         last_seen if batched else xp.max(last_seen), (-1,) + (1,) * (array.ndim - 1)
     )
     padding = missing & (_positions(array, axis) > last_seen)
-    if xp is np and not (np.isfinite(array) | padding).all():
-        where = first_index(~(np.isfinite(array) | padding))
+    if not is_traced(padding) and not (xp.isfinite(array) | padding).all():
+        where = first_index(~np.asarray(xp.isfinite(array) | padding))
         raise ValueError(
             f"`{name}` must be finite up to the last observation, but {entry(name, where)} is "
             f"{array[where]}"
@@ -68,8 +80,11 @@ def without_padding(name: str, array: Any, batched: bool, last_seen: Any) -> Any
 
 def time_gaps(times: Any) -> Any:
     """Differences, taken before any rounding to float32."""
-    if is_traced(times):
-        return jnp.diff(times, prepend=times[..., :1])
+    if isinstance(times, jax.Array):
+        gaps = jnp.diff(times, prepend=times[..., :1])
+        if is_traced(gaps) or not (times[..., 1:] < times[..., :-1]).any():
+            return gaps
+        times = np.asarray(times)
     exact = times.astype(np.int64 if times.dtype.kind in "biu" else float)
     gaps = np.diff(exact, prepend=exact[..., :1])
     if (gaps < 0).any():

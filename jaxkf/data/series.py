@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..compiler.checkpoint import mapped_over
 from ..compiler.devices import map_over_devices
 from ..models.base import AbstractModel
-from ..models.checks import entry, first_index, float_dtype, is_traced, numbers_of
-from .columns import in_seconds, last_true, time_gaps, without_padding
+from ..models.checks import entry, first_index, float_dtype, is_traced
+from .columns import in_seconds, last_true, namespace_of, time_gaps, where_it_is, without_padding
 from .timeline import Rows
 from .warnings import warn_of_rounding, warn_of_unread
 
@@ -40,9 +41,10 @@ class Series(eqx.Module):
             jax.tree.structure(self.rows), [0 if b else None for b in self.batched_rows]
         )
         args, in_axes = (self.ys, self.rows, *others), (0, axes, *[0] * len(others))
-        if self.on_all_devices:
-            return map_over_devices(function, args, in_axes, self.batch)
-        return jax.vmap(function, in_axes, axis_size=self.batch)(*args)
+        with mapped_over(self.batch):
+            if self.on_all_devices:
+                return map_over_devices(function, args, in_axes, self.batch)
+            return jax.vmap(function, in_axes, axis_size=self.batch)(*args)
 
     def keys(self, key: Any) -> Any:
         """A key for each sequence, which depends on its position and not on the batch's size."""
@@ -75,13 +77,14 @@ def observed_series(
 
     `quiet` says that the method may read `inputs` or `times` where the model does not.
     """
-    array = numbers_of("ys", ys)
+    array = where_it_is("ys", ys)
     if not 1 <= array.ndim <= 3 or array.size == 0:
         raise ValueError(f"`ys` must have shape (T,), (T, m) or (B, T, m), got shape {array.shape}")
     declares = hasattr(ys, "shape") and jnp.issubdtype(array.dtype, jnp.floating)
     dtype = float_dtype(array) if declares else model.dtype
     if not is_traced(array):
         check_observations("ys", array)
+    if isinstance(array, np.ndarray):
         warn_of_rounding(array, dtype)
     array = array[:, None] if array.ndim == 1 else array
     last_seen: Any = array.shape[-2] + extra_steps
@@ -120,7 +123,7 @@ def empty_series(
 
 
 def check_observations(name: str, array: np.ndarray) -> None:
-    if np.isinf(array).any():
+    if namespace_of(array).isinf(array).any():
         where = first_index(np.isinf(array))
         raise ValueError(
             f"`{name}` must be finite, but {entry(name, where)} is infinite; NaN marks a "
@@ -153,7 +156,7 @@ def _series(
     flags: list[bool] = []
 
     def column(name: str, value: Any) -> Any:
-        array = numbers_of(name, value)
+        array = where_it_is(name, value)
         # With as many sequences as steps, a matrix of inputs is taken to be shared.
         ambiguous = name != "times" and array.ndim == 2 and batch == length
         flags.append(array.shape[:2] == (batch, length) and not ambiguous)

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import PrecisionWarning
 from ..models.base import AbstractModel
 from ..models.checks import is_traced
+from .columns import namespace_of
 from .timeline import Rows, moment
 
 _FLOAT64 = "call jax.config.update('jax_enable_x64', True) at start-up"
@@ -67,15 +68,17 @@ def warn_of_unread(
         warnings.warn(message, stacklevel=5)
     if t is None or is_traced(t) or not (gaps > 0).any():
         return
-    spacings = gaps[gaps > 0]
+    xp = namespace_of(gaps)
+    spacings = xp.where(gaps > 0, gaps, np.nan)
     varies = any(model.stacks() for model in models)
-    if not (read & {"t", "gaps"} or varies or quiet) and spacings.max() > 1.5 * spacings.min():
+    is_uneven = xp.nanmax(spacings) > 1.5 * xp.nanmin(spacings)
+    if not (read & {"t", "gaps"} or varies or quiet) and is_uneven:
         message = (
             "`times` is uneven, but has no effect: make the model's matrices functions of step.dt"
         )
         warnings.warn(message, stacklevel=5)
-    rounding = np.abs(t - t.astype(dtype)).max()
-    if "t" in read and rounding > 0.01 * np.median(spacings):
+    rounding = abs(t - t.astype(dtype)).max()
+    if "t" in read and rounding > 0 and rounding > 0.01 * xp.nanmedian(spacings):
         message = (
             f"float32 rounds step.t by up to {rounding:.2g} (step.dt is exact): subtract the "
             f"first time from `times`, or {_FLOAT64}"

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..data.columns import namespace_of, where_it_is
 from ..data.series import Series, check_stacks
 from ..data.timeline import MOVE, Moment, Rows, Timeline
 from ..errors import Status
@@ -164,7 +165,9 @@ def has_gaps(model: AbstractModel, series: Series) -> bool | None:
     """
     if series.batch is None or not isinstance(model, LinearModel):
         return True
-    return None if is_traced(series.ys) else bool(np.isnan(np.asarray(series.ys)).any())
+    ys = where_it_is("ys", series.ys)
+    found = namespace_of(ys).isnan(ys).any()
+    return None if is_traced(found) else bool(found)
 
 
 def run(

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 
 from ..body import Body, Flags
+from ..devices import cores
 from ..graph import NotScalar
 from ..graph.program import Program
 from .handler import MOST_ARRAYS, MOST_THREADS, handler
@@ -38,11 +38,6 @@ def loader() -> Loader:
         return _loader()
 
 
-def _cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MOST_THREADS)
-
-
 def _on_lanes(body: Body, program: Program, batched: Flags, steps: int) -> Program | None:
     if takes_lanes(program, program.reached(batched)):
         return program
@@ -60,7 +55,7 @@ def plan(
     if len(body.inputs) + len(body.outputs) + 2 > MOST_ARRAYS or max(length, batch) >= 2**31:
         raise NotScalar("it has too many arrays, steps or sequences")
     work = length * batch * sum(map(program.work, program.changing))
-    threads = max(min(_cores() // devices, batch, work // _WORTH_THREADS + 1), 1)
+    threads = max(min(cores() // devices, MOST_THREADS, batch, work // _WORTH_THREADS + 1), 1)
     in_haste, lanes = work < _BRIEF and program.size <= _LARGEST_IN_HASTE, 1
     has_many = batch > threads and not in_haste
     if has_many and (wide := _on_lanes(body, program, batched, length * batch)):

@@ -11,10 +11,11 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ...compiler.body import byte_size
 from ...compiler.devices import AXIS, on_each_device
 from ...data.series import Series
 from ...data.timeline import Timeline
-from ...inference.forward import forward
+from ...inference.forward import forward, start
 from ...linalg import diagonal, ldl, matmul, reciprocal
 from ...linalg.products import invert_unit
 from ...methods.protocol import Estimate, Method
@@ -64,6 +65,17 @@ class Study(eqx.Module):
         return Timeline(
             model.resolved(self.series.dtype), self.series.rows, self.series.length, key
         )
+
+    def state_bytes(self) -> int:
+        """What all the methods carry for one run."""
+
+        def states(study: Study) -> list[Any]:
+            return [
+                start(resolved(method, study.series.dtype), study._timeline(model, study.key))[1]
+                for model, method in study.entries
+            ]
+
+        return byte_size(jax.tree.leaves(eqx.filter_eval_shape(states, self)))
 
     def _run(self, index: Array) -> list[Any]:
         key = jax.random.fold_in(self.key, index)

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import functools
 import itertools
-import os
 import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,9 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...compiler.devices import compiled_afresh
+from ...compiler.devices import compiled_afresh, cores, default_device, memory_bytes
 from ...data.series import empty_series
-from ...linalg import ldl
+from ...linalg import ldl, matmul
 from ...methods.default import choose_method
 from ...methods.protocol import Method
 from ...models import AbstractModel
@@ -31,6 +30,8 @@ from .report import Performance, Report
 # Numbers in the states and observations of one device's chunk: a CPU's cache, or enough to
 # keep an accelerator busy.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**19, 2**24
+_CPU_BYTES, _MEMORY_SHARE = 2**27, 1 / 4
+_ROWS_HELD, _STATES_HELD = 4, 24
 _MAX_THREADS = 8
 _BOUND_RUNS, _BOUND_NUMBERS = 2000, 2**24
 
@@ -58,26 +59,38 @@ def _share(study: Study, runs: int, chunk: int | None) -> int:
     devices = jax.device_count()
     if chunk is not None:
         return -(-min(check_count("chunk", chunk), runs) // devices)
-    on_cpu = jax.default_backend() == "cpu"
     numbers = study.series.length * 2 * study.truth.state_size
-    # A method that draws random numbers carries many samples for each run.
-    most = 64 if on_cpu and any(method.needs_key for _, method in study.entries) else 2**16
-    fitting = min(max((_CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK) // numbers, 4), most)
+    size = study.series.dtype.itemsize
+    # A run holds a few arrays over time, and a few dozen of the size of a method's state.
+    held = _ROWS_HELD * size * numbers * len(study.entries) + _STATES_HELD * study.state_bytes()
+    if default_device().platform == "cpu":
+        most = min(_CPU_CHUNK // numbers, _CPU_BYTES // held)
+        most = max(most, 4 if 4 * held < memory_bytes() * _MEMORY_SHARE else 1)
+    else:
+        most = min(_ACCELERATOR_CHUNK // numbers, int(memory_bytes() * _MEMORY_SHARE) // held)
+    fitting = min(max(most, 1), 2**16)
     return min(1 << (fitting.bit_length() - 1), -(-runs // devices))
 
 
 def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
     """The chunks' totals, in order."""
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    settings: Any = jax.config
+    x64, precision = settings.jax_enable_x64, settings.jax_default_matmul_precision
+    chosen, device = settings.jax_default_device, default_device()
 
     def compute(first: int) -> Any:
-        with jax.enable_x64(x64), compiled_afresh():
+        # A thread does not inherit the caller's settings.
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(chosen),
+            jax.default_matmul_precision(precision),
+            compiled_afresh(),
+        ):
             return jax.device_get(study.chunk(np.asarray(first, np.uint32), share))
 
-    # A kernel runs on one core, so a lone CPU device is given several chunks at a time.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-    threads = min(cores or 1, _MAX_THREADS) if alone else 1
+    # XLA draws and reduces largely on one core, so a lone CPU is given several chunks at a time.
+    alone = device.platform == "cpu" and jax.device_count() == 1
+    threads = min(cores(), _MAX_THREADS) if alone else 1
     yield compute(0)
     pending: collections.deque[Future[Any]] = collections.deque()
     with ThreadPoolExecutor(threads) as pool:
@@ -95,7 +108,7 @@ def _bound(study: Study, runs: int) -> np.ndarray | None:
     data = simulate_series(truth, batch, batch.keys(study.key))
     mean, cov = truth.prior()
     normals = jax.random.normal(study.key, (count, len(mean)), mean.dtype)
-    before = mean[None] + normals @ ldl(cov).root().T
+    before = mean[None] + matmul(normals, ldl(cov).root().T)
     variances, holds = cramer_rao.bound(truth, series, data.states, before)
     return np.asarray(variances, float) if holds else None
 
