@@ -40,7 +40,8 @@ def card(name: str) -> Any:
     }  # fmt: skip
     listed = " ".join(f"{key}: {value}" for key, value in facts.items())
     config = (
-        f"gpu_device_info {{ {listed} cuda_compute_capability {{ major: {major} minor: {minor} }} }}"
+        f"gpu_device_info {{ {listed}"
+        f" cuda_compute_capability {{ major: {major} minor: {minor} }} }}"
         f' platform_name: "CUDA" device_description_str: "{name}"'
         " dnn_version_info { major: 9 minor: 12 } runtime_version { major: 13 }"
     )

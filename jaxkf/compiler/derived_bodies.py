@@ -6,7 +6,6 @@ stores only the carry of each step, and computes the rest again.
 
 import functools
 from collections.abc import Callable, Sequence
-from itertools import zip_longest
 from typing import Any
 
 import jax
@@ -182,14 +181,13 @@ class Transposed(Body):
 
 
 class Skipping(Body):
-    """`body` with a flag after its rows. Where that is false, the carry stays and the rows are 0."""
+    """`body` with a flag after its rows. Where it is false, the carry stays and `y` is zero."""
 
     def __init__(self, body: Body) -> None:
         consts, carry, x = body.split(body.inputs)
-        flag, old = len(body.inputs), [{body.n_consts + k} for k in range(len(carry))]
-        reads = [
-            read | {flag} | kept for read, kept in zip_longest(body.reads, old, fillvalue=set())
-        ]
+        reads = [read | {len(body.inputs)} for read in body.reads]
+        for k in range(len(carry)):
+            reads[k].add(body.n_consts + k)
         super().__init__(consts, carry, [*x, np.True_], body.outputs, reads)
         self.body, self.node_limit = body, body.node_limit
 

@@ -21,12 +21,24 @@ def find(*paths: str) -> Any:
     return None
 
 
-def register(primitive: Any, rule: Any, table: str) -> None:
-    if (rules := find(f"jax.interpreters.{table}", f"jax._src.interpreters.{table}")) is not None:
+def _in_interpreters(name: str) -> Any:
+    return find(f"jax.interpreters.{name}", f"jax._src.interpreters.{name}")
+
+
+def register(primitive: Any, rule: Any, table: str) -> bool:
+    """Like the others, it returns whether the rule could be registered."""
+    if (rules := _in_interpreters(table)) is not None:
         rules[primitive] = rule
+    return rules is not None
 
 
-def register_batching(primitive: Any, rule: Callable[..., Any]) -> None:
+def register_lowering(primitive: Any, rule: Any, platform: str | None = None) -> bool:
+    if (add := _in_interpreters("mlir.register_lowering")) is not None:
+        add(primitive, rule, platform=platform)
+    return add is not None
+
+
+def register_batching(primitive: Any, rule: Callable[..., Any]) -> bool:
     """`rule(args, axes, **params)`, for a primitive with a list of results."""
 
     def with_axis(_: Any, args: Any, axes: Any, **params: Any) -> Any:
@@ -35,7 +47,7 @@ def register_batching(primitive: Any, rule: Callable[..., Any]) -> None:
         results = primitive.bind(*args, **params)
         return results, [None] * len(results)
 
-    register(primitive, with_axis, "batching.fancy_primitive_batchers")
+    return register(primitive, with_axis, "batching.fancy_primitive_batchers")
 
 
 def warn_once(cause: str) -> None:

@@ -17,11 +17,10 @@ from .body import Body, Flags, chosen, merged
 from .derived_bodies import Pruned, Remembering, Tangent, Transposed
 from .lowering import batch_size, plain
 
-ShapedArray, Zero, UndefinedPrimal, _lower_fun, _register_lowering = map(
-    jax_names.find,
-    ("jax.core.ShapedArray", "jax.interpreters.ad.Zero", "jax.interpreters.ad.UndefinedPrimal")
-    + ("jax.interpreters.mlir.lower_fun", "jax.interpreters.mlir.register_lowering"),
-)
+ShapedArray = jax_names.find("jax.core.ShapedArray")
+Zero = jax_names.find("jax.interpreters.ad.Zero")
+UndefinedPrimal = jax_names.find("jax.interpreters.ad.UndefinedPrimal")
+_lower_fun = jax_names.find("jax.interpreters.mlir.lower_fun")
 # From this many sequences, and operations of a step that they could share, XLA is the faster.
 _MANY_SEQUENCES, _MUCH_SHARED = 8, 6_000
 
@@ -213,9 +212,8 @@ def _teach_checkify() -> None:
 
 loop_p.def_impl(plain)
 loop_p.def_abstract_eval(_abstract)
-if _register_lowering is not None:
-    _register_lowering(loop_p, _lowered_as("elsewhere"))
-    _register_lowering(loop_p, _lowered_as("on_cpu"), platform="cpu")
+jax_names.register_lowering(loop_p, _lowered_as("elsewhere"))
+jax_names.register_lowering(loop_p, _lowered_as("on_cpu"), "cpu")
 jax_names.register(loop_p, _jvp, "ad.primitive_jvps")
 jax_names.register(loop_p, _transpose, "ad.primitive_transposes")
 jax_names.register(loop_p, _prune, "partial_eval.dce_rules")

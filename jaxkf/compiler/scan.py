@@ -1,7 +1,9 @@
 """`lax.scan`, compiled whole where that is faster."""
 
+import contextlib
+import contextvars
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,8 +21,24 @@ from .primitive import loop_p
 _BODY_LIMIT = 10_000
 
 
+_is_unfused = contextvars.ContextVar("is_unfused", default=False)
+
+
+@contextlib.contextmanager
+def unfused() -> Iterator[None]:
+    """As JAXKF_FUSE=0 for what is traced within it. It empties JAX's caches of traces, twice."""
+    token = _is_unfused.set(True)
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        _is_unfused.reset(token)
+        jax.clear_caches()
+
+
 def is_fusing() -> bool:
-    if os.environ.get("JAXKF_FUSE", "1") == "0" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    is_off = os.environ.get("JAXKF_FUSE", "1") == "0" or _is_unfused.get()
+    if is_off or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return False
     if jax_names.missing:
         jax_names.warn_once(f"JAX {jax.__version__} lacks {', '.join(jax_names.missing)}")
@@ -63,7 +81,8 @@ def scan(
     carry, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
     rows, row_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, xs))
     length = rows[0].shape[0] if length is None else length
-    if length == 0 or any(row.shape[0] != length for row in rows):
+    is_eager = jax.config.jax_disable_jit and active is None  # type: ignore[attr-defined]
+    if is_eager or length == 0 or any(row.shape[0] != length for row in rows):
         return lax.scan(step, init, xs, length=length, reverse=reverse)
     trees: list[Any] = []
 

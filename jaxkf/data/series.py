@@ -97,7 +97,7 @@ def observed_series(
     elif isinstance(ys, jax.Array) and ys.ndim > 1 and ys.dtype == dtype:
         array = ys
     array = _converted(array, dtype)
-    batch = len(array) if array.ndim == 3 else None
+    batch = array.shape[0] if array.ndim == 3 else None
     return _series([model], array, array.shape[-2], batch, dtype, inputs, times, last_seen, quiet)
 
 

@@ -62,7 +62,7 @@ class Timeline(eqx.Module):
         """The index of the last step that is not padding."""
         return (self.length if self.steps is None else self.steps) - 1
 
-    def _is_real(self) -> Array | None:
+    def _is_real(self) -> Any:
         return None if self.steps is None else np.arange(self.length, dtype=np.int32) < self.steps
 
     def _table(self) -> Any:

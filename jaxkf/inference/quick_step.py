@@ -74,7 +74,7 @@ def _compiled(advance: Any, trees: Any, shapes: Any, kinds: Any, settings: Any) 
             is_usual &= jnp.isfinite(value).all()
         return [*jax.tree.leaves(state), is_usual]
 
-    body = Traced(flat, *shapes, passes_large=False)
+    body = Traced(flat, shapes[0], shapes[1], shapes[2], passes_large=False)
     step = host.direct_step(body) if body.outputs[:-1] == list(shapes[1]) else None
     row = [(value.shape, value.dtype, kind) for value, kind in zip(shapes[2], kinds, strict=True)]
     return step and QuickStep(step, trees[1], row, {})
@@ -102,4 +102,4 @@ def prepare(
     shapes = tuple(map(like, consts)), tuple(map(like, carry)), rows
     settings = jax.dtypes.canonicalize_dtype(float), host.is_fusing()
     quick = _compiled(advance, trees, shapes, kinds, settings)
-    return quick and (quick, *quick.step.packed(consts, carry))
+    return None if quick is None else (quick, *quick.step.packed(consts, carry))

@@ -92,7 +92,7 @@ class _Packed(NamedTuple):
     quick: quick_step.QuickStep
     fixed: bytes
     method: Method
-    positions: _Progress  # of the leaves of the state
+    positions: Any  # a `_Progress` that holds the number of each of its leaves
     names: tuple[str, ...] | None  # of the inputs, if they come as a dict
 
 

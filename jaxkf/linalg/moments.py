@@ -128,7 +128,8 @@ def edgeworth(standardized: Float[Array, " order+1"]) -> Float[Array, " terms"]:
 
 def hermite_series(coefficients: Array, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Σ cₖ Heₖ(x)."""
-    return jnp.stack(hermite(x, len(coefficients) - 1), axis=-1) @ coefficients
+    terms = jnp.stack(hermite(x, len(coefficients) - 1), axis=-1)
+    return jnp.matmul(terms, coefficients, precision="highest")
 
 
 def series_mode(standardized: Float[Array, " order+1"]) -> Float[Array, ""]:

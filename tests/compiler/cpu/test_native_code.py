@@ -1,0 +1,229 @@
+"""The native code beyond its arithmetic: on other processors, in threads, and when it fails."""
+
+import concurrent.futures
+import ctypes
+import functools
+import mmap
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from jax import lax
+from llvmlite import binding
+from numpy.testing import assert_allclose
+
+from jaxkf.compiler import jax_names, lowering, scan
+from jaxkf.compiler.body import Traced
+from jaxkf.compiler.cpu import call, llvm
+from jaxkf.compiler.cpu.handler import handler
+from jaxkf.compiler.cpu.kernel import write_kernel
+from jaxkf.compiler.cpu.writer import Machine
+from tests.compiler.cpu import test_blocks
+
+
+@pytest.mark.parametrize("name", ["exp", "log", "sin", "cos", "tanh"])
+def test_elementary_functions_are_within_three_units_in_the_last_place(name, on_lanes):
+    rng = np.random.default_rng(0)
+    wide = rng.normal(size=800) * 10.0 ** rng.uniform(-12, 6, 800)
+    near = [np.pi / 2 * rng.integers(-60_000, 60_000, 200), 1 + rng.normal(size=200) / 50]
+    x = np.concatenate([wide, *near, rng.normal(size=400), rng.uniform(-700, 709.7, 400)])
+    x = np.abs(x) if name == "log" else np.clip(x, -700, 709.7) if name == "exp" else x
+
+    def loop(rows):
+        return scan(lambda _, row: (None, getattr(jnp, name)(row)), None, rows)[1]
+
+    with mpmath.workdps(40):
+        exact = np.array([float(getattr(mpmath, name)(value)) for value in x])
+    for found in (jax.jit(loop)(x), jax.jit(jax.vmap(loop))(x.reshape(20, -1)).ravel()):
+        assert np.max(np.abs(np.asarray(found) - exact) / np.spacing(np.abs(exact))) <= 3
+
+
+def _body(step, size):
+    A, start, rows = test_blocks.problem(size)
+    return Traced(lambda *args: jax.tree.leaves(step(*args)), [A], [start], [rows[0]])
+
+
+@pytest.mark.parametrize(
+    ("triple", "cpu", "machine"),
+    [
+        ("aarch64-unknown-linux-gnu", "generic", Machine(16, 32)),
+        ("arm64-apple-darwin", "apple-m1", Machine(16, 32)),
+        ("x86_64-pc-windows-msvc", "haswell", Machine(32, 16, is_windows=True)),
+        ("x86_64-unknown-linux-gnu", "x86-64", Machine(16, 16)),
+    ],
+)
+def test_it_assembles_for_other_platforms(triple, cpu, machine):
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    kernels = [
+        write_kernel(machine, _body(step, size).program(dense), (False, False, True), lanes, False)
+        for step, size, dense, lanes in [
+            (test_blocks.factors, 11, True, 1),
+            (test_blocks.branches, 3, False, machine.lanes(np.dtype(float))),
+        ]
+    ]
+    target = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, opt=1)
+    image = llvm.assemble(target, llvm.closure(handler(machine, kernel) for kernel in kernels))
+    assert (b"CreateThread" if machine.is_windows else b"pthread_create") in image
+
+
+def _guarded(array, at_end):
+    """A copy that ends, or begins, at a page which may not be touched."""
+    page = mmap.PAGESIZE
+    inner = -(-array.nbytes // page) * page
+    memory = np.frombuffer(mmap.mmap(-1, inner + 2 * page), np.uint8)
+    for offset in (0, page + inner):
+        address = ctypes.c_void_p(memory.ctypes.data + offset)
+        assert ctypes.CDLL(None).mprotect(address, ctypes.c_size_t(page), 0) == 0
+    start = page + (inner - array.nbytes) * at_end
+    copy = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs mprotect")
+@pytest.mark.parametrize("vector_bytes", [16, 32, 64])
+@pytest.mark.parametrize(
+    ("step", "size", "lanes"),
+    [*((step, 13, 1) for step in test_blocks.STEPS), (test_blocks.lookups, 3, 4)],
+)
+def test_no_byte_outside_the_arrays_is_touched(step, size, lanes, vector_bytes):
+    """With each width of vector that a processor may have. A stray access would end the process."""
+    body, batch = _body(step, size), 5
+    args = test_blocks.problem(size, batch=(batch,))
+    machine, batched = Machine(vector_bytes, 16), (False, False, True)
+    kernel = write_kernel(machine, body.program(lanes == 1), batched, lanes, False)
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 3)
+    run = signature(call.loader().address(kernel.function))
+    expected = _by_lax_scan(step, size, batch)
+    for at_end in (False, True):
+        arrays = [_guarded(a, at_end) for a in (*args, *map(np.zeros_like, expected))]
+        scratch = _guarded(np.zeros(kernel.scratch, np.uint8), at_end)
+        pointers = np.array([array.ctypes.data for array in arrays])
+        for row in range(0, batch, lanes):
+            run(pointers.ctypes.data, scratch.ctypes.data, args[2].shape[1], row, batch)
+        for ours, theirs in zip(arrays[3:], expected, strict=True):
+            assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@functools.cache
+def _by_lax_scan(step, size, batch):
+    loop = jax.vmap(functools.partial(test_blocks.run, lax.scan, step), (None, None, 0))
+    results = jax.jit(loop)(*test_blocks.problem(size, batch=(batch,)))
+    return list(map(np.asarray, jax.tree.leaves(results)))
+
+
+def _decay(scan, rate, rows):
+    return scan(lambda total, row: (rate * total + jnp.sin(row), total), rows[0], rows)
+
+
+def test_threads_compile_and_call_at_once(on_lanes):
+    rows = np.random.default_rng(0).normal(size=(19, 300))
+
+    def work(rate):
+        loop = jax.jit(jax.vmap(functools.partial(_decay, scan, rate)))
+        return [np.asarray(loop(rows)[0]) for _ in range(20)]
+
+    rates = [0.5, 0.5, 0.5, 0.6, 0.7, 0.8]
+    with concurrent.futures.ThreadPoolExecutor(len(rates)) as pool:
+        for rate, found in zip(rates, pool.map(work, rates), strict=True):
+            expected = rate**300 * rows[:, 0] + np.sin(rows) @ rate ** np.arange(299, -1, -1)
+            assert_allclose(found, np.tile(expected, (20, 1)), atol=1e-12)
+
+
+def test_a_kernel_takes_its_length_at_run_time():
+    def names(length):
+        text = jax.jit(functools.partial(_decay, scan, 0.3)).lower(np.ones(length)).as_text()
+        return text.partition("@jaxkf_handler")[2][:30]
+
+    assert names(10) == names(77) != ""
+
+
+@pytest.fixture
+def fresh_back_end(monkeypatch):
+    monkeypatch.setattr(lowering, "_obstacle", functools.cache(lowering._obstacle.__wrapped__))
+    monkeypatch.setattr(jax_names, "_warned", set())
+
+
+def _is_native():
+    lowered = jax.jit(functools.partial(_decay, scan, 0.3)).lower(np.arange(4.0))
+    assert_allclose(lowered.compile()(np.arange(4.0))[1], _decay(lax.scan, 0.3, np.arange(4.0))[1])
+    return "jaxkf_handler" in lowered.as_text()
+
+
+def test_an_untested_platform_is_trusted_after_a_trial(fresh_back_end, monkeypatch):
+    monkeypatch.setattr("platform.machine", lambda: "riscv64")
+    assert _is_native()
+
+
+def test_a_trial_that_fails_warns_once_and_falls_back(fresh_back_end, monkeypatch):
+    monkeypatch.setattr("platform.machine", lambda: "riscv64")
+    monkeypatch.setitem(sys.modules["jaxkf.compiler.cpu.operations"]._REAL, "add", "fsub")
+    with pytest.warns(RuntimeWarning, match="wrong results"):
+        assert not _is_native()
+    assert not _is_native()
+
+
+FIT = """
+import warnings, jax, numpy as np
+{before}
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    import jaxkf as kf
+    def loss(Q, ys):
+        return kf.filter(kf.LinearModel(F=1., H=1., Q=Q, R=1., m0=0., P0=1.), ys).log_likelihood
+    print(*jax.vmap(jax.value_and_grad(loss), (None, 0))(1., np.array([[1., 3.]] * 2)))
+    {after}
+print([str(w.message) for w in caught if "jaxkf" in str(w.message)])
+"""
+
+
+def _in_a_process(before="", after="", **environment):
+    script = FIT.format(before=before, after=after)
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    numbers = np.array(done.stdout.splitlines()[0].translate({91: 32, 93: 32}).split(), float)
+    # y = (1, 3) has the covariance [[2, 1], [1, 2 + Q]].
+    assert_allclose(numbers, np.repeat([-np.log(2 * np.pi * 5**0.5) - 1.5, 0.3], 2), rtol=1e-5)
+    return done.stdout.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("before", "cause"),
+    [
+        ("import sys; sys.modules['llvmlite'] = None", "needs llvmlite"),
+        ("import jax._src.checkify as c; del c.error_checks", "lacks jax._src.checkify"),
+    ],
+)
+def test_what_is_missing_costs_one_warning(before, cause):
+    warnings = _in_a_process(before)
+    assert cause in warnings and warnings.count("jaxkf runs") == 1
+
+
+def test_without_a_name_that_is_marked_for_deletion():
+    # Equinox uses it when it is imported.
+    assert _in_a_process("import equinox; del jax.interpreters.batching.primitive_batchers") == "[]"
+
+
+def test_under_all_of_jaxs_upgrade_flags():
+    flags = ("CUSTOM_VJP3", "CUSTOM_JVP3", "REMAT3", "SCAN3")
+    after = "assert 'jaxkf_handler' in jax.jit(jax.grad(loss)).lower(1., np.ones(2)).as_text()"
+    assert _in_a_process(after=after, **{f"JAX_{flag}": "1" for flag in flags}) == "[]"
+
+
+def test_a_program_from_the_persistent_cache_finds_its_kernels(tmp_path):
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    _in_a_process(**cache)
+    written = sorted(tmp_path.glob("*-cache"))
+    _in_a_process(**cache)
+    assert written and sorted(tmp_path.glob("*-cache")) == written

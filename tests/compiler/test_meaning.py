@@ -1,0 +1,94 @@
+"""The tools of JAX that look inside a loop, and rewrites that could change a result."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import checkify
+from numpy.testing import assert_allclose
+
+import jaxkf as kf
+from jaxkf.compiler import scan
+
+YS = np.random.default_rng(0).normal(size=(3, 6, 1))
+
+
+def _model(f=lambda x, step: jnp.sin(x)):
+    return kf.Model(f=f, h=lambda x, step: x[:1], Q=0.1, R=1.0, m0=np.ones(2), P0=1.0)
+
+
+@pytest.mark.parametrize(
+    "model", [_model(), kf.LinearModel(F=0.9, H=1.0, Q=1.0, R=1.0, m0=0.0, P0=1.0)]
+)
+def test_export_with_a_symbolic_batch(model):
+    def run(ys):
+        return kf.smooth(model, ys).mean, jax.grad(
+            lambda ys: kf.filter(model, ys).log_likelihood.sum()
+        )(ys)
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 6, 1"), float)
+    exported = jax.export.export(jax.jit(run))(shape)
+    assert "jaxkf_handler" not in exported.mlir_module()
+    for found, expected in zip(exported.call(YS), jax.jit(run)(YS), strict=True):
+        assert_allclose(found, expected, atol=1e-12)
+
+
+def test_checkify_sees_into_the_loop():
+    model = _model(lambda x, step: x * jnp.arange(4.0)[step.index])
+    checked = checkify.checkify(lambda ys: kf.filter(model, ys).mean, checkify.index_checks)
+    error, mean = jax.jit(checked)(YS[0, :4])
+    assert error.get() is None
+    assert_allclose(mean, kf.filter(model, YS[0, :4]).mean)
+    assert "out-of-bounds" in jax.jit(checked)(YS[0])[0].get()
+
+
+def test_a_users_own_check_is_reported():
+    def f(x, step):
+        checkify.check(step.index < 3, "too late")
+        return x
+
+    error, _ = checkify.checkify(lambda ys: kf.filter(_model(f), ys).mean)(jnp.asarray(YS[0]))
+    assert "too late" in error.get()
+
+
+def test_without_jit_a_model_sees_numbers():
+    seen = []
+
+    def f(x, step):
+        seen.append(step.index)
+        return x
+
+    with jax.disable_jit():
+        kf.filter(_model(f), YS[0, :3])
+    assert [int(k) for k in seen if not isinstance(k, jax.core.Tracer)][:2] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "relative",
+    [lambda x: 0 - x, lambda x: np.zeros(2) - x, lambda x: 2 * (np.diag([-0.5, -0.5]) @ x)],
+    ids=["number", "array", "matrix"],
+)
+def test_a_bearing_of_half_a_turn_keeps_its_sign(relative):
+    def h(x, step):
+        return jnp.arctan2(*relative(x)[::-1])
+
+    def estimate(R):
+        model = kf.Model(f=lambda x, step: x, h=h, Q=0.0, R=R, m0=[5.0, 0.0], P0=1.0)
+        return kf.filter(model, np.array([3.1, 3.12, 3.11])).mean[-1]
+
+    assert_allclose(estimate(0.01), [5.0, 5 * (3.11 - np.pi) * 12 / 13], atol=0.01)
+    slope = (estimate(0.0101) - estimate(0.0099)) / 0.0002
+    assert_allclose(jax.jacrev(estimate)(0.01), slope, rtol=1e-3)
+
+
+def test_a_written_zero_hides_no_nan():
+    with pytest.raises(kf.FilterError, match="NaN"):
+        kf.filter(_model(lambda x, step: x + 0 * jnp.log(-x * x)), YS[0])
+
+
+def test_a_zero_in_an_array_is_structural():
+    def step(_, x):
+        return None, np.array([[1.0, 0.0], [0.0, 1.0]]) @ x
+
+    found = jax.jit(lambda rows: scan(step, None, rows)[1])(np.array([[2.0, np.nan]]))
+    assert_allclose(found, [[2.0, np.nan]])
