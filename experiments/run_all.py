@@ -5,21 +5,19 @@ import sys
 import time
 from pathlib import Path
 
-from common import parser
+from experiments.common import parser
 
 
 def main() -> None:
     options = parser(__doc__).parse_args()
     flags = ["--out", str(options.out), *["--quick"] * options.quick]
     failed = []
-    for script in sorted(Path(__file__).parent.glob("*.py")):
-        if (
-            '__name__ == "__main__"' in script.read_text(encoding="utf-8")
-            and script.stem != "run_all"
-        ):
+    for script in sorted(Path(__file__).parent.glob("*/*.py")):
+        if '__name__ == "__main__"' in script.read_text(encoding="utf-8"):
+            module = f"experiments.{script.parent.name}.{script.stem}"
             print(f"## {script.stem}\n", flush=True)
             start = time.perf_counter()
-            if subprocess.run([sys.executable, str(script), *flags]).returncode:
+            if subprocess.run([sys.executable, "-m", module, *flags]).returncode:
                 failed.append(script.name)
             print(f"({time.perf_counter() - start:.0f} s)\n", flush=True)
     if not options.quick:

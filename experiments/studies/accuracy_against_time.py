@@ -4,9 +4,9 @@ import functools
 
 import jax
 import numpy as np
-from common import best_times, panels, parser, print_table, save
 
 import jaxkf as kf
+from experiments.common import best_times, panels, parser, print_table, save
 from jaxkf.problems.references import grid_filter
 
 

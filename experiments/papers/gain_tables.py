@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import panels, parser, print_table, save
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 
 jax.config.update("jax_enable_x64", True)  # before the model takes its dtype
 MODEL, STEPS = kf.problems.landing(), 300

@@ -65,3 +65,65 @@ def linear(batch: int, steps: int, size: int = 4) -> Workload:
     parameters = np.concatenate([np.full(size, 0.02), np.full(seen, 0.5)])
     ys = rng.normal(size=(batch, steps, seen))
     return Workload(name, lambda x: F @ x, lambda x: H @ x, np.zeros(size), parameters, ys, F, H)
+
+
+def dense(steps: int, size: int) -> Workload:
+    """The random system of `linear`, with a nonlinearity in every state and every sensor."""
+    work = linear(1, steps, size)
+    F, H = work.F, work.H
+    return dataclasses.replace(
+        work,
+        name=f"dense EKF, {size} states",
+        f=lambda x: F @ (x + 0.1 * jnp.sin(x)) / 1.1,
+        h=lambda x: jnp.tanh(H @ x),
+        ys=work.ys / 2,
+        F=None,
+        H=None,
+    )
+
+
+# By name, so that another process can make the same one.
+WORKLOADS = {
+    "EKF, 1 × 20,000": lambda: extended(1, 20_000),
+    "EKF, 1,024 × 200": lambda: extended(1024, 200),
+    "linear, 1 × 20,000": lambda: linear(1, 20_000),
+    "linear, 1,024 × 200": lambda: linear(1024, 200),
+    "2 states, 1 × 20,000": lambda: linear(1, 20_000, 2),
+    "8 states, 1 × 5,000": lambda: linear(1, 5_000, 8),
+    "32 states, 1 × 1,000": lambda: linear(1, 1_000, 32),
+    "128 states, 1 × 300": lambda: linear(1, 300, 128),
+    "dense EKF, 8 states": lambda: dense(5_000, 8),
+    "dense EKF, 16 states": lambda: dense(2_000, 16),
+    "dense EKF, 32 states": lambda: dense(1_000, 32),
+}
+
+
+def _strapdown(x: Any, step: kf.Step) -> Any:
+    position, velocity, attitude, biases = jnp.split(x, [3, 6, 10])
+    force, rate = jnp.split(step.u - biases, 2)
+    w, v = attitude[0], attitude[1:]
+    turned = force + 2 * jnp.cross(v, jnp.cross(v, force) + w * force)
+    spin = jnp.concatenate([-(v @ rate)[None], w * rate + jnp.cross(v, rate)])
+    attitude = attitude + step.dt / 2 * spin
+    moved = position + step.dt * velocity, velocity + step.dt * (turned - np.array([0, 0, 9.81]))
+    return jnp.concatenate([*moved, attitude / jnp.linalg.norm(attitude), biases])
+
+
+def _position(x: Any, step: kf.Step) -> Any:
+    return x[:3]
+
+
+def inertial(steps: int) -> tuple[kf.Model, np.ndarray, np.ndarray]:
+    """16 states (position, velocity, quaternion, two biases), their fixes, and the IMU's rows."""
+    rng = np.random.default_rng(0)
+    model = kf.Model(
+        f=_strapdown,
+        h=_position,
+        Q=np.diag(np.repeat([1e-6, 1e-4, 1e-7, 1e-9], [3, 3, 4, 6])),
+        R=0.25 * np.eye(3),
+        m0=np.eye(16)[6],
+        P0=np.diag(np.repeat([1, 0.1, 1e-3, 1e-4], [3, 3, 4, 6])),
+        dt=0.01,
+    )
+    readings = np.array([0, 0, 9.81, 0, 0, 0]) + rng.normal(0, 0.03, (steps, 6))
+    return model, rng.normal(0, 0.5, (steps, 3)), readings

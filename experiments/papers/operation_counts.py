@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import panels, parser, print_table, save
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 
 STEPS = 300
 

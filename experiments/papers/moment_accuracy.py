@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import panels, parser, print_table, save
 from jax import lax
 from jaxtyping import Array
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 from jaxkf.problems.references import Reference, benes_filter, grid_filter
 
 SENSORS = ("cubic_sensor", "saturating_sensor", "exponential_sensor")

@@ -5,15 +5,16 @@ import multiprocessing
 import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import parser, print_table
 
 import jaxkf as kf
+from experiments.common import parser, print_table
+from jaxkf.compiler.devices import cores
 
 PEER_CHUNK = 1_000  # the whole study would not fit in memory, and this size is among its fastest
 
@@ -48,9 +49,10 @@ def with_dynamax(steps: int) -> Any:
     chunk = jax.jit(lambda key: jax.vmap(squares)(jax.random.split(key, PEER_CHUNK)).mean(0))
 
     def study(runs: int) -> np.ndarray:
-        return np.mean(
-            [chunk(k) for k in jax.random.split(jax.random.key(1), runs // PEER_CHUNK)], 0
-        )
+        # As many chunks at a time as `monte_carlo` has.
+        keys = jax.random.split(jax.random.key(1), runs // PEER_CHUNK)
+        with ThreadPoolExecutor(min(cores(), 8)) as pool:
+            return np.mean(list(pool.map(lambda key: np.asarray(chunk(key)), keys)), 0)
 
     return study
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import statsmodels.api as sm
-from common import best_times, panels, parser, print_table, save
 from statsmodels.tsa.statespace.initialization import Initialization
 
 import jaxkf as kf
+from experiments.common import best_times, panels, parser, print_table, save
 
 YEAR, HARMONICS = 365.25 / 7, 3  # in weeks
 STATES = 2 + 2 * HARMONICS

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import panels, parser, print_table, save
 from jaxtyping import Array
 from scipy import optimize, stats
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 
 KEY = jax.random.key(0)
 VOLATILITY = {"F": 0.95, "Q": 0.09, "level": -1.0}

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import panels, parser, print_table, save
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 
 SYSTEMS = {"Van der Pol": kf.problems.van_der_pol(), "pendulum": kf.problems.pendulum()}
 BOX = [(-3, 3), (-4, 4)]

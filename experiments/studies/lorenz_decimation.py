@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import panels, parser, print_table, save
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 from jaxkf import learn
 
 TRAINING_START = (-2.0, 3.0, 8.0)

@@ -1,9 +1,9 @@
 """A Monte Carlo study of three filters on the two-beacon problem."""
 
 import jax
-from common import parser, save
 
 import jaxkf as kf
+from experiments.common import parser, save
 
 
 def main() -> None:

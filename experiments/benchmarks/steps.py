@@ -5,7 +5,6 @@ run on JAX's default device, so on a machine with a GPU this measures the GPU.
 """
 
 import importlib.util
-import time
 import tracemalloc
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,12 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
-from common import best_times, panels, parser, print_table, save
-from workloads import Workload, extended, linear
+
+from experiments.benchmarks import peers
+from experiments.benchmarks.workloads import WORKLOADS, Workload, extended, linear
+from experiments.common import best_times, panels, parser, print_table, save
 
 TASKS = ("filter", "smoother", "gradient")
-SIZES = {2: 20_000, 8: 5_000, 32: 1_000, 128: 300}
 # Libraries that loop in Python are timed on a part of the data; their cost is linear in it.
 PART = {"filterpy": (2, 300), "statsmodels": (16, None), "simdkalman": (None, 2_000)}
 
@@ -26,17 +25,15 @@ PART = {"filterpy": (2, 300), "statsmodels": (16, None), "simdkalman": (None, 2_
 class Entry(NamedTuple):
     call: Callable[..., Any]
     steps: int
-    first_call: float | None  # seconds to trace and compile
     megabytes: float | None
 
 
 def compiled(library: Any, work: Workload, task: str) -> Entry:
     args = jnp.asarray(work.parameters), jnp.asarray(work.ys)
-    start = time.perf_counter()
     function = jax.jit(peers.traceable(library, work, task)).lower(*args).compile()
-    seconds, memory = time.perf_counter() - start, function.memory_analysis()
+    memory = function.memory_analysis()
     size = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
-    return Entry(lambda ys=args[1]: function(args[0], ys), work.ys[..., 0].size, seconds, size)
+    return Entry(lambda ys=args[1]: function(args[0], ys), work.ys[..., 0].size, size)
 
 
 def interpreted(library: Any, work: Workload, task: str, ours: Entry) -> Entry | None:
@@ -50,7 +47,7 @@ def interpreted(library: Any, work: Workload, task: str, ours: Entry) -> Entry |
     call()
     size = tracemalloc.get_traced_memory()[1] / 1e6 * work.ys.size / ys.size
     tracemalloc.stop()
-    return Entry(call, ys[..., 0].size, None, size)
+    return Entry(call, ys[..., 0].size, size)
 
 
 def reference(ours: Entry, work: Workload, ys: np.ndarray, task: str) -> Any:
@@ -101,37 +98,28 @@ def main() -> None:
     options = flags.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
     jax.config.update("jax_enable_compilation_cache", False)
-    works = [make(*shape) for make in (extended, linear) for shape in ((1, 20_000), (1024, 200))]
-    works += [linear(1, steps, size) for size, steps in SIZES.items()]
+    works = (make() for name, make in WORKLOADS.items() if options.only in name)
     if options.quick:
         works, options.tasks = [extended(1, 50), linear(1, 50)], ["filter"]
 
-    speed, cost, ratios = [], [], {}
-    for work in (work for work in works if options.only in work.name):
+    rows, ratios = [], {}
+    for work in works:
         for task in options.tasks:
-            results = measure(work, task, options.peers, 1 if options.quick else 3)
+            results = measure(work, task, options.peers, 1 if options.quick else 5)
             ours, entry = results.pop("jaxkf")
             if not results:
                 continue
             best = min(results, key=lambda name: results[name][0])
             ratios[work.name, task] = results[best][0] / ours
             times = [f"{results[name][0]:,.0f}" if name in results else "" for name in others]
-            speed.append(
-                [work.name, task, f"{ours:,.0f}", *times, f"{ratios[work.name, task]:.1f}"]
-            )
-            rival = results[best][1]
-            seconds = [
-                "" if e.first_call is None else f"{e.first_call:.1f}" for e in (entry, rival)
-            ]
-            cost.append(
-                [work.name, task, best, *seconds, *(f"{e.megabytes:.1f}" for e in (entry, rival))]
-            )
+            over_dynamax = f"{results['dynamax'][0] / ours:.1f}" if "dynamax" in results else ""
+            sizes = f"{entry.megabytes:.0f} / {results[best][1].megabytes:.0f}"
+            ratio = f"{ratios[work.name, task]:.1f}"
+            rows.append([work.name, task, f"{ours:,.0f}", *times, over_dynamax, ratio, sizes])
 
     print(f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {jnp.zeros(1).dtype}; ns a step")
-    print_table(["Workload", "Task", "jaxkf", *others, "Fastest peer ÷ jaxkf"], speed)
-    print_table(
-        ["Workload", "Task", "Fastest peer", "Compile s", "Peer's", "Peak MB", "Peer's"], cost
-    )
+    ends = ["dynamax ÷ jaxkf", "Fastest ÷ jaxkf", "MB, jaxkf / fastest"]
+    print_table(["Workload", "Task", "jaxkf", *others, *ends], rows)
     if ratios and not options.float32:
         draw(ratios, options.tasks, options.out)
 
@@ -139,7 +127,7 @@ def main() -> None:
 def draw(ratios: dict[tuple[str, str], float], tasks: list[str], folder: Any) -> None:
     names = list(dict.fromkeys(name for name, _ in ratios))
     figure, axes = panels()
-    figure.set_size_inches(7, 3.6)
+    figure.set_size_inches(7, 4.4)
     for task, marker in zip(tasks, "os^", strict=False):
         axes.plot([ratios.get((name, task), np.nan) for name in names], names, marker, label=task)
     axes.axvline(1, color="0.3")

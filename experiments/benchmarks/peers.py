@@ -10,16 +10,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from workloads import Workload
 
 import jaxkf as kf
+from experiments.benchmarks.workloads import Workload
 
 
 def jaxkf_model(work: Workload, parameters: Any) -> Any:
     (Q, R), (m0, P0) = work.noise(parameters), work.first_prior(parameters)
     if work.F is not None:
         return kf.LinearModel(F=work.F, H=work.H, Q=Q, R=R, m0=m0, P0=P0)
-    return kf.problems.ranging().replace(Q=Q, R=R, m0=m0, P0=P0)
+    f, h = (lambda x, step: work.f(x)), (lambda x, step: work.h(x))
+    return kf.Model(f=f, h=h, Q=Q, R=R, m0=m0, P0=P0)
 
 
 def jaxkf(work: Workload, parameters: Any, ys: Any, smooth: bool) -> Any:
@@ -131,7 +132,8 @@ def _ranging_by_hand(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def filterpy(work: Workload, ys: np.ndarray, task: str) -> Callable[[], Any] | None:
     from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 
-    if task == "gradient" or (task == "smoother" and work.F is None):
+    # Its EKF needs Jacobians by hand, which only the ranging problem has here.
+    if task == "gradient" or (work.F is None and (task == "smoother" or work.size != 4)):
         return None
     (Q, R, m0, P0), beacons = _arrays(work), np.array([[0, 0], [50, 0]])
 
@@ -184,12 +186,14 @@ def traceable(library: Any, work: Workload, task: str) -> Callable[[Any, Any], A
 
     def run(parameters: Any, ys: Any) -> Any:
         def one(ys: Any) -> Any:
-            return library(work, parameters, ys, task == "smoother")
+            return library(work, parameters, ys, task.startswith("smoother"))
 
         if len(ys) == 1:
             return one(ys[0])
         return one(ys) if library is jaxkf else jax.vmap(one)(ys)
 
+    if task == "smoother's gradient":
+        return jax.grad(lambda *args: jnp.sum(run(*args)[0] ** 2))
     return jax.grad(lambda *args: jnp.sum(run(*args)[2])) if task == "gradient" else run
 
 

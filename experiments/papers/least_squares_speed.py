@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_times, panels, parser, print_table, save
 from jaxtyping import Array
 
 import jaxkf as kf
+from experiments.common import best_times, panels, parser, print_table, save
 
 STEPS = {2: 50_000, 8: 5_000, 32: 1_000, 128: 100}
 

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import panels, parser, print_table, save
 from scipy.stats import norm
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 
 STEPS, DT, NOISE = 100, 0.05, 0.05
 RATES = (0.1, 0.01)

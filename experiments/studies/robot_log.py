@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from common import panels, parser, print_table, save
 from jaxtyping import Array
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 from jaxkf import learn
 
 TICK = 0.1  # seconds between the rows that have a true position

@@ -7,9 +7,9 @@ from typing import Any
 import diffrax
 import jax
 import numpy as np
-from common import parser, print_table
 
 import jaxkf as kf
+from experiments.common import parser, print_table
 
 OSCILLATOR = kf.problems.van_der_pol()
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import panels, parser, print_table, save
 from jaxtyping import Array
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 
 KEY = jax.random.key(0)
 F = np.array([[1.0, 1.0], [0.0, 1.0]])

@@ -2,11 +2,11 @@
 
 import jax
 import numpy as np
-from common import panels, parser, print_table, save
 from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_lyapunov
 
 import jaxkf as kf
+from experiments.common import panels, parser, print_table, save
 
 NOISE = 0.01  # the true intensity, where the filter is told 0
 

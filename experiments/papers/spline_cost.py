@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_times, panels, parser, print_table, save
 
 import jaxkf as kf
+from experiments.common import best_times, panels, parser, print_table, save
 
 METHODS = {"SplineFilter": kf.SplineFilter(), "SecondOrderEKF": kf.SecondOrderEKF()}
 STEPS = 10

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import parser, print_table
+
+from experiments.common import parser, print_table
 
 
 def write_log(path: Path, rows: int) -> None:

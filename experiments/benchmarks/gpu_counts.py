@@ -1,0 +1,156 @@
+"""What a Monte Carlo study would cost on an NVIDIA card, counted without one; beside dynamax.
+
+It also compiles every method's filter, smoother and gradient for a T4 and an A100. It needs
+`pip install "jax[cuda13-local]"` and the CUDA toolkit, and says so if it lacks them.
+"""
+
+import importlib.util
+import shutil
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxkf as kf
+from experiments.benchmarks import cuda, peers
+from experiments.benchmarks.workloads import extended
+from experiments.common import parser, print_table
+from jaxkf.compiler.devices import in_full_precision
+
+RUNS, STEPS = 65_536, 200
+# For the EKF on an A100: the most launches in a step, and megabytes of scratch.
+LAUNCHES, SCRATCH = {"filter": 12, "gradient": 24}, 1_500
+
+
+def ekf(libraries: list[Any]) -> list[str]:
+    work, rows, faults = extended(2, STEPS), [], []
+    args = np.zeros(6, np.float32), jax.ShapeDtypeStruct((RUNS, STEPS, 2), np.float32)
+    # The workload's own prior has a product, which is none of the libraries' doing.
+    object.__setattr__(work, "first_prior", in_full_precision(work.first_prior))
+    for library in libraries:
+        for task, most in LAUNCHES.items():
+            compiled = cuda.compile_for("A100", peers.traceable(library, work, task), *args)
+            found = cuda.count(compiled, STEPS)
+            rows.append([library.__name__, task, *map(round, found)])
+            within = 0 < found.launches <= most and found.scratch_megabytes <= SCRATCH
+            if library is peers.jaxkf and (not within or found.waits or found.rounded_products):
+                faults.append(f"the EKF's {task}: {found}")
+    print(f"The EKF on {RUNS:,} × {STEPS} in float32, for an A100; JAX {jax.__version__}")
+    header = ["Launches a step", "MB moved a step", "Waits a step", "Scratch MB", "TF32 products"]
+    print_table(["Library", "Task", *header], rows)
+    return faults
+
+
+def _models(size: int) -> tuple[kf.LinearModel, kf.Model]:
+    rng = np.random.default_rng(0)
+    F = 0.9 * np.linalg.qr(rng.normal(size=(size, size)))[0].astype(np.float32)
+    H = rng.normal(size=(size // 2, size)).astype(np.float32)
+    shared = {"Q": 0.1, "R": 1.0, "m0": np.zeros(size, np.float32), "P0": 1.0}
+    f, h = (lambda x, step: F @ jnp.tanh(x)), (lambda x, step: H @ x)
+    return kf.LinearModel(F=F, H=H, **shared), kf.Model(f=f, h=h, **shared)
+
+
+def _cases() -> dict[str, tuple[Any, kf.Method, bool]]:
+    """By name: a model, a method, and whether it is Gaussian, and so must never wait."""
+    (linear, bent), (large_linear, large), key = _models(2), _models(12), jax.random.key(0)
+    flow = kf.SDEModel(
+        drift=-1.0, diffusion=1.0, h=1.0, R=1.0, m0=0.0, P0=1.0, observed="continuous"
+    )
+    curve = kf.Splines.fit(jnp.tanh, [-3.0], [3.0], knots=5)
+    splined = kf.Model(f=curve, h=curve, Q=0.1, R=1.0, m0=0.0, P0=1.0)
+    return {
+        "EKF, 12 states": (large, kf.EKF(), True),
+        "Kalman, 12 states": (large_linear, kf.Kalman(), True),
+        "Kalman": (linear, kf.Kalman(), True),
+        "Kalman, diffuse": (linear.replace(diffuse=True), kf.Kalman(), True),
+        "Kalman, sqrt": (linear, kf.Kalman(sqrt=True), True),
+        "Kalman, parallel": (linear, kf.Kalman(parallel=True), True),
+        "EKF, iterated": (bent, kf.EKF(3), True),
+        "UKF": (bent, kf.UKF(), True),
+        "CubatureKF": (bent, kf.CubatureKF(), True),
+        "SecondOrderEKF": (bent, kf.SecondOrderEKF(), True),
+        "SplineFilter": (splined, kf.SplineFilter(), True),
+        "Robust": (bent, kf.Robust(kf.EKF()), True),
+        "Truncated": (bent, kf.Truncated(kf.EKF(), 5), True),
+        "IMM": (linear, kf.IMM([linear, linear.replace(Q=1.0)], 0.9), True),
+        "KalmanBucy": (flow, kf.KalmanBucy(), False),
+        "GainTable": (linear, kf.GainTable([{3: 0.5, 9: 0.2}, 0.1]), False),
+        "ExtendedLeastSquares": (bent, kf.ExtendedLeastSquares(), False),
+        "LearnedGain": (bent, kf.LearnedGain(bent, key=key), False),
+        "MomentFilter": (bent, kf.MomentFilter(4), False),
+        "EnsembleKF": (bent, kf.EnsembleKF(16), False),
+        "ParticleFilter": (bent, kf.ParticleFilter(64), False),
+    }
+
+
+def _task(model: Any, method: kf.Method, task: str) -> Callable[..., Any]:
+    def run(R: Any, ys: Any) -> Any:
+        verb = kf.smooth if task == "smoother" else kf.filter
+        result = verb(
+            model.replace(R=R), ys, method, key=jax.random.key(0) if method.needs_key else None
+        )
+        return result.mean, result.cov
+
+    return jax.grad(lambda R, ys: jnp.sum(run(R, ys)[0] ** 2)) if task == "gradient" else run
+
+
+def methods(names: list[str], cards: list[str], tasks: list[str]) -> list[str]:
+    cases, rows, faults, steps = _cases(), [], [], 23
+    for name in names or cases:
+        model, method, is_gaussian = cases[name]
+        ys = jax.ShapeDtypeStruct((256, steps, max(model.state_size // 2, 1)), np.float32)
+        row = [name]
+        for task in tasks:
+            if (
+                task == "smoother"
+                and kf.filter(
+                    model,
+                    np.zeros(ys.shape[1:], np.float32),
+                    method,
+                    key=jax.random.key(0) if method.needs_key else None,
+                ).cov
+                is None
+            ):
+                row.append("has none")
+                continue
+            for card in cards:
+                found = cuda.count(
+                    cuda.compile_for(card, _task(model, method, task), np.float32(1), ys), steps
+                )
+                if found.rounded_products or (is_gaussian and found.waits):
+                    faults.append(f"{name}'s {task} for the {card}: {found}")
+            row.append(f"{found.launches} / {found.waits}")
+        rows.append(row)
+        print(*row, file=sys.stderr)
+    print(f"Compiled for: {', '.join(cards)}. Launches / waits in a step, on the last")
+    print_table(["Method", *tasks], rows)
+    return faults
+
+
+def main() -> None:
+    flags = parser(__doc__)
+    flags.add_argument("--methods", nargs="+", default=[], help="only these rows of the table")
+    options = flags.parse_args()
+    jax.config.update("jax_enable_x64", False)
+    jax.config.update("jax_platforms", "cpu")
+    plugins = [importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)]
+    if not any(plugins) or shutil.which("nvcc") is None:
+        print(
+            "Skipped: this needs JAX's CUDA plugin, and the CUDA toolkit with `nvcc` on the PATH."
+        )
+        return
+    has_peer = importlib.util.find_spec("dynamax") and not options.quick
+    faults = [] if options.methods else ekf([peers.jaxkf, *[peers.dynamax] * bool(has_peer)])
+    if options.quick:
+        faults += methods(["EKF, 12 states"], ["T4"], ["filter"])
+    else:
+        faults += methods(options.methods, list(cuda.CARDS), ["filter", "smoother", "gradient"])
+    if faults:
+        sys.exit("\n".join(["Beyond the limits:", *faults]))
+
+
+if __name__ == "__main__":
+    main()
