@@ -41,7 +41,7 @@ def compiled(
     model: kf.Model, ys: np.ndarray, us: Any, folder: Path, outputs: list[str], flags: str
 ) -> Callable[[], np.ndarray]:
     """A call that filters `ys` in C and returns the means."""
-    kf.export_c(model, kf.EKF(), folder, outputs=outputs, inputs=None if us is None else us[0])
+    kf.export_c(model, kf.EKF(), folder, outputs=outputs, u=None if us is None else us[0])
     (folder / "loop.c").write_text(
         LOOP.replace(" INPUTS", "" if us is None else f", us + k * {us.shape[1]}")
     )

@@ -21,6 +21,7 @@ from experiments.common import parser, print_table
 from jaxkf.compiler.devices import in_full_precision
 
 RUNS, STEPS = 65_536, 200
+_WITHOUT_SMOOTHER = {"GainTable", "ExtendedLeastSquares", "LearnedGain"}
 # For the EKF on an A100: the most launches in a step, and megabytes of scratch.
 LAUNCHES, SCRATCH = {"filter": 12, "gradient": 24}, 1_500
 
@@ -59,7 +60,7 @@ def _cases() -> dict[str, tuple[Any, kf.Method, bool]]:
     flow = kf.SDEModel(
         drift=-1.0, diffusion=1.0, h=1.0, R=1.0, m0=0.0, P0=1.0, observed="continuous"
     )
-    curve = kf.Splines.fit(jnp.tanh, [-3.0], [3.0], knots=5)
+    curve = kf.Splines.fit(lambda x, step: jnp.tanh(x), [(-3.0, 3.0)], knots=5)
     splined = kf.Model(f=curve, h=curve, Q=0.1, R=1.0, m0=0.0, P0=1.0)
     return {
         "EKF, 12 states": (large, kf.EKF(), True),
@@ -104,16 +105,7 @@ def methods(names: list[str], cards: list[str], tasks: list[str]) -> list[str]:
         ys = jax.ShapeDtypeStruct((256, steps, max(model.state_size // 2, 1)), np.float32)
         row = [name]
         for task in tasks:
-            if (
-                task == "smoother"
-                and kf.filter(
-                    model,
-                    np.zeros(ys.shape[1:], np.float32),
-                    method,
-                    key=jax.random.key(0) if method.needs_key else None,
-                ).cov
-                is None
-            ):
+            if task == "smoother" and name in _WITHOUT_SMOOTHER:
                 row.append("has none")
                 continue
             for card in cards:
@@ -138,9 +130,7 @@ def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     plugins = [importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)]
     if not any(plugins) or shutil.which("nvcc") is None:
-        print(
-            "Skipped: this needs JAX's CUDA plugin, and the CUDA toolkit with `nvcc` on the PATH."
-        )
+        print("Skipped: this needs JAX's CUDA plugin, and the CUDA toolkit's `nvcc`.")
         return
     has_peer = importlib.util.find_spec("dynamax") and not options.quick
     faults = [] if options.methods else ekf([peers.jaxkf, *[peers.dynamax] * bool(has_peer)])

@@ -33,7 +33,7 @@ print(fitted.llf, fitted.bse)
 SEASON = "period=365.25 / 7, harmonics=3"
 MODELS = {
     "Nile": (
-        "kf.LinearModel(F=1., H=1., Q=kf.learn.positive(1.), R=kf.learn.positive(1.), diffuse=True)",
+        "kf.LinearModel(F=1, H=1, Q=kf.learn.positive(1.), R=kf.learn.positive(1.), diffuse=True)",
         '"local level", use_exact_diffuse=True',
     ),
     "CO₂": (

@@ -102,4 +102,7 @@ def prepare(
     shapes = tuple(map(like, consts)), tuple(map(like, carry)), rows
     settings = jax.dtypes.canonicalize_dtype(float), host.is_fusing()
     quick = _compiled(advance, trees, shapes, kinds, settings)
-    return None if quick is None else (quick, *quick.step.packed(consts, carry))
+    if quick is None:
+        return None
+    packed_fixed, packed_state = quick.step.packed(consts, carry)
+    return quick, packed_fixed, packed_state
