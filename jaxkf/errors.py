@@ -41,8 +41,8 @@ _CAUSES = {
         "some variance"
     ),
     Status.PRECISION_LOST: (
-        "the observation noise is lost in rounding beside the state's variance; use sqrt=True, "
-        "float64, a smaller P0, or diffuse=True"
+        "a variance is lost in rounding beside a much larger one; use sqrt=True, float64, or "
+        "diffuse=True in place of a wide P0, and centre any regressor that is far from zero"
     ),
     Status.TIME_REVERSED: "`times` runs backwards",
     Status.UNSTABLE: "the gain makes the estimation error grow without bound",

@@ -91,7 +91,8 @@ def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> t
     if estimate.cov is not None:
         variances = diagonal(estimate.cov)
         total += jnp.sum(jnp.minimum(variances, 1) if model.is_diffuse else variances)
-    status = status_if(*step_fault(now), (~jnp.isfinite(total), Status.NOT_FINITE))
+    lost = () if estimate.digits is None else ((estimate.digits.lost, Status.PRECISION_LOST),)
+    status = status_if(*step_fault(now), (~jnp.isfinite(total), Status.NOT_FINITE), *lost)
     if estimate.status is not None:
         status = jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
     return state, dataclasses.replace(estimate, mean=model.wrap_state(estimate.mean), status=status)

@@ -59,7 +59,7 @@ class Smoothed(Estimates):
     """`Estimates` given all observations.
 
     Attributes:
-        log_likelihood: The log density of the sequence's observations.
+        log_likelihood: The log density of the sequence's observations; -inf if it failed.
     """
 
     log_likelihood: Float[Array, "*batch"] | None
@@ -69,8 +69,8 @@ class Filtered(Estimates):
     """`Estimates` given the observations so far. What a method does not compute is None.
 
     Attributes:
-        log_likelihood: The log density of the sequence's observations.
-        log_likelihood_terms: Each step's share of it, shape (T,).
+        log_likelihood: The log density of the sequence's observations; -inf if it failed.
+        log_likelihood_terms: Each step's share of it, shape (T,); -inf from a failed step on.
         innovation: Each observation less its prediction, shape (T, m); NaN where it is missing.
         innovation_cov: Shape (T, m, m).
         extras: The method's own outputs, by name.

@@ -22,6 +22,7 @@ from ..models.checks import finite_numbers, is_traced, numbers_of
 from ..models.learnable import resolved
 from . import quick_step
 from .forward import Health, check_width, inner_models, method_key, observe
+from .precision import is_raised
 
 
 class _Progress(NamedTuple):
@@ -77,13 +78,17 @@ def _advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) ->
         estimate = eqx.tree_at(lambda e: e.innovation, estimate, hidden)
     total = None if estimate.log_likelihood is None else total + estimate.log_likelihood
     health = health.after(estimate.status)
+    total = None if total is None else jnp.where(health.status == 0, total, -jnp.inf)
     return _Progress(_hidden(method), state, estimate, total, health, index + 1)
 
 
 def _advance_quickly(fixed: Any, old: _Progress, y: Array, row: Rows) -> tuple[_Progress, Array]:
     pair, method = fixed
     new = _advance(pair, None, old._replace(method=method), y, row)
-    return new._replace(method=None), new.health.status == 0  # type: ignore[arg-type]
+    is_usual = new.health.status == 0
+    if new.estimate.digits is not None and _shown(pair[1]).more_precise() is not None:
+        is_usual &= ~new.estimate.digits.doubtful
+    return new._replace(method=None), is_usual  # type: ignore[arg-type]
 
 
 class _Packed(NamedTuple):
@@ -176,20 +181,25 @@ class Tracker:
         self._check_stacks()
         t, gap = self._timing(t)
         row = Rows(u, t, gap)
-        old = self._progress
+        pair, old = self._pair, self._progress
         if old is not None and not is_traced((old, self._pair, y, row)):
             if np.asarray(old.steps) == 1:
                 self._advise(y, row)
             ready = self._ready(old, y, row)
             if stepped := ready and ready._step_quickly(y, u, t):
                 return stepped
-        progress = _advance(self._pair, self._key, old, y.reshape(-1), row)
+        progress = _advance(pair, self._key, old, y.reshape(-1), row)
+        digits = progress.estimate.digits
+        if digits and is_raised(digits.doubtful) and (precise := self.method.more_precise()):
+            pair = _hidden((self.model, precise))
+            old = old and old._replace(method=_hidden(_shown(old.method).more_precise()))
+            progress = _advance(pair, self._key, old, y.reshape(-1), row)
         if throw:
             raise_on_failure(*progress.health)
         stack_rows = self._stack_rows
         if old is None:
             stack_rows += _stack_rows(*inner_models(_shown(progress.method)))
-        return self.tree_unflatten(stack_rows, (self._pair, self._key, progress, t))
+        return self.tree_unflatten(stack_rows, (pair, self._key, progress, t))
 
     def _ready(self, old: _Progress, y: np.ndarray, row: Rows) -> Self | None:
         """The same tracker, packed for quick steps with rows like this one, if it can be."""
@@ -296,7 +306,7 @@ class Tracker:
 
     @property
     def log_likelihood(self) -> Float[Array, ""] | float | None:
-        """The log density of all observations so far."""
+        """The log density of all observations so far; -inf once the run has failed."""
         return self._read(lambda progress: progress.log_likelihood, float)
 
     @property

@@ -17,6 +17,7 @@ from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
 from .forward import Health, has_gaps, method_key, run
+from .precision import and_precise, in_doubt, precisely
 from .results import Estimates, Filtered, Forecast, Smoothed
 
 Result = TypeVar("Result", bound=Estimates)
@@ -28,20 +29,24 @@ def _handed_over(result: Result, labels: Labels | None, throw: bool) -> Result:
     return result if labels is None else dataclasses.replace(result, _labels=labels)
 
 
-def _total(terms: Array | None) -> Array | None:
-    return None if terms is None else jnp.sum(terms)
+def _total(terms: Array | None, health: Health) -> Array | None:
+    """The log-likelihood; -inf for a failed run, which a sampler or an optimiser then rejects."""
+    return None if terms is None else jnp.where(health.status == 0, jnp.sum(terms), -jnp.inf)
 
 
 def as_filtered(method: Method, history: History, health: Health) -> Filtered:
     estimates = history.estimates
-    innovation = estimates.innovation
+    innovation, terms = estimates.innovation, estimates.log_likelihood
+    total = _total(terms, health)
+    if terms is not None:
+        terms = jnp.where(jnp.arange(len(terms)) < health.good_steps, terms, -jnp.inf)
     return Filtered(
         mean=estimates.mean,
         cov=estimates.cov,
         status=health.status,
         failed_step=health.failed_step,
-        log_likelihood=_total(estimates.log_likelihood),
-        log_likelihood_terms=estimates.log_likelihood,
+        log_likelihood=total,
+        log_likelihood_terms=terms,
         innovation=None if innovation is None else jnp.where(history.seen, innovation, jnp.nan),
         innovation_cov=estimates.innovation_cov,
         extras=estimates.extras,
@@ -49,11 +54,22 @@ def as_filtered(method: Method, history: History, health: Health) -> Filtered:
 
 
 @eqx.filter_jit
+def checked_filter(
+    model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
+) -> tuple[Filtered, Array]:
+    """`filter_series`, and whether each sequence's digits are in doubt."""
+
+    def finish(method: Method, history: History, health: Health) -> tuple[Filtered, Array]:
+        return as_filtered(method, history, health), in_doubt(history, health)
+
+    return run(model, method, series, key, gaps, finish)
+
+
 def filter_series(
     model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
 ) -> Filtered:
-    """`filter` on arguments that have been checked."""
-    return run(model, method, series, key, gaps, as_filtered)
+    """`filter` on arguments that have been checked, in the method's own form."""
+    return checked_filter(model, method, series, key, gaps)[0]
 
 
 def filter(
@@ -85,19 +101,21 @@ def filter(
     """
     method = choose_method(model, method)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
-    result = filter_series(model, method, series, method_key(method, key), has_gaps(model, series))
+    key, gaps = method_key(method, key), has_gaps(model, series)
+    result = precisely(checked_filter, model, method, series, key, gaps)
     return _handed_over(result, labels_of(model, ys, times), throw)
 
 
 @eqx.filter_jit
 def _smooth(
     model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
-) -> Smoothed:
-    def finish(method: Method, history: History, health: Health) -> Smoothed:
-        mean, cov = method.smooth(history)
-        health = health.and_finite(mean)
-        total = _total(history.estimates.log_likelihood)
-        return Smoothed(model.wrap_state(mean), cov, health.status, health.failed_step, total)
+) -> tuple[Smoothed, Array]:
+    def finish(method: Method, history: History, health: Health) -> tuple[Smoothed, Array]:
+        mean, cov, digits = method.checked_smooth(history)
+        health = and_precise(health, digits).and_finite(mean)
+        total = _total(history.estimates.log_likelihood, health)
+        result = Smoothed(model.wrap_state(mean), cov, health.status, health.failed_step, total)
+        return result, in_doubt(history, health, digits)
 
     return run(model, method, series, key, gaps, finish, keep_states=True)
 
@@ -115,15 +133,16 @@ def smooth(
     """Estimate the state at each step from all observations. The arguments are `filter`'s."""
     method = choose_method(model, method)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
-    result = _smooth(model, method, series, method_key(method, key), has_gaps(model, series))
+    key, gaps = method_key(method, key), has_gaps(model, series)
+    result = precisely(_smooth, model, method, series, key, gaps)
     return _handed_over(result, labels_of(model, ys, times), throw)
 
 
 @eqx.filter_jit
 def _forecast(
     model: AbstractModel, method: Method, series: Series, key: Any, steps: int
-) -> Forecast:
-    def finish(method: Method, history: History, health: Health) -> Forecast:
+) -> tuple[Forecast, Array]:
+    def finish(method: Method, history: History, health: Health) -> tuple[Forecast, Array]:
         estimates = history.estimates
         if estimates.innovation is None:
             expected = history.timeline.map(
@@ -138,7 +157,8 @@ def _forecast(
             estimates.innovation_cov,
         )
         mean, cov, expected, spread = jax.tree.map(lambda rows: rows[-steps:], fields)
-        return Forecast(mean, cov, health.status, health.failed_step, expected, spread)
+        result = Forecast(mean, cov, health.status, health.failed_step, expected, spread)
+        return result, in_doubt(history, health)
 
     return run(model, method, series, key, True, finish)
 
@@ -163,18 +183,21 @@ def forecast(
     method, steps = choose_method(model, method), check_count("steps", steps)
     times = with_future(times, ys, steps)
     series = observed_series(model, ys, inputs, times, steps, quiet=method.reads_data)
-    result = _forecast(model, method, series, method_key(method, key), steps)
+    result = precisely(_forecast, model, method, series, method_key(method, key), steps)
     return _handed_over(result, labels_of(model, ys, times, steps), throw)
 
 
 @eqx.filter_jit
 def _sample(
     model: AbstractModel, method: Method, series: Series, key: Any, draws: int
-) -> tuple[Array, Health]:
+) -> tuple[tuple[Array, Health], Array]:
     def finish(method: Method, history: History, health: Health, key: Any) -> Any:
-        paths = jax.vmap(lambda key: method.sample(history, key))(jax.random.split(key, draws))
+        keys = jax.random.split(key, draws)
+        paths, digits = jax.vmap(lambda key: method.checked_sample(history, key))(keys)
+        digits = jax.tree.map(lambda each: each[0], digits)
+        health = and_precise(health, digits)
         paths = jnp.where(health.status == Status.OK.value, model.wrap_state(paths), jnp.nan)
-        return paths, health
+        return (paths, health), in_doubt(history, health, digits)
 
     first_key, path_key = jax.random.split(key)
     forward_key = first_key if method.needs_key else None
@@ -200,13 +223,8 @@ def sample_posterior(
     """
     method, draws = choose_method(model, method), check_count("draws", draws)
     key = check_key(key, "sample_posterior")
-    paths, health = _sample(
-        model,
-        method,
-        observed_series(model, ys, inputs, times, quiet=method.reads_data),
-        key,
-        draws,
-    )
+    series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
+    paths, health = precisely(_sample, model, method, series, key, draws)
     if throw:
         raise_on_failure(health.status, health.good_steps)
         if model.is_diffuse and not is_traced(paths) and np.isnan(paths).any():

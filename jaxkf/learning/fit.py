@@ -46,7 +46,8 @@ def fit(
 ) -> Fit:
     """Learn the values marked by `kf.learn` in the model and the method from recorded data.
 
-    Ctrl-C stops it, and returns the best values so far.
+    Ctrl-C stops it, and returns the best values so far. If the filter loses digits at the first or
+    the fitted values, it is fitted and returned with `sqrt=True`, unless there is a `checkpoint`.
 
     Args:
         model: The model, at its starting values.
@@ -101,22 +102,33 @@ def fit(
     if seed is None and in_samples:
         seed = jax.random.key(0)
     key = method_key(method, key)
-    problem = Problem(model, method, data, count)
-    if in_samples:
-        problem, key = SampledProblem(model, method, sampled(data, batch_size, window), count), seed
-    fitted = optimize(
-        "fit",
-        problem,
-        key,
-        optimizer,
-        iterations,
-        progress,
-        validation=held_out,
-        patience=patience,
-        starts=starts,
-        seed=seed,
-        checkpoint=checkpoint,
-    )
+
+    def minimize(method: Method) -> tuple[Problem, Fit]:
+        problem = Problem(model, method, data, count)
+        if in_samples:
+            problem = SampledProblem(model, method, sampled(data, batch_size, window), count)
+        return problem, optimize(
+            "fit",
+            problem,
+            seed if in_samples else key,
+            optimizer,
+            iterations,
+            progress,
+            validation=held_out,
+            patience=patience,
+            starts=starts,
+            seed=seed,
+            checkpoint=checkpoint,
+        )
+
+    # A checkpoint belongs to one form of the method.
+    if checkpoint is None:
+        method = data.more_precise(model, method, key) or method
+    problem, fitted = minimize(method)
+    is_open = checkpoint is None and fitted.message != INTERRUPTED
+    if is_open and data.more_precise(fitted.model, fitted.method, key):
+        problem, fitted = minimize(method.more_precise() or method)
+    key = seed if in_samples else key
     if not statistics or fitted.message == INTERRUPTED:
         return fitted
     try:

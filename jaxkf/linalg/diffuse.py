@@ -9,10 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from ..errors import Status
 from . import gaussian
-from .factors import ROUNDING, ldl
+from .factors import ROUNDING, ldl, triangularize
 from .gaussian import Conditioned, Gaussian, Linearization, cancelled, map_vague, status_if
 from .guards import epsilon, rarely, reciprocal, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, matmul, mirror
+
+# A loading within this factor of what is taken for rounding error may follow some that were.
+_MARGIN = 8
 
 
 def with_infinities(cov: Float[Array, "n n"], vague: Float[Array, "n d"] | None) -> Array:
@@ -35,13 +38,13 @@ def condition(
         return _by_components(belief, linear, residual, seen)
     proper = gaussian.condition(belief._replace(vague=None), linear, residual, seen)
     resolved = proper.belief._replace(vague=jnp.zeros_like(belief.vague))
-    proper = proper._replace(belief=resolved, whitening=None)
+    proper = proper._replace(belief=resolved, whitening=None, largest=jnp.zeros_like(belief.mean))
     return rarely(
         jnp.any(belief.vague != 0), lambda: _by_components(belief, linear, residual, seen), proper
     )
 
 
-def _remove(vague: Array, loading: Array) -> Array:
+def remove_direction(vague: Array, loading: Array) -> Array:
     """Take out of `vague` the direction that an observation with this loading has fixed.
 
     A reflection turns the direction into one column, which is then set to zero: the rank falls
@@ -70,9 +73,16 @@ def _by_components(
     noise = ldl(linear.noise)
     whiten = invert_unit(noise.unit)
 
+    n, m = len(belief.mean), len(seen)
+    # In square-root form the state's error is `sources` times independent terms of these variances.
+    sources = weights = None
+    if belief.factor is not None:
+        sources = jnp.pad(belief.factor.unit, ((0, 0), (0, m)))
+        weights = lax.stop_gradient(jnp.concatenate([belief.factor.pivots, noise.pivots]))
+
     def take(carry: Any, component: Any) -> Any:
-        cov, vague, gain, largest = carry
-        row, variance, noise_size, mix, counts, expected = component
+        cov, sources, vague, gain, largest = carry
+        row, variance, noise_size, mix, counts, expected, own_source = component
         one = Linearization(expected[None], row[None, :], variance[None, None])
         mix = mix - matmul(row, gain)
         error = matmul(mix, residual)
@@ -82,32 +92,53 @@ def _by_components(
         # What earlier components took from a variance has left its rounding error there.
         largest = jnp.maximum(largest, lax.stop_gradient(jnp.abs(diagonal(cov))))
         size = matmul(row**2, largest) + noise_size
-        finite = matmul(row, cov, row) + variance
-        rounding = ROUNDING * epsilon(cov) * size
-        used = is_vague | (finite > rounding)
+        cross = matmul(cov, row)
+        finite, rounding = matmul(row, cross) + variance, ROUNDING * epsilon(cov)
+        if sources is not None:
+            observed = matmul(lax.stop_gradient(row), sources) + own_source
+            accurate = matmul(sources, observed * weights), matmul(observed, observed * weights)
+            (cross, finite), rounding = with_value(accurate, (cross, finite)), rounding**2
+        used = is_vague | (finite > rounding * size)
+        if sources is not None:
+            used |= variance > 0
         total = jnp.where(is_vague, jnp.sum(loading**2), jnp.where(used, finite, 1))
         precision = jnp.where(used, reciprocal(total), 0)
-        column = jnp.where(is_vague, matmul(vague, loading), matmul(cov, row)) * precision
+        column = jnp.where(is_vague, matmul(vague, loading), cross) * precision
 
         term = math.log(2 * math.pi) + jnp.log(total)
         term += jnp.where(is_vague, 0, error * (error * precision))
+        is_lost = ~used & (variance > 0)
+        if n > 1:
+            terms = _MARGIN * matmul(jnp.abs(row), jnp.abs(vague))
+            is_lost |= is_vague & jnp.all(cancelled(loading, terms))
         status = status_if(
-            ((variance < 0) | (~is_vague & (finite < -rounding)), Status.INDEFINITE),
-            (~used & (variance > 0), Status.PRECISION_LOST),
+            ((variance < 0) | (~is_vague & (finite < -rounding * size)), Status.INDEFINITE),
+            (is_lost, Status.PRECISION_LOST),
             (~used & gaussian.disagrees(error, expected, size), Status.IMPOSSIBLE_OBSERVATION),
         )
-        vague = jnp.where(is_vague, _remove(vague, jnp.where(is_vague, loading, 1)), vague)
+        vague = jnp.where(is_vague, remove_direction(vague, jnp.where(is_vague, loading, 1)), vague)
         cov, gain = gaussian.joseph(cov, one, column[:, None]), gain + jnp.outer(column, mix)
+        if sources is not None:
+            sources = sources - jnp.outer(lax.stop_gradient(column), observed)
+            assert weights is not None
+            cov = with_value(mirror(matmul(sources * weights[None, :], sources.T)), cov)
         weighted = mix * jnp.where(is_vague, 0, precision)
         term = jnp.where(used & counts, term, 0)
-        return (cov, vague, gain, largest), (term, status, mix, weighted)
+        pivot = jnp.where(is_vague, jnp.inf, jnp.where(used, finite, 0))
+        return (cov, sources, vague, gain, largest), (term, status, mix, weighted, pivot)
 
     rows = map_vague(whiten, linear.jacobian)
-    start = mirror(belief.cov), belief.vague, jnp.zeros_like(rows.T), jnp.zeros_like(rows[0])
+    start: Any = mirror(belief.cov), sources, belief.vague, *map(jnp.zeros_like, (rows.T, rows[0]))
     noise_sizes = matmul(whiten**2, diagonal(linear.noise))
-    components = rows, noise.pivots, noise_sizes, whiten, seen, linear.value
-    (cov, vague, gain, _), (terms, status, mixes, weighted) = lax.scan(take, start, components)
-    factor = None if belief.factor is None else lax.stop_gradient(ldl(cov, diagonal(cov)))
+    own_sources = None if sources is None else jnp.eye(m, n + m, n, dtype=rows.dtype)
+    components = rows, noise.pivots, noise_sizes, whiten, seen, linear.value, own_sources
+    end, (terms, status, mixes, weighted, pivots) = lax.scan(take, start, components)
+    cov, sources, vague, gain, largest = end
+    factor = None
+    if sources is not None:
+        factor = triangularize(sources, weights, jnp.where(jnp.any(noise.pivots == 0), largest, 0))
     after = Gaussian(belief.mean + matmul(gain, residual), cov, factor, vague)
     weight = matmul(matmul(mixes, linear.jacobian).T, weighted)
-    return Conditioned(after, gain, weight, -0.5 * jnp.sum(terms), jnp.max(status))
+    return Conditioned(
+        after, gain, weight, -0.5 * jnp.sum(terms), jnp.max(status), pivots, largest=largest
+    )

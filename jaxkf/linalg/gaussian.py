@@ -14,18 +14,27 @@ from .guards import epsilon, rarely, reciprocal, safe_sqrt, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 
 
+class Peaks(NamedTuple):
+    """How large the terms were whose rounding error is still in each variance."""
+
+    own: Float[Array, " n"]  # the state's own recent variance
+    inherited: Float[Array, " n"]  # those of the states that the last move mixed into it
+    noiseless: Bool[Array, ""]  # whether a sensor has been, so that a variance may be zero by right
+
+
 class Gaussian(NamedTuple):
     """A belief about the state.
 
     With `factor` (square-root form), values come from the factor and `cov` carries only the
     derivatives, which unlike a factor's exist at singular covariances. With `vague`, the
-    covariance is `cov + κ vague @ vague.T` as κ → ∞.
+    covariance is `cov + κ vague @ vague.T` as κ → ∞. `peaks` serves `rounding.audit`.
     """
 
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
     factor: Factor | None = None
     vague: Float[Array, "n d"] | None = None
+    peaks: Peaks | None = None
 
 
 class Linearization(NamedTuple):
@@ -44,7 +53,9 @@ class Conditioned(NamedTuple):
     weight: Float[Array, "n m"]  # Hᵀ S⁻¹
     log_likelihood: Float[Array, ""]
     status: Int[Array, ""]
+    pivots: Float[Array, " m"]  # each component's variance given the earlier ones
     whitening: Float[Array, "m m"] | None = None  # W with Wᵀ W = S⁻¹, for a proper belief
+    largest: Float[Array, " n"] | None = None  # the largest variances on the way, for a diffuse one
 
 
 def status_if(*cases: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:
@@ -115,7 +126,10 @@ def joseph(cov: Array, linear: Linearization, gain: Float[Array, "n m"]) -> Floa
 def _stabilized(reduced: Array, linear: Linearization, gain: Array) -> Float[Array, "n n"]:
     """Joseph's form, from (I - KH) P."""
     rest = matmul(reduced, linear.jacobian.T) - matmul(gain, linear.noise)
-    return without_negative_variances(mirror(reduced - matmul(rest, gain.T)))
+    # Both triangles count: the errors of one alone would not cancel along what was observed.
+    cov = reduced - matmul(rest, gain.T)
+    cov = lax.select(np.eye(len(cov), dtype=bool), cov, 0.5 * (cov + cov.T))
+    return without_negative_variances(cov)
 
 
 def _joint_factor(factor: Factor, cov: Array, linear: Linearization) -> Factor:
@@ -123,9 +137,9 @@ def _joint_factor(factor: Factor, cov: Array, linear: Linearization) -> Factor:
     noise = ldl(linear.noise)
     blank = jnp.zeros_like(linear.jacobian.T)
     rows = jnp.block([[noise.unit, matmul(linear.jacobian, factor.unit)], [blank, factor.unit]])
-    # Only a noiseless observation can make the state certain; any other small pivot is real.
-    state_sizes = jnp.where(jnp.any(noise.pivots == 0), diagonal(cov), 0)
-    sizes = jnp.concatenate([term_sizes(cov, linear), state_sizes])
+    # Only a noiseless observation can make anything certain; any other small pivot is real.
+    sizes = jnp.concatenate([term_sizes(cov, linear), diagonal(cov)])
+    sizes = jnp.where(jnp.any(noise.pivots == 0), sizes, 0)
     return triangularize(rows, jnp.concatenate([noise.pivots, factor.pivots]), sizes)
 
 
@@ -177,7 +191,7 @@ def condition(
     weight = matmul(matmul(whiten, linear.jacobian).T * precisions[None, :], whiten)
     whitening = safe_sqrt(precisions)[:, None] * whiten
     status = _verdict(*lax.stop_gradient((factor.pivots, white, linear, sizes)))
-    return Conditioned(after, gain, weight, log_likelihood, status, whitening)
+    return Conditioned(after, gain, weight, log_likelihood, status, factor.pivots, whitening)
 
 
 def _verdict(pivots: Array, white: Array, linear: Linearization, sizes: Array) -> Int[Array, ""]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..data.timeline import Timeline
+from ..linalg.rounding import Digits
 from ..models import AbstractModel, Step
 from . import rts_smoother
 
@@ -25,6 +26,8 @@ class Estimate(eqx.Module):
         innovation_cov: The covariance of that prediction's error.
         status: A `Status` code for a failure that the method detects. NaN is detected for it.
         extras: Any other outputs, by name.
+        digits: The verdict on rounding: two flags, `doubtful` and `lost`. In doubt an eager verb
+            runs again, with `Method.more_precise` or in float64. Lost digits are a failure.
     """
 
     mean: Float[Array, " n"]
@@ -34,6 +37,7 @@ class Estimate(eqx.Module):
     innovation_cov: Float[Array, "m m"] | None = None
     status: Any = None
     extras: dict[str, Any] = eqx.field(default_factory=dict)
+    digits: Digits | None = None
 
 
 class History(NamedTuple):
@@ -118,6 +122,26 @@ class Method(eqx.Module):
         """A method with the same results that the forward pass over `model` runs in its place."""
         return self
 
+    def more_precise(self) -> "Method | None":
+        """The same method in a form that loses fewer digits, if it has one.
+
+        By default the methods inside it are asked.
+        """
+        parts, tree = self._parts()
+        found = [part.more_precise() if isinstance(part, Method) else None for part in parts]
+        if all(new is None for new in found):
+            return None
+        pairs = zip(parts, found, strict=True)
+        return jax.tree.unflatten(tree, [old if new is None else new for old, new in pairs])
+
+    def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
+        """`smooth`, with a verdict on each step's rounding error if the method has one."""
+        return *self.smooth(history), None
+
+    def checked_sample(self, history: History, key: PRNGKeyArray) -> tuple[Array, Digits | None]:
+        """`sample`, with the same verdict."""
+        return self.sample(history, key), None
+
     def states_for_history(self, before: Any, after: Any) -> tuple[Any, Any]:
         """The states around an update, as `History` keeps them for `smooth` and `sample`."""
         return before, after
@@ -131,12 +155,7 @@ class Method(eqx.Module):
     @property
     def has_exact_gradient(self) -> bool:
         """Whether gradients are the results' true slopes, as L-BFGS and standard errors need."""
-
-        def is_inner(node: Any) -> bool:
-            return isinstance(node, Method) and node is not self
-
-        parts = jax.tree.leaves(self, is_leaf=is_inner)
-        return all(part.has_exact_gradient for part in parts if is_inner(part))
+        return all(part.has_exact_gradient for part in self._parts()[0] if isinstance(part, Method))
 
     @property
     def has_discrete_settings(self) -> bool:
@@ -148,6 +167,10 @@ class Method(eqx.Module):
     ) -> tuple[AbstractModel, "Method"] | None:
         """A better model and method, if about `budget` evaluations of the loss find any."""
         return None
+
+    def _parts(self) -> tuple[list[Any], Any]:
+        """The leaves and the structure, with each method inside as one leaf."""
+        return jax.tree.flatten(self, lambda node: isinstance(node, Method) and node is not self)
 
     def _moments(self, history: History) -> tuple[Array, Array]:
         if history.estimates.cov is None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..data.timeline import Moment, Timeline
@@ -16,8 +17,18 @@ from ..linalg import (
     epsilon,
     ldl,
     matmul,
+    reciprocal,
+    safe_sqrt,
     sandwich,
+    spread,
 )
+from ..linalg.factors import ROUNDING
+from ..linalg.gaussian import term_sizes
+from ..linalg.products import invert_unit
+from ..linalg.rounding import Digits, judged
+
+# A typical rounding error, as a share of the bound that sums the terms' absolute values.
+_TYPICAL = 1 / 8
 
 
 def given_next(belief: Gaussian, move: Linearization) -> Conditioned:
@@ -25,11 +36,60 @@ def given_next(belief: Gaussian, move: Linearization) -> Conditioned:
     return condition(belief, move, jnp.zeros_like(move.value), jnp.ones(len(move.value), bool))
 
 
-def future_cancels(predicted: Array, filtered: Array, smoothed: Array) -> Bool[Array, " n"]:
-    """Which smoothed variances, found by subtraction, have lost too many digits."""
-    eps, variances = epsilon(filtered), diagonal(filtered)
-    is_real = variances > eps * diagonal(predicted)
-    return is_real & (diagonal(smoothed) < eps**0.125 * variances)
+def subtraction_errors(cov: Array, move: Array, sizes: Array) -> Float[Array, " n"]:
+    """The rounding errors of the variances in Bryson and Frazier's P - P Fᵀ Λ F P.
+
+    `sizes` are those of the terms that the diagonal of Λ was summed from.
+    """
+    cov, move, sizes = lax.stop_gradient((cov, move, sizes))
+    terms = matmul(cov * cov, matmul(jnp.abs(sizes), move * move))
+    return epsilon(cov) * (diagonal(cov) + terms)
+
+
+def future_cancels(predicted: Array, filtered: Array, smoothed: Array, errors: Array) -> Array:
+    """Which smoothed variances, found by subtraction, have lost more than a few digits."""
+    eps = epsilon(filtered)
+    is_real = diagonal(filtered) > eps * diagonal(predicted)
+    return is_real & (errors > eps**0.8 * jnp.minimum(diagonal(smoothed), diagonal(filtered)))
+
+
+def step_back_errors(
+    belief: Gaussian, move: Linearization, given: Conditioned, later: Array, smoothed: Array
+) -> Float[Array, " n"]:
+    """The rounding errors that a backward step from the covariance `later` adds to `smoothed`.
+
+    They come from the gain, which is wrong along each direction of little predicted variance.
+    """
+    parts = spread(belief, move), term_sizes(belief.cov, move), given.gain, given.pivots
+    predicted, sizes, gain, pivots, later, smoothed = lax.stop_gradient((*parts, later, smoothed))
+    eps = epsilon(gain)
+    misfit = eps * matmul(jnp.abs(gain), jnp.abs(predicted))
+    whiten = jnp.abs(invert_unit(ldl(predicted, sizes).unit))
+    if belief.vague is not None and given.largest is not None:
+        passed = matmul(lax.stop_gradient(move.jacobian) ** 2, given.largest)
+        misfit += eps * jnp.outer(jnp.sqrt(given.largest), jnp.sqrt(passed))
+        whiten = jnp.where(belief.vague.any(), jnp.eye(len(gain), dtype=gain.dtype), whiten)
+    misfit = _TYPICAL * matmul(misfit, whiten.T)
+    # A pivot that was dropped may have been anything up to the limit for dropping it.
+    inverses = reciprocal(jnp.where(pivots > 0, pivots, _TYPICAL**2 * eps / ROUNDING * sizes))
+    squares = misfit * (misfit * inverses[None, :])
+    shares = jnp.minimum(diagonal(later) * reciprocal(pivots), 1)
+    keep = jnp.eye(len(gain), dtype=gain.dtype) - matmul(gain, lax.stop_gradient(move.jacobian))
+    products = eps * matmul(keep * keep, lax.stop_gradient(diagonal(belief.cov)))
+    first_order = jnp.sqrt(matmul(squares, shares)) * safe_sqrt(diagonal(smoothed))
+    return products + first_order + jnp.sum(squares, 1)
+
+
+def smoothed_digits(
+    errors: Array, cov: Array, before: Gaussian, after: Gaussian, noiseless: Array
+) -> Digits:
+    """The verdict on a smoothed covariance, which a `noiseless` sensor may make zero by right."""
+    # A variance that is all error may be huge, but the true one is at most the filter's.
+    bound = diagonal(after.cov)
+    if after.vague is not None:
+        bound = jnp.where(after.vague.any(1), jnp.inf, bound)
+    variances = jnp.minimum(diagonal(cov), bound) + jnp.where(noiseless, diagonal(before.cov), 0)
+    return judged(jnp.where(bound > 0, errors, 0), lax.stop_gradient(variances))
 
 
 def by_state(cancels: Bool[Array, " n"], careful: Any, direct: Any) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..linalg.rounding import Digits
 from ..models import AbstractModel, Step
 from ..models.checks import check_count
 from .protocol import Estimate, History, Method
@@ -80,3 +81,9 @@ class Truncated(Method):
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         return self.method.sample(history, key)
+
+    def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
+        return self.method.checked_smooth(history)
+
+    def checked_sample(self, history: History, key: PRNGKeyArray) -> tuple[Array, Digits | None]:
+        return self.method.checked_sample(history, key)

@@ -16,8 +16,9 @@ from ...data.series import Series, check_observations, observed_series
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
 from ...inference.forward import has_gaps
+from ...inference.precision import is_raised
 from ...inference.results import Filtered
-from ...inference.verbs import filter_series
+from ...inference.verbs import checked_filter, filter_series
 from ...methods.default import choose_method
 from ...methods.protocol import Method
 from ...models import AbstractModel
@@ -66,6 +67,14 @@ class Recorded(Objective):
     def filtered(self, model: AbstractModel, method: Method, key: Any) -> Filtered:
         key = key if self.random else None
         return self.trimmed(filter_series(model, method, self.series, key, self.gaps))
+
+    def more_precise(self, model: AbstractModel, method: Method, key: Any) -> Method | None:
+        """The method's precise form, if it has one and needs it for these values and data."""
+        precise, key = method.more_precise(), key if self.random else None
+        if precise is None:
+            return None
+        doubt = checked_filter(model, method, self.series, key, self.gaps)[1]
+        return precise if is_raised(doubt) else None
 
     def __call__(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> Array:
         return self.loss(model, self.filtered(model, method, key), self.counted(self.states))

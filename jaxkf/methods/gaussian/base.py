@@ -1,5 +1,7 @@
 """Methods that carry one Gaussian, and differ only in how they make the model linear."""
 
+import copy
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -17,10 +19,12 @@ from ...linalg import (
     with_infinities,
 )
 from ...linalg.gaussian import map_vague
+from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice
 from ..protocol import Estimate, History, Method
 from . import smoother
+from .unseen import linearized_where_seen
 
 
 class GaussianMethod(Method):
@@ -45,15 +49,20 @@ class GaussianMethod(Method):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> Linearization:
-        return model.linearize_observation(belief.mean, step)
+        return linearized_where_seen(
+            model, lambda at: model.linearize_observation(at.mean, step), belief, seen
+        )
 
     def init(self, model: AbstractModel, step: Step) -> Gaussian:
         mean, cov = model.prior()
         factor = lax.stop_gradient(ldl(cov)) if self.sqrt else None
-        return Gaussian(mean, cov, factor, model.vague_prior())
+        return Gaussian(mean, cov, factor, model.vague_prior(), first_peaks(cov))
 
     def predict(self, model: AbstractModel, state: Gaussian, step: Step) -> Gaussian:
-        return propagate(state, self.linearize_move(model, state, step))
+        if self.sqrt and state.factor is None:  # a `Tracker` has just gone over to this form
+            state = state._replace(factor=lax.stop_gradient(ldl(state.cov)))
+        move = self.linearize_move(model, state, step)
+        return propagate(state, move)._replace(peaks=moved_peaks(state, move.jacobian))
 
     def correct(
         self,
@@ -77,22 +86,56 @@ class GaussianMethod(Method):
         step: Step,
     ) -> tuple[Gaussian, Estimate]:
         linear, innovation, result = self.correct(model, state, y, seen, step)
-        after = result.belief._replace(mean=model.wrap_state(result.belief.mean))
+        after, estimate = concluded(model, state, linear, seen, result)
         vague = None if state.vague is None else map_vague(linear.jacobian, state.vague)
-        return after, Estimate(
-            mean=after.mean,
-            cov=with_infinities(after.cov, after.vague),
-            log_likelihood=result.log_likelihood,
-            innovation=innovation,
-            innovation_cov=with_infinities(spread(state, linear), vague),
-            status=result.status,
+        spread_out = with_infinities(spread(state, linear), vague)
+        return after, dataclasses.replace(
+            estimate, innovation=innovation, innovation_cov=spread_out
         )
 
     def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-        return smoother.smooth(self, history)
+        return self._smooth(history)[:2]
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
-        return smoother.sample(self, history, key)
+        return smoother.sample(self, history, key)[0]
+
+    def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
+        is_ours = type(self).smooth is GaussianMethod.smooth
+        return self._smooth(history) if is_ours else super().checked_smooth(history)
+
+    def checked_sample(self, history: History, key: PRNGKeyArray) -> tuple[Array, Digits | None]:
+        if type(self).sample is GaussianMethod.sample:
+            return smoother.sample(self, history, key)
+        return super().checked_sample(history, key)
+
+    def _smooth(self, history: History) -> tuple[Array, Array, Digits]:
+        return smoother.smooth(self, history)
+
+    def states_for_history(self, before: Gaussian, after: Gaussian) -> tuple[Gaussian, Gaussian]:
+        return before._replace(peaks=None), after._replace(peaks=None)
+
+    def more_precise(self) -> Method | None:
+        if self.sqrt:
+            return None
+        # A subclass's constructor may take other arguments than its fields.
+        method = copy.copy(super().more_precise() or self)
+        object.__setattr__(method, "sqrt", True)
+        return method
+
+
+def concluded(
+    model: AbstractModel, before: Gaussian, linear: Linearization, seen: Array, result: Conditioned
+) -> tuple[Gaussian, Estimate]:
+    """The state after an update and its estimate, with the verdict on its digits."""
+    peaks, digits = audit(before, linear, seen, result)
+    after = result.belief._replace(mean=model.wrap_state(result.belief.mean), peaks=peaks)
+    return after, Estimate(
+        mean=after.mean,
+        cov=with_infinities(after.cov, after.vague),
+        log_likelihood=result.log_likelihood,
+        status=result.status,
+        digits=digits,
+    )
 
 
 def check_gaussian(method: Any) -> GaussianMethod:

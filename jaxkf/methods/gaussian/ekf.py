@@ -37,14 +37,17 @@ class EKF(GaussianMethod):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> Linearization:
+        def at(point: Gaussian) -> Linearization:
+            return GaussianMethod.linearize_observation(self, model, point, y, seen, step)
+
         def refine(linear: Linearization, _: None) -> tuple[Linearization, None]:
             innovation = model.wrap_observation(y - linear.value)
             point = condition(belief, linear, innovation, seen).belief.mean
-            there = model.linearize_observation(point, step)
+            there = at(belief._replace(mean=point))
             value = there.value + matmul(there.jacobian, belief.mean - point)
             return there._replace(value=value), None
 
-        linear = model.linearize_observation(belief.mean, step)
+        linear = at(belief)
         if self.iterations == 1:
             return linear
         return lax.scan(refine, linear, length=self.iterations - 1)[0]

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...data.timeline import Timeline
 from ...linalg import Gaussian
+from ...linalg.rounding import Digits
 from ...models import AbstractModel, LinearModel, Step
 from ...models.checks import check_choice
 from ..protocol import History, Method
@@ -19,8 +20,8 @@ class Kalman(GaussianMethod):
     """The exact filter for a `LinearModel`.
 
     Args:
-        sqrt: Carry a factor of the covariance, which needs half as many digits. Use it for
-            ill-conditioned models, above all in float32.
+        sqrt: Carry a factor of the covariance, which needs half as many digits. An eager verb
+            goes over to it when it must; ask for it to run an ill-conditioned model under `jit`.
         parallel: Filter and smooth by associative scan: several times the work, in O(log T)
             sequential steps, for long sequences on a GPU. It needs H Q Hᵀ + R to be nonsingular,
             and takes no `sqrt`, diffuse start or angles.
@@ -59,5 +60,8 @@ class Kalman(GaussianMethod):
     ) -> tuple[Gaussian, Int[Array, " T"]] | None:
         return associative.predictions(timeline, first, ys, seen) if self.parallel else None
 
-    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-        return associative.smooth(history) if self.parallel else super().smooth(history)
+    def more_precise(self) -> Method | None:
+        return Kalman(sqrt=True) if self.parallel else super().more_precise()
+
+    def _smooth(self, history: History) -> tuple[Array, Array, Digits]:
+        return associative.smooth(history) if self.parallel else super()._smooth(history)

@@ -12,10 +12,29 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...data.timeline import Moment, Timeline
 from ...errors import Status
-from ...linalg import Gaussian, condition, ldl, matmul, mirror, propagate, sandwich, status_if
-from ...linalg.gaussian import only_seen, spread, term_sizes, without_negative_variances
+from ...linalg import (
+    Gaussian,
+    condition,
+    diagonal,
+    epsilon,
+    ldl,
+    matmul,
+    mirror,
+    propagate,
+    sandwich,
+    status_if,
+)
+from ...linalg.gaussian import Peaks, only_seen, spread, term_sizes, without_negative_variances
+from ...linalg.rounding import Digits, audit, moved_peaks
 from ..protocol import History
-from ..rts_smoother import by_state, future_cancels, given_next
+from ..rts_smoother import (
+    by_state,
+    future_cancels,
+    given_next,
+    smoothed_digits,
+    step_back_errors,
+    subtraction_errors,
+)
 
 
 class _Stretch(NamedTuple):
@@ -72,10 +91,37 @@ def predictions(
     def predict(_: Moment, following: Moment, belief: Gaussian) -> Gaussian:
         return propagate(belief, following.model.linearize_move(belief.mean, following.step))
 
+    def with_peaks(now: Moment, following: Moment, row: Any) -> tuple[Peaks, Any]:
+        before, joined, y, seen = row
+        linear = now.model.linearize_observation(before.mean, now.step)
+        result = condition(before, linear, y - linear.value, seen)
+        after, peaks = result.belief, audit(before, linear, seen, result)[0]
+        # The joins round in their own way, which shows as a difference from one plain update.
+        variances = diagonal(after.cov)
+        misfit = jnp.abs(diagonal(joined.cov) - variances)
+        move = following.model.linearize_move(after.mean, following.step)
+        # Beside a sensor with next to no noise, a variance may be all rounding by right.
+        driven = matmul(linear.jacobian**2, diagonal(move.noise))
+        is_noisy = jnp.all(diagonal(linear.noise) > epsilon(misfit) ** 0.5 * driven)
+        lost = jnp.any(misfit > variances / 2), is_noisy
+        misfit += jnp.abs(joined.mean - after.mean) * jnp.sqrt(variances)
+        own = jnp.maximum(peaks.own, lax.stop_gradient(misfit) / epsilon(misfit))
+        after = after._replace(peaks=peaks._replace(own=own))
+        return moved_peaks(after, move.jacobian), lost
+
+    def delayed(start: Any, later: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), start, later)
+
     stretches, faults = timeline.at_once(stretch, (ys, seen))
     totals = lax.associative_scan(jax.vmap(_join), stretches)
-    moved = timeline.at_once(predict, Gaussian(totals.mean, totals.cov))
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, moved), faults
+    joined = Gaussian(totals.mean, totals.cov)
+    moved = timeline.at_once(predict, joined)
+    befores = delayed(first._replace(peaks=None), moved)
+    # With no loop over time, a variance is remembered for one step only.
+    rows = lax.stop_gradient((befores, joined, ys, seen))
+    peaks, (apart, is_noisy) = timeline.at_once(with_peaks, rows)
+    lost = status_if((apart & is_noisy.all(), Status.PRECISION_LOST))
+    return befores._replace(peaks=delayed(first.peaks, peaks)), jnp.where(faults == 0, lost, faults)
 
 
 def _backward(slopes: Array, vectors: Array, matrices: Array) -> tuple[Array, Array]:
@@ -92,8 +138,8 @@ def _backward(slopes: Array, vectors: Array, matrices: Array) -> tuple[Array, Ar
     return lax.associative_scan(jax.vmap(join), (slopes, vectors, matrices), reverse=True)[1:]
 
 
-def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-    """The two passes of `smoother`, each of which is a linear recursion."""
+def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"], Digits]:
+    """The two recursions of `smoother`, each of which is a linear recursion."""
     timeline = history.timeline
 
     def next_of(rows: Array) -> Array:
@@ -110,19 +156,35 @@ def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]
         slope = (move - matmul(result.gain, loading)).T
         return slope, matmul(weight, innovation), mirror(matmul(weight, loading))
 
-    def choose(_: Moment, following: Moment, row: Any) -> Any:
+    def choose(now: Moment, following: Moment, row: Any) -> Any:
         before, after, slope, curvature, update = row
         cov = after.cov - sandwich(after.cov, curvature)
-        given = given_next(after, following.model.linearize_move(after.mean, following.step))
+        move = following.model.linearize_move(after.mean, following.step)
+        given = given_next(after, move)
         careful = given.gain, matmul(given.gain, update), given.belief.cov
         direct = jnp.zeros_like(cov), matmul(after.cov, slope), cov
-        cancels = future_cancels(before.cov, after.cov, cov)
+        errors = subtraction_errors(
+            after.cov, jnp.eye(len(cov), dtype=cov.dtype), diagonal(curvature)
+        )
+        cancels = future_cancels(before.cov, after.cov, cov, errors)
+        cancels &= now.step.index < timeline.length - 1
         link = jax.tree.map(lambda a, b: jnp.where(cancels.any(), a, b), careful, direct)
-        return link, cancels, direct[1:]
+        return link, cancels, direct[1:], errors, (after, move, given)
+
+    def is_noiseless(now: Moment, _: Moment, seen: Array) -> Array:
+        return jnp.any(seen & (diagonal(now.model.observation_noise(now.step)) == 0))
 
     before, after = history.before, history.after
     adjoints = _backward(*timeline.at_once(evidence, (before, history.ys, history.seen)))
     rows = before, after, *map(next_of, (*adjoints, after.mean - before.mean))
-    links, cancels, direct = timeline.at_once(choose, rows)
-    shifts, covs = jax.vmap(by_state)(cancels, _backward(*links), direct)
-    return after.mean + shifts, jax.vmap(without_negative_variances)(covs)
+    links, cancels, direct, errors, steps_back = timeline.at_once(choose, rows)
+    careful = _backward(*links)
+    beliefs, moves, givens = steps_back
+    others = jax.vmap(step_back_errors)(beliefs, moves, givens, next_of(careful[1]), careful[1])
+    better = cancels & (others < errors)
+    shifts, covs = jax.vmap(by_state)(better, careful, direct)
+    covs = jax.vmap(without_negative_variances)(covs)
+    noiseless = timeline.at_once(is_noiseless, history.seen).any()
+    verdict = jax.vmap(smoothed_digits, (0, 0, 0, 0, None))
+    digits = verdict(jnp.where(better, others, errors), covs, before, after, noiseless)
+    return after.mean + shifts, covs, digits

@@ -16,6 +16,7 @@ from ...models.sde.model import SDEModel
 from ...models.sde.substep import Stepped, Substep
 from ...models.splines.function import Splines
 from .base import GaussianMethod
+from .unseen import linearized_where_seen
 
 Function = Callable[[Array, Step], Array]
 
@@ -85,8 +86,11 @@ class SecondOrderEKF(GaussianMethod):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> Linearization:
-        linear = self.expand(getattr(model, "h", None), model.observe, belief, step)
-        return linear._replace(noise=linear.noise + model.observation_noise(step))
+        def linearize(at: Gaussian) -> Linearization:
+            linear = self.expand(getattr(model, "h", None), model.observe, at, step)
+            return linear._replace(noise=linear.noise + model.observation_noise(step))
+
+        return linearized_where_seen(model, linearize, belief, seen)
 
 
 class SplineFilter(SecondOrderEKF):

@@ -12,6 +12,7 @@ from ...models.sde.substep import Substep
 from ..settings import number
 from .base import GaussianMethod
 from .statistical_linearization import Rule, regress
+from .unseen import off_singular_point
 
 
 class SigmaPointMethod(GaussianMethod):
@@ -48,7 +49,7 @@ class SigmaPointMethod(GaussianMethod):
     ) -> Linearization:
         return regress(
             lambda x: (model.observe(x, step), None),
-            belief,
+            off_singular_point(model, belief, seen, step),
             self.rule(model.state_size),
             model.wrap_observation,
             model.observation_noise(step),

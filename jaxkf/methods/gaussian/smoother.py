@@ -4,13 +4,15 @@ Each classical smoother fails somewhere. Rauch, Tung and Striebel's inverts the 
 covariance, and magnifies rounding error step after step when that tends to singular (Q = 0,
 or an ARMA model). Bryson and Frazier's inverts nothing, but subtracts, and loses a variance
 that the future shrinks by a large factor (a vague prior). So the second runs throughout, and
-the first takes over for just those states, at those steps, where it cancels.
+the first takes over for just those states, at those steps, where its error is the smaller.
+Where both are large the verdict says so. With `sqrt=True` this pass gives only the derivatives.
 """
 
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...data.timeline import Moment
@@ -18,18 +20,30 @@ from ...linalg import (
     Conditioned,
     Gaussian,
     Linearization,
+    diagonal,
+    epsilon,
     ldl,
     matmul,
     mirror,
     rarely,
     sandwich,
     with_infinities,
+    with_value,
 )
-from ...linalg.gaussian import map_vague, without_negative_variances
-from ...linalg.products import SMALL_SYSTEM, lower_only
+from ...linalg.gaussian import map_vague, only_seen, without_negative_variances
+from ...linalg.products import lower_only
+from ...linalg.rounding import Digits
 from ...models import AbstractModel, Step
 from ..protocol import History
-from ..rts_smoother import by_state, future_cancels, given_next
+from ..rts_smoother import (
+    by_state,
+    future_cancels,
+    given_next,
+    smoothed_digits,
+    step_back_errors,
+    subtraction_errors,
+)
+from . import square_root_smoother
 
 
 class Linearizer(Protocol):
@@ -50,80 +64,138 @@ class _Smoothed(NamedTuple):
     vague: Array | None
 
 
-def _adjoint_pass(method: Linearizer, history: History, innovations: Array | None) -> Any:
-    """Bryson and Frazier's result, the states where it cancels, and each update of the mean."""
+class _Future(NamedTuple):
+    """What the steps from k on say about the predicted state at k."""
+
+    slope: Array  # of their log-likelihood
+    curvature: Array
+    sizes: Array  # of the terms of the curvature's diagonal
+    smoothed: _Smoothed  # with the shift from the predicted mean
+    noiseless: Array  # whether one of their sensors is
+
+
+def _mended(
+    belief: Gaussian,
+    move: Linearization,
+    later: _Smoothed,
+    direct: _Smoothed,
+    errors: Array,
+    cancels: Array,
+) -> tuple[_Smoothed, Array]:
+    """`direct` and its errors, with a step back from `later` for each state that gains by it."""
+    given = given_next(belief, move)
+    keep = jnp.eye(len(errors), dtype=errors.dtype) - matmul(given.gain, move.jacobian)
+    cov = sandwich(keep, lower_only(belief.cov))
+    cov += sandwich(given.gain, lower_only(later.cov + move.noise))
+    others = step_back_errors(belief, move, given, later.cov, cov)
+    better, vague = cancels & (others < errors), given.belief.vague
+    if vague is not None and later.vague is not None and direct.vague is not None:
+        better |= jnp.any(direct.vague != 0, axis=1)
+        # What the next state fixes and what it leaves open are separate columns.
+        vague = vague + map_vague(given.gain, later.vague)
+    careful = matmul(given.gain, later.shift), without_negative_variances(cov)
+    if vague is not None:
+        vague = jnp.where(better[:, None], vague, 0)
+    best = _Smoothed(*by_state(better, careful, direct[:2]), vague)
+    return best, jnp.where(better, others, errors)
+
+
+def _backward_pass(
+    method: Linearizer, history: History, offsets: Array | None
+) -> tuple[_Smoothed, Digits]:
     last = history.timeline.length - 1
 
-    def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
-        before, after, y, seen, given = row
-        move = method.linearize_move(following.model, after, following.step).jacobian
-        move = jnp.where(now.step.index == last, 0, move)
-        slope, curvature = matmul(carry[0], move), sandwich(move.T, lower_only(carry[1]))
-        cov = lower_only(after.cov)
+    def step(future: _Future, now: Moment, following: Moment, row: Any) -> Any:
+        before, after, y, seen, offset = row
+        move = method.linearize_move(following.model, after, following.step)
+        jacobian = jnp.where(now.step.index == last, 0, move.jacobian)
+        slope, cov = matmul(future.slope, jacobian), lower_only(after.cov)
+        curvature = sandwich(jacobian.T, lower_only(future.curvature))
         smoothed = without_negative_variances(cov - sandwich(cov, curvature))
+        direct = _Smoothed(matmul(cov, slope), smoothed, after.vague)
 
-        cancels = future_cancels(before.cov, cov, smoothed)
-        if after.vague is not None:
-            cancels |= jnp.any(after.vague != 0, axis=1)
+        errors = subtraction_errors(cov, jacobian, future.sizes)
+        cancels = future_cancels(before.cov, cov, smoothed, errors)
+        needed = cancels.any() if after.vague is None else cancels.any() | after.vague.any()
+        best, errors = rarely(
+            needed & (now.step.index < last),
+            lambda: _mended(after, move, future.smoothed, direct, errors, cancels),
+            (direct, errors),
+        )
 
         linear, innovation, result = method.correct(now.model, before, y, seen, now.step)
-        innovation = jnp.where(seen, innovation if given is None else given, 0)
+        innovation = jnp.where(seen, innovation if offset is None else innovation - offset, 0)
         observe = jnp.where(seen[:, None], linear.jacobian, 0)
         keep = jnp.eye(len(cov), dtype=cov.dtype) - matmul(result.gain, observe)
-        earlier = (
+        information = mirror(matmul(result.weight, observe))
+        future = _Future(
             matmul(result.weight, innovation) + matmul(slope, keep),
-            mirror(matmul(result.weight, observe)) + sandwich(keep.T, curvature),
+            information + sandwich(keep.T, curvature),
+            lax.stop_gradient(
+                diagonal(information) + matmul(jnp.abs(diagonal(curvature)), keep * keep)
+            ),
+            best._replace(shift=best.shift + matmul(result.gain, innovation)),
+            future.noiseless | jnp.any(seen & (diagonal(linear.noise) == 0)),
         )
-        outcome = _Smoothed(matmul(cov, slope), smoothed, after.vague)
-        return earlier, (
-            outcome,
-            cancels & (now.step.index < last),
-            matmul(result.gain, innovation),
-        )
+        return future, (best, smoothed_digits(errors, best.cov, before, after, future.noiseless))
 
-    rows = history.before, history.after, history.ys, history.seen, innovations
-    nothing = jnp.zeros_like(history.after.mean[0]), jnp.zeros_like(history.after.cov[0])
-    return history.timeline.scan(step, nothing, rows, reverse=True)[1]
+    after = history.after
+    shapes = _Smoothed(after.mean, after.cov, after.vague)
+    nothing = jax.tree.map(lambda rows: jnp.zeros(rows.shape[1:], rows.dtype), shapes)
+    start = _Future(nothing.shift, nothing.cov, nothing.shift, nothing, jnp.bool_(False))
+    rows = history.before, after, history.ys, history.seen, offsets
+    return history.timeline.scan(step, start, rows, reverse=True)[1]
 
 
-def _smoothed(method: Linearizer, history: History, innovations: Array | None) -> _Smoothed:
-    def careful(later: _Smoothed, following: Moment, belief: Gaussian) -> _Smoothed:
-        given = given_next(belief, method.linearize_move(following.model, belief, following.step))
-        vague = given.belief.vague
-        if vague is not None and later.vague is not None:
-            # What the next state fixes and what it leaves open are separate columns.
-            vague = vague + map_vague(given.gain, later.vague)
-        cov = given.belief.cov + sandwich(given.gain, lower_only(later.cov))
-        return _Smoothed(matmul(given.gain, later.shift), cov, vague)
+def _in_square_roots(
+    method: Linearizer, history: History, offsets: Array | None
+) -> tuple[_Smoothed, Digits]:
+    timeline = history.timeline
 
-    def step(later: _Smoothed, now: Moment, following: Moment, row: Any) -> Any:
-        belief, (outcome, cancels, update) = row
+    def linearized(now: Moment, following: Moment, row: Any) -> square_root_smoother.Linearized:
+        before, after, y, seen = row
+        linear, innovation, result = method.correct(now.model, before, y, seen, now.step)
+        move = method.linearize_move(following.model, after, following.step)
+        is_last = now.step.index == timeline.length - 1
+        move = jax.tree.map(lambda part: jnp.where(is_last, 0, part), move)
+        return square_root_smoother.Linearized(linear, innovation, seen, result.gain, move)
 
-        def mended() -> _Smoothed:
-            other = careful(later, following, belief)
-            return _Smoothed(
-                *by_state(cancels, other[:2], outcome[:2]),
-                jax.tree.map(
-                    lambda a, b: jnp.where(cancels[:, None], a, b), other.vague, outcome.vague
-                ),
-            )
+    steps = timeline.map(linearized, (history.before, history.after, history.ys, history.seen))
+    if offsets is not None:
+        steps = steps._replace(innovation=steps.innovation - offsets)
+    first = jax.tree.map(lambda rows: rows[0], history.before)
+    result = _Smoothed(*square_root_smoother.smooth(timeline, first, steps))
+    noiseless = jnp.any(steps.seen & (jax.vmap(diagonal)(steps.sensor.noise) == 0))
+    # A deviation is found to within rounding of the filter's.
+    filtered, smoothed = jax.vmap(diagonal)(history.after.cov), jax.vmap(diagonal)(result.cov)
+    errors = epsilon(smoothed) * jnp.sqrt(lax.stop_gradient(filtered)) * jnp.sqrt(smoothed)
+    verdict = jax.vmap(smoothed_digits, (0, 0, 0, 0, None))
+    return result, verdict(errors, result.cov, history.before, history.after, noiseless)
 
-        best = rarely(cancels.any(), mended, outcome) if len(update) > SMALL_SYSTEM else mended()
-        return best._replace(shift=best.shift + update), best
 
-    adjoint = _adjoint_pass(method, history, innovations)
-    start = jax.tree.map(lambda rows: rows[-1], adjoint[0])
-    return history.timeline.scan(step, start, (history.after, adjoint), reverse=True)[1]
+def _smoothed(
+    method: Linearizer, history: History, offsets: Array | None = None
+) -> tuple[_Smoothed, Digits]:
+    """The smoother's result if `offsets` were taken from the innovations, and the verdict on it."""
+    if history.after.factor is None:
+        return _backward_pass(method, history, offsets)
+    accurate, digits = _in_square_roots(method, history, offsets)
+    plain = history._replace(after=history.after._replace(factor=None))
+    differentiable = _backward_pass(method, plain, offsets)[0]
+    return _Smoothed(*with_value(accurate[:2], differentiable[:2]), accurate.vague), digits
 
 
 def smooth(
     method: Linearizer, history: History
-) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-    result = _smoothed(method, history, None)
-    return history.after.mean + result.shift, jax.vmap(with_infinities)(result.cov, result.vague)
+) -> tuple[Float[Array, "T n"], Float[Array, "T n n"], Digits]:
+    result, digits = _smoothed(method, history)
+    cov = jax.vmap(with_infinities)(result.cov, result.vague)
+    return history.after.mean + result.shift, cov, digits
 
 
-def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
+def sample(
+    method: Linearizer, history: History, key: PRNGKeyArray
+) -> tuple[Float[Array, "T n"], Digits]:
     """The smoothed mean plus the error that the smoother makes on a simulated sequence.
 
     Only the filter's error is simulated, so unstable dynamics cannot overflow, and nothing is
@@ -135,7 +207,7 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Float[Arr
     def step(error: Array, now: Moment, following: Moment, row: Any) -> Any:
         before, after, y, seen, move_normals, observe_normals = row
         linear, _, result = method.correct(now.model, before, y, seen, now.step)
-        noise = matmul(ldl(linear.noise).root(), observe_normals)
+        noise = matmul(ldl(only_seen(linear, seen).noise).root(), observe_normals)
         innovation = jnp.where(seen, matmul(linear.jacobian, error) + noise, 0)
         error = error - matmul(result.gain, innovation)
         move = method.linearize_move(following.model, after, following.step)
@@ -152,7 +224,10 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Float[Arr
         jax.random.normal(observe_key, history.ys.shape, means.dtype),
     )
     errors, innovations = timeline.scan(step, start, rows)[1]
-    actual = _smoothed(method, history, None)
-    path = means + actual.shift + errors - _smoothed(method, history, innovations).shift
-    # A state that the data leave with infinite variance has no distribution to draw from.
-    return path if actual.vague is None else jnp.where(actual.vague.any(-1), jnp.nan, path)
+    # The smoother is linear in the innovations, so one pass serves both sequences.
+    result, digits = _smoothed(method, history, innovations)
+    path = means + (errors + result.shift)
+    if result.vague is not None:
+        # A state that the data leave with infinite variance has no distribution to draw from.
+        path = jnp.where(result.vague.any(-1), jnp.nan, path)
+    return path, digits

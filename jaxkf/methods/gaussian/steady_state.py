@@ -25,7 +25,9 @@ from ...linalg import (
     spread,
 )
 from ...linalg.factors import ROUNDING
+from ...linalg.gaussian import Peaks
 from ...linalg.products import SMALL_SYSTEM
+from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, LinearModel, Step
 from ..protocol import Estimate, Method
 
@@ -39,11 +41,14 @@ class _Update(NamedTuple):
     whitening: Array
     peak: Array  # the log-likelihood of a zero innovation
     status: Array
+    peaks: Peaks
+    digits: Digits
 
 
 class _State(NamedTuple):
     mean: Array
     predicted: Array
+    peaks: Peaks
     update: _Update
     probe: Array
     regular: Array  # whether the last update saw every component
@@ -65,27 +70,27 @@ class SettlingKalman(Method):
         mean, cov = model.prior()
         noise = model.observation_noise(step)
         gain = jnp.zeros((len(mean), len(noise)), mean.dtype)
-        update = _Update(cov, gain, noise, noise, jnp.zeros((), mean.dtype), jnp.int32(0))
-        return _State(
-            mean, cov, update, lax.stop_gradient(_probe(cov)), jnp.bool_(False), jnp.bool_(False)
-        )
+        zero, peaks, no = jnp.zeros((), mean.dtype), first_peaks(cov), jnp.bool_(False)
+        update = _Update(cov, gain, noise, noise, zero, jnp.int32(0), peaks, Digits(no, no))
+        return _State(mean, cov, peaks, update, lax.stop_gradient(_probe(cov)), no, no)
 
     def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
         move = model.linearize_move(state.mean, step)
 
-        def in_full() -> tuple[Array, Array, Array]:
-            cov = propagate(Gaussian(state.mean, state.update.cov), move).cov
+        def in_full() -> tuple[Array, Peaks, Array, Array]:
+            belief = Gaussian(state.mean, state.update.cov, peaks=state.update.peaks)
+            cov, peaks = propagate(belief, move).cov, moved_peaks(belief, move.jacobian)
             probe = jnp.where(state.regular, matmul(move.jacobian, state.probe), _probe(cov))
             eps, deviations = epsilon(cov), safe_sqrt(diagonal(cov))
             slack = 4 * ROUNDING * eps * deviations[:, None] * deviations[None, :]
             forgotten = jnp.all(jnp.abs(probe) <= eps**0.5 * deviations)
             still = jnp.all(jnp.abs(cov - state.predicted) <= slack)
-            return cov, lax.stop_gradient(probe), state.regular & forgotten & still
+            return cov, peaks, lax.stop_gradient(probe), state.regular & forgotten & still
 
-        cov, probe, settled = rarely(
-            ~state.settled, in_full, (state.predicted, state.probe, state.settled)
+        cov, peaks, probe, settled = rarely(
+            ~state.settled, in_full, (state.predicted, state.peaks, state.probe, state.settled)
         )
-        return state._replace(mean=move.value, predicted=cov, probe=probe, settled=settled)
+        return _State(move.value, cov, peaks, state.update, probe, state.regular, settled)
 
     def update(
         self,
@@ -101,10 +106,13 @@ class SettlingKalman(Method):
 
         def in_full() -> _Update:
             # Nothing here may read the data, or a batch could not share it.
-            belief = Gaussian(jnp.zeros(state.mean.shape, y.dtype), state.predicted)
+            belief = Gaussian(
+                jnp.zeros(state.mean.shape, y.dtype), state.predicted, peaks=state.peaks
+            )
             nothing = jnp.zeros(y.shape, y.dtype)
             result = condition(belief, linear._replace(value=nothing), nothing, seen)
             assert result.whitening is not None
+            peaks, digits = audit(belief, linear, seen, result)
             return _Update(
                 result.belief.cov,
                 result.gain,
@@ -112,6 +120,8 @@ class SettlingKalman(Method):
                 result.whitening,
                 result.log_likelihood,
                 result.status,
+                peaks,
+                digits,
             )
 
         def check_agreement() -> Array:
@@ -129,8 +139,11 @@ class SettlingKalman(Method):
             innovation,
             update.innovation_cov,
             rarely(singular, check_agreement, update.status),
+            digits=update.digits,
         )
-        return _State(mean, state.predicted, update, probe, jnp.all(seen), settled), estimate
+        return _State(
+            mean, state.predicted, state.peaks, update, probe, jnp.all(seen), settled
+        ), estimate
 
     def states_for_history(self, before: _State, after: _State) -> tuple[Gaussian, Gaussian]:
         return Gaussian(before.mean, before.predicted), Gaussian(after.mean, after.update.cov)

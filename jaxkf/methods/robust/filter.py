@@ -1,5 +1,6 @@
 """Outlier handling around any Gaussian method."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -24,7 +25,7 @@ from ...linalg.factors import as_factor_of
 from ...linalg.gaussian import map_vague, only_seen, term_sizes
 from ...models import AbstractModel, Step
 from ...models.checks import check_count
-from ..gaussian.base import GaussianMethod, check_gaussian
+from ..gaussian.base import GaussianMethod, check_gaussian, concluded
 from ..gaussian.ekf import EKF
 from ..protocol import Estimate
 from ..settings import fixed_number, number
@@ -208,15 +209,13 @@ class Robust(GaussianMethod):
         step: Step,
     ) -> tuple[Gaussian, Estimate]:
         verdict = self._judge(model, state, y, seen, step)
-        result = self._apply(model, state, y, verdict, step)[2]
-        after = result.belief._replace(mean=model.wrap_state(result.belief.mean))
-        return after, Estimate(
-            mean=after.mean,
-            cov=with_infinities(after.cov, after.vague),
+        linear, _, result = self._apply(model, state, y, verdict, step)
+        after, estimate = concluded(model, state, linear, verdict.kept, result)
+        return after, dataclasses.replace(
+            estimate,
             log_likelihood=jnp.where(verdict.judged, verdict.log_likelihood, result.log_likelihood),
             innovation=verdict.innovation,
             innovation_cov=verdict.innovation_cov,
-            status=result.status,
             extras={
                 "distance": verdict.distance,
                 "weight": verdict.weight,

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -125,8 +126,13 @@ class IMM(Method):
             innovation=innovations.mean,
             innovation_cov=innovations.cov + within,
             status=jnp.max(jnp.stack([*faults, jnp.max(broken), impossible])),
+            digits=jax.tree.map(jnp.any, each.digits),
             extras={"probabilities": posterior, "mode_means": each.mean, "mode_covs": each.cov},
         )
+
+    def states_for_history(self, before: Mixture, after: Mixture) -> tuple[Mixture, Mixture]:
+        first, second = self.method[0].states_for_history(before.beliefs, after.beliefs)
+        return before._replace(beliefs=first), after._replace(beliefs=second)
 
     def _move(self, index: int, belief: Gaussian, following: Moment) -> Linearization:
         method, mode, own = self._each(following.step)[index]

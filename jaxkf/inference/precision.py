@@ -1,0 +1,67 @@
+"""Running a verb again, more precisely, when rounding has cost it its digits."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ..data.series import Series
+from ..errors import Status
+from ..linalg import status_if
+from ..linalg.rounding import Digits
+from ..methods.protocol import History, Method
+from ..models import AbstractModel
+from ..models.checks import is_traced
+from ..models.learnable import resolved
+from .forward import Health
+
+T = TypeVar("T")
+
+
+def and_precise(health: Health, digits: Digits | None) -> Health:
+    """Also failed where a later pass over the same steps lost its digits."""
+    if digits is None:
+        return health
+    later = Health.of(status_if((digits.lost, Status.PRECISION_LOST)))
+    return jax.tree.map(lambda new, old: jnp.where(health.status == 0, new, old), later, health)
+
+
+def in_doubt(history: History, health: Health, digits: Digits | None = None) -> Bool[Array, ""]:
+    """Whether a sequence is worth running again more precisely."""
+    doubt = health.status == Status.PRECISION_LOST.value
+    for verdict in (history.estimates.digits, digits):
+        doubt = doubt if verdict is None else doubt | jnp.any(verdict.doubtful)
+    return doubt
+
+
+def is_raised(doubt: Array) -> bool:
+    """Whether any sequence is known to be in doubt, which under `jit` or `vmap` none is."""
+    return not isinstance(doubt, jax.core.Tracer) and bool(np.asarray(doubt).any())
+
+
+def precisely(
+    verb: Callable[..., tuple[T, Array]],
+    model: AbstractModel,
+    method: Method,
+    series: Series,
+    *others: Any,
+) -> T:
+    """The result of `verb`, found again as precisely as can be if its digits are in doubt."""
+    result, doubt = verb(model, method, series, *others)
+    if not is_raised(doubt):
+        return result
+    precise = method.more_precise()
+    can_widen = series.dtype == np.float32 and jax.default_backend() in ("cpu", "gpu")
+    # A gradient's backward pass would run after float64 has been switched off again.
+    if can_widen and not is_traced(result):
+        # The error is that of a model's function that is written for float32 alone.
+        with jax.enable_x64(True), contextlib.suppress(TypeError):
+            wide = dataclasses.replace(resolved(series, np.float64), dtype=np.dtype(np.float64))
+            again = verb(model, precise or method, wide, *others)[0]
+            return jax.tree.map(lambda new, old: new.astype(old.dtype), again, result)
+    return result if precise is None else verb(model, precise, series, *others)[0]

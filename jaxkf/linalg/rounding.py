@@ -1,0 +1,102 @@
+"""A cheap estimate of how many digits a filter has lost.
+
+A variance that has just fallen a long way was found by subtraction, and still holds the rounding
+error of its former size. So each state remembers that size for a few steps, and the error that
+this implies is compared with the variance of the next innovation.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .factors import ROUNDING
+from .gaussian import Conditioned, Gaussian, Linearization, Peaks, cancelled
+from .guards import epsilon
+from .products import diagonal, matmul
+
+# An update is mild if its innovation's variance is within this factor of the noise's.
+_MILD = 100
+
+
+class Digits(NamedTuple):
+    """The verdict on a result's rounding error."""
+
+    doubtful: Bool[Array, "..."]  # worth computing again in a more precise form
+    lost: Bool[Array, "..."]  # not to be handed over
+
+
+def tolerances(array: Array) -> tuple[float, float]:
+    """The relative errors of a variance beyond which it is doubtful, and lost."""
+    eps = epsilon(array)
+    return eps**0.45, eps**0.13
+
+
+def judged(errors: Array, variances: Array) -> Digits:
+    """The verdict on variances with errors of this size, along the last axis."""
+    return Digits(*(jnp.any(errors > limit * variances, -1) for limit in tolerances(errors)))
+
+
+def first_peaks(cov: Float[Array, "n n"]) -> Peaks:
+    nothing = jnp.zeros(len(cov), cov.dtype)
+    return Peaks(nothing, nothing, jnp.bool_(False))
+
+
+def moved_peaks(belief: Gaussian, jacobian: Float[Array, "n n"]) -> Peaks:
+    """The peaks of `belief` after a move."""
+    if belief.peaks is None:
+        return first_peaks(belief.cov)
+    # Only `own` is handed on: without its signs a stable move could make the peaks grow for ever.
+    inherited = matmul(lax.stop_gradient(jacobian) ** 2, belief.peaks.own)
+    return Peaks(jnp.minimum(belief.peaks.own, inherited), inherited, belief.peaks.noiseless)
+
+
+def audit(
+    before: Gaussian, linear: Linearization, seen: Bool[Array, " m"], result: Conditioned
+) -> tuple[Peaks, Digits]:
+    """The peaks after an update, and the verdict on it."""
+    peaks = first_peaks(before.cov) if before.peaks is None else before.peaks
+    predicted, filtered, (_, jacobian, noise), gain, pivots, vague = lax.stop_gradient(
+        (before.cov, result.belief.cov, linear, result.gain, result.pivots, before.vague)
+    )
+    eps, (doubt, loss) = epsilon(predicted), tolerances(predicted)
+    variances, left = diagonal(predicted), diagonal(filtered)
+    if result.largest is not None:
+        variances = jnp.maximum(variances, result.largest)
+    jacobian, pivots = jnp.where(seen[:, None], jacobian, 0), jnp.abs(pivots)
+    squares = jacobian * jacobian
+    terms = matmul(squares, jnp.maximum(peaks.inherited, variances))
+    own = jnp.maximum(jnp.where(seen.any(), peaks.own / 2, peaks.own), variances)
+    noise = diagonal(noise)
+    counts, noiseless = (noise > 0) | (pivots > 0), peaks.noiseless | jnp.any(seen & (noise == 0))
+    if before.factor is None:
+        # Joseph's form damps the error of a state that is observed directly.
+        kept = jnp.clip(jnp.abs(1 - jnp.sum(gain * jacobian.T, 1)), eps, 1) * own
+        if len(seen) == 1:
+            # With one component, the errors that it brings from the other states are cheap too.
+            others = matmul(squares, own) - squares[0] * own
+            kept = jnp.minimum(kept + gain[:, 0] ** 2 * others, own)
+        own = kept
+        lost = jnp.any(counts & (terms > loss / eps * pivots))
+        # Where this update was mild, a variance that is all error is left from an earlier one.
+        is_mild = seen.any() & jnp.all(~seen | (pivots < _MILD * noise))
+        lost |= is_mild & ~noiseless & jnp.any(eps * own > left)
+        doubtful, room = terms > doubt / eps * pivots, doubt / eps
+    else:
+        # A factor's error is that of a deviation; a former size reaches it only in second order.
+        errors = eps**2 * jnp.maximum(terms, matmul(squares, variances) / loss)
+        lost = jnp.any(counts & (errors > loss * pivots))
+        doubtful, room = counts & ((eps / doubt) ** 2 * terms > pivots), (doubt / eps) ** 2
+    doubtful = doubtful.any() | (~noiseless & jnp.any(own > room * left))
+    if vague is not None and len(vague) > 1 and eps > 1e-10:
+        doubtful |= _may_be_overlooked(jacobian, vague)
+    own = jnp.maximum(own, left)
+    return Peaks(own, own, noiseless), Digits(doubtful, lost)
+
+
+def _may_be_overlooked(jacobian: Array, vague: Array) -> Bool[Array, ""]:
+    """Whether a loading on a diffuse direction is taken for rounding error, but may be real."""
+    loading, terms = matmul(jacobian, vague), matmul(jnp.abs(jacobian), jnp.abs(vague))
+    is_noise = jnp.abs(loading) <= ROUNDING * epsilon(vague) * terms
+    return jnp.any(cancelled(loading, terms) & ~is_noise)
