@@ -111,9 +111,6 @@ class GaussianMethod(Method):
     def _smooth(self, history: History) -> tuple[Array, Array, Digits]:
         return smoother.smooth(self, history)
 
-    def states_for_history(self, before: Gaussian, after: Gaussian) -> tuple[Gaussian, Gaussian]:
-        return before._replace(peaks=None), after._replace(peaks=None)
-
     def more_precise(self) -> Method | None:
         if self.sqrt:
             return None

@@ -177,6 +177,8 @@ def _smoothed(
     method: Linearizer, history: History, offsets: Array | None = None
 ) -> tuple[_Smoothed, Digits]:
     """The smoother's result if `offsets` were taken from the innovations, and the verdict on it."""
+    before, after = (states._replace(peaks=None) for states in (history.before, history.after))
+    history = history._replace(before=before, after=after)
     if history.after.factor is None:
         return _backward_pass(method, history, offsets)
     accurate, digits = _in_square_roots(method, history, offsets)

@@ -146,7 +146,8 @@ class SettlingKalman(Method):
         ), estimate
 
     def states_for_history(self, before: _State, after: _State) -> tuple[Gaussian, Gaussian]:
-        return Gaussian(before.mean, before.predicted), Gaussian(after.mean, after.update.cov)
+        predicted = Gaussian(before.mean, before.predicted, peaks=before.peaks)
+        return predicted, Gaussian(after.mean, after.update.cov, peaks=after.update.peaks)
 
 
 def can_settle(model: LinearModel) -> bool:

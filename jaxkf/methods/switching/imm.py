@@ -130,10 +130,6 @@ class IMM(Method):
             extras={"probabilities": posterior, "mode_means": each.mean, "mode_covs": each.cov},
         )
 
-    def states_for_history(self, before: Mixture, after: Mixture) -> tuple[Mixture, Mixture]:
-        first, second = self.method[0].states_for_history(before.beliefs, after.beliefs)
-        return before._replace(beliefs=first), after._replace(beliefs=second)
-
     def _move(self, index: int, belief: Gaussian, following: Moment) -> Linearization:
         method, mode, own = self._each(following.step)[index]
         return method.linearize_move(mode, belief, own)
@@ -144,7 +140,8 @@ class IMM(Method):
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         logs = log_probabilities(self.transition)
-        return mixture.sample(history.timeline, history.after, logs, self._move, key)
+        filtered = history.after._replace(beliefs=history.after.beliefs._replace(peaks=None))
+        return mixture.sample(history.timeline, filtered, logs, self._move, key)
 
 
 def _fault(mode: AbstractModel, step: Step) -> Array:

@@ -109,7 +109,7 @@ def smooth(
         return smoothed, (total.mean, total.cov)
 
     def plain(mixture: Mixture) -> Mixture:
-        return mixture._replace(beliefs=mixture.beliefs._replace(factor=None))
+        return mixture._replace(beliefs=mixture.beliefs._replace(factor=None, peaks=None))
 
     return timeline.scan(step, plain(pick(filtered, -1)), filtered, reverse=True)[1]
 
