@@ -1,6 +1,7 @@
 """Differentiable filtering in JAX."""
 
 from . import learn, plot, problems
+from .data.reading.frame import read
 from .errors import ConvergenceWarning, FilterError, PrecisionWarning, Status
 from .evaluation.detection import Detection, detect, log_likelihood_ratio, roc
 from .evaluation.diagnostics import Diagnostics, diagnose
@@ -105,6 +106,7 @@ __all__ = [
     "monte_carlo",
     "plot",
     "problems",
+    "read",
     "roc",
     "sample_posterior",
     "save",

@@ -1,18 +1,19 @@
 """The `jaxkf` command."""
 
 import argparse
+import contextlib
 import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 
 from .. import __version__
 from ..errors import FilterError
-from . import apply, demo, export, fit
+from . import apply, demo, export, fit, flags
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -29,6 +30,19 @@ def _explained(error: Exception) -> str:
     return f"{type(error).__name__}: {error} (JAXKF_TRACEBACK=1 shows where)"
 
 
+@contextlib.contextmanager
+def _on_the_cpu() -> Iterator[None]:
+    """One series gains nothing from a GPU, whose start takes seconds and most of its memory."""
+    before = jax.config.jax_platforms  # type: ignore[attr-defined]
+    jax.config.update("jax_platforms", "cpu")
+    try:
+        # In a program that has already started JAX, the setting above comes too late.
+        with jax.default_device(jax.devices("cpu")[0]):
+            yield
+    finally:
+        jax.config.update("jax_platforms", before)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # Names may be beyond the terminal's encoding.
@@ -38,9 +52,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (fit, apply, export, demo):
         module.register(commands)
-    options = parser.parse_args(arguments)
+    words = flags.with_codes_attached(sys.argv[1:] if arguments is None else arguments)
+    options = parser.parse_args(words, argparse.Namespace(arguments=words))
     try:
-        with jax.enable_x64(True), warnings.catch_warnings():
+        with _on_the_cpu(), jax.enable_x64(True), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             options.run(options)
             sys.stdout.flush()

@@ -4,10 +4,14 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..data.reading.recording import Recording, read_recording
 from ..data.reading.times import usual_gap
+from ..problems.components import SeriesModel
 from . import flags
-from .estimating import estimate
+from .batches import Rows
+from .estimating import estimate, with_robustness
 from .outputs import STANDARD, check_outputs, write_results
 from .report import Report
 from .saved import Part, Saved, load_saved, own_model
@@ -71,13 +75,13 @@ def _check_times(notes: dict[str, Any], recording: Recording, report: Report) ->
     """The noise is per unit of time, so another unit would silently mistune the filter."""
     if "usual_step" not in notes:
         return
-    times, before = recording.times, notes["usual_step"]
+    times, before, gap = recording.times, notes["usual_step"], usual_gap(recording.end_to_end)
     if times.kind == "row":
         if notes["time_kind"] != "row":
             report.note(f"The rows are taken to be {before:.6g} apart, as they were in the fit.")
-    elif not 0.2 < usual_gap(times.values) / before < 5 and len(times.values) > 1:
+    elif not 0.2 < gap / before < 5 and np.ptp(recording.end_to_end):
         report.note(
-            f"Warning: the rows are {usual_gap(times.values):.6g} apart, and in the fit they were "
+            f"Warning: the rows are {gap:.6g} apart, and in the fit they were "
             f"{before:.6g} apart. If the unit of time is another, the results are wrong."
         )
 
@@ -88,7 +92,9 @@ def run(options: argparse.Namespace) -> None:
     check_outputs(options)
     saved = _saved(options)
     before = {"columns": [name for part in saved.parts for name in part.columns]} | saved.notes
-    recording = read_recording(options.file, flags.settings_of(options), before)
+    is_ready = all(isinstance(part.model, SeriesModel) for part in saved.parts)
+    settings = flags.settings_of(options, is_ready or bool(before.get("angle_units")))
+    recording = read_recording(options.file, settings, before)
     if options.verb == "forecast" and recording.inputs:
         raise ValueError(
             "a forecast would need future inputs: add rows that hold them, with the other "
@@ -97,9 +103,13 @@ def run(options: argparse.Namespace) -> None:
     report = Report(options, recording)
     parts = _assigned(saved.parts, list(recording.columns), report)
     _check_times(saved.notes, recording, report)
-    future = recording.times.ahead(options.steps) if options.verb == "forecast" else None
-    outcomes = [estimate(options.verb, part, recording, future, test=True) for part in parts]
+    future = Rows.after(recording, options.steps) if options.verb == "forecast" else None
+    outcomes = []
+    for given in parts:
+        part, note = with_robustness(given, recording, options.robust)
+        report.note(note)
+        outcomes.append(estimate(options.verb, part, recording, future))
     for outcome in outcomes:
         report.add(options.verb, outcome)
-    write_results(options, options.verb, recording, future or recording.times, outcomes)
+    write_results(options, options.verb, recording, future or Rows.of(recording), outcomes)
     report.finish()

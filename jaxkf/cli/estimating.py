@@ -1,6 +1,7 @@
 """Running one model over the columns that it observes."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,14 +10,18 @@ import numpy as np
 
 from ..data.labels import names_for
 from ..data.reading.recording import Recording
-from ..data.reading.times import Times
+from ..data.reading.settings import listed
 from ..errors import FilterError
-from ..evaluation.diagnostics import Diagnostics, diagnose
+from ..evaluation.diagnostics import Diagnostics, diagnose, standardize
 from ..inference import verbs
-from ..inference.results import Filtered, Forecast
+from ..inference.results import Filtered
 from ..inference.signal_and_gain import signal
 from ..methods.default import choose_method
+from ..methods.gaussian.base import GaussianMethod
+from ..methods.robust.filter import Robust
 from ..problems.components import SeriesModel
+from .batches import Rows, packed, unpacked
+from .outliers import far_out, ruinous, without_wild_start
 from .saved import Part
 
 PARTICIPLES = {"filter": "filtered", "smooth": "smoothed", "forecast": "forecast"}
@@ -36,6 +41,9 @@ class Outcome(NamedTuple):
     truth: dict[str, tuple[str, np.ndarray]]  # by the name of the curve that it is the truth of
     log_likelihood: float | None
     diagnostics: Diagnostics | None
+    surprises: np.ndarray | None  # the standardised innovations that were tested, (T, m)
+    outliers: np.ndarray  # their rows, the worst first
+    is_robust: bool
 
 
 def observations(part: Part, recording: Recording) -> np.ndarray:
@@ -45,17 +53,23 @@ def observations(part: Part, recording: Recording) -> np.ndarray:
             f"the model observes {size} components, but the columns are "
             f"{', '.join(map(repr, part.columns))}: choose with --columns"
         )
-    return np.stack([recording.columns[name] for name in part.columns], -1)
+    columns = [recording.columns[name] for name in part.columns]
+    if isinstance(part.method, Robust) and isinstance(part.model, SeriesModel):
+        columns = [without_wild_start(ys, recording.tracks) for ys in columns]
+    return np.stack(columns, -1)
 
 
-def data_arguments(part: Part, recording: Recording, future: Times | None = None) -> dict[str, Any]:
-    """`times` and `inputs`, as the verbs take them."""
-    times = recording.times.values
-    times = times if future is None else np.concatenate([times, future.values])
+def data_arguments(
+    part: Part, recording: Recording, tracks: list[np.ndarray] | None = None
+) -> dict[str, Any]:
+    """`times` and `inputs`, as the verbs take them, of all tracks or of these."""
+    tracks = tracks or recording.tracks
     if recording.inputs and isinstance(part.model, SeriesModel):
         raise ValueError("--inputs is for a model of your own: the ready ones take none")
     inputs = np.stack([*recording.inputs.values()], -1) if recording.inputs else None
-    return {"times": None if recording.times.kind == "row" else times, "inputs": inputs}
+    times = None if recording.times.kind == "row" else recording.times.values
+    columns = {"times": times, "inputs": inputs}
+    return {k: None if v is None else packed(v, tracks, hold=True) for k, v in columns.items()}
 
 
 def key_for(part: Part) -> Any:
@@ -76,7 +90,20 @@ def truth_of(part: Part, recording: Recording) -> list[tuple[str, np.ndarray]]:
             f"--truth must list one column for each of {', '.join(map(repr, recording.columns))}; "
             "--columns chooses those"
         )
-    return [recording.truth[list(recording.columns).index(name)] for name in part.columns]
+    pairs = [recording.truth[list(recording.columns).index(name)] for name in part.columns]
+    return [
+        (truth, _unwrapped_like(name, values, recording) if name in recording.angles else values)
+        for name, (truth, values) in zip(part.columns, pairs, strict=True)
+    ]
+
+
+def _unwrapped_like(name: str, truth: np.ndarray, recording: Recording) -> np.ndarray:
+    observed, truth = recording.columns[name], truth.copy()
+    for rows in recording.tracks:
+        if (seen := np.flatnonzero(~np.isnan(observed[rows]))).size:
+            nearby = np.interp(np.arange(len(rows)), seen, observed[rows][seen])
+            truth[rows] = recording.angles[name].nearest(truth[rows], nearby)
+    return truth
 
 
 @contextlib.contextmanager
@@ -84,7 +111,8 @@ def failures_by_line(part: Part, recording: Recording) -> Iterator[None]:
     try:
         yield
     except FilterError as error:
-        lines = recording.lines
+        rows = recording.tracks[error.run or 0]
+        lines = recording.lines[rows]
         where = f"at line {lines[error.step]}" if error.step < len(lines) else "in the forecast"
         names = ", ".join(map(repr, part.columns))
         raise ValueError(
@@ -101,32 +129,120 @@ def _curves(names: Any, mean: Any, std: Any) -> list[Curve]:
     return [Curve(name, mean[:, i], std[:, i]) for i, name in enumerate(names)]
 
 
-def estimate(
-    verb: str, part: Part, recording: Recording, future: Times | None = None, test: bool = False
-) -> Outcome:
-    """Apply `verb`; with `test`, test the filter's innovations too."""
-    model, ys, truth = part.model, observations(part, recording), truth_of(part, recording)
-    data, key = data_arguments(part, recording, future), key_for(part)
-    ahead = {} if future is None else {"steps": len(future.values)}
-    with failures_by_line(part, recording):
-        filtered = result = getattr(verbs, verb)(model, ys, part.method, **data, **ahead, key=key)
-        if test and not isinstance(result, Filtered):
-            filtered = verbs.filter(
-                model, ys, part.method, **data_arguments(part, recording), key=key
+def _deviations(cov: Any) -> np.ndarray | None:
+    with np.errstate(invalid="ignore"):
+        return None if cov is None else np.sqrt(np.einsum("...ii->...i", np.asarray(cov)))
+
+
+def _signal(part: Part, result: Any, ys: np.ndarray, data: dict[str, Any]) -> tuple[Any, Any]:
+    if not isinstance(part.model, SeriesModel) or result.cov is None:
+        return signal(part.model, result, ys, **data)
+    # A ready model's signal is a sum of states, which needs nothing compiled.
+    mean, cov = np.asarray(result.mean), np.asarray(result.cov)
+    summed = [np.flatnonzero(row) for row in np.asarray(part.model.H)]
+    with np.errstate(invalid="ignore"):
+        variances = np.stack([cov[..., i[:, None], i].sum((-2, -1)) for i in summed], -1)
+    return np.stack([mean[..., i].sum(-1) for i in summed], -1), np.maximum(variances, 0) ** 0.5
+
+
+def _forecast(part: Part, recording: Recording, future: Rows) -> list[Any]:
+    """The means and deviations of the observations and of the states, for the rows of `future`."""
+    # Padding takes no time for a ready model with times. To any other it would be steps.
+    is_paddable = isinstance(part.model, SeriesModel) and recording.times.kind != "row"
+    lengths = np.array([0 if is_paddable else len(rows) for rows in recording.tracks])
+    ys, found, order = observations(part, recording), [], []
+    for length in np.unique(lengths):
+        which = np.flatnonzero(lengths == length)
+        tracks, ahead = ([rows[i] for i in which] for rows in (recording.tracks, future.tracks))
+        data = data_arguments(part, recording, tracks)
+        if data["times"] is not None:
+            data["times"] = np.concatenate([data["times"], packed(future.times.values, ahead)], -1)
+        with failures_by_line(part, dataclasses.replace(recording, tracks=tracks)):
+            result = verbs.forecast(
+                part.model,
+                packed(ys, tracks),
+                part.method,
+                **data,
+                steps=len(ahead[0]),
+                key=key_for(part),
             )
-    if isinstance(result, Forecast):
-        columns = _curves(part.columns, result.observation_mean, result.observation_std)
+        fields = (
+            result.observation_mean,
+            _deviations(result.observation_cov),
+            result.mean,
+            _deviations(result.cov),
+        )
+        found.append(jax.tree.map(lambda x: np.asarray(x).reshape(-1, x.shape[-1]), list(fields)))
+        order += ahead
+    back = np.argsort(np.concatenate(order))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[back], *found)
+
+
+def _tested(
+    part: Part, recording: Recording, filtered: Filtered
+) -> tuple[Diagnostics | None, np.ndarray | None, np.ndarray]:
+    """The tests, what they were made on, and the outliers, which a robust method is spared."""
+    if filtered.innovation is None or filtered.innovation_cov is None:
+        return None, None, np.array([], int)
+    batch = standardize(filtered.innovation, filtered.innovation_cov)
+    surprises = unpacked(batch, recording.tracks)
+    sizes = np.where(far_out(surprises), np.abs(surprises), 0).max(1)
+    if isinstance(part.method, Robust):
+        given = np.stack([recording.columns[name] for name in part.columns], -1)
+        sizes[(np.isnan(observations(part, recording)) & ~np.isnan(given)).any(1)] = np.inf
+        surprises[sizes > 0] = np.nan
+        spared = packed(np.where(sizes > 0, np.nan, 0)[:, None], recording.tracks)
+        filtered = dataclasses.replace(
+            filtered, innovation=np.asarray(filtered.innovation) + spared
+        )
+    return diagnose(filtered), surprises, np.argsort(-sizes, kind="stable")[: np.sum(sizes > 0)]
+
+
+def estimate(verb: str, part: Part, recording: Recording, future: Rows | None = None) -> Outcome:
+    """Apply `verb`, and test the filter's innovations."""
+    model, truth, tracks = part.model, truth_of(part, recording), recording.tracks
+    ys, data = packed(observations(part, recording), tracks), data_arguments(part, recording)
+    with failures_by_line(part, recording):
+        result: Any = verbs.filter(model, ys, part.method, **data, key=key_for(part))
+        total, tests = result.log_likelihood, _tested(part, recording, result)
+        if verb == "smooth":
+            result = verbs.smooth(model, ys, part.method, **data, key=key_for(part))
+    if future is not None:
+        fields = _forecast(part, recording, future)
     else:
-        columns = _curves(part.columns, *signal(model, result, ys, **data))
+        fields = [*_signal(part, result, ys, data), result.mean, _deviations(result.cov)]
+        fields = jax.tree.map(lambda batch: unpacked(np.asarray(batch), tracks), fields)
     names = names_for(None, getattr(model, "state_names", None), "x", model.state_size)
     if is_ready := isinstance(model, SeriesModel):
         names = [f"{'_'.join(part.columns)}_{name}" for name in names]
     names = [f"{name}_state" if name in recording.columns else name for name in names]
-    total = getattr(filtered, "log_likelihood", None)
     return Outcome(
-        columns,
-        _curves(names, result.mean, result.std),
+        _curves(part.columns, *fields[:2]),
+        _curves(names, *fields[2:]),
         dict(zip(part.columns if is_ready else names, truth, strict=False)),
-        None if total is None else float(total),
-        diagnose(filtered) if test and filtered.innovation_cov is not None else None,
+        None if total is None else float(np.asarray(total).sum()),
+        *tests,
+        isinstance(part.method, Robust),
     )
+
+
+def with_robustness(
+    part: Part, recording: Recording, wanted: bool | None
+) -> tuple[Part, str | None]:
+    """The part with the method that --robust or gross outliers call for, and any note of it."""
+    if isinstance(part.method, Robust):
+        return (part._replace(method=part.method.method) if wanted is False else part), None
+    note = None
+    if wanted is None and isinstance(part.model, SeriesModel) and len(part.columns) == 1:
+        (name,) = part.columns
+        if len(wild := ruinous(recording.columns[name], recording.tracks)):
+            note = (
+                f"{name!r} has gross outliers ({listed(recording.lines[wild], 5)}), so it is "
+                "filtered as with --robust; --no-robust follows them."
+            )
+    if not wanted and note is None:
+        return part, None
+    method = choose_method(part.model, part.method)
+    if not isinstance(method, GaussianMethod):
+        raise ValueError(f"--robust needs a Gaussian method, and not {type(method).__name__}")
+    return part._replace(method=Robust(method)), note

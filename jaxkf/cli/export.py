@@ -59,6 +59,11 @@ def run(options: argparse.Namespace) -> None:
     notes = [f"Time is in{unit}."] if unit else []
     for vector, names in (("y", columns), ("u", inputs)):
         notes += [f"{vector}[{k}] is the column {name!r}." for k, name in enumerate(names)]
+    notes += [
+        f"Unwrap the angle {name!r} first: the filter does not wrap it."
+        for name in columns
+        if name in saved.get("angle_units", {})
+    ]
     try:
         header, source = export_c(
             model,

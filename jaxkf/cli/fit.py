@@ -1,7 +1,7 @@
 """`jaxkf fit`: learn the noise of a file's columns, and smooth them."""
 
 import argparse
-import dataclasses
+import contextlib
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,22 @@ from ..learning.result import Fit
 from ..learning.uncertainty import IdentifiabilityWarning
 from ..problems.components import SeriesModel
 from ..saving.verbs import save_with_notes
-from . import estimating, flags, ready
+from . import estimating, flags
+from .batches import Rows, packed
 from .outputs import check_outputs, write_results
+from .ready import fitting
+from .ready import models as ready
+from .ready.columns import ReadyColumns, data_of
 from .report import Report
 from .saved import Part, own_model
+
+
+def _deviations(text: str) -> list[float]:
+    with contextlib.suppress(ValueError):
+        values = [float(item) for item in text.split(",")]
+        if all(1e-50 < value < 1e50 for value in values):
+            return values
+    raise argparse.ArgumentTypeError(f"must be a deviation above zero, or several; got {text!r}")
 
 
 def register(commands: Any) -> None:
@@ -32,6 +44,12 @@ def register(commands: Any) -> None:
     add("--model", default="trend", help=f"{names}, or file.py:name for your own (default: trend)")
     add("--period", metavar="P", help="a season's length, such as 12, 24h or 1y; P,Q for two")
     add("--harmonics", type=flags.count, metavar="N", help="sine waves in a season (default: 3)")
+    add(
+        "--noise",
+        type=_deviations,
+        metavar="SD",
+        help="the sensor's standard deviation, or one for each column (default: learn it)",
+    )
     add("--save", type=Path, metavar="FIT", help="keep the fit, for --load and kf.load")
     parser.set_defaults(run=run)
 
@@ -43,74 +61,50 @@ def _check_model(options: argparse.Namespace) -> None:
             raise ValueError(f"--model must be {names} or file.py:name; got {options.model!r}")
         if options.period is not None:
             raise ValueError("--period adds a season to a ready model, and not to your own")
+        if options.noise is not None:
+            raise ValueError("--noise sets R in a ready model; in your own, write it there")
     if options.harmonics is not None and options.period is None:
         raise ValueError("--harmonics describes a season, so it needs --period")
 
 
-def _ready_parts(options: argparse.Namespace, recording: Recording, report: Report) -> list[Part]:
-    times, texts = recording.times, [] if options.period is None else options.period.split(",")
-    periods = [ready.period_of(text, times) for text in texts]
-    parts = [
-        Part(
-            (name,),
-            ready.starting_model(options.model, name, ys, times, periods, options.harmonics),
-            None,
-        )
-        for name, ys in recording.columns.items()
-    ]
-    seasons = "".join(f", with a season of {p:.10g}{' s' * times.in_seconds}" for p in periods)
-    unit = "second" if times.in_seconds else "row" if times.kind == "row" else "unit of time"
-    report.say(f"Model: {options.model}{seasons}; --model and --period choose another")
-    report.say(f"R is an observation's variance, and each noise is a variance gained per {unit}.")
-    report.content["periods"] = periods
-    return parts
-
-
-def _fitted(part: Part, recording: Recording) -> Fit:
+def _own_fit(part: Part, recording: Recording) -> Fit:
     ys, data = estimating.observations(part, recording), estimating.data_arguments(part, recording)
     truth = [values for _, values in estimating.truth_of(part, recording)]
+    if len(truth) == 1 and isinstance(part.model, SeriesModel):
+        return fitting.to_truth(part.model, part.method, data_of(part, recording), ready.Noise())
+    unknown = [np.full(len(ys), np.nan)] * (part.model.state_size - len(truth))
+    states = packed(np.stack(truth + unknown, -1), recording.tracks) if truth else None
+    ys, key = packed(ys, recording.tracks), estimating.key_for(part)
+    return fit(part.model, ys, part.method, states=states, key=key, **data)
+
+
+def _best_fit(models: ReadyColumns | None, part: Part, recording: Recording) -> Fit:
     with estimating.failures_by_line(part, recording), warnings.catch_warnings():
         # The report gives both.
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", IdentifiabilityWarning)
-        if len(truth) == 1 and isinstance(part.model, SeriesModel):
-            return ready.fit_to_truth(part.model, ys[:, 0], truth[0], data["times"])
-        unknown = [np.full(len(ys), np.nan)] * (part.model.state_size - len(truth))
-        states = np.stack(truth + unknown, -1) if truth else None
-        return fit(part.model, ys, part.method, states=states, key=estimating.key_for(part), **data)
-
-
-def _best_fit(options: argparse.Namespace, part: Part, recording: Recording) -> Fit:
-    if options.model not in ready.MODELS:
-        return _fitted(part, recording)
-    ys, times = (
-        recording.columns[part.columns[0]],
-        estimating.data_arguments(part, recording)["times"],
-    )
-    fits: list[Fit] = []
-    for start in ready.promising_starts(options.model, part.model, ys, times):
-        fits.append(_fitted(part._replace(model=start), recording))
-        best = min(fits, key=lambda fitted: fitted.loss)
-        if fits[-1].message == INTERRUPTED:
-            return dataclasses.replace(best, converged=False, message=INTERRUPTED)
-    return best
+        return _own_fit(part, recording) if models is None else models.fit(part)
 
 
 def run(options: argparse.Namespace) -> None:
     _check_model(options)
     check_outputs(options)
     own = None if options.model in ready.MODELS else own_model(options.model)
-    recording = read_recording(options.file, flags.settings_of(options))
+    recording = read_recording(options.file, flags.settings_of(options, own is None))
     report = Report(options, recording)
     report.content["model"] = options.model
     if own is None:
-        parts = _ready_parts(options, recording, report)
+        models = ReadyColumns(options, recording, report)
+        parts = models.parts
     else:
-        parts = [own._replace(columns=tuple(recording.columns))]
+        models, own = None, own._replace(columns=tuple(recording.columns))
+        part, note = estimating.with_robustness(own, recording, options.robust)
+        parts = [part]
+        report.note(note)
 
     fits, outcomes, verb = {}, [], "smooth"
     for part in parts:
-        fits[part.columns[0]] = fitted = _best_fit(options, part, recording)
+        fits[part.columns[0]] = fitted = _best_fit(models, part, recording)
         tuned = Part(part.columns, fitted.model, fitted.method)
         if (
             own is not None
@@ -119,8 +113,10 @@ def run(options: argparse.Namespace) -> None:
             verb = "filter"
             report.note("The method has no covariance to smooth with, so the results are filtered.")
         outcomes.append(estimating.estimate(verb, tuned, recording))
-        report.add(verb, outcomes[-1], fitted)
-        if interrupted := fitted.message == INTERRUPTED:
+        interrupted = fitted.message == INTERRUPTED
+        rivals = None if models is None or interrupted else models.contest(part.columns[0])
+        report.add(verb, outcomes[-1], fitted, rivals)
+        if interrupted:
             break
 
     if options.save is not None:
@@ -130,10 +126,15 @@ def run(options: argparse.Namespace) -> None:
             "columns": [name for part in parts[: len(fits)] for name in part.columns],
             "inputs": list(recording.inputs),
             "time_kind": times.kind,
-            "usual_step": steady_gap(times.values),
+            "usual_step": steady_gap(recording.end_to_end),
+            "time_unit": options.time_unit,
+            "by": list(recording.ids) if recording.ids or options.by else None,
+            "missing": options.missing,
+            "angles": "none" if options.angles == "none" else None,
+            "angle_units": {name: circle.unit for name, circle in recording.angles.items()},
         }
         save_with_notes(options.save, fits if len(fits) > 1 else fitted, notes)
-    write_results(options, verb, recording, recording.times, outcomes)
+    write_results(options, verb, recording, Rows.of(recording), outcomes)
     report.finish()
     if interrupted:
         raise KeyboardInterrupt

@@ -7,6 +7,7 @@ import re
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from ..data.reading.header import distinct
 from ..data.reading.recording import Recording
 from ..data.reading.times import Times
 from ..plot import drawing
-from .estimating import PARTICIPLES, Outcome
+from .batches import Rows
+from .estimating import PARTICIPLES, Curve, Outcome
 from .saved import source_file
 
 STANDARD = Path("-")
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_CHUNK, _MOST_PANELS = 100_000, 24
+_CHUNK, _MOST_PANELS, _MOST_NAMED, _MOST_STRETCHES = 100_000, 24, 10, 4
 
 
 def _same(a: Path, b: Path) -> bool:
@@ -65,13 +67,29 @@ def as_text(name: str) -> str:
     return re.sub(r"(^|;)(?=[\s\"]*[-=+@＝＋－＠])", r"\1'", name)
 
 
-def write_table(path: Path, verb: str, times: Times, outcomes: list[Outcome], states: bool) -> None:
+def _id_cells(cells: np.ndarray) -> np.ndarray:
+    safe = {
+        cell: cell if re.fullmatch(r"-[\d.]+", cell) else as_text(cell)
+        for cell in set(cells.tolist())
+    }
+    return np.array([safe[cell] for cell in cells.tolist()], object)
+
+
+def write_table(
+    path: Path, verb: str, recording: Recording, rows: Rows, outcomes: list[Outcome], states: bool
+) -> None:
     import pandas as pd
 
     curves = [curve for outcome in outcomes for curve in outcome.columns]
     curves += [curve for outcome in outcomes for curve in outcome.states if states]
-    names, columns = [times.name], [times.text]
+    circles = recording.angles | {f"{name}_level": c for name, c in recording.angles.items()}
+    circles = {
+        n: c for n, c in circles.items() if n in recording.angles or n not in recording.columns
+    }
+    times = rows.times
+    names, columns = [times.name, *rows.ids], [times.text, *map(_id_cells, rows.ids.values())]
     for name, mean, std in curves:
+        mean = circles[name].wrapped(mean) if name in circles else mean
         names += [f"{name}_{PARTICIPLES[verb]}"] + [f"{name}_std"] * (std is not None)
         columns += [mean] if std is None else [mean, std]
     header = distinct([as_text(name) for name in names])
@@ -79,15 +97,56 @@ def write_table(path: Path, verb: str, times: Times, outcomes: list[Outcome], st
     target = contextlib.nullcontext(sys.stdout.buffer) if path == STANDARD else replacing(path)
     with target as file:
         for start in range(0, len(times.text), _CHUNK):
-            rows = [column[start : start + _CHUNK] for column in columns]
-            table = pd.DataFrame(dict(zip(header, [rows[0].tolist(), *rows[1:]], strict=True)))
+            chunk = [column[start : start + _CHUNK] for column in columns]
+            table = pd.DataFrame(dict(zip(header, [chunk[0].tolist(), *chunk[1:]], strict=True)))
             delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
             text = table.to_csv(sep=delimiter, index=False, header=not start, lineterminator="\n")
             file.write(text.encode())
 
 
+def _stretches(times: np.ndarray) -> list[np.ndarray]:
+    """The times, parted at the gaps if these would leave the data less than a third of the axis."""
+    times = np.unique(times)
+    breaks = drawing.long_gaps(times)
+    parts = np.split(times, breaks)
+    is_sparse = sum((np.ptp(part) for part in parts), np.ptp(times[:1])) < np.ptp(times) / 3
+    return (
+        parts
+        if is_sparse and len(parts) <= _MOST_STRETCHES and min(map(len, parts)) > 1
+        else [times]
+    )
+
+
+def _draw(
+    panel: Any,
+    verb: str,
+    curve: Curve,
+    truth: Any,
+    recording: Recording,
+    rows: Rows,
+    within: np.ndarray,
+) -> None:
+    """One curve, track by track, between the first and the last of `within`."""
+    past, now = (t.values if t.origin is None else t.dates for t in (recording.times, rows.times))
+    for i, (old, new) in enumerate(zip(recording.tracks, rows.tracks, strict=True)):
+        label = " ".join(cells[old[0]] for cells in recording.ids.values())
+        old, new = (
+            r[(within[0] <= t[r]) & (t[r] <= within[-1])] for r, t in ((old, past), (new, now))
+        )
+        style: dict[str, Any] = {"color": f"C{i}", "label": None if i else PARTICIPLES[verb]}
+        if 1 < len(rows.tracks) <= _MOST_NAMED:
+            style["label"] = f" {label[:30]}"  # Matplotlib hides a label that starts with _.
+        if curve.name in recording.columns:
+            values = recording.columns[curve.name]
+            drawing.dots(panel, past[old], values[old], len(past), label=None if i else "observed")
+        std = None if curve.std is None else curve.std[new]
+        drawing.band(panel, now[new], curve.mean[new], std, 2, **style)
+        if truth is not None:
+            drawing.truth(panel, past[old], truth[old], label=None if i else "truth")
+
+
 def write_figure(
-    path: Path, verb: str, recording: Recording, times: Times, outcomes: list[Outcome]
+    path: Path, verb: str, recording: Recording, rows: Rows, outcomes: list[Outcome]
 ) -> None:
     """A panel for each column, and for each state that has a truth."""
     from matplotlib.figure import Figure
@@ -98,27 +157,30 @@ def write_figure(
     if len(curves) > _MOST_PANELS:
         print(f"The figure shows the first {_MOST_PANELS} columns.", file=sys.stderr)
         curves = curves[:_MOST_PANELS]
-    past, now = (t.values if t.origin is None else t.dates for t in (recording.times, times))
+    times = Times.joined([recording.times, rows.times])
+    stretches = _stretches(times.values if times.origin is None else times.dates)
     figure = Figure(figsize=(10, 1.4 + 2.1 * len(curves)), layout="constrained")
-    panels = figure.subplots(len(curves), squeeze=False, sharex=True)[:, 0]
-    for panel, (name, mean, std) in zip(panels, curves, strict=True):
-        if name in recording.columns:
-            drawing.dots(panel, past, recording.columns[name], label="observed")
-        drawing.band(panel, now, mean, std, 2, label=PARTICIPLES[verb])
-        if name in truth:
-            marker = "." if np.isnan(truth[name]).any() else ""
-            panel.plot(past, truth[name], "k--", marker=marker, linewidth=0.9, label="truth")
-    time_name = times.name + " (s)" * (times.kind == "clock")
-    drawing.finish(panels, [curve.name for curve in curves], past, time_name)
+    panels = figure.subplots(len(curves), len(stretches), squeeze=False, sharex="col", sharey="row")
+    names = [c.name + " (unwrapped)" * (c.name in recording.angles) for c in curves]
+    unit = " (s)" * (times.in_seconds and times.origin is None)
+    for column, within in zip(panels.T, stretches, strict=True):
+        for panel, curve in zip(column, curves, strict=True):
+            _draw(panel, verb, curve, truth.get(curve.name), recording, rows, within)
+            if len(stretches) > 1 and times.origin is None:
+                panel.locator_params(axis="x", nbins=10 // len(stretches))
+        is_first = within is stretches[0]
+        labels = names if is_first else [""] * len(names)
+        drawing.finish(column, labels, within, times.name + unit, legend=False)
+    drawing.figure_legend(figure, panels[0, 0])
     with replacing(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
 def write_results(
-    options: argparse.Namespace, verb: str, recording: Recording, times: Times, found: list[Outcome]
+    options: argparse.Namespace, verb: str, recording: Recording, rows: Rows, found: list[Outcome]
 ) -> None:
     if options.out is not None:
-        write_table(options.out, verb, times, found, options.states)
+        write_table(options.out, verb, recording, rows, found, options.states)
     if options.plot is not None:
-        write_figure(options.plot, verb, recording, times, found)
+        write_figure(options.plot, verb, recording, rows, found)

@@ -12,13 +12,15 @@ import numpy as np
 
 from ..data.reading.recording import Recording
 from ..data.reading.settings import counted
-from ..data.reading.times import usual_gap
-from ..evaluation.diagnostics import Diagnostics
+from ..data.reading.times import SECONDS, usual_gap
 from ..learning.result import Fit
 from .estimating import PARTICIPLES, Outcome
+from .outliers import spikes
 from .outputs import STANDARD
+from .verdict import Advice, Contest, Entry, coverage_fault, faults_of, next_command, verdict
 
 _KINDS = {"number": "numbers", "clock": "times of day", "date": "dates"}
+_WORST = 8  # lines that are named
 
 
 def _plain(value: Any) -> Any:
@@ -32,15 +34,33 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _verdict(fitted: Fit | None, tests: Diagnostics | None) -> str:
-    if fitted is not None and not fitted.converged:
-        return "the fit did not converge, so do not rely on its values or bands."
-    if tests is None or np.isnan(tests.whiteness_p_value).all():
-        reason = "the method gives nothing" if tests is None else "there are too few values"
-        return f"unknown, since {reason} to test."
-    if tests.passed:
-        return "the data are consistent with the model."
-    return "the model does not describe the data fully, so its bands may mislead."
+def _time_line(recording: Recording, gap: float) -> tuple[str, list[str]]:
+    """How the time was read, and its first and last value."""
+    times = recording.times
+    ends = times.take(np.array([times.values.argmin(), times.values.argmax()]))
+    if times.kind == "row":
+        return "no column, so each row is one step; --time names one", ends.spelled()
+    kind, _, unit = times.kind.partition(" ")
+    if kind == "Unix":
+        ends = dataclasses.replace(ends, kind="date")
+    first, last = [f"{v:.12g} s" for v in ends.values] if kind == "count" else ends.spelled()
+    what = {"Unix": f"stamps in Unix {unit}", "count": f"counted in {unit}"}.get(kind) or _KINDS[
+        kind
+    ]
+    apart = f"{gap:.6g}{' s' * times.in_seconds}"
+    larger = [name for name in ("min", "h", "d") if gap >= SECONDS[name] and times.in_seconds]
+    apart += f" ({gap / SECONDS[larger[-1]]:.4g} {larger[-1]})" if larger else ""
+    return f"{times.name!r}, {what}, usually {apart} apart, from {first} to {last}", [first, last]
+
+
+def _table(contest: Contest, model: str) -> list[str]:
+    rows = [["rows ahead", *map(str, contest.horizons)]]
+    for entry in contest.entries:
+        mark = " (this fit)" * (entry.flags == model)
+        rows.append([entry.flags + mark, *(f"{float(f'{e:.3g}'):g}" for e in entry.errors)])
+    width = max(len(row[0]) for row in rows)
+    lines = [f"  {row[0]:{width}}" + "".join(f" {cell:>9}" for cell in row[1:]) for row in rows]
+    return [f"RMS error of forecasts, on {contest.held_out:,} values held out at the end:", *lines]
 
 
 def _errors(outcome: Outcome, recording: Recording) -> list[dict[str, Any]]:
@@ -72,20 +92,32 @@ class Report:
     def __init__(self, options: argparse.Namespace, recording: Recording) -> None:
         self.options, self.recording = options, recording
         self.stream = sys.stderr if options.json or options.out == STANDARD else sys.stdout
-        times, gap = recording.times, usual_gap(recording.times.values)
+        times, gap = recording.times, usual_gap(recording.end_to_end)
+        time, (first, last) = _time_line(recording, gap)
+        self.advice: dict[str, Advice] = {}
+        self.remarks: list[str] = []
         self.content: dict[str, Any] = {
             "rows": len(recording.lines),
-            "time": {"columns": recording.time_columns, "kind": times.kind, "usual_step": gap},
+            "time": {
+                "columns": recording.time_columns,
+                "kind": times.kind,
+                "usual_step": gap,
+                "first": first,
+                "last": last,
+            },
+            "by": list(recording.ids),
+            "tracks": len(recording.tracks),
             "columns": list(recording.columns),
             "skipped_lines": recording.skipped_lines,
             "notes": [],
             "results": [],
         }
-        time = "no column, so each row is one step; --time names one"
-        if times.kind != "row":
-            kind = _KINDS.get(times.kind, f"stamps in {times.kind}")
-            time = f"{times.name!r}, {kind}, usually {gap:.6g}{' s' * times.in_seconds} apart"
         self.say(f"{options.file}: {counted(len(recording.lines), 'row')}\nTime: {time}")
+        if recording.ids:
+            names = " and ".join(map(repr, recording.ids))
+            self.say(
+                f"Tracks: {len(recording.tracks):,} by {names}, filtered apart with the same noise"
+            )
         self.say(f"Columns: {', '.join(map(repr, recording.columns))}")
         for note in recording.notes:
             self.note(note)
@@ -94,12 +126,48 @@ class Report:
         if not self.options.json:
             print(text, file=self.stream, flush=True)
 
-    def note(self, text: str) -> None:
-        self.content["notes"].append(text)
-        print(text, file=self.stream, flush=True)
+    def note(self, text: str | None) -> None:
+        if text is not None:
+            self.content["notes"].append(text)
+            print(text, file=self.stream, flush=True)
 
-    def add(self, verb: str, outcome: Outcome, fitted: Fit | None = None) -> None:
-        tests = outcome.diagnostics if fitted is None else fitted.diagnostics
+    def remark(self, text: str) -> None:
+        """A note that is printed with the next result."""
+        self.content["notes"].append(text)
+        self.remarks.append(text)
+
+    def _outliers(self, outcome: Outcome) -> list[str]:
+        if not len(rows := outcome.outliers):
+            return []
+        worst = ", ".join(map(str, self.recording.lines[rows[:_WORST]]))
+        what = (
+            "given little weight and left out of the tests"
+            if outcome.is_robust
+            else "far from what was predicted"
+        )
+        where = "at line" if len(rows) == 1 else "the worst first: lines"
+        return [
+            f"{counted(len(rows), 'value')} {what}, {where} {worst}{', ...' * (len(rows) > _WORST)}"
+        ]
+
+    def _advice(self, outcome: Outcome, better: tuple[Entry, float] | None) -> Advice:
+        if self.options.robust is None and not outcome.is_robust and len(outcome.outliers):
+            # A lasting jump is also far from its prediction, and robustness would only blur it.
+            columns = [self.recording.columns[curve.name] for curve in outcome.columns]
+            wild = np.any([spikes(ys, self.recording.tracks) for ys in columns], 0)
+            assert outcome.surprises is not None
+            squares = np.nan_to_num(outcome.surprises) ** 2
+            if squares[outcome.outliers[wild[outcome.outliers]]].sum() > 0.1 * squares.sum():
+                return (("--robust", None),)
+        if better is None:
+            return ()
+        period = [("--period", better[0].period)] if better[0].period else []
+        return (("--model", better[0].model), *period)
+
+    def add(
+        self, verb: str, outcome: Outcome, fitted: Fit | None = None, contest: Contest | None = None
+    ) -> None:
+        tests = outcome.diagnostics
         entry: dict[str, Any] = {"columns": [curve.name for curve in outcome.columns]}
         lines = [] if tests is None else [repr(tests)]
         if fitted is not None:
@@ -110,23 +178,45 @@ class Report:
             }
             for field in ("converged", "message", "loss", "aic", "bic", "warnings"):
                 entry[field] = getattr(fitted, field)
-            lines = [repr(fitted)]
+            lines = [repr(dataclasses.replace(fitted, diagnostics=None)), *self.remarks, *lines]
+            self.remarks = []
         entry["log_likelihood"] = outcome.log_likelihood
         entry["diagnostics"] = tests and dataclasses.asdict(tests) | {"passed": tests.passed}
+        faults = faults_of(tests, outcome.surprises)
+        entry["outlier_lines"] = self.recording.lines[outcome.outliers]
         entry["errors"] = _errors(outcome, self.recording)
         for error in entry["errors"]:
+            if fitted is not None and verb == "smooth" and len(outcome.truth) == 1:
+                error["filtered_rmse"] = fitted.loss**0.5
             parts = [
                 template.format(error[field])
                 for field, template in (
                     ("rmse", f"RMSE {{:.4g}} {PARTICIPLES[verb]}"),
+                    ("filtered_rmse", "{:.4g} filtered"),
                     ("observed_rmse", "{:.4g} as observed"),
                     ("within_2_std", "{:.0%} within ± 2σ"),
                 )
-                if error[field] is not None
+                if error.get(field) is not None
             ]
+            faults += coverage_fault(error["truth"], error["within_2_std"])
             tuned = ", which it was tuned on" * (fitted is not None)
             lines.append(f"Against {error['truth']!r}{tuned}: {', '.join(parts) or 'no values'}")
-        entry["verdict"] = _verdict(fitted, tests)
+        entry["faults"] = [fault._asdict() for fault in faults]
+        lines += [f"{'Large' if f.is_large else 'Small'} fault: {f.text}." for f in faults]
+        lines += self._outliers(outcome)
+        better = None
+        if contest is not None:
+            lines += _table(contest, self.options.model)
+            entry["forecasts"] = {
+                "held_out": contest.held_out,
+                "rows_ahead": contest.horizons,
+                "rmse": {rival.flags: rival.errors for rival in contest.entries},
+            }
+            # The best forecast of the readings follows their slow errors, which these flags deny.
+            if not outcome.truth and self.options.noise is None:
+                better = contest.better_than(self.options.model)
+        self.advice[",".join(entry["columns"])] = self._advice(outcome, better)
+        entry["verdict"] = verdict(fitted, tests, faults, better)
         lines.append(f"Verdict: {entry['verdict']}")
         self.say(f"\n{', '.join(entry['columns'])}\n" + textwrap.indent("\n".join(lines), "  "))
         self.content["results"].append(entry)
@@ -135,5 +225,8 @@ class Report:
         paths = [getattr(self.options, flag, None) for flag in ("out", "plot", "save")]
         if written := [str(path) for path in paths if path not in (None, STANDARD)]:
             self.say(f"\nWrote {', '.join(written)}")
+        self.content["next"] = command = next_command(self.options, self.advice)
+        if command is not None:
+            self.say(f"{'' if written else chr(10)}Next: {command}")
         if self.options.json:
             print(json.dumps(_plain(self.content), indent=2, allow_nan=False))

@@ -60,29 +60,78 @@ def abscissa(length: int, *candidates: Any, start: int = 0) -> tuple[np.ndarray,
     return values, "time" if name is None else str(name)
 
 
+def long_gaps(times: np.ndarray) -> np.ndarray:
+    """The rows that follow a gap of many usual steps, which is wide enough to be seen."""
+    gaps = np.diff(times).astype(float)
+    if not (gaps > 0).any():
+        return np.array([], int)
+    return np.flatnonzero(gaps > max(10 * np.median(gaps[gaps > 0]), 0.005 * gaps.sum())) + 1
+
+
+def _line(axes: Any, times: np.ndarray, values: np.ndarray, **style: Any) -> Any:
+    """A line that breaks at long gaps, with a dot where a value then stands alone."""
+    breaks = long_gaps(times)
+    times, values = np.insert(times, breaks, times[breaks]), np.insert(values, breaks, np.nan)
+    known = np.pad(~np.isnan(values), 1)
+    if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+        style |= {"marker": ".", "markevery": alone.tolist()}
+    return axes.plot(times, values, **style)[0]
+
+
 def band(axes: Any, times: np.ndarray, mean: Any, std: Any, sigmas: float, **style: Any) -> None:
-    """A line with `sigmas` deviations on either side. Where those are infinite it has a gap."""
+    """A line with `sigmas` deviations on either side.
+
+    Both break where those are infinite, and at long gaps in time, of which the rows say nothing.
+    """
     mean = np.asarray(mean, float)
     if std is None:
-        axes.plot(times, mean, linewidth=1.2, **style)
+        _line(axes, times, mean, linewidth=1.2, **style)
         return
     reach = np.where(np.isfinite(std), sigmas * np.asarray(std, float), np.nan)
-    style["label"] += f" ± {sigmas:g}σ"
-    (line,) = axes.plot(times, np.where(np.isnan(reach), np.nan, mean), linewidth=1.2, **style)
-    starts = np.arange(0, len(mean), -(-len(mean) // _DETAIL))
+    style["label"] = style["label"] and f"{style['label']} ± {sigmas:g}σ"
+    line = _line(axes, times, np.where(np.isnan(reach), np.nan, mean), linewidth=1.2, **style)
+    if not len(mean):
+        return
+    breaks, stride = long_gaps(times), -(-len(mean) // _DETAIL)
+    # The rows at either side of a gap, and the last, keep their own values.
+    edges = [*breaks - 1, *breaks, len(mean) - 1]
+    starts = np.union1d(np.arange(0, len(mean), stride), edges).astype(int)
     low, high = np.fmin.reduceat(mean - reach, starts), np.fmax.reduceat(mean + reach, starts)
-    axes.fill_between(times[starts], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    at = np.searchsorted(starts, breaks)
+    x = np.insert(times[starts], at, times[breaks])
+    low, high = np.insert(low, at, np.nan), np.insert(high, at, np.nan)
+    axes.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def dots(axes: Any, times: np.ndarray, values: Any, **style: Any) -> None:
-    size = float(np.clip(60 / len(times) ** 0.5, 1.2, 5))
-    many = len(times) > _DETAIL
-    axes.plot(
-        times, values, ".", color="0.5", markersize=size, zorder=0.5, rasterized=many, **style
+def truth(axes: Any, times: np.ndarray, values: np.ndarray, label: str | None = "truth") -> None:
+    _line(axes, times, values, color="k", linestyle="--", linewidth=0.9, label=label)
+
+
+def dots(axes: Any, times: np.ndarray, values: Any, among: int = 0, **style: Any) -> None:
+    """`among` is the number of dots in the whole panel, if it has others."""
+    count = max(among, len(times), 1)
+    size = float(np.clip(60 / count**0.5, 1.2, 5))
+    style |= {"markersize": size, "zorder": 0.5, "rasterized": count > _DETAIL}
+    axes.plot(times, values, ".", color="0.5", **style)
+
+
+def _as_text(legend: Any) -> None:
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def figure_legend(figure: Any, axes: Any) -> None:
+    """The legend of these axes, in a strip of its own above all panels."""
+    handles, labels = axes.get_legend_handles_labels()
+    columns = int(np.clip(100 // (max(map(len, labels), default=0) + 8), 1, 6))
+    _as_text(
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
     )
 
 
-def finish(column: np.ndarray, names: list[str], times: np.ndarray, time_name: str) -> None:
+def finish(
+    column: np.ndarray, names: list[str], times: np.ndarray, time_name: str, legend: bool = True
+) -> None:
     """Label a column of axes. Names are the user's text, and never Matplotlib's mathematics."""
     for axes, name in zip(column, names, strict=True):
         axes.set_ylabel(name, parse_math=False)
@@ -91,9 +140,7 @@ def finish(column: np.ndarray, names: list[str], times: np.ndarray, time_name: s
 
             axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     column[-1].set_xlabel(time_name, parse_math=False)
-    if column[0].get_legend_handles_labels()[0]:
-        legend = column[0].legend(
-            loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0
-        )
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+    if legend and column[0].get_legend_handles_labels()[0]:
+        # Above the panel, and to the right, since an axis writes its 1e6 at the left.
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        _as_text(column[0].legend(ncols=4, frameon=False, **place))

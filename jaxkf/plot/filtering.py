@@ -16,7 +16,7 @@ from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import numbers_of
-from .drawing import abscissa, band, dots, finish, grid, one_run
+from .drawing import abscissa, band, dots, finish, grid, one_run, truth
 
 _ANY_VERB = "kf.filter, kf.smooth or kf.forecast"
 
@@ -56,15 +56,14 @@ def estimates(
     length, size = result.mean.shape
     x, time_name = abscissa(length, times, labels.times, labels.index)
     names = names_for(names, labels.states, "x", size)
-    truth = None if states is None else _table("states", states, length, size)
+    true = None if states is None else _table("states", states, length, size)
     figure, axes = grid(axes, size)
     mean, std = jax.tree.map(np.asarray, (result.mean, result.std))
     for i, panel in enumerate(axes[:, 0]):
         label = type(result).__name__.lower()
         band(panel, x, mean[:, i], None if std is None else std[:, i], sigmas, label=label)
-        if truth is not None:
-            marker = "." if np.isnan(truth[:, i]).any() else ""
-            panel.plot(x, truth[:, i], "k--", marker=marker, linewidth=0.9, label="truth")
+        if true is not None:
+            truth(panel, x, true[:, i])
     finish(axes[:, 0], names, x, time_name)
     return figure
 

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxkf as kf
-from jaxkf.cli import fit, main
+from jaxkf.cli import fit
 from jaxkf.learning.optimizers.history import Record
 
 YEARS, FLOWS = kf.problems.nile()
@@ -23,18 +23,6 @@ def river():
     noise = dict(Q=kf.learn.positive(1e3), R=kf.learn.positive(1e4))
     return kf.Model(f=stay, h=stay, m0=1000.0, P0=1e9, **noise)
 """
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    pd.DataFrame({"year": YEARS, "flow": FLOWS}).to_csv("nile.csv", index=False)
-
-    def run(command, status=0):
-        assert main(command.split()) == status
-        return capsys.readouterr()
-
-    return run
 
 
 def test_the_nile_gives_the_published_values_and_a_fit_that_can_be_applied(run):

@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import jaxkf as kf
+from jaxkf.plot import drawing
 
 MODEL = kf.LinearModel(F=1.0, H=2.0, d=1.0, Q=0.5, R=1.0, m0=0.0, P0=1.0)
 DAYS = pd.date_range("2024-01-01", periods=30, name="day")
@@ -89,3 +90,13 @@ def test_wrong_arguments_are_named():
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+@pytest.mark.parametrize("length", [30, 9_001])
+def test_a_band_breaks_at_a_long_gap_and_keeps_its_height(length):
+    late = np.arange(length) >= length // 2
+    times, axes = np.arange(length) + 1e6 * late, Figure().subplots()
+    drawing.band(axes, times, 10.0 * late, np.full(length, 0.01), 2, label="smoothed")
+    heights = [np.ptp(path.vertices[:, 1]) for path in axes.collections[0].get_paths()]
+    assert heights == pytest.approx([0.04, 0.04])
+    assert np.isnan(axes.lines[0].get_ydata()).sum() == 1

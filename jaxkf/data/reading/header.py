@@ -1,10 +1,11 @@
 """Telling the columns' names from titles, units and data."""
 
+import itertools
 import re
 import unicodedata
+from typing import Any
 
-from .cells import is_value, kind_of
-from .splitting import Row
+from .splitting import Row, is_comment
 
 _TIME_WORDS = (
     "time|times|timestamp|datetime|date|zeit|datum|uhrzeit|zeitstempel|temps|heure|tiempo|fecha|"
@@ -23,8 +24,14 @@ TIME_HINT = re.compile(
 )
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[°%‰].*|.*/.*|deg.*|units?|sec(?:ond)?s?|min|ppm|ppb|rad|rpm|lux|psi|"
+    r"yr|mo|dy|hrs?|mn|ft|kts?|knots|mph|n?mi|"
     r"[pnuµμmcdhkMG]?(?:[smgVAWNKJLTCFh]|Pa|Hz|bar|Ohm|Wh)|-+"
 )
+COUNTER = re.compile(r"[#nik]|no\.?|nr\.?|id|idx|index|row|count|sample|step|frame|scan", re.I)
+_SMALL_WORD = re.compile(
+    r"\b(?:[Tt]he|[Tt]his|[Tt]hese|[Pp]lease|our|your|is|are|was|were|by|with|of|for|and|at)\b"
+)
+_HEADING = re.compile(r"\W*(?:columns?|fields?|format) ?: *", re.I)
 
 
 def tidy(name: str) -> str:
@@ -36,6 +43,7 @@ def tidy(name: str) -> str:
 def respaced(cells: list[str], width: int) -> list[str]:
     """The names in a header that was split at spaces, with each unit joined to its name again."""
     cells = cells[1:] if cells[:1] in (["#"], ["%"], ["//"]) else cells
+    cells = cells[1:] if cells and _HEADING.fullmatch(cells[0]) else cells
     if len(cells) <= width:
         return cells
     names: list[str] = []
@@ -43,33 +51,64 @@ def respaced(cells: list[str], width: int) -> list[str]:
         is_open = bool(names) and len(re.findall(r"[(\[]", names[-1])) > len(
             re.findall(r"[)\]]", names[-1])
         )
-        if names and (is_open or cell[:1] in "([" or cell.isdigit()):
+        if names and (is_open or cell[:1] in "([" or cell == "#" or cell.isdigit()):
             names[-1] += f" {cell}"
         else:
             names.append(cell)
     return names
 
 
-def is_wording(cells: list[str], valued: list[int]) -> bool:
-    """Whether a row has no value in any column of values."""
-    return not any(is_value(cells[i]) for i in valued if i < len(cells))
+def is_prose(cells: list[str], spaced: bool) -> bool:
+    """Whether a row reads as a sentence or a setting, and not as names."""
+    if spaced:
+        cells = respaced(cells, len(cells))
+        return any(_SMALL_WORD.fullmatch(cell) or cell.endswith((":", "=")) for cell in cells)
+    return any(
+        re.search(r"\w ?[:=] ", cell) or (len(cell.split()) > 3 and _SMALL_WORD.search(cell))
+        for cell in [_HEADING.sub("", cells[0]), *cells[1:]]
+    )
 
 
-def is_data(cells: list[str], valued: list[int]) -> bool:
-    return not is_wording(cells, valued) and all(kind_of(cells[i]) != "text" for i in valued)
+def is_units(cells: list[str]) -> bool:
+    words = [word for cell in cells if (word := tidy(cell).lstrip("# "))]
+    return sum(bool(_UNIT.fullmatch(word)) for word in words) >= len(words) / 2 > 0
 
 
 def names_row(candidates: list[Row]) -> Row | None:
     """Of the rows of words above the data, the one that names the columns."""
 
-    def rank(row: Row) -> tuple[bool, bool, bool, int, int]:
+    def rank(row: Row) -> tuple[Any, ...]:
         cells = [tidy(cell) for cell in row[1] if cell.strip()]
         is_full = len(set(cells)) > len(row[1]) / 2
-        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
-        has_time = any(TIME_NAME.fullmatch(cell) for cell in cells)
-        return is_full, has_time, units < len(cells) / 2, len(set(cells)), row[0]
+        has_time = any(TIME_NAME.fullmatch(cell.lstrip("#% ")) for cell in cells)
+        is_plain = not is_comment(row[1][0])
+        return is_full, has_time, not is_units(cells), len(set(cells)), is_plain, row[0]
 
     return max(candidates, key=rank, default=None)
+
+
+def joined_names(chosen: Row, rows: list[Row], width: int) -> list[str]:
+    """The chosen row's names. Where one is empty or repeats, the other rows complete it: paw_x."""
+    others = [row for row in rows if row[0] > chosen[0] or any(map(str.strip, row[1][1:]))]
+    worded = [row for row in others if not is_units(row[1])]
+    given = names = [tidy(cell) for cell in (chosen[1] + [""] * width)[:width]]
+    for used in (worded, others):
+        by_line = dict(sorted([*used, chosen]))
+        grid = [[tidy(cell) for cell in (row + [""] * width)[:width]] for row in by_line.values()]
+        for upper, lower in itertools.pairwise(grid):
+            for i in range(1, width):  # A group's name stands over its first column alone.
+                upper[i] = upper[i] or (upper[i - 1] if lower[i] and lower[i - 1] else "")
+        own = grid[list(by_line).index(chosen[0])]
+        unclear = [i for i, name in enumerate(own) if not name or own.count(name) > 1]
+        repeated = [i for i in unclear if own[i]]
+        telling = [row for row in grid if row is own or len({row[i] for i in repeated}) != 1]
+        names = list(given)
+        for i in unclear:
+            parts = (row[i] for row in (telling if own[i] else grid) if row[i])
+            names[i] = "_".join(dict.fromkeys(parts))
+        if len(set(names) - {""}) == width - names.count(""):
+            break
+    return names
 
 
 def distinct(names: list[str]) -> list[str]:

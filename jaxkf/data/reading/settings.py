@@ -1,5 +1,6 @@
 """The flags that settle what a file leaves open, and how findings are worded."""
 
+import csv
 import dataclasses
 from collections.abc import Sequence
 
@@ -14,6 +15,11 @@ class Settings:
     columns: str | None = None
     truth: str | None = None
     inputs: str | None = None
+    by: str | None = None
+    missing: str | None = None
+    angles: str | None = None
+    skip: int | None = None
+    time_unit: str | None = None
     day_first: bool | None = None
     time_format: str | None = None
     backwards: str | None = None
@@ -21,6 +27,12 @@ class Settings:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+
+    @property
+    def marks(self) -> list[str]:
+        """The items of `missing`."""
+        items = next(csv.reader([self.missing or ""], skipinitialspace=True), [])
+        return [item.strip() for item in items if item.strip()]
 
 
 def counted(count: int, noun: str) -> str:

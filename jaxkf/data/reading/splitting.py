@@ -15,7 +15,14 @@ from .settings import Settings
 
 Row = tuple[int, list[str]]  # the line's number, counting from 1, and its cells
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
-_LONGEST_CELL = 20  # lines
+_LONGEST_CELL, _LONGEST_COMMENT = 20, 5_000  # lines
+# Not a spreadsheet's error, such as #N/A or #DIV/0!.
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|```)")
+
+
+def is_comment(start: str) -> bool:
+    """Whether a line that starts so is a comment."""
+    return bool(_COMMENT.match(start))
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -68,7 +75,9 @@ def delimiter_of(lines: list[str], settings: Settings) -> tuple[str, int]:
     filled = [line for line in lines if line.strip()]
     if not filled:
         raise ValueError("it is empty")
-    sample = filled[:30] + spread_over(filled[30:], 60)
+    top = [line for line in filled[:_LONGEST_COMMENT] if not is_comment(line)]
+    body = top + filled[_LONGEST_COMMENT:] if len(top) > 2 else filled
+    sample = body[:30] + spread_over(body[30:], 60)
     declared = re.fullmatch(r'"?sep=(.)"?', filled[0], re.I)
     if chosen := DELIMITERS.get(settings.delimiter or "") or (declared and declared[1]):
         return chosen, _trial(sample, chosen)[0]
@@ -96,7 +105,7 @@ def text_rows(lines: list[str], delimiter: str, width: int) -> Iterator[Row]:
     for index, line in enumerate(lines):
         if index <= end:
             continue
-        if line.count('"') % 2:
+        if line.count('"') % 2 and not is_comment(line):
             end = _end_of_record(lines, index, delimiter, width)
             line = " ".join(lines[index : end + 1])
         cells = split(line, delimiter)

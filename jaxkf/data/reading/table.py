@@ -9,13 +9,15 @@ import numpy as np
 
 from . import header
 from .cells import decimal_evidence, is_value, numbers, spread_over, usual_kind
+from .layout import Layout, filled, layout_of
 from .settings import Settings
-from .splitting import Row, delimiter_of, sheet_rows, text_rows
+from .splitting import Row, delimiter_of, is_comment, sheet_rows, text_rows
 from .text import lines_of
 
 # A short text takes 16 bytes in this type, a quarter of a Python string.
 TEXT = np.dtypes.StringDType()
 _HEAD, _CHUNK = 1_000, 50_000  # rows
+_DOTTED_CLOCK = re.compile(r"[012]?\d\.[0-5]\d\.[0-5]\d")
 _SUMMARY = re.compile(r"\s*(grand )?(totals?|sum|summe|gesamt|mean|average|mittelwert):?\s*", re.I)
 
 
@@ -25,10 +27,23 @@ class Table:
     lines: np.ndarray  # the number of each row's line
     broken: list[int]
     decimal: str | None  # as given by the user
+    preamble: list[tuple[int, str]]  # the numbered lines above the data
 
     def __post_init__(self) -> None:
         self._samples = {name: spread_over(c[c != ""], 100) for name, c in self.cells.items()}
         self.kinds = {name: usual_kind(sample) for name, sample in self._samples.items()}
+        for name, sample in self._samples.items():
+            if self.kinds[name] == "text" and len(set(sample)) <= 3:
+                # The sample may have met little but a word for "missing".
+                sample += sorted(set(self.cells[name][:20_000].tolist()) - {""})[:30]
+                self.kinds[name] = usual_kind(sample)
+        dates = [name for name, kind in self.kinds.items() if kind == "date"]
+        for name in dates[1:]:  # After a date, 18.00.00 is a time of day.
+            if all(
+                map(_DOTTED_CLOCK.fullmatch, self._samples[name])
+            ) and header.TIME_NAME.fullmatch(name):
+                self.cells[name] = np.strings.replace(self.cells[name], ".", ":")
+                self.kinds[name] = "clock"
         self._numbers: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def decimal_of(self, name: str) -> str:
@@ -55,52 +70,19 @@ class Table:
         return self._numbers[name]
 
 
-def _filled(cells: list[str]) -> int:
-    """The width without empty cells at the end."""
-    return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
-
-
-def _layout(head: list[Row], width: int, spaced: bool) -> tuple[list[str], int, int]:
-    """The names, the number of cells that a row needs, and the line where the data begin."""
-    full = [row for row in head if len(row[1]) >= width >= _filled(row[1])]
-    sample = spread_over([cells for _, cells in full if any(map(is_value, cells))], 100)
-    kinds = [usual_kind(cells[i] for cells in sample) for i in range(width)]
-    valued = [i for i, kind in enumerate(kinds) if kind not in ("text", "missing")]
-    start = next((line for line, cells in full if header.is_data(cells, valued)), None)
-    if start is None:
-        raise ValueError("it has no rows of numbers")
-    needed = max(_filled(cells[:width]) for line, cells in full if line >= start)
-
-    above = [row for row in head if row[0] < start]
-    if spaced:
-        above = [(line, header.respaced(cells, width)) for line, cells in above]
-        if kinds[:2] == ["date", "clock"]:  # One name may stand over both.
-            above = [(n, [c[0], "", *c[1:]] if len(c) == width - 1 else c) for n, c in above]
-    above = [row for row in above if (len(row[1]) == width if spaced else len(row[1]) >= needed)]
-    words = [row for row in above if header.is_wording(row[1], valued)]
-    chosen = header.names_row([row for row in words[-4:] if _filled(row[1]) > (needed > 1)])
-    if chosen is None and above and _filled(above[-1][1]) >= needed:
-        # Names such as "time,1,2". But a first row with one bad cell among fractions is data.
-        is_named = all(cell.strip().isdigit() for cell in above[-1][1] if is_value(cell))
-        chosen = above[-1] if is_named else None
-        start = start if is_named else above[-1][0]
-    if chosen is None:
-        return [""] * needed, needed, start
-    names = (chosen[1] + [""] * needed)[: max(needed, _filled(chosen[1]))]
-    last = max(row[0] for row in [chosen, *words])
-    return names, needed, min([start, *(line for line, _ in above if line > last)])
-
-
 def _collect(
-    rows: Iterator[Row], width: int, needed: int
+    rows: Iterator[Row], layout: Layout, hashes: bool
 ) -> tuple[list[np.ndarray], np.ndarray, list[int]]:
+    width, needed = len(layout.names), layout.needed
     blocks, lines, broken = [], [], []
     while chunk := list(itertools.islice(rows, _CHUNK)):
         kept = []
         for line, cells in chunk:
-            if len(cells) != width and len(cells) >= needed and _filled(cells) <= width:
+            if not hashes and cells[0][:1] in "#%/` " and is_comment(cells[0]):
+                continue
+            if len(cells) != width and len(cells) >= needed and filled(cells) <= width:
                 cells = (cells + [""] * width)[:width]
-            if len(cells) != width or cells[0].startswith(("# ", "//", "```")):
+            if len(cells) != width or cells[0] in layout.labels:
                 broken.append(line)
             else:
                 kept.append(cells)
@@ -128,24 +110,33 @@ def _without_summary(table: Table) -> Table:
 
 
 def read_table(content: bytes, settings: Settings, notes: list[str]) -> Table:
-    delimiter = None
+    delimiter, skip = None, settings.skip or 0
     if content.startswith(b"PK\x03\x04"):
         if settings.delimiter or settings.encoding:
             raise ValueError("it is a workbook, to which --delimiter and --encoding do not apply")
         sheet = sheet_rows(content, settings.sheet, notes)
+        sheet = [row for row in sheet if row[0] > skip]
         rows, width = iter(sheet), len(sheet[0][1]) if sheet else 0
     elif settings.sheet is not None:
         raise ValueError("it is not a workbook, so --sheet does not apply")
     else:
-        text = lines_of(content, settings.encoding, notes)
+        text = lines_of(content, settings.encoding, skip, notes)
         delimiter, width = delimiter_of(text, settings)
         rows = text_rows(text, delimiter, width)
     head = list(itertools.islice(rows, _HEAD))
-    names, needed, start = _layout(head, width, delimiter == " ")
-    data = itertools.chain((row for row in head if row[0] >= start), rows)
-    columns, lines, broken = _collect(data, len(names), needed)
+    # Where most rows of data begin with #, it is part of a label such as #7.
+    starts = [cells[0] for _, cells in head if any(map(is_value, cells))][-20:]
+    hashes = sum(bool(re.match(r"#\w", start)) for start in starts) > 0.8 * len(starts)
+    layout = layout_of(head, width, delimiter == " ", hashes, notes)
+    above = [row for row in head if row[0] < layout.start]
+    columns, lines, broken = _collect(itertools.chain(head[len(above) :], rows), layout, hashes)
     # Above the data, a line of nothing but numbers is a broken row and not a title.
-    broken += [n for n, cells in head if n < start and all(map(is_value, cells))]
-    cells = dict(zip(header.distinct(names), columns, strict=True))
+    broken += [line for line, cells in above if all(map(is_value, cells))]
+    for mark in settings.marks:
+        if not is_value(mark):
+            for column in columns:
+                column[column == mark] = ""
+    cells = dict(zip(header.distinct(layout.names), columns, strict=True))
     decimal = {"comma": ",", "point": "."}.get(settings.decimal or "")
-    return _without_summary(Table(cells, lines, broken, decimal))
+    preamble = [(line, " ".join(cells)) for line, cells in above]
+    return _without_summary(Table(cells, lines, broken, decimal, preamble))

@@ -69,14 +69,20 @@ def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
     return content.decode(encoding, "replace")
 
 
-def lines_of(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:
+def lines_of(content: bytes, encoding: str | None, skip: int, notes: list[str]) -> list[str]:
+    """The lines, with the first `skip` made empty so that the others keep their numbers."""
     for start, kind in _OTHER_FORMATS.items():
         if content.startswith(start):
             raise ValueError(f"it is {kind}")
     text = _DEBRIS.sub("", _decoded(content, encoding, notes))
     if len(re.findall(r"[\x01-\x08\x0e-\x1f]", text[:_SAMPLE])) > 0.05 * len(text[:_SAMPLE]):
         raise ValueError("it holds binary data, and not a table in text or .xlsx")
-    if text.lstrip()[:2] in ('{"', "[{", "{\n", "[\n", "<?", "<!"):
-        raise ValueError("it holds JSON or markup, and not a table: export it as .csv")
     # Python's csv module on Windows is known for writing \r\r\n.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if skip and not any(map(str.strip, lines[skip:])):
+        raise ValueError(f"--skip {skip} leaves no line")
+    lines[:skip] = [""] * skip
+    top = "\n".join(lines[skip : skip + 100]).lstrip()
+    if top[:2] in ('{"', "[{", "{\n", "[\n", "<?", "<!"):
+        raise ValueError("it holds JSON or markup, and not a table: export it as .csv")
+    return lines

@@ -6,8 +6,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxkf.data.reading.recording import read_recording
-from jaxkf.data.reading.settings import Settings, listed
+from jaxkf.data.reading.settings import listed
 
 TIMES = [0.0, 0.5, 1.5, 1.5, 2.25, 4.0]
 A = [1.25, -2.5, 1234.5, 0.125, np.nan, -7.0]
@@ -17,16 +16,6 @@ ROWS = "".join(f"{t},{a},{b}\n" for t, a, b in zip(TIMES, A, B, strict=True)).re
 CLEAN = HEADER + ROWS
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 SPACED = CLEAN.replace(",,", ",NaN,").replace(",", "   ")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **settings):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_recording(path, Settings(**settings))
-
-    return read
 
 
 def workbook(*sheets):

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .cells import CLOCK, DATE, plain, spread_over
-from .settings import Settings
+from ..cells import CLOCK, DATE, STAMP, plain, spread_over
+from ..settings import Settings
 
 _YEAR_LAST = re.compile(r"(?:[A-Za-z]{3,9},? )?(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
 _ZONE = re.compile(r".*\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d:?\d\d)")
@@ -65,9 +65,18 @@ def _parsed(texts: Any, pattern: str) -> np.ndarray:
     return dates.tz_localize(None).to_numpy().astype("datetime64[us]")
 
 
+def _standard(text: str) -> str:
+    if not (match := STAMP.fullmatch(text)):
+        return text
+    return "{}-{}-{} {}:{}:{}.{}".format(*match.groups("00"))
+
+
 def _any_spelling(texts: list[str]) -> np.ndarray:
     from pandas.tseries.api import guess_datetime_format
 
+    stamps = filter(STAMP.fullmatch, spread_over(texts))
+    if not all(re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:[\d:]{2,5}(?:\.|Z|$)", text) for text in stamps):
+        texts = [_standard(text) for text in texts]
     dates = _parsed(texts, "ISO8601")
     left = np.array([i for i in np.flatnonzero(np.isnat(dates)) if DATE.fullmatch(texts[i])], int)
     # One pattern for all rows is quick; "mixed" works each row out by itself.

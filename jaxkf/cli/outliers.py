@@ -1,0 +1,54 @@
+"""Wild values in a column, as they show before a model is fitted and after."""
+
+import numpy as np
+
+from ..data.reading.meaning.values import wildness
+
+SPIKE, _GROSS = 6.0, 12.0  # in deviations of the noise nearby
+
+
+def spikes(ys: np.ndarray, tracks: list[np.ndarray], beyond: float = SPIKE) -> np.ndarray:
+    """Which rows leap away from their neighbours and back."""
+    found = np.zeros(len(ys), bool)
+    for rows in tracks:
+        found[rows] = wildness(ys[rows]) > beyond
+    return found
+
+
+def steps_of(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.diff(ys[rows][~np.isnan(ys[rows])]) for rows in tracks])
+
+
+def ruinous(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
+    """The rows of gross outliers, if they would more than double the noise that a fit finds."""
+    wild = spikes(ys, tracks, _GROSS)
+    if wild.any():
+        steps, calm = steps_of(ys, tracks), steps_of(np.where(wild, np.nan, ys), tracks)
+        # In a column that mostly rests, such as rain, the spikes are what is measured.
+        most = 0.15 if np.median(np.abs(calm)) > 0 else 0.01
+        is_few = wild.sum() <= most * np.sum(~np.isnan(ys))
+        if is_few and calm.any() and np.mean(steps**2) > 4 * np.mean(calm**2):
+            return np.flatnonzero(wild)
+    return np.array([], int)
+
+
+def without_wild_start(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
+    """A diffuse filter must believe its first values, so it cannot weigh those down itself."""
+    ys = ys.copy()
+    for rows in tracks:
+        first = rows[~np.isnan(ys[rows])][:30]
+        if len(first) >= 10:
+            # At the edge a running median lags a ramp, so the usual step is taken off.
+            level = ys[first] - np.median(np.diff(ys[first])) * np.arange(len(first))
+            ys[first[:4][wildness(level)[:4] > SPIKE]] = np.nan
+    return ys
+
+
+def far_out(surprises: np.ndarray) -> np.ndarray:
+    """Which standardised innovations are outliers among the rest, or under the model."""
+    sizes = np.abs(surprises[~np.isnan(surprises)])
+    if len(sizes) < 10:
+        return np.zeros(surprises.shape, bool)
+    # Outliers inflate the fitted noise, which makes all other innovations small.
+    usual = max(np.quantile(sizes, 0.8) / 1.28, 0.3)
+    return np.abs(surprises) > usual * max(4, np.sqrt(2 * np.log(len(sizes))) + 1)
