@@ -54,8 +54,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.register(commands)
     words = flags.with_codes_attached(sys.argv[1:] if arguments is None else arguments)
     options = parser.parse_args(words, argparse.Namespace(arguments=words))
+    place = contextlib.nullcontext if getattr(options, "uses_devices", False) else _on_the_cpu
     try:
-        with _on_the_cpu(), jax.enable_x64(True), warnings.catch_warnings():
+        with place(), jax.enable_x64(True), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             options.run(options)
             sys.stdout.flush()

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..data.labels import names_for
+from ..data.reading.meaning.outliers import far_out, ruinous, without_wild_start
 from ..data.reading.recording import Recording
 from ..data.reading.settings import listed
 from ..errors import FilterError
@@ -21,7 +22,6 @@ from ..methods.gaussian.base import GaussianMethod
 from ..methods.robust.filter import Robust
 from ..problems.components import SeriesModel
 from .batches import Rows, packed, unpacked
-from .outliers import far_out, ruinous, without_wild_start
 from .saved import Part
 
 PARTICIPLES = {"filter": "filtered", "smooth": "smoothed", "forecast": "forecast"}

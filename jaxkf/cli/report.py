@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ..data.reading.meaning.outliers import spikes
 from ..data.reading.recording import Recording
 from ..data.reading.settings import counted
 from ..data.reading.times import SECONDS, usual_gap
 from ..learning.result import Fit
 from .estimating import PARTICIPLES, Outcome
-from .outliers import spikes
 from .outputs import STANDARD
 from .verdict import Advice, Contest, Entry, coverage_fault, faults_of, next_command, verdict
 

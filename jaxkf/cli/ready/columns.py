@@ -4,12 +4,12 @@ import argparse
 
 import numpy as np
 
+from ...data.reading.meaning.outliers import spikes, steps_of
 from ...data.reading.recording import Recording
 from ...learning.result import Fit
 from ...models.learnable import is_learnable
 from .. import estimating
 from ..batches import packed
-from ..outliers import spikes, steps_of
 from ..report import Report
 from ..saved import Part
 from . import fitting

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from jaxkf.data.reading.meaning.angles import Circle, wraps_around
-from jaxkf.data.reading.meaning.values import codes_in, rounding_step, wildness
+from jaxkf.data.reading.meaning.outliers import wildness
+from jaxkf.data.reading.meaning.values import codes_in, rounding_step
 
 K = np.arange(60)
 

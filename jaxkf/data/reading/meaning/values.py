@@ -1,9 +1,8 @@
-"""What shows in a column's numbers alone: codes for "missing", rounding, and wild values."""
+"""What shows in a column's numbers alone: codes for "missing", and rounding."""
 
 import re
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 _NINES = re.compile(r"-?(?:9{3,}0?|(?:8{3,}|7{3,})|9{3,}8)")
 _LIMITS = (-32768, -32767, 32767, 65535, -2147483648, 2147483647, 4294967295)
@@ -57,24 +56,3 @@ def rounding_step(values: np.ndarray) -> float:
     multiples = gaps[gaps < 6.5 * step] / step
     is_even = np.mean(np.abs(multiples - np.round(multiples)) < 0.15) >= 0.95
     return step if is_even and np.sum(multiples < 1.5) >= 2 else 0.0
-
-
-def _running_median(values: np.ndarray, width: int) -> np.ndarray:
-    width = min(width, len(values) - 1 + len(values) % 2)
-    return np.pad(np.median(sliding_window_view(values, width), -1), width // 2, "edge")
-
-
-def wildness(values: np.ndarray) -> np.ndarray:
-    """How far each value is from its neighbours, in deviations of the noise there; 0 for NaN.
-
-    Running medians follow a step or a ramp, so only a spike of up to three rows stands out.
-    """
-    known, result = ~np.isnan(values), np.zeros(len(values))
-    if known.sum() < 10:
-        return result
-    seen = values[known]
-    steps = np.abs(np.diff(seen))
-    least = max(np.median(steps), rounding_step(seen)) or np.mean(steps) or 1.0
-    scale = np.maximum(_running_median(np.append(steps, steps[-1]), 15), least)
-    result[known] = np.abs(seen - _running_median(seen, 7)) / scale
-    return result

@@ -1,10 +1,32 @@
 """Wild values in a column, as they show before a model is fitted and after."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from ..data.reading.meaning.values import wildness
+from .values import rounding_step
 
 SPIKE, _GROSS = 6.0, 12.0  # in deviations of the noise nearby
+
+
+def _running_median(values: np.ndarray, width: int) -> np.ndarray:
+    width = min(width, len(values) - 1 + len(values) % 2)
+    return np.pad(np.median(sliding_window_view(values, width), -1), width // 2, "edge")
+
+
+def wildness(values: np.ndarray) -> np.ndarray:
+    """How far each value is from its neighbours, in deviations of the noise there; 0 for NaN.
+
+    Running medians follow a step or a ramp, so only a spike of up to three rows stands out.
+    """
+    known, result = ~np.isnan(values), np.zeros(len(values))
+    if known.sum() < 10:
+        return result
+    seen = values[known]
+    steps = np.abs(np.diff(seen))
+    least = max(np.median(steps), rounding_step(seen)) or np.mean(steps) or 1.0
+    scale = np.maximum(_running_median(np.append(steps, steps[-1]), 15), least)
+    result[known] = np.abs(seen - _running_median(seen, 7)) / scale
+    return result
 
 
 def spikes(ys: np.ndarray, tracks: list[np.ndarray], beyond: float = SPIKE) -> np.ndarray:
