@@ -30,7 +30,7 @@ from ...linalg import (
     with_infinities,
     with_value,
 )
-from ...linalg.gaussian import map_vague, only_seen, without_negative_variances
+from ...linalg.gaussian import map_vague, without_negative_variances
 from ...linalg.products import lower_only
 from ...linalg.rounding import Digits
 from ...models import AbstractModel, Step
@@ -209,7 +209,9 @@ def sample(
     def step(error: Array, now: Moment, following: Moment, row: Any) -> Any:
         before, after, y, seen, move_normals, observe_normals = row
         linear, _, result = method.correct(now.model, before, y, seen, now.step)
-        noise = matmul(ldl(only_seen(linear, seen).noise).root(), observe_normals)
+        # An unseen component that is undefined has NaN for its noise.
+        defined = jnp.where(jnp.isnan(linear.noise), 0, linear.noise)
+        noise = matmul(ldl(defined).root(), observe_normals)
         innovation = jnp.where(seen, matmul(linear.jacobian, error) + noise, 0)
         error = error - matmul(result.gain, innovation)
         move = method.linearize_move(following.model, after, following.step)
