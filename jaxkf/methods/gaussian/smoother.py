@@ -158,6 +158,8 @@ def _in_square_roots(
         move = method.linearize_move(following.model, after, following.step)
         is_last = now.step.index == timeline.length - 1
         move = jax.tree.map(lambda part: jnp.where(is_last, 0, part), move)
+        # What a robust filter rejected, or what told it nothing, has no gain.
+        seen &= jnp.any(result.gain != 0, axis=0)
         return square_root_smoother.Linearized(linear, innovation, seen, result.gain, move)
 
     steps = timeline.map(linearized, (history.before, history.after, history.ys, history.seen))
@@ -165,7 +167,7 @@ def _in_square_roots(
         steps = steps._replace(innovation=steps.innovation - offsets)
     first = jax.tree.map(lambda rows: rows[0], history.before)
     result = _Smoothed(*square_root_smoother.smooth(timeline, first, steps))
-    noiseless = jnp.any(steps.seen & (jax.vmap(diagonal)(steps.sensor.noise) == 0))
+    noiseless = jnp.any(history.seen & (jax.vmap(diagonal)(steps.sensor.noise) == 0))
     # A deviation is found to within rounding of the filter's.
     filtered, smoothed = jax.vmap(diagonal)(history.after.cov), jax.vmap(diagonal)(result.cov)
     errors = epsilon(smoothed) * jnp.sqrt(lax.stop_gradient(filtered)) * jnp.sqrt(smoothed)
