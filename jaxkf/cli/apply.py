@@ -104,6 +104,8 @@ def run(options: argparse.Namespace) -> None:
     parts = _assigned(saved.parts, list(recording.columns), report)
     _check_times(saved.notes, recording, report)
     future = Rows.after(recording, options.steps) if options.verb == "forecast" else None
+    if options.robust is None:
+        options.robust = saved.notes.get("robust")
     outcomes = []
     for given in parts:
         part, note = with_robustness(given, recording, options.robust)

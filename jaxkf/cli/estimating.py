@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from ..data.labels import names_for
-from ..data.reading.meaning.outliers import far_out, ruinous, without_wild_start
+from ..data.reading.meaning.outliers import far_out, is_ruined, spikes, without_wild_start
 from ..data.reading.recording import Recording
-from ..data.reading.settings import listed
+from ..data.reading.settings import counted, listed
 from ..errors import FilterError
 from ..evaluation.diagnostics import Diagnostics, diagnose, standardize
 from ..inference import verbs
@@ -54,6 +54,8 @@ def observations(part: Part, recording: Recording) -> np.ndarray:
             f"{', '.join(map(repr, part.columns))}: choose with --columns"
         )
     columns = [recording.columns[name] for name in part.columns]
+    if part.drops_spikes:
+        columns = [np.where(spikes(ys, recording.tracks), np.nan, ys) for ys in columns]
     if isinstance(part.method, Robust) and isinstance(part.model, SeriesModel):
         columns = [without_wild_start(ys, recording.tracks) for ys in columns]
     return np.stack(columns, -1)
@@ -187,9 +189,13 @@ def _tested(
     batch = standardize(filtered.innovation, filtered.innovation_cov)
     surprises = unpacked(batch, recording.tracks)
     sizes = np.where(far_out(surprises), np.abs(surprises), 0).max(1)
+    given = np.stack([recording.columns[name] for name in part.columns], -1)
+    if (dropped := np.isnan(observations(part, recording)) & ~np.isnan(given)).any():
+        # No prediction judged these, so they come first, by their distance from the usual value.
+        distances = np.where(dropped, np.abs(given - np.nanmedian(given, 0)), 0).max(1)
+        rows = np.flatnonzero(dropped.any(1))
+        sizes[rows[np.argsort(distances[rows])]] = sizes.max() + 1 + np.arange(len(rows))
     if isinstance(part.method, Robust):
-        given = np.stack([recording.columns[name] for name in part.columns], -1)
-        sizes[(np.isnan(observations(part, recording)) & ~np.isnan(given)).any(1)] = np.inf
         surprises[sizes > 0] = np.nan
         spared = packed(np.where(sizes > 0, np.nan, 0)[:, None], recording.tracks)
         filtered = dataclasses.replace(
@@ -229,20 +235,24 @@ def estimate(verb: str, part: Part, recording: Recording, future: Rows | None = 
 def with_robustness(
     part: Part, recording: Recording, wanted: bool | None
 ) -> tuple[Part, str | None]:
-    """The part with the method that --robust or gross outliers call for, and any note of it."""
+    """The part as --robust asks for it, or else without gross outliers, and a note on those.
+
+    A robust filter is late to follow a lasting jump, so it is never chosen unasked.
+    """
     if isinstance(part.method, Robust):
         return (part._replace(method=part.method.method) if wanted is False else part), None
-    note = None
-    if wanted is None and isinstance(part.model, SeriesModel) and len(part.columns) == 1:
-        (name,) = part.columns
-        if len(wild := ruinous(recording.columns[name], recording.tracks)):
-            note = (
-                f"{name!r} has gross outliers ({listed(recording.lines[wild], 5)}), so it is "
-                "filtered as with --robust; --no-robust follows them."
-            )
-    if not wanted and note is None:
+    if wanted:
+        method = choose_method(part.model, part.method)
+        if not isinstance(method, GaussianMethod):
+            raise ValueError(f"--robust needs a Gaussian method, and not {type(method).__name__}")
+        return part._replace(method=Robust(method)), None
+    if wanted is False or not isinstance(part.model, SeriesModel) or len(part.columns) > 1:
         return part, None
-    method = choose_method(part.model, part.method)
-    if not isinstance(method, GaussianMethod):
-        raise ValueError(f"--robust needs a Gaussian method, and not {type(method).__name__}")
-    return part._replace(method=Robust(method)), note
+    ys = recording.columns[part.columns[0]]
+    if not is_ruined(ys, recording.tracks):
+        return part, None
+    lines = recording.lines[spikes(ys, recording.tracks)]
+    return part._replace(drops_spikes=True), (
+        f"In {part.columns[0]!r}, took {counted(len(lines), 'wild spike')} as missing: "
+        f"{listed(lines)}; --robust weighs outliers down, and --no-robust follows them."
+    )

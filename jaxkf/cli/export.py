@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
     if options.inputs is not None and options.inputs < 1:
         raise ValueError(f"--inputs must be at least 1, got {options.inputs}")
     parts, saved = load_saved(options.fit, options.model)
-    columns, model, method = _chosen(parts, options.column)
+    columns, model, method, _ = _chosen(parts, options.column)
     inputs, timing = saved.get("inputs", []), saved.get("time_kind", "row")
     if inputs and options.inputs not in (None, len(inputs)):
         raise ValueError(f"--inputs: the fit was made with {len(inputs)}, got {options.inputs}")

@@ -105,7 +105,7 @@ def run(options: argparse.Namespace) -> None:
     fits, outcomes, verb = {}, [], "smooth"
     for part in parts:
         fits[part.columns[0]] = fitted = _best_fit(models, part, recording)
-        tuned = Part(part.columns, fitted.model, fitted.method)
+        tuned = part._replace(model=fitted.model, method=fitted.method)
         if (
             own is not None
             and estimating.estimate("filter", tuned, recording).states[0].std is None
@@ -129,6 +129,7 @@ def run(options: argparse.Namespace) -> None:
             "usual_step": steady_gap(recording.end_to_end),
             "time_unit": options.time_unit,
             "by": list(recording.ids) if recording.ids or options.by else None,
+            "robust": False if options.robust is False else None,
             "missing": options.missing,
             "angles": "none" if options.angles == "none" else None,
             "angle_units": {name: circle.unit for name, circle in recording.angles.items()},

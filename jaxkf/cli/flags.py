@@ -56,7 +56,7 @@ def file_command(commands: Any, name: str, summary: str) -> argparse.ArgumentPar
     add(
         "--robust",
         action=argparse.BooleanOptionalAction,
-        help="give outliers little weight (default: only if some are gross)",
+        help="give outliers little weight (default: only leave out wild spikes)",
     )
 
     add = parser.add_argument_group("results").add_argument

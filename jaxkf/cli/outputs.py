@@ -138,7 +138,10 @@ def _draw(
             style["label"] = f" {label[:30]}"  # Matplotlib hides a label that starts with _.
         if curve.name in recording.columns:
             values = recording.columns[curve.name]
-            drawing.dots(panel, past[old], values[old], len(past), label=None if i else "observed")
+            tint = {"color": f"C{i}", "alpha": 0.4} if recording.ids else {}
+            drawing.dots(
+                panel, past[old], values[old], len(past), label=None if i else "observed", **tint
+            )
         std = None if curve.std is None else curve.std[new]
         drawing.band(panel, now[new], curve.mean[new], std, 2, **style)
         if truth is not None:

@@ -17,7 +17,16 @@ from ..data.reading.times import SECONDS, usual_gap
 from ..learning.result import Fit
 from .estimating import PARTICIPLES, Outcome
 from .outputs import STANDARD
-from .verdict import Advice, Contest, Entry, coverage_fault, faults_of, next_command, verdict
+from .verdict import (
+    Advice,
+    Contest,
+    Entry,
+    coverage_fault,
+    faults_of,
+    lag_fault,
+    next_command,
+    verdict,
+)
 
 _KINDS = {"number": "numbers", "clock": "times of day", "date": "dates"}
 _WORST = 8  # lines that are named
@@ -183,6 +192,8 @@ class Report:
         entry["log_likelihood"] = outcome.log_likelihood
         entry["diagnostics"] = tests and dataclasses.asdict(tests) | {"passed": tests.passed}
         faults = faults_of(tests, outcome.surprises)
+        if outcome.is_robust:
+            faults += lag_fault(outcome.outliers, self.recording.tracks, self.recording.lines)
         entry["outlier_lines"] = self.recording.lines[outcome.outliers]
         entry["errors"] = _errors(outcome, self.recording)
         for error in entry["errors"]:

@@ -20,6 +20,7 @@ class Part(NamedTuple):
     columns: tuple[str, ...]
     model: Any
     method: Method | None
+    drops_spikes: bool = False
 
 
 class Saved(NamedTuple):
@@ -93,7 +94,9 @@ def load_saved(path: Path, own: str | None = None) -> Saved:
     groups = (
         {(name,): found[name] for name in found} if isinstance(found, dict) else {columns: found}
     )
-    parts = [Part(names, *pair) for names, item in groups.items() if (pair := _pair(item))]
+    parts = [
+        Part(names, pair[0], pair[1]) for names, item in groups.items() if (pair := _pair(item))
+    ]
     if len(parts) < len(groups) or not parts:
         raise ValueError(f"{path} holds a {type(found).__name__}, and not a fit or a model")
     return Saved(parts, contents.notes)

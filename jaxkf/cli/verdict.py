@@ -105,6 +105,21 @@ def faults_of(tests: Diagnostics | None, surprises: np.ndarray | None) -> list[F
     return faults + (_tails(surprises) if (tests.normality_p_value * width < _LEVEL).any() else [])
 
 
+def lag_fault(outliers: np.ndarray, tracks: list[np.ndarray], lines: np.ndarray) -> list[Fault]:
+    """Outliers in a long run are a change that a robust filter refuses to believe."""
+    is_out = np.isin(np.arange(len(lines)), outliers)
+    runs = []
+    for rows in tracks:
+        edges = np.flatnonzero(np.diff(is_out[rows], prepend=False, append=False))
+        runs += [(end - start, lines[rows[start]]) for start, end in edges.reshape(-1, 2)]
+    length, line = max(runs, default=(0, 0))
+    text = (
+        f"{length} values in a row from line {line} were taken for outliers; if that is a real "
+        "jump, the estimates lag it, and will not without --robust"
+    )
+    return [Fault("lag", length, True, text)] if length >= 4 else []
+
+
 def coverage_fault(truth: str, share: float | None) -> list[Fault]:
     if share is None or share >= 0.8:
         return []

@@ -112,7 +112,7 @@ def dots(axes: Any, times: np.ndarray, values: Any, among: int = 0, **style: Any
     count = max(among, len(times), 1)
     size = float(np.clip(60 / count**0.5, 1.2, 5))
     style |= {"markersize": size, "zorder": 0.5, "rasterized": count > _DETAIL}
-    axes.plot(times, values, ".", color="0.5", **style)
+    axes.plot(times, values, ".", **{"color": "0.5"} | style)
 
 
 def _as_text(legend: Any) -> None:

@@ -75,13 +75,20 @@ def test_tracks_are_filtered_apart_with_shared_noise(fit, run):
         assert ahead.x_forecast[2 * i] == pytest.approx((cov @ ys / R)[-1])
 
 
-def test_gross_outliers_get_a_robust_filter_and_are_named(fit):
+def test_outliers_are_withstood_and_named(fit):
     x = 50 + noise()
     x[[0, 30, 70]] += [300, -200, 500]
-    report, table = fit("--model level", x=x)
-    assert np.abs(table.x_smoothed - 50).max() < 1 and "--no-robust" in report["notes"][0]
-    assert report["results"][0]["outlier_lines"][:3] == [2, 72, 32]
+    for flags in ("", "--robust"):
+        report, table = fit(f"--model level {flags}", x=x)
+        assert np.abs(table.x_smoothed - 50).max() < 1
+        assert sorted(report["results"][0]["outlier_lines"][:3]) == [2, 32, 72]
+        assert ("--no-robust" in "".join(report["notes"])) == (flags == "")
     assert fit("--model level --no-robust", x=x)[1].x_smoothed.mean() > 54
+
+    jump = 100 * (K > 50)
+    assert np.abs(fit("--model level", x=x + jump)[1].x_smoothed - 50 - jump).max() < 5
+    (result,) = fit("--model level --robust", x=x + jump)[0]["results"]
+    assert any("in a row from line 53" in fault["text"] for fault in result["faults"])
 
     x = 50 + noise() + 9 * (K % 33 == 20)
     assert fit("--model level", x=x)[0]["next"].endswith("--robust")

@@ -22,6 +22,11 @@ def _rounded(column: str, noise: ready.Noise) -> str:
     return f"{column!r} is rounded to steps of {step:.4g}, which adds a noise of {deviation:.3g}"
 
 
+def _jitter(ys: np.ndarray, tracks: list[np.ndarray]) -> float:
+    """The variance of a white noise that would bend the readings as much as they usually bend."""
+    return float(np.median(np.abs(np.diff(steps_of(ys, tracks)))) / 0.6745) ** 2 / 6
+
+
 class ReadyColumns:
     def __init__(self, options: argparse.Namespace, recording: Recording, report: Report) -> None:
         self.name, self.recording, self.report = options.model, recording, report
@@ -31,7 +36,7 @@ class ReadyColumns:
             names = ", ".join(map(repr, recording.columns))
             raise ValueError(f"--noise must be one number, or one for each of {names}")
         self.parts: list[Part] = []
-        self.calm: dict[str, np.ndarray] = {}  # without the spikes, for a robust method
+        self.calm: dict[str, np.ndarray] = {}  # without the spikes, if those are withstood
         self.noise: dict[str, ready.Noise] = {}
         self.seasons: dict[str, list[ready.Season]] = {}
         for i, (column, ys) in enumerate(recording.columns.items()):
@@ -40,10 +45,10 @@ class ReadyColumns:
                 self._start(column, ys), recording, options.robust
             )
             report.note(note)
-            if part.method is not None:
+            if part.method is not None or part.drops_spikes:
                 calm = np.where(spikes(ys, recording.tracks), np.nan, ys)
                 ys = calm if np.nanmax(calm) > np.nanmin(calm) else ys
-                part = self._start(column, ys)._replace(method=part.method)
+                part = part._replace(model=self._start(column, ys).model)
             self.parts.append(part)
             self.calm[column] = ys
             self.noise[column] = rounding = ready.Noise.of_rounding(ys, recording.tracks)
@@ -76,10 +81,7 @@ class ReadyColumns:
             self.report.remark(
                 f"R is {bound} {noise.least:.4g}, since {_rounded(column, noise)}; --noise sets it."
             )
-        elif (
-            data.truth is None
-            and 0.25 * np.var(steps_of(self.calm[column], self.recording.tracks)) > R
-        ):
+        elif data.truth is None and _jitter(self.calm[column], self.recording.tracks) > 2 * R:
             self.report.remark(
                 "The estimates stay close to the readings. If the sensor's error drifts slowly, "
                 "as that of GPS does, no fit can see it: state it with --noise SD."

@@ -91,6 +91,8 @@ def _explains(
         # A count of the samples within each second would also explain a repeated time.
         if stops >= 0.1 * len(rows) and own_stops <= left / 2 * stops and own_turns <= turns:
             return is_named or is_text or leaps(3)
+    if len(rows) < 5 * count:
+        return False
     if switches >= 0.25 * len(rows):
         return leaps(3) if is_named else (is_text or count <= 4) and leaps(10 if is_text else 20)
     return is_named and leaps(10)

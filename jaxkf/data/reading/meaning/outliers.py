@@ -41,17 +41,19 @@ def steps_of(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.diff(ys[rows][~np.isnan(ys[rows])]) for rows in tracks])
 
 
-def ruinous(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
-    """The rows of gross outliers, if they would more than double the noise that a fit finds."""
+def is_ruined(ys: np.ndarray, tracks: list[np.ndarray]) -> bool:
+    """Whether gross outliers would more than double the noise that a fit finds."""
     wild = spikes(ys, tracks, _GROSS)
-    if wild.any():
-        steps, calm = steps_of(ys, tracks), steps_of(np.where(wild, np.nan, ys), tracks)
-        # In a column that mostly rests, such as rain, the spikes are what is measured.
-        most = 0.15 if np.median(np.abs(calm)) > 0 else 0.01
-        is_few = wild.sum() <= most * np.sum(~np.isnan(ys))
-        if is_few and calm.any() and np.mean(steps**2) > 4 * np.mean(calm**2):
-            return np.flatnonzero(wild)
-    return np.array([], int)
+    if not wild.any():
+        return False
+    steps, calm = (steps_of(np.where(rows, np.nan, ys), tracks) for rows in (False, wild))
+    # In a column that mostly rests, such as rain, the spikes are what is measured.
+    most = 0.15 if np.median(np.abs(calm)) > 0 else 0.01
+    is_few = wild.sum() <= most * np.sum(~np.isnan(ys))
+    # Lasting jumps are in both, and must not hide the spikes.
+    added = np.mean(steps**2) - np.mean(calm**2)
+    usual = np.minimum(calm**2, 10 * np.quantile(calm**2, 0.95)).mean()
+    return bool(is_few and calm.any() and added > 3 * usual)
 
 
 def without_wild_start(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:

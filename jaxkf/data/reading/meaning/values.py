@@ -28,19 +28,28 @@ def _is_code(value: float, values: np.ndarray, rest: np.ndarray) -> bool:
         return bool(distance > (2 if value > 0 else 1))
     # A long stay at one value is as likely a machine that is off, unless it is absurdly far away.
     is_brief = count <= 3 * np.sum(np.diff(hits.astype(int), prepend=0) > 0)
-    return bool(distance > (6 if is_brief and count < len(values) / 4 else 100))
+    return bool(distance > (6 if is_brief and count < len(values) / 4 and value % 1 == 0 else 100))
 
 
 def codes_in(values: np.ndarray) -> list[float]:
     """The values that stand for "missing": far from all others, and repeated or customary."""
     values = values[~np.isnan(values)]
     distinct = np.unique(values)
+    if len(distinct) < 3:
+        return []
+    middle = np.median(distinct)
     found: list[float] = []
     for low, high in np.ndindex(_MOST_CODES + 1, _MOST_CODES + 1):
         rest = distinct[low : max(len(distinct) - high, 0)]
         outer = [*distinct[:low], *distinct[len(distinct) - high :]]
         is_more = len(rest) > 1 and len(outer) > len(found)
-        if is_more and all(_is_code(value, values, rest) for value in outer):
+        # Several odd values at one end are the tail of the data.
+        odd = [value < middle for value in outer if not _is_customary(value)]
+        if (
+            is_more
+            and len(odd) == len(set(odd))
+            and all(_is_code(value, values, rest) for value in outer)
+        ):
             found = outer
     return [float(value) for value in found]
 
