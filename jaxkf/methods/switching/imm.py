@@ -18,7 +18,7 @@ from ..gaussian.base import GaussianMethod, check_gaussian
 from ..gaussian.ekf import EKF
 from ..protocol import Estimate, History, Method
 from ..weighted_points import LOG_ZERO
-from . import mixture
+from . import mixture, smoother
 from .arguments import as_model, checked_modes, checked_probabilities, log_probabilities, own_step
 from .mixture import Mixture, collapse, pick, stack
 
@@ -135,8 +135,7 @@ class IMM(Method):
         return method.linearize_move(mode, belief, own)
 
     def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-        logs = log_probabilities(self.transition)
-        return mixture.smooth(history.timeline, history.after, logs, self._move)
+        return smoother.smooth(history, self._each, log_probabilities(self.transition))
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         logs = log_probabilities(self.transition)

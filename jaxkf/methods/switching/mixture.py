@@ -1,4 +1,4 @@
-"""Mixtures of Gaussians: collapsing one, and passing backward through a switching model."""
+"""Mixtures of Gaussians: collapsing one, and drawing a path backward through a switching model."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +17,6 @@ from ...linalg import (
     diagonal,
     ldl,
     matmul,
-    sandwich,
 )
 from ...linalg.factors import triangularize
 from ...linalg.guards import with_value
@@ -80,38 +79,6 @@ def _origins(given: Conditioned, log_priors: Array) -> Array:
     fits = evidence(given.log_likelihood, given.status)
     logs = jnp.where(jnp.any(fits + log_priors > LOG_ZERO / 2), fits + log_priors, log_priors)
     return weighted_points.normalized(logs)
-
-
-def smooth(
-    timeline: Timeline, filtered: Mixture, log_transition: Float[Array, "K K"], move: Move
-) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-    """A backward step for each pair of modes, weighted as if the next state were at its mean."""
-    modes, last = range(len(log_transition)), timeline.length - 1
-
-    def step(later: Mixture, now: Moment, following: Moment, here: Mixture) -> Any:
-        pairs, joint = [], []
-        for j in modes:
-            given = _given_next(move, j, following, here.beliefs, later.beliefs.mean[j])
-            carried = jax.vmap(sandwich, (0, None))(given.gain, later.beliefs.cov[j])
-            pairs.append(Gaussian(given.belief.mean, given.belief.cov + carried))
-            origins = _origins(given, here.log_probabilities + log_transition[:, j])
-            joint.append(jnp.maximum(origins + later.log_probabilities[j], LOG_ZERO))
-        logs = jnp.stack(joint)
-        beliefs = jax.vmap(lambda pair, weights: collapse(now.model, pair, weights), 1)(
-            stack(pairs), jnp.exp(weighted_points.normalized(logs))
-        )
-        smoothed = jax.tree.map(
-            lambda end, inner: jnp.where(now.step.index == last, end, inner),
-            plain(here),
-            Mixture(beliefs, weighted_points.log_sum(logs)),
-        )
-        total = collapse(now.model, smoothed.beliefs, jnp.exp(smoothed.log_probabilities))
-        return smoothed, (total.mean, total.cov)
-
-    def plain(mixture: Mixture) -> Mixture:
-        return mixture._replace(beliefs=mixture.beliefs._replace(factor=None, peaks=None))
-
-    return timeline.scan(step, plain(pick(filtered, -1)), filtered, reverse=True)[1]
 
 
 def sample(
