@@ -4,12 +4,14 @@ Along each column of the covariance's Cholesky factor, the two points give a slo
 curvature. The slopes are the map; the curvatures shift its value and add to its noise.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float
 
 from ...linalg import (
@@ -29,6 +31,9 @@ from ...linalg.products import invert_unit
 
 # Rounding error in a difference of two results, in units of epsilon times their terms' size.
 _ROUNDING = 4
+_TURN = 2 * math.pi
+# The operations with which a function can wrap an angle.
+_WRAPPING = {"atan2", "rem", "floor", "ceil", "round"}
 
 
 class Rule(NamedTuple):
@@ -72,8 +77,8 @@ def regress(
     tangent = lax.stop_gradient(_tangent(function, mean, center))
     tangent_slopes = matmul(directions, tangent.T)
     expected = lengths * tangent_slopes
-    ahead = _change(results[:n] - center[None, :], expected, wrap)
-    behind = _change(results[n:] - center[None, :], -expected, wrap)
+    both = jnp.concatenate([offsets, -offsets]), jnp.concatenate([expected, -expected])
+    ahead, behind = jnp.split(_changes(function, mean, center, results, *both, wrap), 2)
     rise, bend = (ahead - behind) / 2, (ahead + behind) / 2
 
     # Differences say nothing along a direction with too little variance, or none. Wherever they
@@ -98,9 +103,54 @@ def regress(
     return Linearization(center + shift, jacobian, noise + mirror(misfit))
 
 
-def _change(raw: Array, expected: Array, wrap: Callable[[Array], Array]) -> Array:
-    """A difference of angles is wrapped, unless the points really are over half a turn apart."""
+def _may_wrap(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive.name in _WRAPPING or any(map(_may_wrap, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _slopes_along(function: Callable[[Array], Any], points: Array, offsets: Array) -> Array | None:
+    def slope(x: Array, offset: Array) -> Array:
+        return jax.jvp(lambda x: function(x)[0], (x,), (offset,))[1]
+
+    try:
+        return jax.vmap(slope)(*lax.stop_gradient((points, offsets)))
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+
+
+def _changes(
+    function: Callable[[Array], Any],
+    mean: Float[Array, " n"],
+    center: Float[Array, " m"],
+    results: Float[Array, "2n m"],
+    offsets: Float[Array, "2n n"],
+    expected: Float[Array, "2n m"],
+    wrap: Callable[[Array], Array],
+) -> Float[Array, "2n m"]:
+    """Each result less the center's, with the whole turns that an angle made on the way.
+
+    The points may be over half a turn apart, and the function may wrap its result or not, so the
+    values alone cannot count the turns. The slopes can, where they hold along the way.
+    """
+    changes = raw = results - center[None, :]
+    fixed, expected = lax.stop_gradient((raw, expected))
+    if _may_wrap(jax.make_jaxpr(function)(mean)):
+        # A result within a turn that leaves its tangent by whole turns exactly is an angle,
+        # whether or not the model says so.
+        turns = _TURN * jnp.round((expected - fixed) / _TURN)
+        exact = jnp.abs(fixed + turns - expected) <= 64 * epsilon(raw) * jnp.abs(turns)
+        small = (jnp.abs(fixed) < _TURN) & (jnp.abs(turns) <= 16 * _TURN)
+        changes = raw + jnp.where(exact & small, turns, 0)
     wrapped = wrap(raw)
     if wrapped is raw:
-        return raw
-    return jnp.where(jnp.abs(raw - expected) < jnp.abs(wrapped - expected), raw, wrapped)
+        return changes
+    is_angle = wrap(jnp.full_like(raw, _TURN)) != _TURN
+    angles = jnp.where(jnp.abs(raw - expected) < jnp.abs(wrapped - expected), raw, wrapped)
+    if (arriving := _slopes_along(function, mean[None, :] + offsets, offsets)) is not None:
+        # Not so for a bearing from close by, whose slope at the center promises many turns.
+        holds = jnp.abs(arriving - expected) < math.pi
+        turns = _TURN * jnp.round(((expected + arriving) / 2 - fixed) / _TURN)
+        angles = jnp.where(holds, raw + jnp.where(holds, turns, 0), angles)
+    return jnp.where(is_angle, angles, changes)

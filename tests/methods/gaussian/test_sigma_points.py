@@ -178,3 +178,58 @@ def test_bad_settings_are_named():
         kf.filter(pendulum, np.zeros((3, 2)), kf.UKF(kappa=-2))
     with pytest.raises(ValueError, match="UKF cannot start from diffuse"):
         kf.filter(kf.LinearModel(F=1, Q=1, H=1, R=1, diffuse=True), [1.0], kf.UKF())
+
+
+def wrapping(x, step):
+    return x.at[2].set(jnp.arctan2(jnp.sin(x[2]), jnp.cos(x[2])))
+
+
+def wrapped_heading(x, step):
+    return (x[2] + np.pi) % (2 * np.pi) - np.pi
+
+
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize(("method", "dtype"), [(kf.UKF(), "f8"), (kf.CubatureKF(), "f4")])
+def test_functions_may_wrap_their_own_angles(method, dtype, declared):
+    angles = dict(state_angles=[2], observed_angles=[0]) if declared else {}
+    for mean, variance in [(0.0, np.pi**2 / 3), (0.5, 0.1), (2.9, 0.5), (-1.0, 12.0), (0.3, 90.0)]:
+        model = kf.Model(
+            f=wrapping, Q=0.0, h=wrapped_heading, R=0.01, m0=np.array([0, 0, mean, 0], dtype),
+            P0=np.diag([1, 1, variance, 1]).astype(dtype), **angles,
+        )  # fmt: skip
+        result = filtered(model, np.array([np.nan, 1.0], dtype), method)
+        gain = variance / (variance + 0.01)
+        assert_allclose(result.mean[1, 2], mean + gain * (1 - mean), rtol=1e-4)
+        assert_allclose(result.cov[1, 2, 2], 0.01 * gain, rtol=1e-2)
+
+
+def bent_heading(x, step):
+    angle = x[0] + 0.2 * jnp.sin(x[0]) + 0.1 * x[1] ** 2
+    return jnp.where(step.params, jnp.arctan2(jnp.sin(angle), jnp.cos(angle)), angle)
+
+
+def test_wrapping_a_nonlinear_angle_changes_nothing():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        given = dict(f=unmoved, Q=0.0, h=bent_heading, R=0.1, observed_angles=[0])
+        given |= dict(m0=rng.normal(size=2), P0=np.diag(rng.uniform(0.1, [20, 2])))
+        wraps, plain = (
+            filtered(kf.Model(**given, params=np.array(flag)), np.array([0.5]), kf.UKF())
+            for flag in (True, False)
+        )
+        assert_allclose(wraps.mean, plain.mean, atol=1e-9)
+        assert_allclose(wraps.cov, plain.cov, atol=1e-9)
+
+
+def unmoved(x, step):
+    return x
+
+
+def test_a_bearing_from_close_by_makes_no_turns():
+    """Its slope at the mean promises 22 turns, and the points lie a quarter of one away."""
+    model = kf.Model(
+        f=unmoved, Q=0.0, h=lambda x, step: jnp.arctan2(x[1], x[0]), R=0.1, m0=[0.01, 0.0],
+        P0=np.diag([0.0, 1.0]), observed_angles=[0],
+    )  # fmt: skip
+    result = filtered(model, np.array([0.5]), kf.CubatureKF())
+    assert_allclose(result.innovation_cov[0, 0, 0], np.arctan2(2**0.5, 0.01) ** 2 / 2 + 0.1)
