@@ -38,6 +38,9 @@ class Program(NamedTuple):
 STEPS = Place("steps", (), True)
 _OUTPUTS = ("mean", "cov", "log_likelihood", "innovation", "innovation_cov")
 
+# The parts of a state that only a diffuse start or a recent gap makes other than zero.
+_USUALLY_ZERO = re.compile(r"\.vague$|\.probe\.")
+
 
 class _Names:
     """Identifiers that resemble some text, and never repeat."""
@@ -145,7 +148,7 @@ def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
             starts.append((place, first))
             writes += [] if node == first else [(place, node)]
 
-    reads, vague = {int(trace.steps): STEPS}, {}
+    reads, resting = {int(trace.steps): STEPS}, {}
     for (path, olds), (_, firsts) in zip(
         _named(trace.state), _named(trace.start_state), strict=True
     ):
@@ -158,8 +161,8 @@ def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
                     writes.append((place, new[old]))
                     count += 1
                 reads[old] = stored[first, new[old]]
-                if path.endswith(".vague"):
-                    vague[old] = 0
+                if _USUALLY_ZERO.search(path):
+                    resting[old] = 0
         if count:
             fields.append(Variable(name, (count,), graph.nodes[olds.flat[0]].dtype, None))
 
@@ -174,7 +177,7 @@ def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
     start_reads = {node: place for place, node in _places("mean", trace.start_mean, False)}
     start = Routine(graph, start_reads, starts, None, [], {})
 
-    zeros = list(dict.fromkeys(reads[old] for old in vague))
+    zeros = list(dict.fromkeys(reads[old] for old in resting))
     usual, after_first = _usual(general, zeros, real)
     return Program(
         fields, arguments, trace.prior_mean, rows, start, general, usual, after_first, zeros
@@ -182,7 +185,7 @@ def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
 
 
 def _usual(general: Routine, zeros: list[Place], real: np.dtype) -> tuple[Routine | None, bool]:
-    """The step without gaps, past the first and past a diffuse start, if that saves arithmetic."""
+    """The step long after the first, a gap or a diffuse start, if that saves arithmetic."""
     graph, reads = general.graph, general.reads
     known: dict[int, Any] = {node: 0 for node, place in reads.items() if place in zeros}
     after_first = False

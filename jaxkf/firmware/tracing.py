@@ -18,6 +18,7 @@ from ..data.timeline import Moment, Rows, moment
 from ..errors import Status
 from ..inference.forward import check_width, step_fault
 from ..linalg import diagonal, status_if, with_infinities
+from ..methods.gain_tables.base import TableFilter
 from ..methods.protocol import Estimate, Method
 from ..models import AbstractModel
 from ..models.learnable import resolved
@@ -118,7 +119,9 @@ def trace(
                 f"it has {model.state_size} states and {width} observed components, and the limit "
                 f"is {MAX_SIZE} of each"
             )
-        return model, resolved(method, dtype).prepare(*first), model.prior()[0], width
+        method = resolved(method, dtype).prepare(*first)
+        method = method.frugal() if isinstance(method, TableFilter) else method
+        return model, method, model.prior()[0], width
 
     def start(model: AbstractModel, method: Method, mean: Any, row: Rows) -> Any:
         model = eqx.tree_at(lambda m: m.m0, model, mean, is_leaf=lambda node: node is None)

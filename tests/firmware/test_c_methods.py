@@ -134,6 +134,20 @@ def test_own_functions_with_inputs_times_and_angles(tmp_path):
     assert found["mean"][:, 1].min() < -2 < 2 < found["mean"][:, 1].max()
 
 
+def test_a_table_says_when_a_sensor_that_it_cannot_do_without_stops(tmp_path):
+    model = kf.LinearModel(
+        F=[[1, 1], [0, 1]], Q=np.diag([0, 0.1]), H=[[1, 0], [1, 0]], R=[[4, 1.9], [1.9, 1]],
+        m0=[0, 0], P0=1.0,
+    )  # fmt: skip
+    table, ys = kf.GainTable.steady_state(model), np.ones((100, 2))
+    ys[3, 0] = ys[70:, 1] = np.nan
+    kf.export_c(model, table, tmp_path)
+    status, expected = run(tmp_path, ys)["status"][:, 0], kf.filter(model, ys, table, throw=False)
+    assert np.flatnonzero(status)[0] == expected.failed_step > 70
+    assert status[-1] == expected.status == kf.Status.UNSTABLE
+    assert kf.cost(model, table).multiplications == 4
+
+
 def odometry(x, step):
     counts, stalled = step.u["counts"], step.u["stalled"]
     ticks = (counts[0] - counts[1]).astype(jnp.int16)

@@ -10,14 +10,21 @@ from jaxtyping import Array, Bool, Float, Int
 from ...errors import Status
 from ...linalg import matmul, status_if
 from ...models import AbstractModel, Step, learnable
-from ..fixed_gain import growth
+from ..fixed_gain import GapWatch, Probe, growth
 from ..protocol import Estimate, Method
 from .entries import Counts, Lookup
 
 
 class _Prepared(NamedTuple):
     lookup: Lookup
-    unstable: Bool[Array, ""] | None
+    # These two are known only of a linear, time-invariant model.
+    unstable: Bool[Array, ""] | None = None
+    watch: GapWatch | None = None
+
+
+class _State(NamedTuple):
+    mean: Float[Array, " n"]
+    probe: Probe | None
 
 
 class TableFilter(Method):
@@ -45,27 +52,39 @@ class TableFilter(Method):
             )
         lookup = self._lookup()
         rate = growth(model, step, lookup.final)
-        prepared = _Prepared(lookup, None if rate is None else rate > 0)
+        prepared = _Prepared(lookup)
+        if rate is not None:
+            prepared = _Prepared(lookup, rate > 0, GapWatch.of(model, step))
         return eqx.tree_at(lambda t: t._prepared, self, prepared, is_leaf=lambda x: x is None)
 
-    def init(self, model: AbstractModel, step: Step) -> Float[Array, " n"]:
-        return model.prior()[0]
+    def frugal(self) -> Self:
+        """A prepared table for firmware, which pays for watching gaps only if a sensor is vital."""
+        if self._prepared is None or self._prepared.watch is None:
+            return self
+        watch = self._prepared.watch.where_needed(self._prepared.lookup.final)
+        return eqx.tree_at(lambda t: t._prepared, self, self._prepared._replace(watch=watch))
 
-    def predict(self, model: AbstractModel, state: Array, step: Step) -> Float[Array, " n"]:
-        return model.move(state, step)
+    def init(self, model: AbstractModel, step: Step) -> _State:
+        mean = model.prior()[0]
+        return _State(mean, Probe.idle(mean) if self._prepared and self._prepared.watch else None)
+
+    def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
+        return state._replace(mean=model.move(state.mean, step))
 
     def update(
         self,
         model: AbstractModel,
-        state: Float[Array, " n"],
+        state: _State,
         y: Float[Array, " m"],
         seen: Bool[Array, " m"],
         step: Step,
-    ) -> tuple[Float[Array, " n"], Estimate]:
-        lookup, unstable = self._prepared or (self._lookup(), None)
-        innovation = model.wrap_observation(y - model.observe(state, step))
-        correction = matmul(self._gain(lookup, step.index), jnp.where(seen, innovation, 0))
-        mean, status = model.wrap_state(state + correction), None
-        if unstable is not None:
-            status = status_if((unstable & lookup.is_final(step.index), Status.UNSTABLE))
-        return mean, Estimate(mean, innovation=innovation, status=status)
+    ) -> tuple[_State, Estimate]:
+        lookup, unstable, watch = self._prepared or _Prepared(self._lookup())
+        innovation = model.wrap_observation(y - model.observe(state.mean, step))
+        gain, probe, status = self._gain(lookup, step.index), state.probe, None
+        mean = model.wrap_state(state.mean + matmul(gain, jnp.where(seen, innovation, 0)))
+        if unstable is not None and watch is not None and probe is not None:
+            probe = watch.advance(probe, gain, seen, step.index)
+            grows = (unstable & lookup.is_final(step.index)) | probe.diverges
+            status = status_if((grows, Status.UNSTABLE))
+        return _State(mean, probe), Estimate(mean, innovation=innovation, status=status)

@@ -36,7 +36,7 @@ class GainTable(TableFilter):
 
     It carries no covariance; `error_covariance` gives its true one on a linear model. A missing
     component corrects nothing, and the table moves on all the same. On a time-invariant linear
-    model, a last gain under which the error grows sets `Status.UNSTABLE`.
+    model, a last gain or a pattern of gaps under which the error grows sets `Status.UNSTABLE`.
 
     Args:
         gain: An (n, m) matrix, or a flat list if m is 1. An entry is a number, or its segments

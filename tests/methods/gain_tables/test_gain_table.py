@@ -190,3 +190,47 @@ def from_kalman(**options):
 def test_bad_arguments(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def true_error(model, gain, seen):
+    """The RMS error of the first state at each step, by the covariance's recursion."""
+    F, Q, H, R = (np.asarray(getattr(model, name)) for name in "FQHR")
+    cov, errors = np.eye(2), []
+    for row in seen:
+        used = gain * row
+        keep = np.eye(2) - used @ H
+        cov = keep @ (F @ cov @ F.T + Q) @ keep.T + used @ R @ used.T
+        errors.append(cov[0, 0] ** 0.5)
+    return np.array(errors)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_gaps_that_make_a_stable_gain_unstable_are_reported(dtype):
+    steps, rng = np.arange(400)[:, None], np.random.default_rng(0)
+    patterns = {
+        "the second stops": (steps < 20) | np.array([True, False]),
+        "the first stops": (steps < 20) | np.array([False, True]),
+        "a dropout": (np.abs(steps - 50) > 1) | np.array([True, False]),
+        "a long silence": (np.abs(steps - 200) > 150) | np.zeros(2, bool),
+        "in turns": steps % 2 == np.arange(2),
+        **{f"one in {k}": (steps % k == 0) | np.zeros(2, bool) for k in (2, 3, 20, 30)},
+        **{f"at random {k}": rng.random((400, 2)) < 0.9 for k in range(5)},
+    }
+    verdicts = {}
+    for correlation in (1.9, 0.0):
+        given = dict(F=[[1, 1], [0, 1]], Q=np.diag([0, 0.1]), H=[[1, 0], [1, 0]], m0=[0, 0])
+        given |= dict(R=[[4, correlation], [correlation, 1]], P0=1)
+        model = kf.LinearModel(**{name: np.array(value, dtype) for name, value in given.items()})
+        table = kf.GainTable.steady_state(model)
+        for name, seen in patterns.items():
+            result = kf.filter(model, np.where(seen, 1, np.nan).astype(dtype), table, throw=False)
+            errors = true_error(model, np.asarray(table.gains(1)[0], float), seen)
+            verdicts[correlation, name] = result.status == kf.Status.UNSTABLE
+            assert verdicts[correlation, name] == (errors[-1] > 1e4), (correlation, name)
+            if result.status:
+                # Not before the error is large, and within a dozen observations of that.
+                until = slice(result.failed_step + 1)
+                assert errors[until].max() > 100
+                assert np.sum(seen[until].any(1) & (errors[until] > 1000)) <= 12
+    assert verdicts[1.9, "the second stops"] and not verdicts[0.0, "the second stops"]
+    assert verdicts[0.0, "one in 20"] and not verdicts[0.0, "a long silence"]
