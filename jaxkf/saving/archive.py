@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..atomic_files import replacing
+from ..bounded_zip import BadArchive, BoundedZip
 
 VERSION = 1
 _MANIFEST = "jaxkf.json"
@@ -46,36 +47,30 @@ def write(path: str | os.PathLike[str], archive: Archive) -> None:
             zipped.writestr(zipfile.ZipInfo(f"{name}.npy"), content.getvalue())
 
 
-def _members(content: bytes) -> dict[str, bytes]:
-    """Every member in full, which is what makes zipfile verify its checksum."""
-    if not content.startswith(b"PK"):
-        raise LoadError("it is not a file that jaxkf saved" if content else "it is empty")
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as zipped:
-            return {name: zipped.read(name) for name in zipped.namelist()}
-    except Exception as error:  # Damage surfaces as a dozen kinds, from zipfile and its codecs.
-        raise LoadError(f"it is damaged or incomplete ({error})") from None
-
-
 def read(path: str | os.PathLike[str]) -> Archive:
     """The contents of a file, brought up to the present version."""
     with open(path, "rb") as file:
-        members = _members(file.read())
-    if _MANIFEST not in members:
+        if (start := file.read(2)) != b"PK":
+            raise LoadError("it is not a file that jaxkf saved" if start else "it is empty")
+        # A pipe cannot be read out of order.
+        source = file if file.seekable() else io.BytesIO(start + file.read())
+        try:
+            return _contents(BoundedZip(source))
+        except BadArchive as error:
+            raise LoadError(str(error)) from None
+
+
+def _contents(zipped: BoundedZip) -> Archive:
+    if _MANIFEST not in zipped.names:
         raise LoadError(f"it is not a file that jaxkf saved: it has no {_MANIFEST}")
-    manifest = json.loads(members[_MANIFEST])
+    manifest = json.loads(zipped.member(_MANIFEST))
     version, release = manifest["version"], manifest["release"]
     if version > VERSION:
         raise LoadError(
             f"it comes from a newer jaxkf, {release}, and has format version {version}; this one "
             f"reads up to version {VERSION}. Upgrade jaxkf"
         )
-    arrays = {
-        name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
-        for name, data in members.items()
-        if name.endswith(".npy")
-    }
-    archive = Archive(manifest["tree"], arrays, dict(manifest["notes"]), release)
+    archive = Archive(manifest["tree"], zipped.arrays(), dict(manifest["notes"]), release)
     for old in range(version, VERSION):
         archive = MIGRATIONS[old](archive)
     return archive

@@ -76,7 +76,7 @@ class Decoder:
     """Every value comes from the file. `like` gives code, and is checked for its structure."""
 
     def __init__(self, archive: Archive) -> None:
-        self.arrays, self.release = archive.arrays, archive.release
+        self.arrays, self.release = dict(archive.arrays), archive.release
 
     def value(self, node: Any, like: Any = ABSENT, path: str = "") -> Any:
         kind = node["kind"] if isinstance(node, dict) else None
@@ -109,7 +109,7 @@ class Decoder:
             case "array" | "numpy":
                 return self._array(node, path)
             case "key":
-                data = jnp.asarray(self.arrays[node["name"]])
+                data = jnp.asarray(self._take(node["name"]))
                 return jax.random.wrap_key_data(data, impl=node["generator"])
             case "float":
                 return float(node["value"])
@@ -124,9 +124,18 @@ class Decoder:
                 return self._object(node, ABSENT, path)
         raise self._newer(f"a value of the kind {node['kind']!r}")
 
+    def _take(self, name: str) -> np.ndarray:
+        """Each array serves once, or a small manifest could ask for any number of copies."""
+        if name not in self.arrays:
+            raise LoadError(f"it is damaged: the array {name!r} is missing, or is used twice")
+        return self.arrays.pop(name)
+
     def _array(self, node: dict[str, Any], path: str) -> Any:
-        array = self.arrays[node["name"]]
-        array = array.astype(jnp.dtype(node["dtype"])) if "dtype" in node else array
+        array = self._take(node["name"])
+        if "dtype" in node:
+            if not jnp.issubdtype(jnp.dtype(node["dtype"]), jnp.floating):
+                raise LoadError(f"it is damaged: {_where(path)} has the type {node['dtype']!r}")
+            array = array.astype(jnp.dtype(node["dtype"]))
         if node["kind"] == "numpy":
             return array[()] if node.get("scalar") else array
         with np.errstate(over="ignore", under="ignore"):

@@ -65,7 +65,8 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
             For a fit, give its model, its method or the pair `(model, method)`.
 
     Raises:
-        LoadError: The file is damaged, comes from a newer release, or does not match `like`.
+        LoadError: The file is damaged, comes from a newer release, does not match `like`, or
+            would unpack to more than 16 MiB plus four times its size.
     """
     _check_path(path)
     with loading(path):

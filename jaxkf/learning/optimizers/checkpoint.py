@@ -5,7 +5,6 @@ import os
 import tempfile
 import time
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from ...bounded_zip import BoundedZip
 
 INTERVAL = 10.0  # seconds between writes
 _FORMAT = "jaxkf checkpoint 1"
@@ -64,11 +65,11 @@ class Checkpoint:
     def _read(self) -> None:
         cure = "It is left as it is: give another path, or delete it to start afresh"
         try:
-            with open(self.path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                arrays = {name: archive[name] for name in archive.files}
+            with open(self.path, "rb") as file:
+                arrays = BoundedZip(file).arrays()
             found = {name: a if a.ndim else a.item() for name, a in arrays.items()}
             header = {name: found.pop(name) for name in self.header}
-        except (OSError, ValueError, KeyError, EOFError, AttributeError, zipfile.BadZipFile):
+        except (OSError, ValueError, KeyError, EOFError, AttributeError):
             header = {}
         if header.get("format") != _FORMAT:
             raise ValueError(f"{self.path} is damaged, or is not a checkpoint. {cure}")
