@@ -1,5 +1,6 @@
 """The names of a result's rows and columns, taken from pandas objects and from the model."""
 
+import contextlib
 import dataclasses
 import sys
 import warnings
@@ -45,12 +46,28 @@ def column_names(ys: Any) -> tuple[str, ...] | None:
     return None if names == [None] else tuple(map(str, names))
 
 
+def _later_periods(index: Any, steps: int) -> Any:
+    """Periods go on by their spacing, which may be many of their units, as weeks are of days."""
+    import pandas as pd
+
+    gaps = np.diff(index.asi8)
+    if len(set(gaps)) > 1:
+        # Months and working days are evenly spaced on the calendar only.
+        with contextlib.suppress(pd.errors.OutOfBoundsDatetime):
+            if (dates := continued(index.to_timestamp(), steps)) is not None:
+                return dates.to_period(index.freq)
+    # Where rows are missing, the others still lie on a grid.
+    spacing = np.gcd.reduce(gaps) * (-1 if (gaps < 0).all() else 1) or index.freq.n
+    ordinals = index.asi8[-1] + spacing * np.arange(1, steps + 1)
+    return pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name)
+
+
 def continued(index: Any, steps: int) -> Any:
     """The `steps` labels after those of an evenly spaced index; None for any other."""
     import pandas as pd
 
     if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1], periods=steps + 1, name=index.name)[1:]
+        return None if index.hasnans else _later_periods(index, steps)
     if isinstance(index, pd.DatetimeIndex):
         if (frequency := index.freq or pd.DatetimeIndex(index, freq="infer").freq) is None:
             return None
@@ -74,7 +91,8 @@ def with_future(times: Any, ys: Any, steps: int) -> Any:
 
 
 def _warn_of_uneven(index: Any) -> None:
-    gaps = np.diff(index.asi8) if index.dtype.kind in "Mm" else np.empty(0)
+    is_time = index.dtype.kind in "Mm" or str(index.dtype).startswith("period")
+    gaps = np.diff(index.asi8) if is_time else np.empty(0)
     if len(gaps) and gaps.max() > 1.5 * gaps.min():
         message = (
             "the dates in the index of `ys` are uneven, but each row is taken as one step: pass "

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import jaxkf as kf
+from jaxkf.data.labels import continued
 
 MODEL = kf.problems.level(level_noise=1e-6, R=1.0)
 MONTHS = pd.date_range("2024-01-01", periods=5, freq="MS", name="month")
@@ -64,3 +65,28 @@ def test_uneven_dates_are_not_ignored_in_silence():
     uneven = SERIES.set_axis(MONTHS.delete(1).append(MONTHS.shift(5)[:1]))
     with pytest.warns(UserWarning, match="pass times=ys.index"):
         kf.forecast(MODEL, uneven, steps=2)
+
+
+@pytest.mark.parametrize(
+    ("spacing", "unit"),
+    [
+        ("7D", "D"),
+        ("MS", "D"),
+        ("B", "D"),
+        ("3MS", "M"),
+        ("MS", "M"),
+        ("15min", "min"),
+        ("2D", "2D"),
+    ],
+)
+def test_periods_are_continued_by_their_spacing(spacing, unit):
+    periods = pd.date_range("2024-01-03", periods=8, freq=spacing, name="when").to_period(unit)
+    pd.testing.assert_index_equal(continued(periods[:5], 3), periods[5:])
+
+
+def test_periods_with_a_row_missing_stay_on_their_grid():
+    weeks = pd.date_range("2024-01-03", periods=9, freq="7D").to_period("D")
+    ys = pd.Series(1.0, weeks[[0, 1, 3, 4, 5]])
+    with pytest.warns(UserWarning, match="uneven"):
+        pd.testing.assert_index_equal(kf.forecast(MODEL, ys, steps=3).to_frame().index, weeks[6:])
+    assert list(continued(weeks[:1], 1)) == [weeks[0] + 1]
