@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ ROUND = 300  # iterations of one schedule
 _RATE = 0.1  # raw values are free of units, so one rate serves them all
 _CHECKS = 15  # how often in a round the held-out loss is taken, at least
 _HELD_OUT = 4  # batches
+_HOVER = 10  # how far above its best a settled descent may end, in gains not worth a round
 
 
 @functools.lru_cache(maxsize=16)
@@ -28,25 +30,28 @@ def _adam(iterations: int) -> Any:
     return optax.adam(rate if warmup else _RATE, b2=0.95, eps=1e-12)
 
 
+def _step(optimizer: Any, point: Any, loss: Any, gradient: Any, state: Any, function: Any) -> Any:
+    """An update, with the extra arguments that it takes. Its class does not tell which."""
+    extras = {"value": loss, "grad": gradient, "value_fn": function}
+    taken = inspect.signature(optimizer.update).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+        extras = {name: extra for name, extra in extras.items() if name in list(taken)[3:]}
+    return optimizer.update(gradient, state, point, **extras)
+
+
 @eqx.filter_jit
 def _update(optimizer: Any, point: Any, loss: Any, gradient: Any, state: Any, *problem: Any) -> Any:
-    import optax
-
-    extras = {"value": loss, "grad": gradient, "value_fn": lambda x: loss_at(x, *problem)}
-    return optax.with_extra_args_support(optimizer).update(gradient, state, point, **extras)
+    return _step(optimizer, point, loss, gradient, state, lambda x: loss_at(x, *problem))
 
 
 def signature(optimizer: Any, start: np.ndarray) -> Any:
     """What tells optimisers apart: their state, and their first steps on a parabola."""
-    import optax
-
     point = np.ones_like(start)
     first = state = optimizer.init(point)
     sizes = []
     for count in range(1, 4):
-        extras = {"value": np.sum(point**2), "grad": 2 * point, "value_fn": lambda x: (x**2).sum()}
-        update = optax.with_extra_args_support(optimizer).update
-        step, state = update(2 * point, state, point, **extras)
+        loss = np.sum(point**2)
+        step, state = _step(optimizer, point, loss, 2 * point, state, lambda x: (x**2).sum())
         # Rounded, since another machine may resume the run.
         sizes.append(f"{float(np.abs(step).sum()):.3e}")
         point = point + np.asarray(step) + count
@@ -59,6 +64,20 @@ def split_key(key: Any) -> tuple[Any, list[Any]]:
         return None, [None]
     training, *held_out = jax.random.split(key, 1 + _HELD_OUT)
     return training, held_out
+
+
+def _size(problem: Problem, loss: float) -> float:
+    return problem.observations or problem.unit(loss)
+
+
+def rise(problem: Problem, best: float, latest: float) -> str | None:
+    """What went wrong, if a descent has ended well above its best loss."""
+    if latest - best <= _HOVER * problem.settled * _size(problem, best):
+        return None
+    return (
+        f"the loss rose from its best, {best:.6g}, to {latest:.6g}; the learning rate may be too "
+        "high, or the gradient too noisy to follow, as it is through a chaotic model"
+    )
 
 
 @dataclasses.dataclass
@@ -99,10 +118,10 @@ class _Descent:
         self.record.checkpoint(point, loss, solver)
 
     def size(self, loss: float) -> float:
-        return self.problem.observations or self.problem.unit(loss)
+        return _size(self.problem, loss)
 
-    def run(self, optimizer: Any, length: int) -> np.ndarray:
-        """One round from the best point, or the rest of one; returns where it stood halfway."""
+    def run(self, optimizer: Any, length: int) -> _Round:
+        """One round from the best point, or the rest of one."""
         problem, record, saved = self.problem, self.record, self.record.solver
         now = _Round(length, record.best, record.best, record.best, self.size(record.best_loss))
         if saved:
@@ -122,7 +141,7 @@ class _Descent:
                 arrays = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
                 self.check(now.point, self.judge(now.point), **vars(now), **arrays)
         record.solver = {}
-        return now.halfway
+        return now
 
     def step(self, now: _Round, optimizer: Any, state: Any, normalize: bool) -> Any:
         problem, record, key = self.problem, self.record, self.training_key
@@ -145,12 +164,13 @@ class _Descent:
         return new_state
 
     def has_settled(self, halfway: np.ndarray) -> bool:
-        """Whether nothing is gained by going on as of late, nor by going straight downhill."""
+        """Whether nothing is gained by going on as of late, nor along the gradient."""
         best, loss = self.record.best, self.record.best_loss
         self.problem.refresh(best, self.held_out)
         gradient = np.mean([self.problem.evaluate(best, key)[1] for key in self.held_out], 0)
         downhill = -gradient / (np.abs(gradient).max() or 1)
-        steps = [best - halfway, *(length * downhill for length in (0.01, 0.1, 1))]
+        # A noisy or biased gradient may point the wrong way.
+        steps = [best - halfway, *(size * downhill for size in (0.01, 0.1, 1, -0.01, -0.1, -1))]
         gain = loss - min(self.judge(best + step) for step in steps)
         return bool(loss < np.inf and gain <= self.problem.settled * self.size(loss))
 
@@ -158,6 +178,10 @@ class _Descent:
 def minimize(problem: Problem, record: Record, optimizer: Any, key: Any, length: int) -> None:
     """Run rounds of `length` iterations until one ends settled. `key` is None for a fixed loss."""
     descent = _Descent(problem, record, key)
+    at_limit = record.message
     while record.remaining > 0 or record.solver:
-        if descent.has_settled(descent.run(optimizer, min(length, record.remaining))):
+        ended = descent.run(optimizer, min(length, record.remaining))
+        risen = rise(problem, record.best_loss, descent.judge(ended.point))
+        if risen is None and descent.has_settled(ended.halfway):
             return record.finish(True, "the loss stopped falling")
+        record.message = risen or at_limit

@@ -44,13 +44,14 @@ def _starts(problem: Problem, count: int, seed: Any, keys: list[Any]) -> Iterato
         yield next((p for p in points if problem.judge(p, keys) < np.inf), problem.start)
 
 
-def _solve(solver: Callable[[Record], None], record: Record) -> None:
+def _solve(solver: Callable[[Record], None], problem: Problem, record: Record) -> None:
     with record:
         try:
             solver(record)
             record.judge(record.best, record.best_loss)
-        except EarlyStop:
-            record.finish(True, "the validation loss stopped falling")
+        except EarlyStop as stop:
+            risen = descent.rise(problem, record.best_loss, *stop.args)
+            record.finish(risen is None, risen or "the validation loss stopped falling")
     if record.keep is not None:
         record.keep(record.state())
 
@@ -118,7 +119,7 @@ def optimize(
                     record.restore(file.states[index])
             records.append(record)
             if not record.finished:
-                _solve(solver, record)
+                _solve(solver, problem, record)
     except KeyboardInterrupt:
         interrupted = True
         if not any(record.choice.score < np.inf for record in records):

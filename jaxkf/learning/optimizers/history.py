@@ -11,7 +11,10 @@ INTERRUPTED = "it was interrupted"
 
 
 class EarlyStop(Exception):
-    """Leaves the optimiser once the validation loss has stopped falling."""
+    """Leaves the optimiser once the validation loss has stopped falling.
+
+    Its argument is the training loss at that time.
+    """
 
 
 class Choice(NamedTuple):
@@ -104,7 +107,7 @@ class Record:
         if self._chosen.score < np.inf:
             since = len(self.history) - 1 - min(self._scores, key=self._scores.__getitem__)
             if since >= self.patience:
-                raise EarlyStop
+                raise EarlyStop(loss)
 
     def finish(self, converged: bool, message: str) -> None:
         self.converged, self.message, self.finished = converged, message, True
