@@ -3,7 +3,8 @@
 Drawing each path's predecessor from all N particles would cost N² a step. The particle's own
 parent is already such a draw, so a few Metropolis steps from it, which keep its distribution,
 are enough to separate paths that share ancestors. Where the process noise is singular no other
-particle can have led to the path, and it stays with its parent.
+particle can have led to the path, and it stays with its parent. The paths then descend from ever
+fewer particles, whose spread says nothing, and the moments come from a linear backward step.
 """
 
 from collections.abc import Callable
@@ -15,13 +16,16 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...data.timeline import Moment
-from ...linalg import epsilon, ldl, matmul, reciprocal
+from ...linalg import Gaussian, Linearization, epsilon, ldl, matmul, rarely, reciprocal, sandwich
 from ...linalg.products import invert_unit
 from .. import weighted_points
 from ..protocol import History
+from ..rts_smoother import given_next
 from . import resampling
 
 _METROPOLIS_STEPS = 8
+# Paths through this many distinct particles, or a tenth of all, give the moments by themselves.
+_ENOUGH = 100
 
 
 def _transition(following: Moment, x: Array, later: Array) -> tuple[Array, Array]:
@@ -37,7 +41,7 @@ def _transition(following: Moment, x: Array, later: Array) -> tuple[Array, Array
 
 
 def _paths(history: History, key: PRNGKeyArray, count: int, report: Callable[..., Any]) -> Any:
-    """`report(model, points)` at each step, of `count` paths."""
+    """`report(model, particles, chosen)` at each step, where `count` paths go through `chosen`."""
     last = history.timeline.length - 1
 
     def step(carry: Any, now: Moment, following: Moment, particles: Any) -> Any:
@@ -62,25 +66,59 @@ def _paths(history: History, key: PRNGKeyArray, count: int, report: Callable[...
         start = parents, lax.stop_gradient(judge(points[parents], later)[0])
         chosen = lax.scan(metropolis, start, keys)[0][0]
         carry = points[chosen], particles.parents[chosen]
-        return carry, report(now.model, particles.points[chosen])
+        return carry, report(now.model, particles, chosen)
 
     after = history.after
     start = lax.stop_gradient(after.points[-1, :count]), after.parents[-1, :count]
     return history.timeline.scan(step, start, after, reverse=True)[1]
 
 
-def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-    """The moments of as many paths as there are particles."""
-    count, key = history.after.points.shape[1], history.timeline.key
-    assert key is not None
+def _looked_back(following: Moment, particles: Any, later: Gaussian) -> Gaussian:
+    """Rauch, Tung and Striebel's step, with the move made linear by regression on the particles."""
+    (model, step), weights = following, jnp.exp(weighted_points.normalized(particles.log_weights))
+    moves = jax.vmap(lambda x: model.linearize_move(x, step))(particles.points)
+    here, there = (
+        weighted_points.of_states(model, points, weights)
+        for points in (particles.points, moves.value)
+    )
+    cross = matmul(there.deviations.T * weights[None, :], here.deviations)
+    slope = matmul(cross, ldl(here.cov).inverse())
+    misses = there.deviations - matmul(here.deviations, slope.T)
+    noise = matmul(misses.T * weights[None, :], misses)
+    noise += jnp.sum(weights[:, None, None] * moves.noise, 0)
+    given = given_next(Gaussian(here.mean, here.cov), Linearization(there.mean, slope, noise))
+    mean = here.mean + matmul(given.gain, model.wrap_state(later.mean - there.mean))
+    return Gaussian(mean, given.belief.cov + sandwich(given.gain, later.cov))
 
-    def moments(model: Any, points: Array) -> tuple[Array, Array]:
-        summary = weighted_points.of_states(model, points, jnp.full(count, 1 / count, points.dtype))
-        return summary.mean, summary.cov
+
+def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+    """The moments of as many paths as there are particles, while enough of them are distinct."""
+    timeline, count = history.timeline, history.after.points.shape[1]
+    assert timeline.key is not None
+
+    def moments(model: Any, particles: Any, chosen: Array) -> tuple[Gaussian, Array]:
+        shares = jnp.full(count, 1 / count, particles.points.dtype)
+        summary = weighted_points.of_states(model, particles.points[chosen], shares)
+        distinct = 1 / jnp.sum(jnp.zeros_like(shares).at[chosen].add(shares) ** 2)
+        trust = jnp.clip(2 * distinct / min(_ENOUGH, count / 10) - 1, 0, 1)
+        return Gaussian(summary.mean, summary.cov), trust
+
+    def step(later: Gaussian, now: Moment, following: Moment, row: Any) -> Any:
+        particles, (paths, trust) = row
+
+        def blended() -> Gaussian:
+            linear = _looked_back(following, particles, later)
+            mean = linear.mean + trust * now.model.wrap_state(paths.mean - linear.mean)
+            return Gaussian(mean, linear.cov + trust * (paths.cov - linear.cov))
+
+        found = rarely((trust < 1) & (now.step.index < timeline.length - 1), blended, paths)
+        return found, (found.mean, found.cov)
 
     # The filter folded in only the indices of steps.
-    return _paths(history, jax.random.fold_in(key, history.timeline.length), count, moments)
+    rows = _paths(history, jax.random.fold_in(timeline.key, timeline.length), count, moments)
+    last = jax.tree.map(lambda column: column[-1], rows[0])
+    return timeline.scan(step, last, (history.after, rows), reverse=True)[1]
 
 
 def sample(history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
-    return _paths(history, key, 1, lambda _, points: points[0])
+    return _paths(history, key, 1, lambda _, particles, chosen: particles.points[chosen[0]])

@@ -117,7 +117,9 @@ def test_each_mode_has_its_own_params_and_stacks():
     assert_allclose(result.extras["mode_means"][..., 0], [[0, 0], [1, -2], [2, -4]])
     assert_allclose(result.extras["mode_covs"][:, 1, 0, 0], [0, 1, 3])
     for steps in (2, 4):
-        with pytest.raises(ValueError, match=f"`Q` in IMM is a stack.* each of the {steps} steps"):
+        with pytest.raises(
+            ValueError, match=f"`Q` in IMM is a flat list.* each of the {steps} steps"
+        ):
             kf.filter(model, np.zeros(steps), kf.IMM([{}, other], 1.0))
     tracker = kf.Tracker(model, kf.IMM([{}, other], 1.0)).step(0.0).step(0.0).step(0.0)
     with pytest.raises(ValueError, match="`Q` is a stack of 3 rows, and all are used"):
@@ -144,3 +146,39 @@ def test_each_mode_has_its_own_params_and_stacks():
 def test_bad_settings_are_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         kf.filter(MODEL, YS, kf.IMM(**dict(modes=[{}, WILD]) | arguments))
+
+
+def test_smoothing_equal_modes_at_the_edges():
+    """Exact sensors, certain starts, wide priors, and no noise in states that grow and decay."""
+    ys = np.where(np.arange(8)[:, None] == 3, np.nan, YS)
+    for changes in (
+        dict(R=np.zeros((1, 1))),
+        dict(R=np.zeros((1, 1)), Q=np.diag([0.0, 1.0])),
+        dict(P0=np.zeros((2, 2)), Q=np.diag([0.0, 1.0])),
+        dict(P0=1e6 * np.eye(2)),
+        dict(F=np.array([[1.5, 1.0], [0.1, 0.3]]), Q=np.zeros((2, 2))),
+    ):
+        given = SHARED | CALM | changes
+        same = imm({name: given[name] for name in "QR"})
+        result = smoothed(kf.LinearModel(**given, predict_first=True), ys, same)
+        exact = brute_force(given, ys, None, True)
+        assert_allclose(result.mean, exact.mean, atol=1e-5)
+        assert_allclose(result.cov, exact.cov, atol=1e-5)
+
+
+def test_the_smoother_leaves_out_what_a_robust_filter_rejected():
+    ys, method = YS / 10, imm(method=kf.Robust(gate=0.999))
+    wild, absent = (
+        smoothed(MODEL, np.where(np.arange(8)[:, None] == 4, value, ys), method)
+        for value in (1e3, np.nan)
+    )
+    assert_allclose(wild.mean, absent.mean, atol=0.05)
+
+
+def test_the_smoothers_gradient():
+    def total(variance):
+        result = kf.smooth(MODEL.replace(Q=variance * np.diag([0.0, 1.0])), YS, imm())
+        return result.mean[2].sum() + result.cov[3].sum()
+
+    both = jax.jit(lambda variance: jax.jvp(total, (variance,), (1.0,)), **QUICKLY)
+    assert_allclose(both(0.02)[1], (both(0.020001)[0] - both(0.019999)[0]) / 2e-6, rtol=1e-5)
