@@ -131,13 +131,12 @@ def check_observations(name: str, array: np.ndarray) -> None:
         )
 
 
-def check_stacks(model: AbstractModel, length: int, where: str = "") -> None:
+def check_stacks(model: AbstractModel, length: int, where: str = "", ys: Any = None) -> None:
+    # Where `h` is a function, only the observations tell how many components there are.
+    sizes = ({} if ys is None else {"m": ys.shape[-1]}) | dict(model.sizes)
+    slots = {slot.name: slot for slot in model.slots}
     for name, stack in model.stacks().items():
-        if stack.shape[0] != length:
-            raise ValueError(
-                f"`{name}`{where} is a stack, so it needs a row for each of the {length} steps; it "
-                f"has shape {stack.shape}"
-            )
+        slots[name].check_rows(stack, sizes, length, where)
 
 
 def _series(
@@ -152,7 +151,7 @@ def _series(
     quiet: bool,
 ) -> Series:
     for model in models:
-        check_stacks(model, length)
+        check_stacks(model, length, ys=ys)
     flags: list[bool] = []
 
     def column(name: str, value: Any) -> Any:

@@ -126,9 +126,10 @@ def check_key(key: Any, needed_by: str) -> jax.Array:
     return key
 
 
-def check_function(name: str, function: Any) -> Any:
-    """Refuse anything that cannot be called as `function(x, step)`."""
-    expected = f"`{name}` must be a function of (x, step)"
+def check_function(name: str, function: Any, arguments: tuple[str, ...] = ("x", "step")) -> Any:
+    """Refuse anything that cannot be called with these arguments."""
+    listed = f"({', '.join(arguments)})" if len(arguments) > 1 else f"`{arguments[0]}` alone"
+    expected = f"`{name}` must be a function of {listed}"
     if not callable(function):
         raise TypeError(f"{expected}, got {type(function).__name__}")
     try:
@@ -136,7 +137,7 @@ def check_function(name: str, function: Any) -> Any:
     except (TypeError, ValueError):
         return function
     try:
-        signature.bind(None, None)
+        signature.bind(*arguments)
     except TypeError:
         raise TypeError(f"{expected}, but it takes {signature}") from None
     return function

@@ -1,6 +1,7 @@
 """Marks for the values that `fit` and `tune` may move."""
 
 import abc
+import sys
 from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
@@ -56,6 +57,8 @@ class Learnable(eqx.Module):
         return float(self.value)
 
     def __repr__(self) -> str:
+        if not eqx.is_array(self.raw):  # Flax prints a module with stand-ins for its arrays
+            return eqx.tree_pformat(self)
         shown = self.value if is_traced(self) else np.array2string(np.asarray(self), separator=", ")
         return f"learn.{type(self).__name__.lower()}({shown})"
 
@@ -145,8 +148,26 @@ def is_learnable(node: Any) -> bool:
     return isinstance(node, Learnable)
 
 
+def _is_container(x: Any) -> bool:
+    """Whether `x` is a pytree other than the lists and tuples that spell an array."""
+    if x is None or is_learnable(x) or isinstance(x, list | tuple):
+        return False
+    return not jax.tree_util.all_leaves([x])
+
+
+def _is_flax_state(node: Any) -> bool:
+    """Whether it is a variable of Flax NNX that is not trained, such as a running mean."""
+    nnx = sys.modules.get("flax.nnx")
+    return nnx is not None and isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param)
+
+
 def _start(name: str, value: Any) -> Array:
     value = values(value)
+    if callable(value) or _is_container(value):
+        raise TypeError(
+            f"`{name}` must be a number or an array, got a {type(value).__name__}. Only learn.free "
+            "marks a whole module, which must be a pytree, as Equinox's and Flax NNX's are"
+        )
     return jnp.asarray(finite_numbers(name, value), float_dtype(value))
 
 
@@ -159,12 +180,13 @@ def free(x: Any, *, scale: Any = None) -> Any:
     """Mark a value that may take any sign.
 
     Args:
-        x: The starting value. Given an Equinox module or a dict, every float array in it is marked,
-            and every Python number in a dict.
+        x: The starting value. Given a dict, an Equinox module or another pytree, every float array
+            in it is marked, and every Python number in a dict. Of a Flax NNX module only the
+            `Param`s are.
         scale: The size of a notable change, in which optimisers take their steps. By default
             about the root mean square of `x`, or 1 if that is zero.
     """
-    if isinstance(x, eqx.Module | dict) and not is_learnable(x):
+    if _is_container(x):
 
         def mark(leaf: Any) -> Any:
             wanted = eqx.is_inexact_array(leaf) or (
@@ -172,7 +194,9 @@ def free(x: Any, *, scale: Any = None) -> Any:
             )
             return free(leaf, scale=scale) if wanted else leaf
 
-        return jax.tree.map(mark, x, is_leaf=is_learnable)
+        return jax.tree.map(
+            mark, x, is_leaf=lambda node: is_learnable(node) or _is_flax_state(node)
+        )
     start = _start("x", x)
     if scale is None:
         size = jnp.sqrt(jnp.mean(start**2))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..linalg import diagonal_matrix, symmetrize
-from .checks import check_covariance, finite_numbers
+from .checks import check_covariance, check_function, finite_numbers
 from .learnable import MARK_IN_PARAMS, is_learnable, marks, values
 
 _MEANINGS = {"n": "state", "m": "observed component", "k": "input"}
@@ -21,11 +21,14 @@ class Slot(NamedTuple):
     axes: str
     is_covariance: bool = False
     may_vary: bool = True
+    arguments: tuple[str, ...] | None = ("step",)  # of a function; None if the model checks them
 
     def checked(self, value: Any) -> Any:
         """A function, a mark or None as it is; anything else as an array of finite numbers."""
         if callable(value) and not self.may_vary:
             raise TypeError(f"`{self.name}` must be an array, got the function {value!r}")
+        if callable(value) and self.arguments:
+            check_function(self.name, value, self.arguments)
         if value is None or callable(value) or is_learnable(value):
             return value
         if isinstance(value, list | tuple) and marks(value):
@@ -49,6 +52,38 @@ class Slot(NamedTuple):
             return sizes.get(self.axes) == 1 and shape != (1,)
         return shape != (1,) and self._as_row_or_column(shape[0], sizes) is None
 
+    def check_rows(self, value: Any, sizes: Mapping[str, int], steps: int, where: str) -> None:
+        """Refuse a stack that does not suit the series, and name what else it may have meant."""
+        count, name = value.shape[0], f"`{self.name}`{where}"
+        self._refuse_ambiguous(value.shape, sizes)
+        if count == steps:
+            return
+        if len(value.shape) > 1:
+            raise ValueError(
+                f"{name} is a stack, so it needs a row for each of the {steps} steps; it has shape "
+                f"{value.shape}"
+            )
+        if len(self.axes) == 1:
+            cure = f"As one vector, it needs an entry for each {_MEANINGS[self.axes]}"
+        elif len(set(self.axes)) == 1:
+            cure = f"For a diagonal, give jnp.diag({self.name})"
+        else:
+            cure = f"For one row or column, give a matrix of shape (1, {count}) or ({count}, 1)"
+        if "n" in self.axes and sizes["n"] == 1:
+            cure += f". The model was taken to have one state: for {count}, give `m0` as a vector"
+        raise ValueError(
+            f"{name} is a flat list of {count} numbers, where one was expected for each of the "
+            f"{steps} steps. {cure}"
+        )
+
+    def _refuse_ambiguous(self, shape: tuple[int, ...], sizes: Mapping[str, int | None]) -> None:
+        if len(shape) == 1 and len(self.axes) == 2 and shape[0] == sizes.get(self.axes[0]):
+            raise ValueError(
+                f"`{self.name}` is a flat list of {shape[0]} numbers, which could be a diagonal or "
+                "a number for each step: give a matrix (jnp.diag, learn.diagonal) or a stack of "
+                "matrices"
+            )
+
     def _as_row_or_column(self, length: int, sizes: Mapping[str, int | None]) -> Any:
         wanted = tuple(sizes.get(axis) for axis in self.axes)
         fits = [(1, length), (length, 1)]
@@ -60,12 +95,7 @@ class Slot(NamedTuple):
             return
         shape = value.shape
         if self.is_stack(shape, sizes):
-            if len(shape) == 1 and len(self.axes) == 2 and shape[0] == sizes.get(self.axes[0]):
-                raise ValueError(
-                    f"`{self.name}` is a flat list of {shape[0]} numbers, which could be a "
-                    "diagonal or a number for each step: give a matrix (jnp.diag, "
-                    "learn.diagonal) or a stack of matrices"
-                )
+            self._refuse_ambiguous(shape, sizes)
             shape = shape[1:]
         self._matched(shape, sizes, f"got shape {value.shape}")
         if self.is_covariance:

@@ -58,7 +58,10 @@ def nonlinear(**changes):
         (lambda: kf.filter(MODEL, YS, times=[0, 1, 2, np.nan]), r"times\[3\] is nan"),
         (lambda: kf.filter(MODEL.replace(B=[0, 1]), YS), "has `B`, so it needs `inputs`"),
         (lambda: kf.filter(MODEL.replace(B=[0, 1]), YS, inputs=np.ones((4, 2))), "`inputs` must"),
-        (lambda: kf.filter(MODEL.replace(R=[1, 2, 3]), YS), "`R` is a stack.* 4 steps"),
+        (
+            lambda: kf.filter(MODEL.replace(R=[1, 2, 3]), YS),
+            "`R` is a flat list.* 4 steps.*jnp.diag",
+        ),
         (lambda: kf.filter(MODEL.replace(Q=lambda s: jnp.eye(3)), YS), r"returned shape \(3, 3\)"),
         (lambda: kf.filter(nonlinear(f=lambda x, s: x[:1]), YS), r"`f` must return shape \(2,\)"),
         (lambda: nonlinear(f=lambda x: x), r"`f` must be a function of \(x, step\)"),

@@ -72,3 +72,30 @@ def test_a_mark_is_not_lost_in_a_list_in_arithmetic_or_as_an_integer():
         with pytest.raises(TypeError, match="put the mark in `params`"):
             kf.LinearModel(F=1.0, H=1.0, Q=build(), R=1.0, m0=0.0, P0=1.0)
     assert len(learn.raws(learn.free({"bias": 0, "gain": 1.5}))) == 2
+
+
+def test_a_flax_module_is_marked_trained_and_saved(tmp_path):
+    nnx = pytest.importorskip("flax.nnx")
+
+    class Sensor(nnx.Module):
+        def __init__(self):
+            self.line = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+            self.shift = nnx.BatchStat(jax.numpy.ones(1))
+
+        def __call__(self, x, step):
+            return self.line(x) + self.shift[...]
+
+    def build():
+        h = learn.free(Sensor())
+        return kf.Model(f=ramp, Q=0.0, h=h, R=1.0, m0=0.0, P0=0.0)
+
+    fitted = kf.fit(build(), 3 * np.arange(5.0) + 7)
+    assert len(fitted.parameters) == 2
+    assert "Sensor" in repr(fitted.model.h)
+    kf.save(tmp_path / "model.npz", fitted.model)
+    line = learn.values(kf.load(tmp_path / "model.npz", like=build()).h).line
+    assert_allclose([line.kernel[0, 0], line.bias[0]], [3, 6], atol=1e-3)
+
+
+def ramp(x, step):
+    return x + 1

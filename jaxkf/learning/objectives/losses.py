@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ...inference.results import Filtered
 from ...models import AbstractModel
+from ...models.checks import check_function
 
 ON_SQUARES = ("mse", "relative_mse")
 NAMES = ("nll", *ON_SQUARES)
@@ -28,7 +29,9 @@ class Loss(eqx.Module):
     reference: Float[Array, "#T n"] | None = None
 
     def __check_init__(self) -> None:
-        if not callable(self.kind) and not (isinstance(self.kind, str) and self.kind in NAMES):
+        if callable(self.kind):
+            check_function("loss", self.kind, ("estimates", "states"))
+        elif not (isinstance(self.kind, str) and self.kind in NAMES):
             raise ValueError(
                 f"`loss` must be one of {', '.join(map(repr, NAMES))} or a function of "
                 f"(estimates, states); got {self.kind!r}"

@@ -1,6 +1,5 @@
 """The bootstrap particle filter."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from ...errors import Status
 from ...linalg import rarely, status_if
 from ...linalg.moments import MAX_ORDER, shape_extras
 from ...models import AbstractModel, Step
-from ...models.checks import check_choice, check_count
+from ...models.checks import check_choice, check_count, check_function
 from .. import weighted_points
 from ..protocol import Estimate, History, Method
 from ..settings import check_smooths_means, fixed_number
@@ -30,18 +29,6 @@ class Particles(NamedTuple):
     points: Float[Array, "N n"]
     log_weights: Float[Array, " N"]
     parents: Int[Array, " N"]  # each point's place at the step before
-
-
-def _check_density(function: Any) -> None:
-    expected = "`log_density` must be a function of (y, x, step)"
-    if not callable(function):
-        raise TypeError(f"{expected}, got {type(function).__name__}")
-    try:
-        inspect.signature(function).bind(None, None, None)
-    except TypeError:
-        raise TypeError(f"{expected}, but it takes {inspect.signature(function)}") from None
-    except ValueError:  # it has no signature
-        pass
 
 
 class ParticleFilter(Method):
@@ -92,7 +79,7 @@ class ParticleFilter(Method):
         self.threshold = fixed_number("threshold", threshold, lambda v: 0 <= v <= 1, "from 0 to 1")
         self.soft = fixed_number("soft", soft, lambda v: 0 <= v < 1, "at least 0 and below 1")
         if log_density is not None:
-            _check_density(log_density)
+            check_function("log_density", log_density, ("y", "x", "step"))
         self.order = check_count("order", order, 2)
         if order > MAX_ORDER:
             raise ValueError(f"`order` must be at most {MAX_ORDER}, got {order}")

@@ -22,7 +22,8 @@ from .discretize import discretize
 from .substep import Euler, Exact, RungeKutta, Substep, repeat
 
 T = TypeVar("T")
-_DRIFT, _DIFFUSION, _H = Slot("drift", "nn"), Slot("diffusion", "nk"), Slot("h", "mn")
+_DRIFT, _H = Slot("drift", "nn", arguments=("x", "step")), Slot("h", "mn", arguments=("x", "step"))
+_DIFFUSION = Slot("diffusion", "nk", arguments=None)
 
 
 def _binds(function: Callable[..., Any], count: int) -> bool:
@@ -100,8 +101,6 @@ class SDEModel(AbstractModel):
         for name, value in given.items():
             if value is None:
                 raise ValueError(f"SDEModel needs `{name}`")
-            if name in ("drift", "h") and callable(value):
-                check_function(name, value)
         if callable(diffusion) and not _binds(diffusion, 1):
             check_function("diffusion", diffusion)
         check_choice("observed", observed, ("sampled", "continuous"))
