@@ -131,7 +131,7 @@ def check_observations(name: str, array: np.ndarray) -> None:
         )
 
 
-def check_stacks(model: AbstractModel, length: int, where: str = "", ys: Any = None) -> None:
+def check_stacks(model: AbstractModel, length: int | None, where: str = "", ys: Any = None) -> None:
     # Where `h` is a function, only the observations tell how many components there are.
     sizes = ({} if ys is None else {"m": ys.shape[-1]}) | dict(model.sizes)
     slots = {slot.name: slot for slot in model.slots}

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..data.series import check_observations
+from ..data.series import check_observations, check_stacks
 from ..data.timeline import MOVE, OBSERVE, START, Moment, Rows, moment
 from ..data.warnings import warn_of_rounding, warn_of_unread
 from ..errors import raise_on_failure
@@ -69,6 +69,7 @@ def _advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) ->
     else:
         method, state, total, health = _shown(old.method), old.state, old.log_likelihood, old.health
     check_width("y", at(OBSERVE), len(y))
+    check_stacks(model, None, ys=y)
     if old is not None or model.predict_first:
         state = method.predict(at(MOVE).model, state, at(MOVE).step)
     seen = ~jnp.isnan(y)

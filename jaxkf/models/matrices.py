@@ -52,11 +52,13 @@ class Slot(NamedTuple):
             return sizes.get(self.axes) == 1 and shape != (1,)
         return shape != (1,) and self._as_row_or_column(shape[0], sizes) is None
 
-    def check_rows(self, value: Any, sizes: Mapping[str, int], steps: int, where: str) -> None:
+    def check_rows(
+        self, value: Any, sizes: Mapping[str, int], steps: int | None, where: str
+    ) -> None:
         """Refuse a stack that does not suit the series, and name what else it may have meant."""
         count, name = value.shape[0], f"`{self.name}`{where}"
         self._refuse_ambiguous(value.shape, sizes)
-        if count == steps:
+        if steps in (None, count):
             return
         if len(value.shape) > 1:
             raise ValueError(

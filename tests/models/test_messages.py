@@ -18,6 +18,8 @@ def test_a_flat_R_as_wide_as_the_data(steps):
     )  # fmt: skip
     with pytest.raises(ValueError, match="`R` is a flat list of 1000 .*diagonal.*jnp.diag"):
         kf.filter(model, np.ones((steps, 1000)))
+    with pytest.raises(ValueError, match="`R` is a flat list of 1000"):
+        kf.Tracker(model).step(np.ones(1000))
 
 
 @pytest.mark.parametrize("steps", [2, 5])
