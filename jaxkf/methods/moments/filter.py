@@ -43,9 +43,10 @@ class MomentFilter(Method):
     `extras` has, for each coordinate, the `mean`, the `mode`, the `central_moments` of orders 0
     to `order`, from order 3 the `skewness` and from order 4 the excess `kurtosis`. It also has
     the `mixed_moments` that `powers` lists, and `fallback`, which is 0 at a regular step and
-    otherwise a sum of 1 (the moments gave no density), 2 (the likelihood was too sharp for the
-    nodes, and was widened), 4 (nodes at which the model fails were dropped), 8 (no stationary
-    initial moments were found) and 16 (the posterior lies beyond the nodes).
+    otherwise a sum of 1 (the moments gave no density, so a smoother one or a lower order was
+    taken), 2 (the likelihood was too sharp for the nodes, and was widened), 4 (nodes at which the
+    model fails were dropped), 8 (no stationary initial moments were found) and 16 (the posterior
+    lies beyond the nodes).
 
     Args:
         order: From 2 to 6; `choose_order` picks one from data.

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ...linalg import epsilon, matmul
 from ...linalg.moments import multi_indices
 from .closures import Closure
-from .nodes import REACH, Rule, hermite_basis, product_rule
+from .nodes import REACH, Rule, between_nodes, hermite_basis, product_rule
 
 # How dearly a higher moment is matched. Moments that no density on the nodes has then still give
 # a unique answer, and one that is smooth in them.
@@ -24,6 +24,10 @@ RIDGE = 1e-5
 STIFFNESS = 1e-4
 # A moment missed by more than this is reported.
 MISMATCH = 0.05
+# By degree, how far a density's mean and covariance may be off between the nodes before the next
+# lower degree takes its place. Little is lost with the fifth and sixth moments, and much with the
+# third and fourth.
+STRAYING = (np.inf, np.inf, np.inf, 1.0, 1.0, 0.1, 0.1)
 NEWTON_STEPS = 300
 # The radius, in deviations, to which a heavy tail is drawn in.
 TAIL = REACH - 2
@@ -50,6 +54,21 @@ class _Penalty(NamedTuple):
     def hessian(self, found: Array) -> Array:
         pull = self.stiffness * found
         return jnp.diag(self.rates(found)) + 2 * jnp.outer(pull, pull)
+
+
+class _Grid(NamedTuple):
+    """The polynomials at some nodes, their log weights, and the envelope of the ceiling there."""
+
+    basis: Array
+    logs: Array
+    envelope: Array
+
+    def ceiling(self, found: Array) -> Array:
+        return jnp.max(matmul(found, self.basis) + self.envelope) + 1
+
+    def moments(self, found: Array, ceiling: Array, count: int) -> Array:
+        exponents = jnp.minimum(matmul(found, self.basis), ceiling - self.envelope)
+        return matmul(self.basis[:count], jax.nn.softmax(self.logs + exponents))
 
 
 class MaximumEntropy(Closure):
@@ -86,22 +105,51 @@ class MaximumEntropy(Closure):
         beyond = matmul(weights, jnp.maximum(jnp.sum(z**2, axis=1) - TAIL**2, 0))
         return z + jnp.clip(beyond / 1e-4 - 0.1, 0, 1) * (_within(z, TAIL) - z), beyond > 0.01
 
+    def _grids(self, dtype: Any) -> tuple[_Grid, _Grid, Array]:
+        """The nodes, the points between them, and the Gaussian's moments, which both leave out."""
+        rule = self._own_rule
+        gaussian = self._basis(rule.nodes)[0][1:] @ rule.weights
+
+        def grid(nodes: np.ndarray, weights: np.ndarray) -> _Grid:
+            basis, envelope = self._basis(nodes)
+            parts = basis[1:] - gaussian[:, None], np.log(weights), envelope
+            return _Grid(*(jnp.asarray(part, dtype) for part in parts))
+
+        between = grid(*between_nodes(self.size, self.count))
+        return grid(rule.nodes, rule.weights), between, jnp.asarray(gaussian, dtype)
+
     def fit(self, moments: Array, guess: Array) -> tuple[Array, Array]:
-        rule, target = self._own_rule, moments[1:]
-        basis, envelope = self._basis(rule.nodes)
-        gaussian = basis[1:] @ rule.weights
-        given = basis[1:] - gaussian[:, None], np.log(rule.weights), gaussian, envelope
-        basis, logs, gaussian, envelope = (jnp.asarray(array, target.dtype) for array in given)
-        penalty = self._penalty(target.dtype)
-        found = _solve(target, guess[1:-1], basis, logs, penalty)
-        error = matmul(basis, jax.nn.softmax(logs + matmul(found, basis))) - target
-        matched = jnp.abs(error) <= MISMATCH * (1 + jnp.abs(target))
-        # A solve that misses even the mean or the covariance has failed: take the Gaussian.
-        found = jnp.where(jnp.all(matched | (penalty.ridge > 0)), found, 0)
-        exponents = matmul(found, basis)
-        total = logsumexp(logs + exponents)
-        constant, ceiling = -total - matmul(found, gaussian), jnp.max(exponents + envelope) - total
-        return jnp.concatenate([constant[None], found, ceiling[None] + 1]), ~jnp.all(matched)
+        """The density of the highest degree that holds between the nodes too.
+
+        A polynomial can match the moments of a thin, curved density on the nodes and put most of
+        its mass between them, where the update would find it.
+        """
+        target, degrees = moments[1:], np.sum(multi_indices(self.size, self.order)[1:], axis=1)
+        own, between, gaussian = self._grids(target.dtype)
+        penalty, fixed = self._penalty(target.dtype), lax.stop_gradient(target)
+        limits, low = jnp.asarray(STRAYING, target.dtype), int(np.sum(degrees <= 2))
+
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            degree = state[0] - 1
+            free = (degree >= degrees) & (degree > 2)
+            found = _solve(fixed, state[1], free, own, penalty)
+            ceiling = own.ceiling(found)
+            missed, strayed = (
+                jnp.max(jnp.abs(grid.moments(found, ceiling, low) - fixed[:low]))
+                for grid in (own, between)
+            )
+            return degree, found, (missed <= MISMATCH) & (strayed <= limits[degree]) | (degree <= 2)
+
+        start = jnp.int32(self.order + 1), lax.stop_gradient(guess[1:-1]), jnp.bool_(False)
+        degree, found, _ = lax.while_loop(lambda state: ~state[2], attempt, start)
+        found = _as_solution(target, found, (degree >= degrees) & (degree > 2), own, penalty)
+        ceiling = own.ceiling(found)
+        error = own.moments(found, ceiling, len(target)) - target
+        matched = jnp.all(jnp.abs(error) <= MISMATCH * (1 + jnp.abs(target)))
+        total = logsumexp(own.logs + matmul(found, own.basis))
+        constant = -total - matmul(found, gaussian)
+        coefficients = jnp.concatenate([constant[None], found, (ceiling - total)[None]])
+        return coefficients, ~matched | (degree < self.order)
 
     def factor(self, coefficients: Array, z: Any) -> tuple[Array, Array]:
         basis, envelope = (jnp.asarray(array, coefficients.dtype) for array in self._basis(z))
@@ -109,21 +157,22 @@ class MaximumEntropy(Closure):
         return jnp.ones_like(logs), logs
 
 
-def _curvature(found: Array, basis: Array, logs: Array, penalty: _Penalty) -> tuple[Array, Array]:
+def _curvature(found: Array, free: Array, grid: _Grid, penalty: _Penalty) -> tuple[Array, Array]:
     """The basis's mean under the density, and a Cholesky factor of the dual's Hessian."""
+    basis, logs, _ = grid
     weights = jax.nn.softmax(logs + matmul(found, basis))
     mean = matmul(basis, weights)
     centred = basis - mean[:, None]
     hessian = matmul(centred * weights[None, :], centred.T)
     rounding = 8 * epsilon(found) * jnp.diagonal(hessian) + epsilon(found)
     hessian += penalty.hessian(found) + jnp.diag(rounding)
+    hessian = jnp.where(free[:, None] & free[None, :], hessian, np.eye(len(free), dtype=mean.dtype))
     return mean, lax.linalg.cholesky(hessian, symmetrize_input=False)
 
 
-@jax.custom_jvp
-def _solve(target: Array, guess: Array, basis: Array, logs: Array, penalty: _Penalty) -> Array:
-    """Minimise the convex dual, log Z(λ) - λ·target + penalty, by Newton's method."""
-    eps = epsilon(target)
+def _solve(target: Array, guess: Array, free: Array, grid: _Grid, penalty: _Penalty) -> Array:
+    """Minimise the convex dual, log Z(λ) - λ·target + penalty, over the `free` entries of λ."""
+    (basis, logs, _), eps, guess = grid, epsilon(target), jnp.where(free, guess, 0)
     lengths = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 0], target.dtype)
 
     def dual(found: Array, exponents: Array) -> Array:
@@ -131,8 +180,8 @@ def _solve(target: Array, guess: Array, basis: Array, logs: Array, penalty: _Pen
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         found, _, count = state
-        mean, root = _curvature(found, basis, logs, penalty)
-        slope = mean - target + penalty.rates(found) * found
+        mean, root = _curvature(found, free, grid, penalty)
+        slope = jnp.where(free, mean - target + penalty.rates(found) * found, 0)
         move = -cho_solve((root, True), slope)
         move = jnp.where(jnp.isfinite(move), move, 0)
         here, along, gain = matmul(found, basis), matmul(move, basis), -jnp.sum(slope * move)
@@ -147,11 +196,17 @@ def _solve(target: Array, guess: Array, basis: Array, logs: Array, penalty: _Pen
     return lax.while_loop(lambda state: state[1] & (state[2] < NEWTON_STEPS), step, state)[0]
 
 
-@_solve.defjvp
-def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    # The implicit function theorem. Only the target varies, and the guess does not matter.
-    found = _solve(*primals)
+@jax.custom_jvp
+def _as_solution(target: Array, found: Array, free: Array, grid: _Grid, penalty: _Penalty) -> Array:
+    """`found`, with the derivatives that it has as `_solve`'s answer for `target`."""
+    return found
+
+
+@_as_solution.defjvp
+def _as_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    # The implicit function theorem. Only the target varies.
+    found, free = _as_solution(*primals), primals[2]
     root = _curvature(found, *primals[2:])[1]
-    # Where the solve has failed its answer is not used, and must not spread NaN.
+    # A Hessian that rounding has made indefinite must not spread NaN.
     root = jnp.where(jnp.isfinite(root).all(), root, jnp.eye(len(root), dtype=root.dtype))
-    return found, cho_solve((root, True), tangents[0])
+    return found, cho_solve((root, True), jnp.where(free, tangents[0], 0))

@@ -61,6 +61,20 @@ def product_rule(size: int, count: int, plain: int, order: int) -> Rule:
 
 
 @functools.cache
+def between_nodes(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of a second rule, which lies in the gaps of `product_rule`'s."""
+    nodes = _axis(count)[0]
+    if nodes[-1] < REACH:
+        nodes, weights = _axis(count - 1)  # Gauss's rules interlace
+    else:
+        nodes = (nodes[1:] + nodes[:-1]) / 2
+        weights = np.exp(-(nodes**2) / 2)
+    lattice = np.indices((count - 1,) * size).reshape(size, -1).T
+    lattice = lattice[np.linalg.norm(nodes[lattice], axis=1) <= REACH]
+    return nodes[lattice], np.prod((weights / weights.sum())[lattice], axis=1)
+
+
+@functools.cache
 def norms(size: int, order: int) -> np.ndarray:
     """√α!, the norm of the Hermite polynomial Heα."""
     return np.sqrt([math.prod(map(math.factorial, p)) for p in multi_indices(size, order)])
