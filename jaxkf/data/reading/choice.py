@@ -196,7 +196,8 @@ def _second_pairs(table: Table) -> list[list[str]]:
     """Neighbours such as secs and nsecs."""
     return [
         [whole, part]
-        for whole, part in itertools.pairwise(table.cells)
+        for pair in itertools.pairwise(table.cells)
+        for whole, part in (pair, pair[::-1])
         if calendar.counts_seconds(whole)
         and table.kinds[whole] == "number"
         and _is_fraction(table, [whole], part)
