@@ -94,9 +94,9 @@ class Times:
         return dataclasses.replace(future, text=np.array(future.spelled(), TEXT))
 
     def spelled(self) -> list[str]:
-        import pandas as pd
-
         if self.kind == "date":
+            import pandas as pd
+
             dates = pd.DatetimeIndex(self.dates, tz="UTC" if self.has_zone else None)
             return list(dates.astype(str))
         if self.kind == "clock":
