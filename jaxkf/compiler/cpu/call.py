@@ -13,7 +13,7 @@ from ..body import Body, Flags
 from ..devices import cores
 from ..graph import NotScalar
 from ..graph.program import Program
-from .handler import MOST_ARRAYS, MOST_THREADS, handler
+from .handler import MOST_ARRAYS, MOST_THREADS, handler, header
 from .kernel import Kernel, takes_lanes, write_kernel
 from .llvm import Loader
 from .writer import power_of_two
@@ -89,4 +89,5 @@ def compiled(
             _registered.add(entry.name)
     scratch = jax.ShapeDtypeStruct((threads * kernel.scratch or 1,), np.uint8)
     call = jax.ffi.ffi_call(entry.name, [*results, scratch])
-    return lambda *args: list(call(np.array([length, batch, threads], np.int32), *args)[:-1])
+    sizes = header(length, batch, threads, [*results, scratch])
+    return lambda *args: list(call(sizes, *args)[:-1])

@@ -1,11 +1,13 @@
 """The entry through which XLA calls a kernel, and the threads that share out its batch.
 
 The offsets are those of `xla/ffi/api/c_api.h` on 64 bits, an interface that XLA keeps stable.
-A call's first argument holds the length, the size of the batch and the number of threads; its
-last result is the scratch memory of all threads.
+A call's first argument is made by `header`, and its last result is the scratch memory of all
+threads.
 """
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +24,27 @@ _DATA = 24  # in a buffer
 _EXTENSION_TYPE, _IS_METADATA, _METADATA, _VERSION = 8, 1, 24, 24
 # What the threads of one call share.
 _JOB = ("run", "arrays", "scratch", "bytes", "length", "batch", "lanes", "next_row", "next_thread")
+_PAGE, _MADV_HUGEPAGE, _LARGE_RESULT = 4096, 14, 4 * 2**20
+
+
+def header(length: int, batch: int, threads: int, results: Sequence[Any]) -> np.ndarray:
+    """The sizes of a call, and then how many whole pages each large result holds."""
+    sizes = [result.size * result.dtype.itemsize for result in results]
+    pages = [min(size // _PAGE - 1, 2**31 - 1) * (size >= _LARGE_RESULT) for size in sizes]
+    return np.array([length, batch, threads, *pages], np.int32)
+
+
+def _ask_for_huge_pages(out: Function, sizes: str, results: str, count: str) -> None:
+    """As NumPy does. Faulting a new result in by small pages takes longer than computing it."""
+    with out.loop(count) as loop:
+        pages = _read(out, "i32", out.at(sizes, BYTE, (loop.index, 4)), 12)
+        begun = out.begin_if(out.let(f"icmp sgt i32 {pages}, 0"))
+        address = _read(out, "i64", out.at(results, _WORD, loop.index), 0)
+        start = out.integer("and", out.integer("add", address, _PAGE - 1), -_PAGE)
+        size = out.integer("mul", out.let(f"zext i32 {pages} to i64"), _PAGE)
+        advise = External("madvise", "i32", ["i64", "i64", "i32"])
+        out.call(advise, f"i64 {start}", f"i64 {size}", f"i32 {_MADV_HUGEPAGE}", result="i32")
+        out.end_if(begun)
 
 
 def _read(out: Function, kind: str, pointer: str, offset: int) -> str:
@@ -56,7 +79,7 @@ def _worker() -> Symbol:
 def _start_thread(out: Function, machine: Machine, slot: str, job: str) -> None:
     """Leave a handle in `slot`, or null: the other threads then do this one's share."""
     worker = f"ptr {out.use(_worker())}"
-    if machine.is_windows:
+    if machine.system == "Windows":
         create = External("CreateThread", "ptr", ["ptr", "i64", "ptr", "ptr", "i32", "ptr"])
         handle = out.call(
             create, "ptr null", "i64 0", worker, job, "i32 0", "ptr null", result="ptr"
@@ -72,7 +95,7 @@ def _start_thread(out: Function, machine: Machine, slot: str, job: str) -> None:
 def _join_thread(out: Function, machine: Machine, slot: str, job: str) -> None:
     handle = f"ptr {out.let(f'load ptr, ptr {slot}')}"
     begun = out.begin_if(out.let(f"icmp ne {handle}, null"))
-    if machine.is_windows:
+    if machine.system == "Windows":
         out.call(
             External("WaitForSingleObject", "i32", ["ptr", "i32"]), handle, "i32 -1", result="i32"
         )
@@ -110,8 +133,10 @@ def _launch(machine: Machine) -> Symbol:
         with out.loop(count) as loop:
             data = _read(out, "ptr", _read(out, "ptr", out.at(items, _WORD, loop.index), 0), _DATA)
             out.do(f"store ptr {data}, ptr {out.at(end, _WORD, loop.index)}")
-        end = out.at(end, _WORD, count)
+        results, end = end, out.at(end, _WORD, count)
     sizes = _read(out, "ptr", found, 0)
+    if machine.system == "Linux":
+        _ask_for_huge_pages(out, sizes, results, count)
     length, batch, threads = (
         out.let(f"zext i32 {_read(out, 'i32', sizes, 4 * k)} to i64") for k in range(3)
     )

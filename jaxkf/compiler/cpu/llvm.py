@@ -1,7 +1,7 @@
 """Compiling symbols with llvmlite, and loading them into this process for good."""
 
 import functools
-import os
+import platform
 import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -44,10 +44,12 @@ class Loader:
 
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
-        features, is_windows = binding.get_host_cpu_features(), os.name == "nt"
+        features, is_windows = binding.get_host_cpu_features(), platform.system() == "Windows"
         vector_bytes = 64 if features.get("avx512f") else 32 if features.get("avx") else 16
         is_x86 = binding.get_process_triple().startswith("x86")
-        self.machine = Machine(vector_bytes, 16 if is_x86 and vector_bytes < 64 else 32, is_windows)
+        self.machine = Machine(
+            vector_bytes, 16 if is_x86 and vector_bytes < 64 else 32, platform.system()
+        )
         self._target = functools.cache(
             lambda level: binding.Target.from_triple(
                 binding.get_process_triple()

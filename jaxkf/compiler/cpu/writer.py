@@ -14,7 +14,7 @@ class Machine(NamedTuple):
 
     vector_bytes: int
     registers: int  # vector registers
-    is_windows: bool = False
+    system: str = "Linux"  # as `platform.system` has it
 
     def lanes(self, dtype: np.dtype) -> int:
         return self.vector_bytes // max(dtype.itemsize, 4)

@@ -52,8 +52,8 @@ def _body(step, size):
     ("triple", "cpu", "machine"),
     [
         ("aarch64-unknown-linux-gnu", "generic", Machine(16, 32)),
-        ("arm64-apple-darwin", "apple-m1", Machine(16, 32)),
-        ("x86_64-pc-windows-msvc", "haswell", Machine(32, 16, is_windows=True)),
+        ("arm64-apple-darwin", "apple-m1", Machine(16, 32, "Darwin")),
+        ("x86_64-pc-windows-msvc", "haswell", Machine(32, 16, "Windows")),
         ("x86_64-unknown-linux-gnu", "x86-64", Machine(16, 16)),
     ],
 )
@@ -69,7 +69,7 @@ def test_it_assembles_for_other_platforms(triple, cpu, machine):
     ]
     target = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, opt=1)
     image = llvm.assemble(target, llvm.closure(handler(machine, kernel) for kernel in kernels))
-    assert (b"CreateThread" if machine.is_windows else b"pthread_create") in image
+    assert (b"CreateThread" if "windows" in triple else b"pthread_create") in image
 
 
 def _guarded(array, at_end):
