@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from .graph import Graph, Nodes, NotScalar, derivatives
 from .graph.blocks import constants
-from .graph.program import Program, plain_dtype
+from .graph.program import Program, inputs, plain_dtype
 from .graph.scalarize import scalarize
 
 T = TypeVar("T")
@@ -22,6 +23,8 @@ Flags = tuple[bool, ...]
 _NODE_LIMIT = 30_000
 # A constant array larger than this is an argument of the loop, and no part of its code.
 _LARGEST_FOLDED = 1024
+# Bodies share their graphs, and threads their bodies.
+_building = threading.RLock()
 
 
 def like(value: Any) -> jax.ShapeDtypeStruct:
@@ -104,18 +107,26 @@ class Body(abc.ABC):
 
     def program(self, dense: bool) -> Program | None:
         """The body as a graph, with or without blocks, if it has such a form."""
+        with _building:
+            return self._program(dense)
+
+    def _program(self, dense: bool) -> Program | None:
         if dense not in self._programs:
             other = self._programs.get(not dense)
             if dense or other is None or other.graph.blocks:
-                graph = Graph(self.node_limit, dense=dense)
                 try:
-                    other = Program(
-                        graph, self.build, self.inputs, self.n_consts, self.wanted_carry
-                    )
+                    built = self._built(dense)
+                    other = built and Program(*built, self.n_consts, self.wanted_carry)
                 except NotScalar:
                     other = None
             self._programs[dense] = other
         return self._programs[dense]
+
+    def _built(self, dense: bool) -> tuple[Graph, Sequence[Nodes], Sequence[Nodes]] | None:
+        """A graph, with the names of the inputs and the outputs in it."""
+        graph = Graph(self.node_limit, dense=dense)
+        arguments = [inputs(graph, value) for value in self.inputs]
+        return graph, arguments, self.build(graph, arguments)
 
     def split(self, args: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
         """A value for each input, as (consts, carry, xs)."""

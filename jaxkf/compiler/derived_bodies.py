@@ -44,6 +44,11 @@ class Remembering(Body):
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
         return [*self.body.build(graph, args), *self.split(args)[1]]
 
+    def _built(self, dense: bool) -> Any:
+        if (whole := self.body.program(dense)) is None:
+            return None
+        return whole.graph, whole.arguments, [*whole.results, *self.split(whole.arguments)[1]]
+
 
 class Pruned(Body):
     """`body` with only the `needed` inputs and the `kept` outputs."""
@@ -62,6 +67,11 @@ class Pruned(Body):
 
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
         return chosen(self.body.build(graph, self._all(graph, args)), self.kept)
+
+    def _built(self, dense: bool) -> Any:
+        if (whole := self.body.program(dense)) is None:
+            return None
+        return whole.graph, chosen(whole.arguments, self.is_input), chosen(whole.results, self.kept)
 
     def pull(self, graph: Graph, point: Any, moving: Any, arriving: Any) -> list[Nodes]:
         moving = merged(moving, self.is_input, [False] * len(self.is_input))

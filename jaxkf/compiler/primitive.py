@@ -20,7 +20,7 @@ from .lowering import batch_size, plain
 ShapedArray = jax_names.find("jax.core.ShapedArray")
 Zero = jax_names.find("jax.interpreters.ad.Zero")
 UndefinedPrimal = jax_names.find("jax.interpreters.ad.UndefinedPrimal")
-_lower_fun = jax_names.find("jax.interpreters.mlir.lower_fun")
+lower_fun = jax_names.find("jax.interpreters.mlir.lower_fun")
 # From this many sequences, and operations of a step that they could share, XLA is the faster.
 _MANY_SEQUENCES, _MUCH_SHARED = 8, 6_000
 
@@ -190,7 +190,7 @@ def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 
 def _lowered_as(choice: str) -> Callable[..., Any]:
-    return lambda ctx, *args, **loop: _lower_fun(getattr(lowering, choice)(ctx, **loop))(ctx, *args)
+    return lambda ctx, *args, **loop: lower_fun(getattr(lowering, choice)(ctx, **loop))(ctx, *args)
 
 
 def _teach_checkify() -> None:

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiler.graph.scalarize import SHORTCUT
+from ..compiler.intrinsics import intrinsic
 from .custom_derivative import with_derivative
 from .guards import epsilon, rarely, reciprocal, safe_sqrt
 from .products import SMALL_SYSTEM, diagonal, diagonal_matrix, invert_unit, matmul, sandwich
@@ -56,13 +57,13 @@ def _columns(size: int, dtype: Any, eliminate: Callable[..., Any], state: Any) -
     )
 
 
-def _eliminate(matrix: Array, scale: Array) -> Factor:
-    eps = epsilon(matrix)
+def _eliminate(matrix: Array, scale: Array, above: float, below: float) -> Factor:
+    """A pivot between `-below` and `above` times its scale becomes zero."""
 
     def eliminate(state: tuple[Array, Array], j: Any) -> Any:
         rest, scale = state
         pivot = rest[j, j]
-        noise = (pivot <= ROUNDING * eps * scale[j]) & (pivot >= -(eps**0.5) * scale[j])
+        noise = (pivot <= above * scale[j]) & (pivot >= -below * scale[j])
         pivot = jnp.where(noise, 0, pivot)
         column = rest[:, j] * reciprocal(pivot)
         rest = rest - column[:, None] * rest[:, j][None, :]
@@ -75,17 +76,22 @@ def _from_triangle(root: Array) -> Factor:
     return Factor(root / diagonal(root)[None, :], diagonal(root) ** 2)
 
 
-@jax.jit
+def _by_library(matrix: Array, scale: Array, above: float, below: float) -> Factor:
+    """`_eliminate`, which for a large and regular matrix is Cholesky's factorisation."""
+    exact = functools.partial(_eliminate, matrix, scale, above, below)
+    if len(matrix) <= SMALL_SYSTEM:
+        return exact()
+    factor = _from_triangle(lax.linalg.cholesky(matrix, symmetrize_input=False))
+    return rarely(~jnp.all(factor.pivots > epsilon(matrix) ** 0.6 * scale), exact, factor)
+
+
 def ldl(matrix: Float[Array, "n n"], scale: Float[Array, " n"] | None = None) -> Factor:
     """Factor a covariance. `scale` is the size of the terms that each variance was summed from."""
-    fixed = lax.stop_gradient(matrix)
-    sizes = jnp.abs(diagonal(fixed) if scale is None else lax.stop_gradient(scale))
-    if len(matrix) <= SMALL_SYSTEM:
-        return as_factor_of(matrix, _eliminate(fixed, sizes))
-    with jax.named_scope(SHORTCUT):
-        factor = _from_triangle(lax.linalg.cholesky(fixed, symmetrize_input=False))
-    regular = jnp.all(factor.pivots > epsilon(matrix) ** 0.6 * sizes)
-    return as_factor_of(matrix, rarely(~regular, lambda: _eliminate(fixed, sizes), factor))
+    eps, sizes = epsilon(matrix), lax.abs(diagonal(matrix) if scale is None else scale)
+    limits = {"above": ROUNDING * eps, "below": eps**0.5}
+    return as_factor_of(
+        matrix, Factor(*intrinsic("eliminate", _by_library, (0, 1), matrix, sizes, **limits))
+    )
 
 
 def as_factor_of(matrix: Float[Array, "n n"], factor: Factor) -> Factor:

@@ -1,5 +1,6 @@
 """Moving and conditioning a Gaussian through a linear map, in covariance or square-root form."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..errors import Status
-from .factors import ROUNDING, Factor, as_factor_of, ldl, triangularize
+from .factors import ROUNDING, Factor, ldl, triangularize
 from .guards import epsilon, rarely, reciprocal, safe_sqrt, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
+from .update_derivative import Given, Results, differentiated
 
 
 class Peaks(NamedTuple):
@@ -151,7 +153,25 @@ def condition(
     A component that the earlier ones and the belief already determine is left out, of the
     likelihood too, provided that it agrees with them.
     """
-    cov, count = lower_only(belief.cov), len(seen)
+    belief = Gaussian(belief.mean, lower_only(belief.cov), belief.factor)
+    found = _conditioned(*lax.stop_gradient((belief, linear, residual)), seen)
+    linear = only_seen(linear, seen)
+    given = Given(
+        belief.mean, belief.cov, linear.jacobian, linear.noise, jnp.where(seen, residual, 0)
+    )
+    results = Results(
+        *found.belief[:2], found.gain, found.weight, found.log_likelihood, found.whitening
+    )
+    mean, cov, gain, weight, log_likelihood, whitening = differentiated(results, given)
+    after = found.belief._replace(mean=mean, cov=cov)
+    return Conditioned(after, gain, weight, log_likelihood, found.status, found.pivots, whitening)
+
+
+def _conditioned(
+    belief: Gaussian, linear: Linearization, residual: Array, seen: Array
+) -> Conditioned:
+    """The values of `condition`."""
+    cov, count = belief.cov, len(seen)
     # Masking the products, not their factors, shares them with a caller that reports `spread`.
     cross = jnp.where(seen[:, None], matmul(linear.jacobian, cov), 0)
     total = only_seen(linear._replace(noise=spread(belief, linear)), seen).noise
@@ -162,35 +182,34 @@ def condition(
         factor = ldl(total, sizes)
     else:
         joint = _joint_factor(belief.factor, cov, linear)
-        factor = as_factor_of(total, Factor(joint.unit[:count, :count], joint.pivots[:count]))
+        factor = Factor(joint.unit[:count, :count], joint.pivots[:count])
 
     whiten, precisions = invert_unit(factor.unit), reciprocal(factor.pivots)
     white_cross = matmul(whiten, cross)
-    white_gain = white_cross.T * precisions[None, :]
-    if joint is not None:
-        white_gain = with_value(joint.unit[count:, :count], white_gain)
+    white_gain = (
+        white_cross.T * precisions[None, :] if joint is None else joint.unit[count:, :count]
+    )
     gain, white = matmul(white_gain, whiten), matmul(whiten, residual)
-    reduced = cov - matmul(white_gain, white_cross)
-    if len(cov) <= SMALL_SYSTEM:
-        reduced = _stabilized(reduced, linear, gain)
-    else:
-        # At this size Joseph's form is dear enough to keep for the steps that need it.
-        cancels = jnp.any(diagonal(reduced) < epsilon(cov) ** 0.25 * diagonal(cov))
-        short = reduced
-        reduced = rarely(
-            cancels, lambda: _stabilized(short, linear, matmul(white_gain, whiten)), mirror(short)
-        )
-    after = Gaussian(belief.mean + matmul(white_gain, white), reduced)
+    mean = belief.mean + matmul(white_gain, white)
     if joint is not None:
         remaining = Factor(joint.unit[count:, count:], joint.pivots[count:])
-        after = Gaussian(after.mean, with_value(remaining.matrix(), after.cov), remaining)
+        after = Gaussian(mean, remaining.matrix(), remaining)
+    else:
+        short = cov - matmul(white_gain, white_cross)
+        if len(cov) <= SMALL_SYSTEM:
+            after = Gaussian(mean, _stabilized(short, linear, gain))
+        else:
+            # At this size Joseph's form is dear enough to keep for the steps that need it.
+            cancels = jnp.any(diagonal(short) < epsilon(cov) ** 0.25 * diagonal(cov))
+            stable = functools.partial(_stabilized, short, linear, gain)
+            after = Gaussian(mean, rarely(cancels, stable, mirror(short)))
 
     used = seen & (factor.pivots > 0)
     logs = jnp.log(jnp.where(used, factor.pivots, 1)) + math.log(2 * math.pi)
     log_likelihood = -0.5 * jnp.sum(jnp.where(used, logs, 0) + white * (white * precisions))
     weight = matmul(matmul(whiten, linear.jacobian).T * precisions[None, :], whiten)
     whitening = safe_sqrt(precisions)[:, None] * whiten
-    status = _verdict(*lax.stop_gradient((factor.pivots, white, linear, sizes)))
+    status = _verdict(factor.pivots, white, linear, sizes)
     return Conditioned(after, gain, weight, log_likelihood, status, factor.pivots, whitening)
 
 

@@ -5,10 +5,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..compiler.intrinsics import is_needed
 from .custom_derivative import with_derivative
 
 T = TypeVar("T")
@@ -42,18 +42,26 @@ def safe_sqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def with_value(accurate: T, differentiable: T) -> T:
     """Two computations of one quantity: the value of the first, the derivatives of the second."""
-    return with_derivative(accurate, differentiable, _same_changes)
-
-
-def _same_changes(values: Any, changes: Any) -> Any:
-    return changes
+    return with_derivative(accurate, differentiable)
 
 
 def rarely(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` where `condition` holds. Under `vmap` it runs only if some element needs it."""
+    """`compute()` where `condition` holds. A CPU skips it unless some run of a batch needs it."""
 
-    def select() -> T:
-        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), compute(), otherwise)
+    def chosen(new: Any, old: Any) -> Any:
+        old = jnp.asarray(old)
+        return (
+            lax.select(condition, new, old)
+            if jax.typeof(new) == jax.typeof(old)
+            else jnp.where(condition, new, old)
+        )
 
-    # Recomputed for a gradient, or the usual branch would have to fill in this one's residuals.
-    return lax.cond(unvmap_any(condition), jax.checkpoint(select), lambda: otherwise)
+    def branch() -> T:
+        return lax.cond(
+            is_needed(condition),
+            lambda: jax.tree.map(chosen, compute(), otherwise),
+            lambda: otherwise,
+        )
+
+    # A gradient decides again, and stores neither the choice nor the residuals of either side.
+    return jax.checkpoint(branch)()

@@ -2,11 +2,15 @@
 
 import functools
 import operator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from ..compiler.intrinsics import intrinsic
+from .custom_derivative import with_derivative
 
 # Up to these sizes, elementwise code that XLA can fuse beats a call into BLAS or LAPACK.
 SMALL_PRODUCT = 8**3
@@ -21,7 +25,8 @@ def _product(a: Array, b: Array) -> Array:
     shape = (*rows, len(b), *columns)
     left = lax.broadcast_in_dim(a, shape, range(a.ndim))
     right = lax.broadcast_in_dim(b, shape, range(len(rows), len(shape)))
-    return lax.reduce_sum(left * right, (len(rows),))
+    terms = lax.mul(left, right) if left.dtype == right.dtype else left * right
+    return lax.reduce_sum(terms, (len(rows),))
 
 
 def matmul(*factors: Array) -> Array:
@@ -59,14 +64,27 @@ def diagonal_matrix(values: Float[Array, " n"]) -> Float[Array, "n n"]:
 
 def invert_unit(unit: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix with ones on its diagonal."""
+    (inverse,) = intrinsic("invert_unit", _inverted, (0,), unit)
+    return with_derivative(inverse, unit, _inverse_changes)
+
+
+def _inverse_changes(values: Any, changes: Any) -> list[Array]:
+    below = np.tri(len(values[0]), k=-1, dtype=bool)
+    change = matmul(values[0], jnp.where(below, changes[0], 0), values[0])
+    return [jnp.where(below, -change, 0)]
+
+
+def _inverted(unit: Array) -> list[Array]:
     size = len(unit)
     identity = jnp.eye(size, dtype=unit.dtype)
     if size > SMALL_SYSTEM:
-        return lax.linalg.triangular_solve(
-            unit, identity, left_side=True, lower=True, unit_diagonal=True
-        )
+        return [
+            lax.linalg.triangular_solve(
+                unit, identity, left_side=True, lower=True, unit_diagonal=True
+            )
+        ]
     rows: list[Array] = []
     for i in range(size):
         terms = [unit[i, j] * row for j, row in enumerate(rows)]
         rows.append(functools.reduce(operator.sub, terms, identity[i]))
-    return jnp.stack(rows)
+    return [jnp.stack(rows)]

@@ -5,9 +5,12 @@ past its arrays; and no result shares memory with an operand.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from ..graph import BOOL
 from .operations import operation
 from .writer import Function, Machine, Symbol, literal, power_of_two, value_type
 
@@ -115,51 +118,116 @@ def inner_products(machine: Machine, dtype: np.dtype, rows: int, inner: int, str
     return out.finish()
 
 
-@functools.cache
-def substitution(
-    machine: Machine, dtype: np.dtype, rows: int, columns: int, strides: tuple[int, int] | None
+def _rows_in_turn(
+    out: Function,
+    machine: Machine,
+    dtype: np.dtype,
+    shape: tuple[int, int],
+    factor: Callable[[str, str], str],
+    finish: Callable[[str, str], tuple[str, str]],
+    is_triangle: bool,
 ) -> Symbol:
-    """Solve L X = B row by row, where L has these strides. Without them L is Xᵀ: Cholesky's."""
-    out = Function("substitution", to="ptr", matrix="ptr", target="ptr")
-    width, starts = _columns(machine, dtype, columns, machine.registers // 4)
+    """Row j of `%to` is that of `%target`, less `factor(j, k)` times each earlier row k of `%to`.
+
+    `finish(j, address of that row)` gives the operation and the number that then scale it. Of a
+    triangle, the entries left of the diagonal are not needed.
+    """
+    rows, columns = shape
+    width, starts = _columns(
+        machine, dtype, columns, machine.registers // (8 if is_triangle else 4)
+    )
     kind, scalar, span = value_type(dtype, width), value_type(dtype), starts[-1] + width
-    matrix, (down, across) = ("%to", (1, columns)) if strides is None else ("%matrix", strides)
     # A row is gathered here before it is scaled, since tiles that overlap cannot work in place.
     gathered = out.let(f"alloca {scalar}, i64 {columns}, align 16")
+
+    def read(row: str) -> list[str]:
+        return [out.load(out.at(row, dtype, start), dtype, width) for start in starts]
+
     with out.loop(rows) as j:
-        factors = out.at(matrix, dtype, (j.index, down))
         with out.tiles(columns, span) as column:
-            given = out.at("%target", dtype, (j.index, columns), column)
-            first = [out.load(out.at(given, dtype, start), dtype, width) for start in starts]
+            first = read(out.at("%target", dtype, (j.index, columns), column))
             needed = out.integer("icmp sgt", j.index, 0)
-            if strides is None:
+            if is_triangle:
                 reaches = out.integer("icmp sgt", out.integer("add", column, span), j.index)
                 needed = out.let(f"and i1 {needed}, {reaches}")
             begun = out.begin_if(needed)
             with out.loop(j.index, 1, *((kind, value) for value in first)) as k:
-                factor = out.load(out.at(factors, dtype, (k.index, across)), dtype)
-                factor = out.spread(out.let(f"fneg {scalar} {factor}"), dtype, width)
-                earlier = out.at("%to", dtype, (k.index, columns), column)
-                k.values = [
-                    _multiply_add(
-                        out, kind, factor, out.load(out.at(earlier, dtype, s), dtype, width), t
-                    )
-                    for s, t in zip(starts, k.values, strict=True)
-                ]
-            totals = out.end_if(
-                begun, [(kind, *pair) for pair in zip(k.values, first, strict=True)]
-            )
-            for start, total in zip(starts, totals, strict=True):
+                less = out.spread(
+                    out.let(f"fneg {scalar} {factor(j.index, k.index)}"), dtype, width
+                )
+                earlier = read(out.at("%to", dtype, (k.index, columns), column))
+                pairs = zip(earlier, k.values, strict=True)
+                k.values = [_multiply_add(out, kind, less, *pair) for pair in pairs]
+            merged = [(kind, *pair) for pair in zip(k.values, first, strict=True)]
+            for start, total in zip(starts, out.end_if(begun, merged), strict=True):
                 out.store(total, out.at(gathered, dtype, column, start), dtype, width)
-        if strides is None:
-            pivot = out.load(out.at(gathered, dtype, j.index), dtype)
-            pivot = operation(out, "sqrt", [pivot], dtype, dtype, 1)
-        else:
-            pivot = out.load(out.at(factors, dtype, (j.index, across)), dtype)
-        pivot, row = out.spread(pivot, dtype, width), out.at("%to", dtype, (j.index, columns))
+        op, number = finish(j.index, gathered)
+        number, row = out.spread(number, dtype, width), out.at("%to", dtype, (j.index, columns))
         with out.tiles(columns, width) as column:
             value = out.load(out.at(gathered, dtype, column), dtype, width)
-            out.store(
-                out.let(f"fdiv {kind} {value}, {pivot}"), out.at(row, dtype, column), dtype, width
-            )
+            value = operation(out, op, [value, number], dtype, dtype, width)
+            out.store(value, out.at(row, dtype, column), dtype, width)
     return out.finish()
+
+
+@functools.cache
+def solve(
+    machine: Machine, dtype: np.dtype, shape: tuple[int, int], strides: tuple[int, int]
+) -> Symbol:
+    """X of this shape from L X = B, where L is lower triangular and has these strides."""
+    out = Function("solve", to="ptr", matrix="ptr", target="ptr")
+
+    def entry(j: str, k: str) -> str:
+        return out.load(out.at("%matrix", dtype, (j, strides[0]), (k, strides[1])), dtype)
+
+    return _rows_in_turn(
+        out, machine, dtype, shape, entry, lambda j, _: ("div", entry(j, j)), False
+    )
+
+
+@functools.cache
+def cholesky(machine: Machine, dtype: np.dtype, size: int) -> Symbol:
+    out = Function("cholesky", to="ptr", target="ptr")
+
+    def entry(j: str, k: str) -> str:
+        return out.load(out.at("%to", dtype, (k, size), j), dtype)
+
+    def finish(j: str, row: str) -> tuple[str, str]:
+        pivot = out.load(out.at(row, dtype, j), dtype)
+        return "div", operation(out, "sqrt", [pivot], dtype, dtype, 1)
+
+    return _rows_in_turn(out, machine, dtype, (size, size), entry, finish, True)
+
+
+@functools.cache
+def eliminate(machine: Machine, dtype: np.dtype, size: int, limits: tuple[float, float]) -> Symbol:
+    """The unit factor in the upper triangle, then a row of pivots and one of their scales."""
+    out = Function("eliminate", to="ptr", target="ptr", scale="ptr")
+    pivots, scales = (out.at("%to", dtype, row * size) for row in (size, size + 1))
+    zero, one, high, low = (literal(v, dtype) for v in (0, 1, limits[0], -limits[1]))
+
+    def do(op: str, *args: str) -> str:
+        return operation(out, op, args, BOOL if op == "select" else dtype, dtype, 1)
+
+    def read(array: str, *terms: Any) -> str:
+        return out.load(out.at(array, dtype, *terms), dtype)
+
+    def finish(j: str, row: str) -> tuple[str, str]:
+        own, kind = read("%scale", j), value_type(dtype)
+        begun = out.begin_if(out.integer("icmp sgt", j, 0))
+        with out.loop(j, 1, (kind, own)) as k:
+            unit = read("%to", (k.index, size), j)
+            k.values = [
+                do("add", k.values[0], do("mul", do("mul", unit, unit), read(scales, k.index)))
+            ]
+        (scale,), pivot = out.end_if(begun, [(kind, k.values[0], own)]), read(row, j)
+        ends = do("le", pivot, do("mul", high, scale)), do("ge", pivot, do("mul", low, scale))
+        pivot = do("select", out.let(f"and i1 {ends[0]}, {ends[1]}"), pivot, zero)
+        out.store(pivot, out.at(pivots, dtype, j), dtype)
+        out.store(scale, out.at(scales, dtype, j), dtype)
+        return "mul", do("select", do("gt", pivot, zero), zero, do("div", one, pivot))
+
+    def factor(j: str, k: str) -> str:
+        return do("mul", read("%to", (k, size), j), read(pivots, k))
+
+    return _rows_in_turn(out, machine, dtype, (size, size), factor, finish, True)

@@ -253,10 +253,12 @@ class StepWriter:
         ]
         if op == "dot":
             routine = self._product(operands[0], operands[1], dtype)
-        elif op in ("cholesky", "solve"):
-            strides = blocks.strides(operands[0]) if op == "solve" else None
-            routine = dense.substitution(machine, dtype, *operands[-1].shape, strides)
-            args = [args[0], args[-1]]
+        elif op == "solve":
+            routine = dense.solve(machine, dtype, operands[1].shape, blocks.strides(operands[0]))
+        elif op == "cholesky":
+            routine = dense.cholesky(machine, dtype, len(operands[0]))
+        elif op == "eliminate":
+            routine = dense.eliminate(machine, dtype, len(operands[0]), detail)
         else:
             kinds = tuple(zip(map(self.graph.dtype, operands), map(bool, alone), strict=True))
             routine = dense.elementwise(machine, op, kinds, dtype, size)

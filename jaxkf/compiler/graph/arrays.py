@@ -87,7 +87,7 @@ def operation(
         case "broadcast_in_dim":
             shape = np.ones(len(out.shape), int)
             shape[list(params["broadcast_dimensions"])] = args[0].shape
-            return np.broadcast_to(args[0].reshape(shape), out.shape)
+            return blocks.broadcast(args[0].reshape(shape), out.shape)
         case "pad":
             return _pad(args[0], args[1], params["padding_config"], out.shape)
         case "dynamic_slice":

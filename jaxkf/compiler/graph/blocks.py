@@ -2,7 +2,7 @@
 
 Scalars fold every structural zero and need no memory, but each costs compile time. A block is a
 short SIMD loop. Besides the elementwise operations it can be an "input", a constant "table", a
-"copy" that lays scattered entries side by side, a "dot", a "cholesky", a triangular "solve", or
+"copy" that lays scattered entries side by side, a "dot", a "cholesky", an "eliminate", a triangular "solve", or
 an inner "loop" with its "result"s. A scalar "lookup" reads a block at a computed position.
 """
 
@@ -33,8 +33,19 @@ def each(function: Callable[..., int], *arrays: Nodes | int) -> Nodes:
 
 def _broadcast(arrays: Sequence[Nodes | int]) -> list[Nodes]:
     found = [np.asarray(array) for array in arrays]
-    same = all(array.shape == found[0].shape for array in found)
-    return found if same else list(np.broadcast_arrays(*found))
+    if all(array.shape == found[0].shape for array in found):
+        return found
+    shape = (
+        np.broadcast(*found).shape
+        if len(found) < 32
+        else np.broadcast_shapes(*map(np.shape, found))
+    )
+    return [array if array.shape == shape else broadcast(array, shape) for array in found]
+
+
+def broadcast(names: Nodes, shape: tuple[int, ...]) -> Nodes:
+    """`np.broadcast_to`, which a tiny array does not need: only larger ones are read for strides."""
+    return np.full(shape, names) if math.prod(shape) < _FEWEST else np.broadcast_to(names, shape)
 
 
 def inputs(graph: Graph, shape: tuple[int, ...], dtype: np.dtype) -> Nodes:
@@ -51,11 +62,13 @@ def zeros(graph: Graph, shape: Any, dtype: np.dtype) -> Nodes:
 
 def constants(graph: Graph, value: Any, dtype: np.dtype) -> Nodes:
     if np.ndim(value) == 0:
-        return np.array(graph.constant(value, dtype))
+        return np.array(graph.constant(np.asarray(value)[()], dtype))
     if not graph.dense:
         graph.check_size(np.size(value))
     with np.errstate(all="ignore"):
         flat = np.asarray(value).astype(dtype).ravel()
+    if flat.size < _SCATTERED:
+        return np.array([graph.constant(v, dtype) for v in flat], np.int64).reshape(np.shape(value))
     bits, which = np.unique(flat.view(f"u{dtype.itemsize}"), return_inverse=True)
     if graph.dense and len(bits) > _DISTINCT_CONSTANTS:
         names = graph.block("table", dtype, Block(flat.size, (), flat), flat.tobytes())
@@ -71,13 +84,22 @@ def strides(names: Nodes) -> tuple[int, ...] | None:
     first = int(names.flat[0])
     if first < ENTRY:
         return None
-    steps, expected = [], np.array(first)
-    for axis, size in enumerate(names.shape):
-        second = tuple(int(k == axis) for k in range(names.ndim))
-        steps.append(int(names[second]) - first if size > 1 else 1)
-        expected = expected[..., None] + steps[-1] * np.arange(size)
-    regular = all(abs(step) < ENTRY // 2 for step in steps) and (names == expected).all()
-    return tuple(steps) if regular else None
+    corner = [0] * names.ndim
+    steps = [
+        names.item(*corner[:axis], 1, *corner[axis + 1 :]) - first if size > 1 else 1
+        for axis, size in enumerate(names.shape)
+    ]
+    last = first + sum(step * (size - 1) for step, size in zip(steps, names.shape, strict=True))
+    if names.item(-1) != last or max(map(abs, steps), default=0) >= ENTRY // 2:
+        return None
+    return tuple(steps) if (names == _offsets(names.shape, tuple(steps)) + first).all() else None
+
+
+@functools.lru_cache(maxsize=64)
+def _offsets(shape: tuple[int, ...], steps: tuple[int, ...]) -> Nodes:
+    return np.asarray(
+        sum(step * index for step, index in zip(steps, np.indices(shape), strict=True))
+    )
 
 
 def is_uniform(names: Nodes) -> bool:
@@ -203,7 +225,9 @@ def elementwise(graph: Graph, op: str, *operands: Nodes | int, to: Any = None) -
         return arrays[0]
     if op == "alias" and not graph.is_active(arrays[1]) and not graph.is_active(arrays[0]):
         return arrays[0]
-    if arrays[0].size < _FEWEST:
+    if arrays[0].size < _FEWEST or (
+        arrays[0].size < _SCATTERED and not graph.blocks and op not in _VECTORISED
+    ):
         return _by_scalars(graph, op, dtype, arrays)
     # Along an axis where every operand repeats itself, so does the result.
     once = tuple(

@@ -148,7 +148,7 @@ class _Replay:
             return self.scalar(op, *args)
         if op == "table":
             return blocks.constants(graph, block.detail, dtype)
-        if op in ("loop", "result"):
+        if op in ("loop", "result", "eliminate"):
             operands = tuple(blocks.contiguous(graph, arg) for arg in args)
             return graph.block(op, dtype, Block(block.size, operands, block.detail), block.detail)
         if op == "dot":

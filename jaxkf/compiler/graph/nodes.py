@@ -83,7 +83,10 @@ class Graph:
         return self._append(Node("input", (), dtype), 0)
 
     def constant(self, value: Any, dtype: np.dtype) -> int:
-        key: Any = (dtype, value) if type(value) is int else None
+        value = value[()] if isinstance(value, np.ndarray) else value
+        # As keys, 0.0 would equal -0.0, and NaN nothing.
+        is_plain = type(value) in (int, bool, np.bool_) or (value != 0 and value == value)
+        key: Any = (dtype, type(value), value) if is_plain else None
         if (name := self._known[0].get(key)) is not None:
             return name
         with np.errstate(all="ignore"):
@@ -141,10 +144,13 @@ class Graph:
 
     def sources(self, names: Nodes) -> list[int]:
         """The scalar nodes and blocks that an array's entries come from."""
-        owners = np.where(names < ENTRY, names, names // ENTRY - 1).ravel()
-        if len(owners) > 64:
-            owners = owners[np.flatnonzero(np.diff(owners, prepend=-1))]
-        return list(dict.fromkeys(owners.tolist()))
+        if names.size > 16:
+            first = int(names.min()) // ENTRY
+            if first and first == int(names.max()) // ENTRY:
+                return [first - 1]
+            names = np.where(names < ENTRY, names, names // ENTRY * ENTRY).ravel()
+            names = names[np.append(True, names[1:] != names[:-1])]
+        return list({n if n < ENTRY else n // ENTRY - 1: None for n in names.ravel().tolist()})
 
     def is_active(self, names: Nodes) -> bool:
         return bool(self.active) and not self.active.isdisjoint(self.sources(names))
@@ -153,13 +159,11 @@ class Graph:
         """The entries of a block. `key` stands for its `detail` when repeats are looked for."""
         if block.operands and block.size > LARGEST_BLOCK:
             raise TooLarge(f"it computes an array of more than {LARGEST_BLOCK:,} numbers")
-        args = tuple(dict.fromkeys(s for names in block.operands for s in self.sources(names)))
-        if op == "input":
-            name = self.input(dtype)
-        else:
-            key = (op, dtype, key, *((names.shape, names.tobytes()) for names in block.operands))
-            name = self._store(Node(op, args, dtype), key)
-        if name not in self.blocks:
+        key = (op, dtype, key, *((names.shape, names.tobytes()) for names in block.operands))
+        name = None if op == "input" else self._found(key)
+        if name is None:
+            args = tuple({s: None for names in block.operands for s in self.sources(names)})
+            name = self._scopes[0][key] = self._append(Node(op, args, dtype), self.branch)
             # The caller may go on to assign to the arrays that these are views of.
             self.blocks[name] = block._replace(operands=tuple(map(np.array, block.operands)))
         return np.arange(block.size) + (name + 1) * ENTRY
@@ -318,14 +322,15 @@ class Graph:
     def operation(self, op: str, args: tuple[int, ...], dtype: np.dtype) -> int:
         """A scalar node, with no rewriting."""
         node = Node(op, args, dtype)
-        return self._store(node, node)
+        if (name := self._found(node)) is None:
+            name = self._scopes[0][node] = self._append(node, self.branch)
+        return name
 
-    def _store(self, node: Node, key: Any) -> int:
+    def _found(self, key: Any) -> int | None:
         for scope in self._scopes:
             if (name := scope.get(key)) is not None:
                 return name
-        name = self._scopes[0][key] = self._append(node, self.branch)
-        return name
+        return None
 
     def _append(self, node: Node, branch: int) -> int:
         name = len(self.nodes)

@@ -1,7 +1,7 @@
 """The graph of one step of a loop, and what the back ends need to know about it."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Program:
     """`(*consts, *carry, *x) -> (*carry, *y)`, with every array flat.
 
     Attributes:
+        arguments, results: The inputs and outputs as they were built, in their own shapes.
         carried: For each node of the carry that matters, the names of its next value.
         live: The nodes that the wanted results need, after any number of steps, in order.
     """
@@ -42,17 +43,16 @@ class Program:
     def __init__(
         self,
         graph: Graph,
-        build: Callable[[Graph, Sequence[Nodes]], Sequence[Nodes]],
-        arguments: Sequence[Any],
+        arguments: Sequence[Nodes],
+        results: Sequence[Nodes],
         n_consts: int,
         wanted_carry: Sequence[bool],
     ) -> None:
         self.graph, self.n_consts, self.n_carry = graph, n_consts, len(wanted_carry)
-        self.wanted_carry = wanted_carry
-        shaped = [inputs(graph, value) for value in arguments]
-        self.inputs = [names.ravel() for names in shaped]
+        self.wanted_carry, self.arguments, self.results = wanted_carry, arguments, results
+        self.inputs = [names.ravel() for names in arguments]
         self.carry = self.inputs[n_consts : n_consts + self.n_carry]
-        self.outputs = [self._stored(k, n.ravel()) for k, n in enumerate(build(graph, shaped))]
+        self.outputs = [self._stored(k, names.ravel()) for k, names in enumerate(results)]
 
         following: dict[int, Nodes] = {}
         for old, new in zip(self.carry, self.outputs, strict=False):
@@ -111,7 +111,11 @@ class Program:
         if node.op == "loop":
             inner = block.detail.program
             return block.detail.length * sum(map(inner.work, inner.live))
-        depth = block.operands[0].shape[-1] if node.op in ("dot", "cholesky", "solve") else 1
+        depth = (
+            block.operands[0].shape[-1]
+            if node.op in ("dot", "cholesky", "solve", "eliminate")
+            else 1
+        )
         return block.size * depth
 
     @functools.cached_property

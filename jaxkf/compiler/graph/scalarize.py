@@ -15,10 +15,10 @@ from jax.extend.core import Literal
 from . import arrays, blocks, indexing, solvers
 from .blocks import constants, elementwise
 from .nodes import BOOL, INT, Block, Graph, Nodes, NotScalar
-from .program import Program, plain_dtype
+from .program import Program, inputs, plain_dtype
 
 # A `jax.named_scope` around a library call whose caller has a plain way to go on if it gives NaN.
-# Where it would be written out in scalars it does give NaN, so only the plain way remains.
+# In a graph it does give NaN, so only the plain way remains.
 SHORTCUT = "jaxkf_shortcut"
 
 
@@ -207,8 +207,7 @@ def _refusal(eqn: Any, why: str) -> NotScalar:
 
 def _results(graph: Graph, eqn: Any, args: list[Nodes], is_rule: bool) -> Sequence[Nodes]:
     name = eqn.primitive.name
-    skipped = name in ("jit", "qr") or (name == "cholesky" and not graph.dense)
-    if skipped and SHORTCUT in str(eqn.source_info.name_stack):
+    if name in ("jit", "qr") and SHORTCUT in str(eqn.source_info.name_stack):
         return [
             np.full(var.aval.shape, graph.constant(np.nan, var.aval.dtype)) for var in eqn.outvars
         ]
@@ -255,6 +254,10 @@ def _equation(graph: Graph, eqn: Any, args: list[Nodes], is_rule: bool) -> Any:
         return inside(_traced(eqn, functools.partial(eqn.primitive.to_lojax, **params)), args)
     if name == _WITH_DERIVATIVE:
         return args[: params["count"]]
+    if name == "jaxkf_intrinsic":
+        return solvers.INTRINSICS[params["name"]](graph, *args, **dict(params["settings"]))
+    if name == "jaxkf_is_needed":
+        return args
     if name == "stop_gradient":
         blank = graph.constant(0, eqn.outvars[0].aval.dtype)
         return args[0] if is_rule else elementwise(graph, "alias", args[0], blank)
@@ -347,13 +350,9 @@ def _scan(graph: Graph, inside: Any, eqn: Any, args: list[Nodes]) -> list[Nodes]
 
 def _as_a_loop(graph: Graph, eqn: Any, args: list[Nodes], fixed: int, carried: int) -> list[Nodes]:
     body = eqn.params["jaxpr"]
-    program = Program(
-        Graph(graph.limit, dense=True),
-        lambda inner, args: scalarize(inner, body, args),
-        body.in_avals,
-        fixed,
-        [True] * carried,
-    )
+    inner = Graph(graph.limit, dense=True)
+    arguments = [inputs(inner, aval) for aval in body.in_avals]
+    program = Program(inner, arguments, scalarize(inner, body, arguments), fixed, [True] * carried)
     detail = InnerLoop(program, eqn.params["length"], eqn.params["reverse"])
     operands = tuple(blocks.contiguous(graph, arg.ravel()) for arg in args)
     loop = graph.block("loop", INT, Block(1, operands, detail), detail)

@@ -53,11 +53,22 @@ def forward_substitution(graph: Graph, matrix: Nodes, target: Nodes) -> Nodes:
         matrix = matrix if blocks.strides(matrix) else blocks.contiguous(graph, matrix)
         block = Block(target.size, (matrix, blocks.contiguous(graph, target)))
         return graph.block("solve", dtype, block).reshape(target.shape)
-    rows = target.copy()
-    for j in range(len(rows)):
-        rows[j] = elementwise(graph, "div", rows[j], matrix[j, j])
-        rows[j + 1 :] = _less_outer(graph, rows[j + 1 :], matrix[j + 1 :, j], rows[j])
-    return rows
+    rows, apply = target.tolist(), graph.apply
+    zero, one = graph.constant(0, dtype), graph.constant(1, dtype)
+    for j, factors in enumerate(matrix.tolist()):
+        for k in range(j):
+            if factors[k] != zero:
+                rows[j] = [
+                    a if b == zero else _less(graph, a, apply("mul", factors[k], b), zero)
+                    for a, b in zip(rows[j], rows[k], strict=True)
+                ]
+        if factors[j] != one:
+            rows[j] = [apply("div", entry, factors[j]) for entry in rows[j]]
+    return np.array(rows)
+
+
+def _less(graph: Graph, first: int, second: int, zero: int) -> int:
+    return graph.apply("neg", second) if first == zero else graph.apply("sub", first, second)
 
 
 def _triangular_solve(graph: Graph, matrix: Nodes, target: Nodes, **params: Any) -> list[Nodes]:
@@ -126,3 +137,49 @@ def solve(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
             for result, nodes in zip(results, found, strict=True):
                 result[where] = nodes
     return results if eqn.primitive.multiple_results else results[0]
+
+
+def _eliminate(
+    graph: Graph, matrix: Nodes, scale: Nodes, above: float, below: float
+) -> list[Nodes]:
+    """`linalg.factors._eliminate`, which reads the lower triangle."""
+    size, dtype, apply = len(matrix), graph.dtype(matrix), graph.apply
+    zero, one, high, low = (graph.constant(value, dtype) for value in (0, 1, above, -below))
+    if graph.dense and size > _WRITTEN_OUT:
+        operands = tuple(blocks.contiguous(graph, names) for names in (matrix.T, scale))
+        block = Block(size * (size + 2), operands, (above, below))
+        rows = graph.block("eliminate", dtype, block, block.detail).reshape(-1, size)
+        unit, pivots = rows[:size].T, rows[size]
+    else:
+        graph.check_size(size**3 // 3)
+        rest, sizes, unit, pivots = matrix.tolist(), scale.tolist(), matrix.copy(), scale.copy()
+        for j in range(size):
+            pivot = rest[j][j]
+            is_noise = apply(
+                "and",
+                apply("le", pivot, apply("mul", high, sizes[j])),
+                apply("ge", pivot, apply("mul", low, sizes[j])),
+            )
+            pivots[j] = pivot = graph.select(is_noise, pivot, zero)
+            is_positive = apply("gt", pivot, zero)
+            inverse = apply("div", one, graph.select(is_positive, one, pivot))
+            inverse = graph.select(is_positive, zero, inverse)
+            for i in range(j + 1, size):
+                unit[i, j] = factor = apply("mul", rest[i][j], inverse)
+                passed = apply("mul", apply("mul", factor, factor), sizes[j])
+                sizes[i] = apply("add", sizes[i], passed)
+                for k in range(j + 1, i + 1):
+                    rest[i][k] = apply("sub", rest[i][k], apply("mul", factor, rest[k][j]))
+    return [np.where(np.tri(size, k=-1), unit, np.where(np.eye(size), one, zero)), pivots]
+
+
+def _invert_unit(graph: Graph, unit: Nodes) -> list[Nodes]:
+    identity = constants(graph, np.eye(len(unit)), graph.dtype(unit))
+    settings = {"lower": True, "left_side": True, "transpose_a": False, "unit_diagonal": True}
+    return _triangular_solve(graph, unit, identity, **settings)
+
+
+INTRINSICS: dict[str, Callable[..., list[Nodes]]] = {
+    "eliminate": _eliminate,
+    "invert_unit": _invert_unit,
+}
