@@ -13,7 +13,7 @@ import jax
 
 from .. import __version__
 from ..errors import FilterError
-from . import apply, demo, export, fit, flags
+from . import apply, check, demo, export, fit, flags
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="jaxkf", description="Differentiable filtering.")
     parser.add_argument("--version", action="version", version=f"jaxkf {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (fit, apply, export, demo):
+    for module in (fit, apply, export, demo, check):
         module.register(commands)
     words = flags.with_codes_attached(sys.argv[1:] if arguments is None else arguments)
     options = parser.parse_args(words, argparse.Namespace(arguments=words))

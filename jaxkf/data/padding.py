@@ -4,7 +4,8 @@ The steps that fill up a series are skipped, and cut off the results.
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,9 +15,14 @@ from ..models import AbstractModel
 from ..models.checks import is_traced
 from .series import Series
 
+T = TypeVar("T")
 _SHORTEST = 256
 # The most numbers in a result for which a fourfold, and a twofold, length costs next to nothing.
 _GROWTHS = {4: 2**18, 2: 2**22}
+
+
+class NeedsExactLength(Exception):
+    """A method turns out to hold a model with a row for each step."""
 
 
 def _common_length(length: int, per_step: int) -> int | None:
@@ -55,14 +61,22 @@ def padded(series: Series, model: AbstractModel, *others: Any) -> Series:
     return dataclasses.replace(series, ys=ys, rows=table, length=length, steps=steps)
 
 
+def at_common_length(run: Callable[[Series], T], series: Series, *holders: Any) -> T:
+    """`run` on the padded series if that can be done, and else on the series itself."""
+    try:
+        return run(padded(series, *holders))
+    except NeedsExactLength:
+        return run(series)
+
+
 def trimmed(tree: Any, series: Series) -> Any:
     """Arrays with a row for each step, cut to the length of the `series` that was not padded."""
     rows = (slice(None),) * (series.batch is not None) + (slice(series.length),)
 
-    def cut(array: Any) -> Any:
-        if array.shape[len(rows) - 1] == series.length:
-            return array
-        # A slice in JAX would compile for each length.
-        return jax.device_put(np.asarray(array)[rows]) if is_on_one_cpu(array) else array[rows]
-
-    return jax.tree.map(cut, tree)
+    arrays = jax.tree.leaves(tree)
+    if all(array.shape[len(rows) - 1] == series.length for array in arrays):
+        return tree
+    if not all(map(is_on_one_cpu, arrays)):
+        return jax.tree.map(lambda array: array[rows], tree)
+    # A slice in JAX would compile for each length.
+    return jax.device_put(jax.tree.map(lambda array: np.asarray(array)[rows], tree))

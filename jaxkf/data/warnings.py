@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.devices import precise_jit
 from ..errors import PrecisionWarning
 from ..models.base import AbstractModel
 from ..models.checks import is_traced
@@ -35,7 +35,7 @@ def warn_of_rounding(ys: np.ndarray, dtype: np.dtype) -> None:
         )
 
 
-@eqx.filter_jit
+@precise_jit
 def _fields_read(model: AbstractModel, row: Rows, dtype: np.dtype) -> frozenset[str]:
     """Which of `u`, `t` and `gaps` the model's functions use."""
     model, tree = model.resolved(dtype), jax.tree.structure(row)

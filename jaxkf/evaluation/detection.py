@@ -4,12 +4,12 @@ import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series, observed_series
 from ..errors import raise_on_failure
 from ..inference.forward import method_key
@@ -61,7 +61,7 @@ def _filters(null: AbstractModel, alternative: AbstractModel, method: Any) -> Fi
     )
 
 
-@eqx.filter_jit
+@precise_jit
 def _ratios(filters: Filters, series: Series, key: Any, gaps: bool) -> tuple[Array, list[Any]]:
     """The running ratio, and each filter's (status, failed step)."""
     terms, outcomes = [], []

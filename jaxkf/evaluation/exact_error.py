@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..compiler.body import chosen, merged
+from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series
 from ..data.timeline import MOVE, Moment, Timeline
 from ..errors import Status, raise_on_failure
@@ -111,7 +112,7 @@ def _facts(world: Timeline) -> Any:
     return jax.vmap(at)(jnp.arange(world.length, dtype=np.int32))
 
 
-@eqx.filter_jit
+@precise_jit
 def exact_errors(
     model: AbstractModel, method: Method, truth: AbstractModel, series: Series
 ) -> Errors:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..compiler.devices import precise_jit
 from ..linalg import moments as kernels
 from ..linalg import reciprocal, safe_sqrt
 from ..linalg.laguerre import gamma_density, laguerre
@@ -32,7 +32,7 @@ def _convert(convert: Callable[..., Array], name: str, given: Any, size: int, fi
     return _each(convert, rows, size).reshape(array.shape)
 
 
-@eqx.filter_jit
+@precise_jit
 def _each(convert: Callable[..., Array], rows: Array, size: int) -> Array:
     return jax.vmap(lambda row: convert(row, size))(rows)
 
@@ -97,7 +97,7 @@ def _marginal(mean: Array, central: Array, x: Array, series: str) -> Marginal:
     return Marginal(jnp.where((std == 0) & (x == mean), np.inf, values), clipped)
 
 
-@eqx.filter_jit
+@precise_jit
 def _marginals(means: Array, central: Array, x: Array, series: str) -> Marginal:
     return jax.vmap(lambda mean, central: _marginal(mean, central, x, series))(means, central)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series
 from ..data.timeline import Moment, Rows, Timeline
 from ..errors import Status, raise_on_failure
@@ -96,7 +97,7 @@ def simulate_one(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
     return Simulation(states, observations, health.status, health.failed_step)
 
 
-@eqx.filter_jit
+@precise_jit
 def simulate_series(model: AbstractModel, series: Series, keys: PRNGKeyArray) -> Simulation:
     """`simulate` on arguments that have been checked, with a key for each run."""
     model = model.resolved(series.dtype)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..data.columns import namespace_of, where_it_is
+from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
 from ..data.timeline import MOVE, Moment, Rows, Timeline
 from ..errors import Status
@@ -108,6 +109,8 @@ def start(method: Method, timeline: Timeline) -> tuple[Method, Any]:
     """The prepared method, and its state before the first update."""
     method = method.prepare(timeline.model, timeline.at(0).step)
     for inner in inner_models(method):
+        if timeline.steps is not None and inner.stacks():
+            raise NeedsExactLength
         check_stacks(inner, timeline.length, f" in {type(method).__name__}")
     state = method.init(*timeline.at(0))
     if timeline.model.predict_first:

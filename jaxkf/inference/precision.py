@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..compiler.devices import default_device
 from ..data.series import Series
 from ..errors import Status
 from ..linalg import status_if
@@ -56,7 +57,7 @@ def precisely(
     if not is_raised(doubt):
         return result
     precise = method.more_precise()
-    can_widen = series.dtype == np.float32 and jax.default_backend() in ("cpu", "gpu")
+    can_widen = series.dtype == np.float32 and default_device().platform in ("cpu", "gpu")
     # A gradient's backward pass would run after float64 has been switched off again.
     if can_widen and not is_traced(result):
         # The error is that of a model's function that is written for float32 alone.

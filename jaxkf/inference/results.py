@@ -1,7 +1,8 @@
 """What the inference verbs return. For a batch, every field has the batch as its first axis."""
 
-from collections.abc import Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +10,18 @@ from jaxtyping import Array, Float, Int
 
 from ..data.labels import Labels, frame, names_for
 
+Result = TypeVar("Result", bound="Estimates")
+
 
 def deviations(cov: Float[Array, "*rows n n"] | None) -> Float[Array, "*rows n"] | None:
     return None if cov is None else jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+
+
+def with_rows(result: "Result", change: Callable[[Any], Any]) -> "Result":
+    """`result` with `change` applied to a dict of its fields that have a row for each step."""
+    names = ("mean", "cov", "log_likelihood_terms", "innovation", "innovation_cov", "extras")
+    rows = {name: getattr(result, name) for name in names if hasattr(result, name)}
+    return dataclasses.replace(result, **change(rows))
 
 
 class Estimates(eqx.Module):

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..compiler.devices import precise_jit
 from ..data.series import Series, observed_series
 from ..data.timeline import Moment, Rows, Timeline
 from ..errors import raise_on_failure
@@ -16,7 +16,7 @@ from .forward import Health, method_key, run
 from .results import Estimates
 
 
-@eqx.filter_jit
+@precise_jit
 def _signal(model: AbstractModel, series: Series, mean: Array, cov: Array | None) -> Any:
     def at(now: Moment, _: Moment, row: Any) -> Any:
         value, jacobian, _ = now.model.linearize_observation(row[0], now.step)
@@ -46,7 +46,7 @@ def signal(
     return _signal(model, series, result.mean, result.cov)
 
 
-@eqx.filter_jit
+@precise_jit
 def _gains(model: AbstractModel, method: Method, series: Series, key: Any) -> Any:
     def finish(method: Method, history: History, health: Health) -> Any:
         def at(now: Moment, _: Moment, row: Any) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..compiler.devices import in_full_precision
 from ..data.series import check_observations, check_stacks
 from ..data.timeline import MOVE, OBSERVE, START, Moment, Rows, moment
 from ..data.warnings import warn_of_rounding, warn_of_unread
@@ -51,6 +52,7 @@ def _shown(tree: Any) -> Any:
 
 
 @jax.jit
+@in_full_precision
 def _advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> _Progress:
     model, method = _shown(pair)
     dtype = model.dtype

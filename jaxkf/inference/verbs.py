@@ -1,15 +1,17 @@
 """`filter`, `smooth`, `forecast` and `sample_posterior`."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..compiler.devices import precise_jit
 from ..data.labels import Labels, labels_of, with_future
+from ..data.padding import at_common_length, trimmed
 from ..data.series import Series, observed_series
 from ..errors import Status, raise_on_failure
 from ..methods.default import choose_method
@@ -18,15 +20,21 @@ from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
 from .forward import Health, has_gaps, method_key, run
 from .precision import and_precise, in_doubt, precisely
-from .results import Estimates, Filtered, Forecast, Smoothed
-
-Result = TypeVar("Result", bound=Estimates)
+from .results import Filtered, Forecast, Result, Smoothed, with_rows
 
 
 def _handed_over(result: Result, labels: Labels | None, throw: bool) -> Result:
     if throw:
         raise_on_failure(result.status, result.failed_step)
     return result if labels is None else dataclasses.replace(result, _labels=labels)
+
+
+def _of_any_length(
+    verb: Any, model: AbstractModel, method: Method, series: Series, *others: Any
+) -> Any:
+    return at_common_length(
+        lambda rows: precisely(verb, model, method, rows, *others), series, model, method
+    )
 
 
 def _total(terms: Array | None, health: Health) -> Array | None:
@@ -53,7 +61,7 @@ def as_filtered(method: Method, history: History, health: Health) -> Filtered:
     )
 
 
-@eqx.filter_jit
+@precise_jit
 def checked_filter(
     model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
 ) -> tuple[Filtered, Array]:
@@ -102,11 +110,12 @@ def filter(
     method = choose_method(model, method)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     key, gaps = method_key(method, key), has_gaps(model, series)
-    result = precisely(checked_filter, model, method, series, key, gaps)
+    result = _of_any_length(checked_filter, model, method, series, key, gaps)
+    result = with_rows(result, lambda rows: trimmed(rows, series))
     return _handed_over(result, labels_of(model, ys, times), throw)
 
 
-@eqx.filter_jit
+@precise_jit
 def _smooth(
     model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
 ) -> tuple[Smoothed, Array]:
@@ -134,11 +143,13 @@ def smooth(
     method = choose_method(model, method)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     key, gaps = method_key(method, key), has_gaps(model, series)
-    result = precisely(_smooth, model, method, series, key, gaps)
+    attempt = _of_any_length if method.smooths_padded_series else precisely
+    result = attempt(_smooth, model, method, series, key, gaps)
+    result = with_rows(result, lambda rows: trimmed(rows, series))
     return _handed_over(result, labels_of(model, ys, times), throw)
 
 
-@eqx.filter_jit
+@precise_jit
 def _forecast(
     model: AbstractModel, method: Method, series: Series, key: Any, steps: int
 ) -> tuple[Forecast, Array]:
@@ -156,7 +167,10 @@ def _forecast(
             model.wrap_observation(expected),
             estimates.innovation_cov,
         )
-        mean, cov, expected, spread = jax.tree.map(lambda rows: rows[-steps:], fields)
+        mean, cov, expected, spread = jax.tree.map(
+            lambda rows: lax.dynamic_slice_in_dim(rows, history.timeline.last + 1 - steps, steps),
+            fields,
+        )
         result = Forecast(mean, cov, health.status, health.failed_step, expected, spread)
         return result, in_doubt(history, health)
 
@@ -183,11 +197,11 @@ def forecast(
     method, steps = choose_method(model, method), check_count("steps", steps)
     times = with_future(times, ys, steps)
     series = observed_series(model, ys, inputs, times, steps, quiet=method.reads_data)
-    result = precisely(_forecast, model, method, series, method_key(method, key), steps)
+    result = _of_any_length(_forecast, model, method, series, method_key(method, key), steps)
     return _handed_over(result, labels_of(model, ys, times, steps), throw)
 
 
-@eqx.filter_jit
+@precise_jit
 def _sample(
     model: AbstractModel, method: Method, series: Series, key: Any, draws: int
 ) -> tuple[tuple[Array, Health], Array]:

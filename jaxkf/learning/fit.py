@@ -7,8 +7,10 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
+from ..data.padding import trimmed
 from ..data.series import observed_series
 from ..inference.forward import has_gaps, method_key
+from ..inference.results import with_rows
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
@@ -103,8 +105,11 @@ def fit(
         seed = jax.random.key(0)
     key = method_key(method, key)
 
+    common = data.padded(model, method)
+
     def minimize(method: Method) -> tuple[Problem, Fit]:
-        problem = Problem(model, method, data, count)
+        problem = Problem(model, method, common, count)
+        problem.data = data
         if in_samples:
             problem = SampledProblem(model, method, sampled(data, batch_size, window), count)
         return problem, optimize(
@@ -123,16 +128,18 @@ def fit(
 
     # A checkpoint belongs to one form of the method.
     if checkpoint is None:
-        method = data.more_precise(model, method, key) or method
+        method = common.more_precise(model, method, key) or method
     problem, fitted = minimize(method)
     is_open = checkpoint is None and fitted.message != INTERRUPTED
-    if is_open and data.more_precise(fitted.model, fitted.method, key):
+    if is_open and common.more_precise(fitted.model, fitted.method, key):
         problem, fitted = minimize(method.more_precise() or method)
     key = seed if in_samples else key
     if not statistics or fitted.message == INTERRUPTED:
         return fitted
     try:
-        result = data.filtered(fitted.model, fitted.method, key)
+        result = common.filtered(fitted.model, fitted.method, key)
+        if common is not data:
+            result = with_rows(result, lambda rows: trimmed(rows, data.series))
         return with_statistics(fitted, problem, result, key is None and held_out is None)
     except KeyboardInterrupt:
         return fitted

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -12,7 +13,7 @@ from . import gaussian
 from .factors import ROUNDING, ldl, triangularize
 from .gaussian import Conditioned, Gaussian, Linearization, cancelled, map_vague, status_if
 from .guards import epsilon, rarely, reciprocal, with_value
-from .products import SMALL_SYSTEM, diagonal, invert_unit, matmul, mirror
+from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 
 # A loading within this factor of what is taken for rounding error may follow some that were.
 _MARGIN = 8
@@ -34,7 +35,7 @@ def condition(
     if belief.vague is None:
         return gaussian.condition(belief, linear, residual, seen)
     if len(seen) == 1 and belief.factor is None and len(belief.mean) <= SMALL_SYSTEM:
-        # A small loop computes both sides of a branch, and here one of them serves every step.
+        # Here the diffuse form costs little more, and spares compiling the other.
         return _by_components(belief, linear, residual, seen)
     proper = gaussian.condition(belief._replace(vague=None), linear, residual, seen)
     resolved = proper.belief._replace(vague=jnp.zeros_like(belief.vague))
@@ -42,6 +43,25 @@ def condition(
     return rarely(
         jnp.any(belief.vague != 0), lambda: _by_components(belief, linear, residual, seen), proper
     )
+
+
+def condition_if_seen(
+    belief: Gaussian, linear: Linearization, residual: Float[Array, " m"], seen: Bool[Array, " m"]
+) -> Conditioned:
+    """`condition`, skipped at a step where nothing is seen."""
+    n, m, dtype = len(belief.mean), len(seen), belief.mean.dtype
+    nothing, is_proper = np.zeros((n, m), dtype), belief.vague is None
+    unchanged = Conditioned(
+        Gaussian(belief.mean, lower_only(belief.cov), belief.factor, belief.vague),
+        nothing,
+        nothing,
+        np.zeros((), dtype),
+        np.int32(Status.OK),
+        np.ones(m, dtype),
+        np.eye(m, dtype=dtype) if is_proper else None,
+        None if is_proper else np.zeros(n, dtype),
+    )
+    return rarely(seen.any(), lambda: condition(belief, linear, residual, seen), unchanged)
 
 
 def remove_direction(vague: Array, loading: Array) -> Array:

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..compiler.devices import precise_jit
 from ..data.series import empty_series
 from ..data.timeline import Rows, moment
 from ..linalg import Gaussian, condition, diagonal, matmul, propagate, reciprocal, spread
@@ -28,7 +28,7 @@ class _Memory(NamedTuple):
     correction: Float[Array, " n"]  # and the last update
 
 
-@eqx.filter_jit
+@precise_jit
 def _typical(model: AbstractModel, rows: Rows) -> tuple[Array, Array]:
     """The covariances of the prediction and the innovation, for an EKF held at the prior mean."""
     model = model.resolved(model.dtype)

@@ -142,6 +142,11 @@ class Method(eqx.Module):
         """`sample`, with the same verdict."""
         return self.sample(history, key), None
 
+    @property
+    def smooths_padded_series(self) -> bool:
+        """Whether `smooth` ends at `timeline.last`, so that one compilation serves many lengths."""
+        return False
+
     def states_for_history(self, before: Any, after: Any) -> tuple[Any, Any]:
         """The states around an update, as `History` keeps them for `smooth` and `sample`."""
         return before, after

@@ -17,6 +17,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf as kf
+from jaxkf.compiler import lowering
 from jaxkf.models.learnable import raws, with_raws
 from tests.methods.quick import QUICKLY, filtered
 
@@ -161,7 +162,7 @@ def loss_of(result, unit):
     if result.cov is not None:
         total += jnp.sum(result.cov / unit**2)
     if result.log_likelihood is not None:
-        total += result.log_likelihood
+        total += jnp.sum(result.log_likelihood)
     return total
 
 
@@ -343,3 +344,21 @@ def test_the_filter_and_its_gradient_lower_for_a_gpu(name):
     assert exported.platforms == ("cuda",)
     assert "python_cpu_callback" not in text and "python_gpu_callback" not in text
     assert "@lapack" not in text
+
+
+def test_the_form_for_other_devices_gives_the_same_values_and_gradient(name, monkeypatch):
+    def run(moving, ys):
+        model, method = with_raws(build(name), moving)
+        return loss_of(kf.filter(model, ys, method, key=key_of(0)), 1.0)
+
+    arguments = raws(build(name)), np.stack([GAPPY, COMPLETE])
+    monkeypatch.setattr(lowering, "on_cpu", lowering.elsewhere)
+    found = jax.jit(jax.value_and_grad(run), **QUICKLY)(*arguments)
+    monkeypatch.undo()
+    function, (moving, arrays, _, unit, _) = gradient_call(build(name), 1.0)
+    each = [
+        function(moving, arrays, ys, unit, jax.random.fold_in(key_of(0), k))
+        for k, ys in enumerate(arguments[1])
+    ]
+    for ours, *theirs in zip(*map(jax.tree.leaves, (found, *each)), strict=True):
+        assert_allclose(ours, sum(theirs), rtol=1e-8, atol=1e-9)

@@ -2,8 +2,9 @@
 
 Scalars fold every structural zero and need no memory, but each costs compile time. A block is a
 short SIMD loop. Besides the elementwise operations it can be an "input", a constant "table", a
-"copy" that lays scattered entries side by side, a "dot", a "cholesky", an "eliminate", a triangular "solve", or
-an inner "loop" with its "result"s. A scalar "lookup" reads a block at a computed position.
+"copy" that lays scattered entries side by side, a "dot", a factorisation ("cholesky" or
+"eliminate"), a triangular "solve", or an inner "loop" with its "result"s. A scalar "lookup" reads
+a block at a computed position.
 """
 
 import functools
@@ -44,7 +45,7 @@ def _broadcast(arrays: Sequence[Nodes | int]) -> list[Nodes]:
 
 
 def broadcast(names: Nodes, shape: tuple[int, ...]) -> Nodes:
-    """`np.broadcast_to`, which a tiny array does not need: only larger ones are read for strides."""
+    """`np.broadcast_to`, or for a tiny array, whose strides nothing reads, a quicker copy."""
     return np.full(shape, names) if math.prod(shape) < _FEWEST else np.broadcast_to(names, shape)
 
 

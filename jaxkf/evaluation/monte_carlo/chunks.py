@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...compiler.body import byte_size
-from ...compiler.devices import AXIS, on_each_device
+from ...compiler.devices import AXIS, on_each_device, precise_jit
 from ...data.series import Series
 from ...data.timeline import Timeline
 from ...inference.forward import forward, start
@@ -104,7 +104,7 @@ class Study(eqx.Module):
         pairs = itertools.combinations(scored, 2)
         return totals, [Running.of(a - b, in_a & in_b) for (a, in_a), (b, in_b) in pairs]
 
-    @eqx.filter_jit
+    @precise_jit
     def chunk(self, first: Any, share: int) -> Any:
         """Each method's totals and each pair's, over `share` runs on each device, by device."""
         indices = first + jnp.arange(share * jax.device_count(), dtype=np.uint32)

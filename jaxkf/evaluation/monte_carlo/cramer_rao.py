@@ -7,11 +7,11 @@ so that it holds for singular P0, Q and R too.
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...compiler.devices import precise_jit
 from ...data.series import Series
 from ...data.timeline import Moment, Timeline
 from ...linalg import (
@@ -50,7 +50,7 @@ def _averaged(
     return Gaussian(jnp.zeros_like(states[0]), cov), mean, holds
 
 
-@eqx.filter_jit
+@precise_jit
 def bound(
     truth: AbstractModel, series: Series, states: Float[Array, "runs T n"], before: Array
 ) -> tuple[Float[Array, "T n"], Bool[Array, ""]]:

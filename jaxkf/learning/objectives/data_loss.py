@@ -1,6 +1,7 @@
 """The loss on recorded data, and their split into training and validation."""
 
 import dataclasses
+import functools
 import numbers
 import reprlib
 from typing import Any
@@ -12,12 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from ...data.padding import padded
 from ...data.series import Series, check_observations, observed_series
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
 from ...inference.forward import has_gaps
 from ...inference.precision import is_raised
-from ...inference.results import Filtered
+from ...inference.results import Filtered, with_rows
 from ...inference.verbs import checked_filter, filter_series
 from ...methods.default import choose_method
 from ...methods.protocol import Method
@@ -26,19 +28,13 @@ from ...models.checks import numbers_of
 from .losses import Loss, squared_errors
 from .problem import Objective
 
-_PER_STEP = ("mean", "cov", "log_likelihood_terms", "innovation", "innovation_cov", "extras")
-
 
 def steps_of(result: Filtered, first: Any, length: int) -> Filtered:
     """Some steps of one sequence's result."""
-    fields = jax.tree.map(
-        lambda rows: lax.dynamic_slice_in_dim(rows, first, length),
-        {name: getattr(result, name) for name in _PER_STEP},
-    )
-    terms = fields["log_likelihood_terms"]
-    return dataclasses.replace(
-        result, **fields, log_likelihood=None if terms is None else terms.sum()
-    )
+    cut = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=length)
+    result = with_rows(result, lambda rows: jax.tree.map(cut, rows))
+    terms = result.log_likelihood_terms
+    return dataclasses.replace(result, log_likelihood=None if terms is None else terms.sum())
 
 
 def rows_of(series: Series, sequences: Any) -> Rows:
@@ -87,6 +83,12 @@ class Recorded(Objective):
                 "`loss` or its gradient is not finite at the starting values. It gets `states` "
                 "with their NaN: replace those before subtracting, and leave their terms out"
             )
+
+    def padded(self, model: AbstractModel, method: Method) -> "Recorded":
+        """The same loss at a length that other series share, where that changes nothing."""
+        if self.loss.kind != "nll" or self.span is not None or not method.smooths_padded_series:
+            return self
+        return dataclasses.replace(self, series=padded(self.series, model, method))
 
     def take(self, sequences: Any) -> "Recorded":
         """The loss on some sequences of a batch."""

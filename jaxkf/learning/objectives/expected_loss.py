@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from ...compiler.devices import precise_jit
 from ...data.series import Series
 from ...errors import raise_on_failure
 from ...evaluation.exact_error import exact_errors, is_provably_affine, obstacle
@@ -28,7 +28,7 @@ class Simulated(Objective):
     series: Series
     loss: Loss
 
-    @eqx.filter_jit
+    @precise_jit
     def run(self, model: AbstractModel, method: Method, key: Any) -> tuple[Simulation, Filtered]:
         data_key, method_key = jax.random.split(key)
         data = simulate_series(self.truth, self.series, self.series.keys(data_key))

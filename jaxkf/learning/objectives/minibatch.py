@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from ...compiler.devices import precise_jit
 from ...data.timeline import Moment, Timeline
 from ...inference.forward import Health, observe, run, start
 from ...inference.results import Filtered
@@ -164,7 +164,7 @@ def sampled(data: Recorded, batch_size: int | None, window: int | None) -> Seque
     return Windows(data, jnp.asarray(pool), min(size, len(pool)), window, lead, steps)
 
 
-@eqx.filter_jit
+@precise_jit
 def _survey(vector: Any, pair: Pair, objective: Sequences, key: Any) -> tuple[Array, Any]:
     return objective.survey(*with_flat_raws(pair, vector), key)
 

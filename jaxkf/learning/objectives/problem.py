@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...compiler.devices import compiled_afresh
+from ...compiler.devices import compiled_afresh, precise_jit
 from ...data.series import on_all_devices
 from ...methods.protocol import Method
 from ...models import AbstractModel
@@ -33,8 +33,8 @@ def loss_at(vector: Any, pair: Pair, objective: Objective, key: Any) -> Array:
     return objective(*with_flat_raws(pair, vector), key)
 
 
-_loss_and_gradient = eqx.filter_jit(jax.value_and_grad(loss_at))
-_loss = eqx.filter_jit(loss_at)
+_loss_and_gradient = precise_jit(jax.value_and_grad(loss_at))
+_loss = precise_jit(loss_at)
 
 
 class Problem:

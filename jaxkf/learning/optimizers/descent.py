@@ -5,10 +5,10 @@ import functools
 import inspect
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from ...compiler.devices import precise_jit
 from ..objectives.problem import Problem, loss_at
 from .checkpoint import like
 from .history import Record
@@ -39,7 +39,7 @@ def _step(optimizer: Any, point: Any, loss: Any, gradient: Any, state: Any, func
     return optimizer.update(gradient, state, point, **extras)
 
 
-@eqx.filter_jit
+@precise_jit
 def _update(optimizer: Any, point: Any, loss: Any, gradient: Any, state: Any, *problem: Any) -> Any:
     return _step(optimizer, point, loss, gradient, state, lambda x: loss_at(x, *problem))
 

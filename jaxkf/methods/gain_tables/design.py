@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...compiler.devices import precise_jit
 from ...data.series import Series, empty_series
 from ...data.timeline import MOVE, Moment, Rows, Timeline, moment
 from ...errors import Status, raise_on_failure
@@ -34,7 +34,7 @@ def _require_concrete(name: str, *arguments: Any) -> None:
         )
 
 
-@eqx.filter_jit
+@precise_jit
 def _kalman_gains(model: AbstractModel, series: Series) -> tuple[Array, Array]:
     model = model.resolved(series.dtype)
     timeline = Timeline(model, series.rows, series.length)
@@ -68,7 +68,7 @@ def kalman_gains(
     return np.asarray(gains)
 
 
-@eqx.filter_jit
+@precise_jit
 def _linearized(model: AbstractModel, u: Any) -> tuple[Array, Linearization, Linearization]:
     model, u = model.resolved(model.dtype), resolved(u, model.dtype)
     step, (mean, cov) = moment(model, jnp.int32(1), Rows(u)).step, model.prior()

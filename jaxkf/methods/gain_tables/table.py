@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ...compiler.devices import precise_jit
 from ...models import AbstractModel, learnable
 from ...models.checks import check_choice, check_count, is_traced
 from ..protocol import LossOf, Method
@@ -154,6 +155,6 @@ class GainTable(TableFilter):
         return move_breaks(model, self, loss_of, key, steps, budget)
 
 
-@eqx.filter_jit
+@precise_jit
 def _gains(table: GainTable, steps: int) -> Float[Array, "T n m"]:
     return jax.vmap(table._lookup().at)(jnp.arange(steps, dtype=np.int32))

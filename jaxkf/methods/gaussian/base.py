@@ -12,12 +12,12 @@ from ...linalg import (
     Conditioned,
     Gaussian,
     Linearization,
-    condition,
     ldl,
     propagate,
     spread,
     with_infinities,
 )
+from ...linalg.diffuse import condition_if_seen
 from ...linalg.gaussian import map_vague
 from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, Step
@@ -75,7 +75,7 @@ class GaussianMethod(Method):
         """The observation's linearisation, the innovation, and the belief conditioned on it."""
         linear = self.linearize_observation(model, belief, y, seen, step)
         innovation = model.wrap_observation(y - linear.value)
-        return linear, innovation, condition(belief, linear, innovation, seen)
+        return linear, innovation, condition_if_seen(belief, linear, innovation, seen)
 
     def update(
         self,
@@ -98,6 +98,10 @@ class GaussianMethod(Method):
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         return smoother.sample(self, history, key)[0]
+
+    @property
+    def smooths_padded_series(self) -> bool:
+        return type(self).smooth is GaussianMethod.smooth
 
     def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
         is_ours = type(self).smooth is GaussianMethod.smooth

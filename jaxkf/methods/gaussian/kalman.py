@@ -50,6 +50,10 @@ class Kalman(GaussianMethod):
             )
         return self
 
+    @property
+    def smooths_padded_series(self) -> bool:
+        return not self.parallel and super().smooths_padded_series
+
     def faster_equivalent(self, model: AbstractModel) -> Method:
         plain = type(self) is Kalman and not (self.sqrt or self.parallel)
         settles = plain and isinstance(model, LinearModel) and can_settle(model)

@@ -103,7 +103,7 @@ def _mended(
 def _backward_pass(
     method: Linearizer, history: History, offsets: Array | None
 ) -> tuple[_Smoothed, Digits]:
-    last = history.timeline.length - 1
+    last = history.timeline.last
 
     def step(future: _Future, now: Moment, following: Moment, row: Any) -> Any:
         before, after, y, seen, offset = row
@@ -156,7 +156,7 @@ def _in_square_roots(
         before, after, y, seen = row
         linear, innovation, result = method.correct(now.model, before, y, seen, now.step)
         move = method.linearize_move(following.model, after, following.step)
-        is_last = now.step.index == timeline.length - 1
+        is_last = now.step.index == timeline.last
         move = jax.tree.map(lambda part: jnp.where(is_last, 0, part), move)
         # What a robust filter rejected, or what told it nothing, has no gain.
         seen &= jnp.any(result.gain != 0, axis=0)

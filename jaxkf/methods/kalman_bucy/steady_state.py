@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...compiler.devices import precise_jit
 from ...data.timeline import Rows, moment
 from ...linalg import matmul, mirror, safe_sqrt, sandwich
 from ...linalg.continuous_riccati import solve_continuous_riccati
@@ -31,7 +32,7 @@ class SteadyState(eqx.Module):
     discrepancy: Float[Array, ""]
 
 
-@eqx.filter_jit
+@precise_jit
 def settle(model: SDEModel, regularizer: str, alpha: Array, x: Any, u: Any) -> SteadyState:
     """The steady state of the model linearised at `x`, or NaN if there is none."""
     model = model.resolved(model.dtype)
