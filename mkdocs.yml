@@ -29,8 +29,11 @@ nav:
       - Saving: saving.md
       - Export to C: export.md
   - Performance: performance.md
+  - On a GPU: gpu.md
   - Reference: reference.md
-  - Contributing: contributing.md
+  - Contributing:
+      - Layout and rules: contributing.md
+      - The compiler: compiler.md
 
 validation:
   omitted_files: warn

@@ -66,7 +66,9 @@ class Timeline(eqx.Module):
         return None if self.steps is None else np.arange(self.length, dtype=np.int32) < self.steps
 
     def _table(self) -> Any:
-        return jnp.arange(self.length, dtype=np.int32), self.rows, self.model.stacks()
+        # A constant spares XLA a kernel to compile, but makes a long program large.
+        arange: Any = np.arange if self.length <= 2**16 else jnp.arange
+        return arange(self.length, dtype=np.int32), self.rows, self.model.stacks()
 
     def _pairs(self) -> tuple[Any, Any]:
         """Each step's entry of the table, and the next one's, whose index `_both` fills in."""

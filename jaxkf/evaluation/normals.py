@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from ..compiler.devices import default_device
+
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
@@ -33,7 +35,7 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
     usual = key.dtype == jax.random.key_dtype("threefry2x32") and math.prod(shape) < 2**32
     partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
     # Earlier versions drop the barrier below, and gain nothing.
-    gains = jax.default_backend() == "cpu" and jax.__version_info__ >= (0, 12)
+    gains = default_device().platform == "cpu" and jax.__version_info__ >= (0, 12)
     if not (usual and partitionable and gains):
         return jax.random.normal(key, shape, dtype)
     high, low = _threefry(jax.random.key_data(key), jnp.arange(math.prod(shape), dtype=np.uint32))
