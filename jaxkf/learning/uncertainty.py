@@ -1,10 +1,6 @@
 """Standard errors of a maximum-likelihood fit, from the curvature of the likelihood."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -31,27 +27,9 @@ def named_marks(pair: Pair) -> dict[str, Learnable]:
     }
 
 
-def _value(raw: Any, mark: Learnable) -> Any:
-    return eqx.tree_at(lambda m: m.raw, mark, raw).value
-
-
-@eqx.filter_jit
-def _slopes(found: list[Learnable]) -> list[Any]:
-    return [jax.jacfwd(_value)(mark.raw, mark).reshape(-1, mark.raw.size) for mark in found]
-
-
-@eqx.filter_jit
-def _moves(found: list[Learnable]) -> Any:
-    def pull(mark: Learnable) -> Any:
-        value, back = jax.vjp(lambda raw: _value(raw, mark), jnp.zeros_like(mark.raw))
-        return back(jnp.ones_like(value))[0].ravel() != 0
-
-    return jnp.concatenate([pull(mark) for mark in found])
-
-
 def free_entries(pair: Pair) -> Bool[np.ndarray, " p"]:
     """Which raw values do anything: a variance that starts at zero stays there."""
-    return np.array(_moves(marks(pair)))
+    return np.concatenate([mark.moves.ravel() for mark in marks(pair)])
 
 
 class _Curvature:
@@ -142,7 +120,7 @@ def standard_errors(
     scales, root, flat = curvature.split(hessian, inner)
 
     found = named_marks(with_flat_raws(problem.pair, point))
-    jacobian = block_diag(*(np.asarray(s, float) for s in _slopes(list(found.values()))))
+    jacobian = block_diag(*(mark.slopes() for mark in found.values()))
     slopes = jacobian[:, inner] * scales
     errors = np.linalg.norm(slopes @ root, axis=1)
     unknown = np.linalg.norm(slopes @ flat, axis=1) > 0.02 * np.linalg.norm(slopes, axis=1)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..linalg import diagonal_matrix, ldl, matmul, mirror
-from .checks import check_covariance, finite_numbers, float_dtype, is_traced
+from .checks import check_covariance, finite_numbers, float_dtype, is_traced, numbers_of
 
 T = TypeVar("T")
 MARK_IN_PARAMS = (
@@ -34,6 +34,15 @@ class Learnable(eqx.Module):
     def floor(self) -> np.ndarray:
         """For entries of `raw` that are logarithms, where the value stops shrinking; else -inf."""
         return np.full(self.raw.shape, -np.inf)
+
+    @property
+    def moves(self) -> np.ndarray:
+        """Which entries of `raw` do anything: a variance that starts at zero stays there."""
+        return np.ones(self.raw.shape, bool)
+
+    def slopes(self) -> np.ndarray:
+        """The derivative of the flattened value by the flattened `raw`."""
+        return np.asarray(_jacobian(self), float).reshape(-1, self.raw.size)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,12 +72,20 @@ class Learnable(eqx.Module):
         return f"learn.{type(self).__name__.lower()}({shown})"
 
 
+@eqx.filter_jit
+def _jacobian(mark: Learnable) -> Array:
+    return jax.jacfwd(lambda raw: eqx.tree_at(lambda m: m.raw, mark, raw).value)(mark.raw)
+
+
 class Free(Learnable):
     scale: Array
 
     @property
     def value(self) -> Array:
         return self.raw * lax.stop_gradient(self.scale)
+
+    def slopes(self) -> np.ndarray:
+        return np.diag(np.asarray(self.scale, float).ravel())
 
 
 def _reach(start: Array) -> float:
@@ -77,15 +94,25 @@ def _reach(start: Array) -> float:
 
 def _floor(start: Array) -> np.ndarray:
     tiny = float(jnp.finfo(start.dtype).tiny)
-    return np.maximum(np.log(tiny) - np.log(np.where(start > 0, start, 1.0)), -_reach(start))
+    return np.maximum(
+        np.log(tiny) - np.log(np.where(np.asarray(start) > 0, start, 1.0)), -_reach(start)
+    )
 
 
 def _scaled(start: Array, exponent: Array) -> Array:
     """`start * exp(exponent)`, kept within the normal floats; a zero stays zero."""
-    start, limits = lax.stop_gradient(start), jnp.finfo(start.dtype)
-    reach = _reach(start)
-    value = jnp.clip(start * jnp.exp(jnp.clip(exponent, -reach, reach)), limits.tiny, limits.max)
-    return jnp.where(start > 0, value, 0)
+    # Outside a trace each of JAX's operations would compile first.
+    on_host = not is_traced((start, exponent))
+    xp: Any = np if on_host else jnp
+    limits, reach = jnp.finfo(start.dtype), _reach(start)
+    start, exponent = (
+        xp.asarray(start if on_host else lax.stop_gradient(start)),
+        xp.asarray(exponent),
+    )
+    with np.errstate(over="ignore"):
+        value = xp.clip(start * xp.exp(xp.clip(exponent, -reach, reach)), limits.tiny, limits.max)
+    value = xp.where(start > 0, value, 0)
+    return jax.device_put(value) if on_host else value
 
 
 class Positive(Learnable):
@@ -99,11 +126,22 @@ class Positive(Learnable):
     def floor(self) -> np.ndarray:
         return _floor(self.start)
 
+    @property
+    def moves(self) -> np.ndarray:
+        return np.asarray(self.start) > 0
+
+    def slopes(self) -> np.ndarray:
+        return np.diag(np.asarray(self, float).ravel())
+
 
 class Diagonal(Positive):
     @property
     def value(self) -> Array:
         return diagonal_matrix(_scaled(self.start, self.raw))
+
+    def slopes(self) -> np.ndarray:
+        value = np.asarray(self, float)
+        return (value[:, :, None] * np.eye(len(value))[:, None, :]).reshape(-1, len(value))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -138,6 +176,11 @@ class Covariance(Learnable):
     @property
     def floor(self) -> np.ndarray:
         return np.append(_floor(self.start), super().floor[len(self.start) :])
+
+    @property
+    def moves(self) -> np.ndarray:
+        used = np.asarray(self.start) > 0
+        return np.append(used, np.outer(used, used)[np.tril_indices(len(used), -1)])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -210,8 +253,8 @@ def free(x: Any, *, scale: Any = None) -> Any:
 def positive(x: Any) -> Learnable:
     """Mark a value that stays above zero, such as a variance."""
     start = _start("x", x)
-    _require(start > 0, "learn.positive needs a starting value above zero", start)
-    return Positive(jnp.zeros_like(start), start)
+    _require(numbers_of("x", start) > 0, "learn.positive needs a starting value above zero", start)
+    return Positive(jax.device_put(np.zeros(start.shape, start.dtype)), start)
 
 
 def bounded(x: Any, low: Any, high: Any) -> Learnable:
