@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,8 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+# Tracing makes millions of objects that live on, which the collector would visit again and again.
+gc.set_threshold(50_000, 20, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -47,7 +47,9 @@ def as_filtered(method: Method, history: History, health: Health) -> Filtered:
     innovation, terms = estimates.innovation, estimates.log_likelihood
     total = _total(terms, health)
     if terms is not None:
-        terms = jnp.where(jnp.arange(len(terms)) < health.good_steps, terms, -jnp.inf)
+        terms = jnp.where(
+            jnp.arange(len(terms), dtype=np.int32) < health.good_steps, terms, -jnp.inf
+        )
     return Filtered(
         mean=estimates.mean,
         cov=estimates.cov,

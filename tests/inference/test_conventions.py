@@ -158,8 +158,7 @@ def test_square_root_form_survives_a_million_float32_steps():
     )  # fmt: skip
     model = kf.LinearModel(**arguments)
     ys = np.random.default_rng(0).normal(size=(1_000_000, 2)).astype(np.float32) * 1e-3
-    with pytest.raises(kf.FilterError, match="sqrt=True"):
-        kf.filter(model, ys[:5])
+    assert jax.jit(lambda ys: kf.filter(model, ys).status)(ys[:5]) == kf.Status.PRECISION_LOST
     single, double = (kf.filter(model, y, kf.Kalman(sqrt=True)) for y in (ys, ys.astype(float)))
     assert single.cov.dtype == np.float32
     assert_allclose(single.std[10:], double.std[10:], rtol=0.01)
