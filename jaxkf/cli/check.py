@@ -1,6 +1,7 @@
 """`jaxkf check`: what is installed, and whether the default device answers rightly."""
 
 import argparse
+import contextlib
 import platform
 import time
 from importlib import metadata
@@ -24,7 +25,7 @@ _PACKAGES = (
     "equinox",
     "numpy",
 )
-_STEPS = 200
+_STEPS, _TASKS = 200, ("filter", "smoother", "gradient")
 # Of the largest value. TF32, whose products have ten bits, would exceed the first.
 _TOLERANCES = {"float32": 3e-4, "float64": 1e-9}
 
@@ -56,7 +57,9 @@ def _describe(device: Any) -> None:
     print(f"Default: {device}; its loops run as {_back_end(device)}\n", flush=True)
 
 
-def _measure(task: str, device: Any, ys: np.ndarray) -> tuple[list[np.ndarray], float, float]:
+def _measure(
+    task: str, device: Any, ys: np.ndarray, is_reference: bool
+) -> tuple[list[np.ndarray], float, float]:
     """The task's results on a device, and the seconds of its first and its second call."""
     model = problems.ranging()
 
@@ -69,10 +72,11 @@ def _measure(task: str, device: Any, ys: np.ndarray) -> tuple[list[np.ndarray], 
         jax.grad(lambda *args: estimate(*args)[0]) if task == "gradient" else estimate
     )
     seconds, args = [], jax.device_put((np.ones((), ys.dtype), ys), device)
-    for _ in range(2):
-        start = time.perf_counter()
-        results = jax.block_until_ready(function(*args))
-        seconds.append(time.perf_counter() - start)
+    with unfused() if is_reference else contextlib.nullcontext(), jax.default_device(device):
+        for _ in range(2):
+            start = time.perf_counter()
+            results = jax.block_until_ready(function(*args))
+            seconds.append(time.perf_counter() - start)
     return list(map(np.asarray, jax.tree.leaves(results))), seconds[0], seconds[1]
 
 
@@ -93,11 +97,10 @@ def run(options: argparse.Namespace) -> None:
     print("                   difference   first call, s    then, ms   reference: s       ms")
     failed = []
     for dtype, tolerance in _TOLERANCES.items():
-        for task in ("filter", "smoother", "gradient"):
+        for task in _TASKS:
             with jax.enable_x64(dtype == "float64"):
-                found, first, later = _measure(task, device, ys.astype(dtype))
-                with unfused(), jax.default_device(cpu):
-                    expected, their_first, their_later = _measure(task, cpu, ys.astype(dtype))
+                found, first, later = _measure(task, device, ys.astype(dtype), False)
+                expected, their_first, their_later = _measure(task, cpu, ys.astype(dtype), True)
             pairs = zip(found, expected, strict=True)
             error = np.max([np.abs(a - b).max() / np.abs(b).max() for a, b in pairs])
             failed += [] if error <= tolerance else [f"the {dtype} {task}"]

@@ -53,6 +53,14 @@ def _in_blocks(run: Runner, body: Body, args: Sequence[Any], length: int, revers
     return [*last, *(y.reshape(blocks * size, *y.shape[2:])[:length] for y in ys)]
 
 
+def _batch_first(results: Sequence[Any]) -> list[Any]:
+    """Under `vmap`, JAX takes for granted that a `custom_jvp` and its rule batch the same axis.
+
+    `lax.scan` batches the second, and a reshape brings it to the front.
+    """
+    return [lax.reshape(lax.reshape(y, (1, *y.shape)), y.shape) for y in results]
+
+
 def run_in_bounded_memory(
     run: Runner, body: Body, args: Sequence[Any], length: int, reverse: bool, stored: int
 ) -> list[Any]:
@@ -67,13 +75,13 @@ def run_in_bounded_memory(
 
     @jax.custom_jvp
     def whole(*args: Any) -> list[Any]:
-        return list(run(body, args, length, reverse))
+        return _batch_first(run(body, args, length, reverse))
 
     def derivative(args: Sequence[Any], tangents: Sequence[Any]) -> Any:
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 
         def function(*free: Any) -> list[Any]:
-            return _in_blocks(run, body, merged(free, moving, args), length, reverse)
+            return _batch_first(_in_blocks(run, body, merged(free, moving, args), length, reverse))
 
         return jax.jvp(function, chosen(args, moving), chosen(tangents, moving))
 

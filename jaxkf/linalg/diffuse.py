@@ -51,7 +51,7 @@ def condition_if_seen(
     """`condition`, skipped at a step where nothing is seen."""
     n, m, dtype = len(belief.mean), len(seen), belief.mean.dtype
     nothing, is_proper = np.zeros((n, m), dtype), belief.vague is None
-    unchanged = Conditioned(
+    parts: Any = (
         Gaussian(belief.mean, lower_only(belief.cov), belief.factor, belief.vague),
         nothing,
         nothing,
@@ -61,7 +61,9 @@ def condition_if_seen(
         np.eye(m, dtype=dtype) if is_proper else None,
         None if is_proper else np.zeros(n, dtype),
     )
-    return rarely(seen.any(), lambda: condition(belief, linear, residual, seen), unchanged)
+    return rarely(
+        seen.any(), lambda: condition(belief, linear, residual, seen), Conditioned(*parts)
+    )
 
 
 def remove_direction(vague: Array, loading: Array) -> Array:

@@ -84,6 +84,17 @@ def test_checkpointed_blocks_change_nothing(name, monkeypatch):
     check(TRANSFORMS[name])
 
 
+@pytest.mark.parametrize("fuse", ["0", "1"])
+def test_checkpointed_blocks_under_a_jitted_batch_as_large_as_the_length(fuse, monkeypatch):
+    def gradient(loop):
+        batch = jax.jit(over_rows(loop))
+        return jax.grad(lambda w: jnp.sum(batch(w, START, MANY[:11])[1] * MANY[:11]))(WEIGHTS)
+
+    monkeypatch.setenv("JAXKF_FUSE", fuse)
+    monkeypatch.setattr(checkpoint, "STORED_BYTES", 0)
+    check(gradient)
+
+
 def test_eager_and_without_jit():
     expected = jax.grad(total(functools.partial(loop, lax.scan)))(WEIGHTS, START, ROWS)
     assert_allclose(jax.grad(total(functools.partial(loop, scan)))(WEIGHTS, START, ROWS), expected)

@@ -1,4 +1,7 @@
+import pickle
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -61,3 +64,46 @@ def test_warns_as_the_filter_does(float32):
         twice(level.replace(d=lambda step: 1e-9 * step.t), 1.0, t=1.7e9 + 0.3)
     with pytest.warns(UserWarning, match="`inputs` has no effect"):
         twice(level, 1.0, u=1.0)
+
+
+def _itself(x, step):
+    return x
+
+
+def _drive(x, step):
+    return x + step.dt * step.u["gain"] * jnp.sin(x) + step.u["count"].astype(x.dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_quick_steps_equal_the_filter_and_leave_the_unusual_to_the_general_way(dtype):
+    rng = np.random.default_rng(0)
+    one = np.ones(2, dtype)
+    model = kf.Model(f=_drive, h=_itself, Q=0.1, R=1.0, m0=one, P0=1.0)
+    ys, times = rng.normal(size=(8, 2)), np.cumsum(rng.random(8))
+    ys[3, 0] = ys[5] = np.nan
+    inputs = {"gain": rng.normal(size=8), "count": rng.integers(0, 3, 8)}
+    whole, tracker = (
+        kf.filter(model, ys.astype(dtype), inputs=inputs, times=times),
+        kf.Tracker(model),
+    )
+    for k, y in enumerate(ys):
+        u = {name: column[k] for name, column in inputs.items()}
+        if k == 4:
+            assert tracker._packed is not None
+            for wrong, message in [
+                ({"y": np.array([np.inf, 0])}, "must be finite"),
+                ({"y": np.zeros(3)}, "a column for each"),
+                ({"u": u | {"gain": np.nan}}, "must be finite"),
+                ({"t": 0.0}, "backwards"),
+                ({"t": None}, "at every step"),
+            ]:
+                with pytest.raises(ValueError, match=message):
+                    tracker.step(**{"y": y, "u": u, "t": times[k]} | wrong)
+            tracker = pickle.loads(pickle.dumps(tracker))
+        tracker = tracker.step(list(y) if k == 6 else y, u, times[k])
+        assert isinstance(tracker.mean, jax.Array) and tracker.mean.dtype == dtype
+        tolerance = 100 * np.finfo(dtype).eps
+        assert_allclose(tracker.mean, whole.mean[k], tolerance, tolerance)
+        assert_allclose(tracker.estimate.cov, whole.cov[k], tolerance, tolerance)
+    assert tracker.steps == 8
+    assert_allclose(tracker.log_likelihood, whole.log_likelihood, tolerance)

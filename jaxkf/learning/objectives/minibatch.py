@@ -59,6 +59,10 @@ class _Stretch(Timeline):
     whole: Any = None
     first: Any = None
 
+    @property
+    def last(self) -> Any:
+        return self.first + self.length - 1
+
     def _table(self) -> Any:
         return jax.tree.map(
             lambda rows: lax.dynamic_slice_in_dim(rows, self.first, self.length),
