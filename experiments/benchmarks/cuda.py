@@ -102,7 +102,7 @@ class _Module:
         def origin(name: str) -> str:
             return origin(scope[name].operands[0]) if scope[name].op == "bitcast" else name
 
-        read, total = collections.Counter(), _size(launch.shape)
+        read, total = collections.Counter(), _size(list(inside.values())[-1].shape)
         for each in inside.values():
             for k, name in enumerate(map(origin, each.operands) if each.op != "bitcast" else ()):
                 amount = _size(scope[name].shape)

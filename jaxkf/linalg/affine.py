@@ -1,5 +1,6 @@
 """Proving from a function's trace that its results are constant, or affine, in its arguments."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 
 CONSTANT, AFFINE, UNKNOWN = range(3)
+# Affine, but cut off from its derivative, by which callers would find its slope.
+_DETACHED = 1.5
 
 _CALLS = {"jit", "closed_call", "core_call", "custom_jvp_call", "checkpoint", "remat2"}
 _LINEAR_IN_ALL = {
@@ -23,10 +26,10 @@ def dependence(function: Callable[..., Any], *args: Any) -> Callable[[Sequence[i
     It errs toward `UNKNOWN`, which is the verdict on any operation that it has no rule for.
     """
     jaxpr = jax.make_jaxpr(function)(*args)
-    return lambda degrees: _walk(jaxpr, degrees)
+    return lambda degrees: [math.ceil(degree) for degree in _walk(jaxpr, degrees)]
 
 
-def _walk(jaxpr: Any, degrees: Sequence[int]) -> list[int]:
+def _walk(jaxpr: Any, degrees: Sequence[float]) -> list[float]:
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = dict(zip(map(id, jaxpr.invars), degrees, strict=True))
     for eqn in jaxpr.eqns:
@@ -39,16 +42,18 @@ def _walk(jaxpr: Any, degrees: Sequence[int]) -> list[int]:
     return [known.get(id(var), CONSTANT) for var in jaxpr.outvars]
 
 
-def _equation(eqn: Any, given: list[int]) -> list[int]:
+def _equation(eqn: Any, given: list[float]) -> list[float]:
     name, params = eqn.primitive.name, eqn.params
     if name in _CALLS:
         return _walk(params.get("jaxpr") or params["call_jaxpr"], given)
     if name == "jaxkf_custom_derivative":
-        return given[: params["count"]]
+        return [AFFINE if degree == _DETACHED else degree for degree in given[: params["count"]]]
+    if name == "stop_gradient":
+        return [max(given[0], _DETACHED)]
     if name == "cond" and given[0] == CONSTANT:
         branches = [_walk(branch, given[1:]) for branch in params["branches"]]
         return [max(cases) for cases in zip(*branches, strict=True)]
-    degree = UNKNOWN
+    degree: float = UNKNOWN
     if name in _LINEAR_IN_ALL or (name == "div" and given[1] == CONSTANT):
         degree = max(given)
     elif name in ("mul", "dot_general"):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..linalg import diagonal, epsilon, matmul, reciprocal, safe_sqrt, sandwich
 from ..linalg.affine import UNKNOWN, dependence
-from ..linalg.riccati import error_transition, log_radius
+from ..linalg.riccati.discrete import error_transition, log_radius
 from ..models import AbstractModel, Step
 
 # The simulated error is dropped after this many steps in a row without a gap.

@@ -11,7 +11,7 @@ from ...data.series import Series, empty_series
 from ...data.timeline import MOVE, Moment, Rows, Timeline, moment
 from ...errors import Status, raise_on_failure
 from ...linalg import Gaussian, Linearization, condition, matmul, propagate, status_if
-from ...linalg.riccati import error_transition, steady_gain
+from ...linalg.riccati.discrete import error_transition, steady_gain
 from ...models import AbstractModel, LinearModel
 from ...models.base import check_model
 from ...models.checks import finite_numbers, is_traced

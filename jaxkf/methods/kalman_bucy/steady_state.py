@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ...compiler.devices import precise_jit
 from ...data.timeline import Rows, moment
 from ...linalg import matmul, mirror, safe_sqrt, sandwich
-from ...linalg.continuous_riccati import solve_continuous_riccati
+from ...linalg.riccati.continuous import solve_continuous_riccati
 from ...models.sde.model import SDEModel
 from .regularizers import weighting
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .gaussian import Conditioned, Gaussian, Linearization, condition, spread
-from .products import matmul, symmetrize
+from ..gaussian import Conditioned, Gaussian, Linearization, condition, spread
+from ..products import matmul, symmetrize
 
 _SQUARINGS = 40
 

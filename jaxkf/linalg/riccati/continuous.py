@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .guards import epsilon
-from .products import diagonal, matmul, symmetrize
+from ..guards import epsilon
+from ..products import diagonal, matmul, symmetrize
 
 _ITERATIONS = 60
 

@@ -1,0 +1,1 @@
+"""Steady states of the Riccati equation, in discrete and in continuous time."""
