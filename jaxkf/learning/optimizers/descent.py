@@ -70,9 +70,11 @@ def _size(problem: Problem, loss: float) -> float:
     return problem.observations or problem.unit(loss)
 
 
-def rise(problem: Problem, best: float, latest: float) -> str | None:
+def rise(problem: Problem, first: float, best: float, latest: float) -> str | None:
     """What went wrong, if a descent has ended well above its best loss."""
-    if latest - best <= _HOVER * problem.settled * _size(problem, best):
+    hover = _HOVER * problem.settled * _size(problem, best)
+    # On a jagged loss it may hover higher, if it keeps most of what it has gained.
+    if latest - best <= np.clip((first - best) / 4, hover, 3 * hover):
         return None
     return (
         f"the loss rose from its best, {best:.6g}, to {latest:.6g}; the learning rate may be too "
@@ -181,7 +183,7 @@ def minimize(problem: Problem, record: Record, optimizer: Any, key: Any, length:
     at_limit = record.message
     while record.remaining > 0 or record.solver:
         ended = descent.run(optimizer, min(length, record.remaining))
-        risen = rise(problem, record.best_loss, descent.judge(ended.point))
+        risen = rise(problem, record.history[0], record.best_loss, descent.judge(ended.point))
         if risen is None and descent.has_settled(ended.halfway):
             return record.finish(True, "the loss stopped falling")
         record.message = risen or at_limit

@@ -50,7 +50,7 @@ def _solve(solver: Callable[[Record], None], problem: Problem, record: Record) -
             solver(record)
             record.judge(record.best, record.best_loss)
         except EarlyStop as stop:
-            risen = descent.rise(problem, record.best_loss, *stop.args)
+            risen = descent.rise(problem, record.history[0], record.best_loss, *stop.args)
             record.finish(risen is None, risen or "the validation loss stopped falling")
     if record.keep is not None:
         record.keep(record.state())
