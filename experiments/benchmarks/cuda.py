@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 from jax.experimental import topologies
@@ -52,7 +53,9 @@ def card(name: str) -> Any:
 def compile_for(name: str, function: Callable[..., Any], *args: Any) -> Any:
     there = jax.sharding.SingleDeviceSharding(card(name))
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), args)
-    return jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": 0})
+    # With the card present, jaxkf would ask it for this: JAX takes three quarters of the memory.
+    with mock.patch("jaxkf.compiler.checkpoint.memory_bytes", lambda: CARDS[name][-1] * 3 * 2**28):
+        return jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": 0})
 
 
 class Counts(NamedTuple):

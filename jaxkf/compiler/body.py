@@ -278,9 +278,16 @@ def _sources(jaxpr: Any, masks: dict[Any, int]) -> list[int]:
     for eqn in jaxpr.eqns:
         given = read(eqn.invars)
         found = [functools.reduce(int.__or__, given, 0)] * len(eqn.outvars)
-        if eqn.primitive.name == "jit" and len(found) > 1:
-            inner = eqn.params["jaxpr"].jaxpr
-            found = _sources(inner, dict(zip(inner.invars, given, strict=True)))
+        name = eqn.primitive.name
+        if name in ("jit", "checkpoint", "remat2", "cond") and len(found) > 1:
+            choice = given.pop(0) if name == "cond" else 0
+            cases = [
+                _sources(inner, dict(zip(inner.invars, given, strict=True)))
+                for inner in jaxprs_in_params(eqn.params)
+            ]
+            found = [
+                functools.reduce(int.__or__, each, choice) for each in zip(*cases, strict=True)
+            ]
         masks.update(zip(eqn.outvars, found, strict=True))
     return read(jaxpr.outvars)
 

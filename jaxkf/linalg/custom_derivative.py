@@ -34,6 +34,12 @@ def with_derivative(values: T, sources: Any, rule: Rule | None = None) -> T:
         for a in (*leaves, *jax.tree.leaves(sources))
     ]
     bind = _custom_derivative_p.bind if _IS_REGISTERED else _by_custom_jvp
+    if rule is None:
+        # One by one, so that a batch can still share those that are the same throughout.
+        pairs = zip(args[: len(leaves)], args[len(leaves) :], strict=True)
+        return jax.tree.unflatten(
+            tree, [bind(*pair, count=1, rule=None, depth=0)[0] for pair in pairs]
+        )
     return jax.tree.unflatten(tree, bind(*args, count=len(leaves), rule=rule, depth=0))
 
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import jaxkf as kf
+from jaxkf.data.series import observed_series
+from jaxkf.inference import verbs
 from tests.oracles import brute_force, random_problem
 
 KEY = jax.random.key(0)
@@ -223,3 +225,18 @@ def test_extended_filter_and_smoother_equal_the_textbook():
 
     mode = minimize(misfit, [0.5, 0.2], tol=1e-10).x
     assert_allclose(kf.filter(model, [3.0], kf.EKF(iterations=30)).mean[0], mode, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [3, 20])
+@pytest.mark.parametrize("run", [verbs.checked_filter, verbs._smooth])
+def test_a_linear_batch_without_gaps_computes_one_covariance(run, size):
+    model = kf.LinearModel(F=0.9, H=np.eye(2, size), Q=1.0, R=1.0, m0=np.zeros(size), P0=1.0)
+
+    def covariances(ys):
+        series = observed_series(model, ys, None, None)
+        return run(model, kf.Kalman(), series, None, False)[0].cov
+
+    # `vmap` refuses to leave out the axis of a result that depends on the sequence.
+    batch = np.random.default_rng(0).normal(size=(9, 5, 2))
+    shared = jax.jit(jax.vmap(covariances, out_axes=None))(batch)
+    assert_allclose(shared, covariances(batch[3]), rtol=1e-12, atol=1e-14)

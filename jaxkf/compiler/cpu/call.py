@@ -61,6 +61,9 @@ def plan(
     if has_many and (wide := _on_lanes(body, program, batched, length * batch)):
         reals = [value.dtype for value in body.inputs if value.dtype.kind == "f"]
         most = min(map(machine.lanes, reals), default=machine.lanes(np.dtype(np.float32)))
+        # What all sequences share is computed again for each group, so much of it calls for few.
+        if 3 * len(wide.reached(batched)) < len(wide.changing):
+            most *= 4
         program, lanes = wide, min(most, power_of_two(2 * -(-batch // threads) - 1))
     threads = min(threads, -(-batch // lanes))
     return write_kernel(machine, program, batched, lanes, reverse), threads, in_haste

@@ -171,8 +171,11 @@ class _Descent:
         self.problem.refresh(best, self.held_out)
         gradient = np.mean([self.problem.evaluate(best, key)[1] for key in self.held_out], 0)
         downhill = -gradient / (np.abs(gradient).max() or 1)
-        # A noisy or biased gradient may point the wrong way.
-        steps = [best - halfway, *(size * downhill for size in (0.01, 0.1, 1, -0.01, -0.1, -1))]
+        sizes = [0.01, 0.1, 1]
+        if self.record.history[0] - loss <= self.problem.settled * self.size(loss):
+            # A gradient that has led nowhere may point the wrong way.
+            sizes += [-size for size in sizes]
+        steps = [best - halfway, *(size * downhill for size in sizes)]
         gain = loss - min(self.judge(best + step) for step in steps)
         return bool(loss < np.inf and gain <= self.problem.settled * self.size(loss))
 
