@@ -133,7 +133,7 @@ def forward(
     The history keeps `report(estimate, row of beside)` for each step.
     """
     check_width("ys", timeline.at(0), ys.shape[1])
-    asked, runner = method, method.faster_equivalent(timeline.model)
+    asked, runner = method, method.faster_equivalent(timeline)
     method, first = start(runner, timeline)
 
     def filled(y: Array) -> tuple[Array, Array]:

@@ -118,8 +118,8 @@ class Method(eqx.Module):
 
     # What the drivers ask, so that they need not know a method's class.
 
-    def faster_equivalent(self, model: AbstractModel) -> "Method":
-        """A method with the same results that the forward pass over `model` runs in its place."""
+    def faster_equivalent(self, timeline: Timeline) -> "Method":
+        """A method with the same results that the forward pass runs in its place."""
         return self
 
     def more_precise(self) -> "Method | None":

@@ -7,6 +7,8 @@ import numpy as np
 from .writer import Function, Machine, Symbol, power_of_two, stored_type, table
 
 _INDEX = np.dtype(np.int32)
+# Up to this many moves are instructions of the kernel, which is quicker than a call.
+_WRITTEN_OUT = 4
 
 
 def _raw(dtype: np.dtype) -> np.dtype:
@@ -41,8 +43,15 @@ def copy(
     repeats: bool = False,
 ) -> None:
     """Copy `size` entries; with `repeats`, the first of them `size` times."""
-    routine = _whole(_raw(dtype), power_of_two(min(size, 2 * machine.lanes(dtype))), repeats)
-    out.call(routine, f"ptr {to}", f"ptr {source}", f"i64 {size}")
+    dtype, width = _raw(dtype), power_of_two(min(size, 2 * machine.lanes(dtype)))
+    if size > _WRITTEN_OUT * width:
+        out.call(_whole(dtype, width, repeats), f"ptr {to}", f"ptr {source}", f"i64 {size}")
+        return
+    for start in (min(start, size - width) for start in range(0, size, width)):
+        piece = _piece(
+            out, source if repeats else out.at(source, dtype, start), dtype, width, repeats
+        )
+        out.store(piece, out.at(to, dtype, start), dtype, width)
 
 
 @functools.cache

@@ -7,13 +7,13 @@ import numpy as np
 from ..graph import BOOL, PREDICATES, NotScalar
 from . import elementary
 from .elementary import DOUBLE
-from .writer import Function, literal, value_type
+from .writer import PREDICTABLE, Function, literal, value_type
 
 # A product and a sum may be fused, as XLA fuses them. Nothing else departs from IEEE 754.
 _REAL = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv"}
 _INTRINSICS = {
     "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "round": "round",
-    "round_even": "rint", "max": "maximum", "min": "minimum",
+    "round_even": "rint",
 }  # fmt: skip
 _IN_C = {
     "cbrt", "pow", "exp2", "expm1", "log2", "log1p", "tan", "atan2", "asin", "acos", "atan", "sinh",
@@ -37,7 +37,11 @@ def operation(
 
 def _where(out: Function, flags: str, chosen: str, other: str, dtype: np.dtype, width: int) -> str:
     kind = value_type(dtype, width)
-    return out.let(f"select {value_type(BOOL, width)} {flags}, {kind} {chosen}, {kind} {other}")
+    # A filter's choices nearly always go the same way. As branches they hold nothing up.
+    hint = f", !prof {PREDICTABLE}" if width == 1 and dtype.kind == "f" else ""
+    return out.let(
+        f"select {value_type(BOOL, width)} {flags}, {kind} {chosen}, {kind} {other}{hint}"
+    )
 
 
 def _select(
@@ -91,6 +95,17 @@ def sin_and_cos(out: Function, angle: str, dtype: np.dtype, width: int) -> dict[
     }
 
 
+def _least(out: Function, a: str, b: str, dtype: np.dtype, width: int) -> str:
+    """Both orders of x86's minimum, joined by `or`: a NaN and a -0 survive, in three instructions."""
+    kind, bits = value_type(dtype, width), value_type(np.dtype(f"i{dtype.itemsize}"), width)
+    either = []
+    for x, y in ((a, b), (b, a)):
+        less = f"{value_type(BOOL, width)} {_compare(out, 'lt', (x, y), dtype, width)}"
+        least = out.let(f"select {less}, {kind} {x}, {kind} {y}")
+        either.append(out.let(f"bitcast {kind} {least} to {bits}"))
+    return out.let(f"bitcast {bits} {out.let(f'or {bits} {either[0]}, {either[1]}')} to {kind}")
+
+
 def _on_reals(out: Function, op: str, args: Sequence[str], dtype: np.dtype, width: int) -> str:
     kind = value_type(dtype, width)
     if op in _REAL:
@@ -114,6 +129,10 @@ def _on_reals(out: Function, op: str, args: Sequence[str], dtype: np.dtype, widt
         return _on_reals(out, op, args, dtype, width)
 
     x, one = args[0], literal(1, dtype, width)
+    if op == "max":
+        return do("neg", do("min", *(do("neg", arg) for arg in args)))
+    if op == "min":
+        return _least(out, args[0], args[1], dtype, width)
     if op == "rsqrt":
         return do("div", one, do("sqrt", x))
     if op == "logistic":

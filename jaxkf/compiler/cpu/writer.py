@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# Metadata that has LLVM turn a selection into a branch.
+PREDICTABLE = '!{!"branch_weights", i32 2000, i32 1}'
+
 
 class Machine(NamedTuple):
     """What the generated code depends on."""

@@ -54,9 +54,10 @@ class Kalman(GaussianMethod):
     def smooths_padded_series(self) -> bool:
         return not self.parallel and super().smooths_padded_series
 
-    def faster_equivalent(self, model: AbstractModel) -> Method:
+    def faster_equivalent(self, timeline: Timeline) -> Method:
+        model = timeline.model
         plain = type(self) is Kalman and not (self.sqrt or self.parallel)
-        settles = plain and isinstance(model, LinearModel) and can_settle(model)
+        settles = plain and isinstance(model, LinearModel) and can_settle(model, timeline.length)
         return SettlingKalman() if settles else self
 
     def predictions_at_once(

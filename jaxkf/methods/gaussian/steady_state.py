@@ -1,4 +1,4 @@
-"""A shortcut for large time-invariant models: once the covariance has settled, reuse it.
+"""A shortcut for time-invariant models: once the covariance has settled, reuse it.
 
 A step then costs O(n²), not O(n³). It is not enough that the covariance has stopped changing,
 since its derivatives may not have (a prior at the steady state). So a probe is carried through
@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...compiler.devices import default_device
 from ...linalg import (
     Gaussian,
     condition,
@@ -30,6 +31,9 @@ from ...linalg.products import SMALL_SYSTEM
 from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, LinearModel, Step
 from ..protocol import Estimate, Method
+
+# A small model gains too little on a series of up to this many steps to pay for compiling more.
+_SHORT = 256
 
 
 class _Update(NamedTuple):
@@ -150,7 +154,8 @@ class SettlingKalman(Method):
         return predicted, Gaussian(after.mean, after.update.cov, peaks=after.update.peaks)
 
 
-def can_settle(model: LinearModel) -> bool:
-    """Whether the shortcut applies to the model, and pays."""
+def can_settle(model: LinearModel, length: int) -> bool:
+    """Whether the shortcut applies to the model, and pays: only a CPU skips the full step."""
     varies = any(callable(getattr(model, name)) or name in model.stacks() for name in "FQHR")
-    return not (varies or model.is_diffuse or model.state_size <= SMALL_SYSTEM)
+    pays = model.state_size > SMALL_SYSTEM or length > _SHORT
+    return pays and not (varies or model.is_diffuse) and default_device().platform == "cpu"
