@@ -96,7 +96,7 @@ def sin_and_cos(out: Function, angle: str, dtype: np.dtype, width: int) -> dict[
 
 
 def _least(out: Function, a: str, b: str, dtype: np.dtype, width: int) -> str:
-    """Both orders of x86's minimum, joined by `or`: a NaN and a -0 survive, in three instructions."""
+    """x86's minimum in both orders, joined by `or`, which keeps a NaN and a -0."""
     kind, bits = value_type(dtype, width), value_type(np.dtype(f"i{dtype.itemsize}"), width)
     either = []
     for x, y in ((a, b), (b, a)):
