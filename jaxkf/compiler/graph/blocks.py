@@ -19,7 +19,7 @@ from .nodes import BOOL, ENTRY, Block, Graph, Nodes
 
 # Sizes from which a block is the better form, measured on a CPU with 512-bit vectors.
 BLOCK_INPUT = 49
-_FEWEST, _SCATTERED, _ALWAYS = 8, 24, 200
+_FEWEST, _SCATTERED, _ALWAYS = 8, 16, 200
 _PRODUCT_OF_BLOCKS, _ANY_PRODUCT = 48, 250
 _DISTINCT_CONSTANTS = 40
 _VECTORISED = {"exp", "log", "sin", "cos", "tanh", "logistic"}

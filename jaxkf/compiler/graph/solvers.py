@@ -11,7 +11,7 @@ from .blocks import constants, each, elementwise
 from .nodes import BOOL, INT, Block, Graph, Nodes
 
 # Systems of up to this many equations are written out in scalars.
-_WRITTEN_OUT = 8
+_WRITTEN_OUT = 6
 
 
 def _less_outer(graph: Graph, matrix: Nodes, column: Nodes, row: Nodes) -> Nodes:
