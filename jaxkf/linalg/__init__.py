@@ -3,7 +3,7 @@
 from .diffuse import condition, with_infinities
 from .factors import Factor, ldl
 from .gaussian import Conditioned, Gaussian, Linearization, joseph, propagate, spread, status_if
-from .guards import epsilon, rarely, reciprocal, safe_sqrt, with_value
+from .guards import epsilon, only_where, reciprocal, safe_sqrt, with_value
 from .products import diagonal, diagonal_matrix, matmul, mirror, sandwich, symmetrize
 
 __all__ = [
@@ -20,7 +20,7 @@ __all__ = [
     "matmul",
     "mirror",
     "propagate",
-    "rarely",
+    "only_where",
     "reciprocal",
     "safe_sqrt",
     "sandwich",

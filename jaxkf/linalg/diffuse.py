@@ -12,7 +12,7 @@ from ..errors import Status
 from . import gaussian
 from .factors import ROUNDING, ldl, triangularize
 from .gaussian import Conditioned, Gaussian, Linearization, cancelled, map_vague, status_if
-from .guards import epsilon, rarely, reciprocal, with_value
+from .guards import epsilon, only_where, reciprocal, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 
 # A loading within this factor of what is taken for rounding error may follow some that were.
@@ -40,7 +40,7 @@ def condition(
     proper = gaussian.condition(belief._replace(vague=None), linear, residual, seen)
     resolved = proper.belief._replace(vague=jnp.zeros_like(belief.vague))
     proper = proper._replace(belief=resolved, whitening=None, largest=jnp.zeros_like(belief.mean))
-    return rarely(
+    return only_where(
         jnp.any(belief.vague != 0), lambda: _by_components(belief, linear, residual, seen), proper
     )
 
@@ -61,7 +61,7 @@ def condition_if_seen(
         np.eye(m, dtype=dtype) if is_proper else None,
         None if is_proper else np.zeros(n, dtype),
     )
-    return rarely(
+    return only_where(
         seen.any(), lambda: condition(belief, linear, residual, seen), Conditioned(*parts)
     )
 

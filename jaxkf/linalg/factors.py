@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ..compiler.graph.scalarize import SHORTCUT
 from ..compiler.intrinsics import intrinsic
 from .custom_derivative import with_derivative
-from .guards import epsilon, rarely, reciprocal, safe_sqrt
+from .guards import epsilon, only_where, reciprocal, safe_sqrt
 from .products import SMALL_SYSTEM, diagonal, diagonal_matrix, invert_unit, matmul, sandwich
 
 # Rounding error in a pivot, in units of the dtype's epsilon times the pivot's scale.
@@ -82,7 +82,7 @@ def _by_library(matrix: Array, scale: Array, above: float, below: float) -> Fact
     if len(matrix) <= SMALL_SYSTEM:
         return exact()
     factor = _from_triangle(lax.linalg.cholesky(matrix, symmetrize_input=False))
-    return rarely(~jnp.all(factor.pivots > epsilon(matrix) ** 0.6 * scale), exact, factor)
+    return only_where(~jnp.all(factor.pivots > epsilon(matrix) ** 0.6 * scale), exact, factor)
 
 
 def ldl(matrix: Float[Array, "n n"], scale: Float[Array, " n"] | None = None) -> Factor:
@@ -136,4 +136,4 @@ def triangularize(
         return exact()
     with jax.named_scope(SHORTCUT):
         factor = _from_triangle(jnp.linalg.qr((rows * jnp.sqrt(weights)[None, :]).T, mode="r").T)
-    return rarely(~jnp.all(factor.pivots > epsilon(rows) ** 1.2 * scale), exact, factor)
+    return only_where(~jnp.all(factor.pivots > epsilon(rows) ** 1.2 * scale), exact, factor)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..errors import Status
 from .factors import ROUNDING, Factor, ldl, triangularize
-from .guards import epsilon, rarely, reciprocal, safe_sqrt, with_value
+from .guards import epsilon, only_where, reciprocal, safe_sqrt, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 from .update_derivative import Given, Results, differentiated
 
@@ -202,7 +202,7 @@ def _conditioned(
             # At this size Joseph's form is dear enough to keep for the steps that need it.
             cancels = jnp.any(diagonal(short) < epsilon(cov) ** 0.25 * diagonal(cov))
             stable = functools.partial(_stabilized, short, linear, gain)
-            after = Gaussian(mean, rarely(cancels, stable, mirror(short)))
+            after = Gaussian(mean, only_where(cancels, stable, mirror(short)))
 
     used = seen & (factor.pivots > 0)
     logs = jnp.log(jnp.where(used, factor.pivots, 1)) + math.log(2 * math.pi)
@@ -225,7 +225,7 @@ def _verdict(pivots: Array, white: Array, linear: Linearization, sizes: Array) -
             ),
         )
 
-    return rarely(jnp.any(pivots <= 0), explain, jnp.int32(Status.OK))
+    return only_where(jnp.any(pivots <= 0), explain, jnp.int32(Status.OK))
 
 
 def disagrees(residual: Array, expected: Array, sizes: Array) -> Bool[Array, "..."]:

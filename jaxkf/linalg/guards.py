@@ -45,7 +45,7 @@ def with_value(accurate: T, differentiable: T) -> T:
     return with_derivative(accurate, differentiable)
 
 
-def rarely(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+def only_where(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `condition` holds. A CPU skips it unless some run of a batch needs it."""
 
     def chosen(new: Any, old: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..errors import Status
-from ..linalg import ldl, rarely, reciprocal
+from ..linalg import ldl, only_where, reciprocal
 from ..linalg.gaussian import Gaussian, Linearization, joseph, propagate, spread, status_if
 from ..linalg.products import invert_unit, matmul, mirror
 from ..models import AbstractModel, Step
@@ -146,7 +146,7 @@ class ExtendedLeastSquares(Method):
         if self._constant is None:
             return solved()
         usual = matmul(self._constant.gain, jnp.where(seen, residual, 0))
-        return usual if len(seen) == 1 else rarely(seen.any() & ~seen.all(), solved, usual)
+        return usual if len(seen) == 1 else only_where(seen.any() & ~seen.all(), solved, usual)
 
     def update(
         self,

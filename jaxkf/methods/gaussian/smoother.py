@@ -25,7 +25,7 @@ from ...linalg import (
     ldl,
     matmul,
     mirror,
-    rarely,
+    only_where,
     sandwich,
     with_infinities,
     with_value,
@@ -117,7 +117,7 @@ def _backward_pass(
         errors = subtraction_errors(cov, jacobian, future.sizes)
         cancels = future_cancels(before.cov, cov, smoothed, errors)
         needed = cancels.any() if after.vague is None else cancels.any() | after.vague.any()
-        best, errors = rarely(
+        best, errors = only_where(
             needed & (now.step.index < last),
             lambda: _mended(after, move, future.smoothed, direct, errors, cancels),
             (direct, errors),

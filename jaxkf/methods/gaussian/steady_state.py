@@ -20,8 +20,8 @@ from ...linalg import (
     diagonal,
     epsilon,
     matmul,
+    only_where,
     propagate,
-    rarely,
     safe_sqrt,
     spread,
 )
@@ -91,7 +91,7 @@ class SettlingKalman(Method):
             still = jnp.all(jnp.abs(cov - state.predicted) <= slack)
             return cov, peaks, lax.stop_gradient(probe), state.regular & forgotten & still
 
-        cov, peaks, probe, settled = rarely(
+        cov, peaks, probe, settled = only_where(
             ~state.settled, in_full, (state.predicted, state.peaks, state.probe, state.settled)
         )
         return _State(move.value, cov, peaks, state.update, probe, state.regular, settled)
@@ -131,7 +131,7 @@ class SettlingKalman(Method):
         def check_agreement() -> Array:
             return condition(Gaussian(state.mean, state.predicted), linear, residual, seen).status
 
-        update = rarely(~settled, in_full, state.update)
+        update = only_where(~settled, in_full, state.update)
         singular = jnp.any(diagonal(update.whitening) == 0)
         mean = model.wrap_state(state.mean + matmul(update.gain, residual))
         probe = state.probe - matmul(update.gain, matmul(linear.jacobian, state.probe))
@@ -142,7 +142,7 @@ class SettlingKalman(Method):
             update.peak - 0.5 * jnp.sum(matmul(update.whitening, residual) ** 2),
             innovation,
             update.innovation_cov,
-            rarely(singular, check_agreement, update.status),
+            only_where(singular, check_agreement, update.status),
             digits=update.digits,
         )
         return _State(

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...errors import Status
-from ...linalg import rarely, status_if
+from ...linalg import only_where, status_if
 from ...linalg.moments import MAX_ORDER, shape_extras
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice, check_count, check_function
@@ -117,7 +117,7 @@ class ParticleFilter(Method):
         if self.soft:
             odds = jnp.log((1 - self.soft) * jnp.exp(logs) + self.soft / count)
         shares = jnp.exp(lax.stop_gradient(odds))
-        parents = rarely(due, lambda: ancestors(self.resampling, shares, key), same)
+        parents = only_where(due, lambda: ancestors(self.resampling, shares, key), same)
         # Importance weights of the draw: the likelihood stays unbiased, and they carry derivatives.
         log_weights = jnp.where(due, state.log_weights - odds - math.log(count), state.log_weights)
         return Particles(state.points[parents], log_weights[parents], parents)

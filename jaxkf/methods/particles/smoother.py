@@ -16,7 +16,16 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...data.timeline import Moment
-from ...linalg import Gaussian, Linearization, epsilon, ldl, matmul, rarely, reciprocal, sandwich
+from ...linalg import (
+    Gaussian,
+    Linearization,
+    epsilon,
+    ldl,
+    matmul,
+    only_where,
+    reciprocal,
+    sandwich,
+)
 from ...linalg.products import invert_unit
 from .. import weighted_points
 from ..protocol import History
@@ -111,7 +120,7 @@ def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]
             mean = linear.mean + trust * now.model.wrap_state(paths.mean - linear.mean)
             return Gaussian(mean, linear.cov + trust * (paths.cov - linear.cov))
 
-        found = rarely((trust < 1) & (now.step.index < timeline.length - 1), blended, paths)
+        found = only_where((trust < 1) & (now.step.index < timeline.length - 1), blended, paths)
         return found, (found.mean, found.cov)
 
     # The filter folded in only the indices of steps.
