@@ -57,6 +57,7 @@ class Body(abc.ABC):
         wanted_carry: For each carry, whether anything reads its last value.
     """
 
+    is_derivative = False  # and so linear in its whole carry
     node_limit = 4 * _NODE_LIMIT  # of a derivative
 
     def __init__(

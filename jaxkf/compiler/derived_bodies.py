@@ -36,7 +36,7 @@ class Remembering(Body):
         consts, carry, x = body.split(body.inputs)
         reads = [*body.reads, *({body.n_consts + k} for k in range(len(carry)))]
         super().__init__(consts, carry, x, [*body.outputs, *carry], reads)
-        self.body = body
+        self.body, self.is_derivative = body, body.is_derivative
 
     def __call__(self, *args: Any) -> list[Any]:
         return [*self.body(*args), *self.split(args)[1]]
@@ -58,6 +58,7 @@ class Pruned(Body):
         consts, carry, x = map(chosen, body.split(body.inputs), body.split(needed))
         super().__init__(consts, carry, x, chosen(body.outputs, kept), reads)
         self.body, self.is_input, self.kept = body, needed, kept
+        self.is_derivative = body.is_derivative
 
     def __call__(self, *args: Any) -> list[Any]:
         return chosen(self.body(*merged(args, self.is_input, _zeros(self.body.inputs))), self.kept)
@@ -84,6 +85,8 @@ class Tangent(Body):
 
     The changes of the carry are the carry. The carry of `body` comes with the rows.
     """
+
+    is_derivative = True
 
     def __init__(self, body: Body, moving: Sequence[bool], moved: Sequence[bool]) -> None:
         self.body, self.moving, self.moved = body, moving, moved
@@ -139,6 +142,8 @@ class Transposed(Body):
     It carries the sums for the linear consts, then the carry's cotangents. Its rows are the
     cotangents of the `given` outputs, then the rows of `body` that are not linear.
     """
+
+    is_derivative = True
 
     def __init__(self, body: Body, linear: Sequence[bool], given: Sequence[bool]) -> None:
         self.body, self.linear, self.given = body, linear, given

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import Primitive
 
 from . import jax_names, lowering
-from .body import Body, Flags, chosen, merged
+from .body import Body, Flags, chosen, like, merged
 from .derived_bodies import Pruned, Remembering, Tangent, Transposed
 from .lowering import batch_size, plain
 
@@ -93,8 +93,16 @@ def _spread(results: Sequence[Any], varying: Sequence[bool], batch: int | None) 
 def _transpose(
     cotangents: Sequence[Any], *args: Any, body: Body, length: int, reverse: bool, batched: Flags
 ) -> list[Any]:
-    # Only loops made by `_jvp` or by this rule get here, and their whole carry is linear.
     unknown = [isinstance(arg, UndefinedPrimal) for arg in args]
+    if not body.is_derivative:
+        # Under `jax.linear_transpose`. JAX must find out which part of the carry is linear.
+        used = [not isinstance(ct, Zero) for ct in cotangents]
+        loop = functools.partial(plain, body=body, length=length, reverse=reverse, batched=batched)
+        transposed = jax.linear_transpose(
+            lambda *free: chosen(loop(*merged(free, unknown, args)), used),
+            *(like(arg.aval) for arg in chosen(args, unknown)),
+        )
+        return merged(transposed(chosen(cotangents, used)), unknown, [None] * len(args))
     linear_consts, _, linear_x = body.split(unknown)
     linear = [*linear_consts, *[True] * body.n_carry, *linear_x]
     given = [k < body.n_carry or not isinstance(ct, Zero) for k, ct in enumerate(cotangents)]

@@ -80,9 +80,9 @@ def scan(
     """
     carry, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
     rows, row_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, xs))
-    length = rows[0].shape[0] if length is None else length
+    length = rows[0].shape[0] if length is None and rows else length
     is_eager = jax.config.jax_disable_jit and active is None  # type: ignore[attr-defined]
-    if is_eager or length == 0 or any(row.shape[0] != length for row in rows):
+    if is_eager or not length or any(row.shape[0] != length for row in rows):
         return lax.scan(step, init, xs, length=length, reverse=reverse)
     trees: list[Any] = []
 

@@ -47,7 +47,8 @@ class QuickStep(NamedTuple):
 
     def leaf(self, state: bytes, k: int) -> Any:
         if k not in self.makers:
-            self.makers[k] = host.maker_of(jax.device_put(self.numbers(state, k)))
+            with jax.ensure_compile_time_eval():  # A jitted function may be reading the tracker.
+                self.makers[k] = host.maker_of(jax.device_put(self.numbers(state, k)))
         return self.makers[k](self.numbers(state, k))
 
     def unpacked(self, state: bytes) -> Any:

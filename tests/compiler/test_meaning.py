@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
@@ -92,3 +93,39 @@ def test_a_zero_in_an_array_is_structural():
 
     found = jax.jit(lambda rows: scan(step, None, rows)[1])(np.array([[2.0, np.nan]]))
     assert_allclose(found, [[2.0, np.nan]])
+
+
+ROWS = np.array([1.0, 800.0, 0.0])
+
+
+def _guarded_by_itself(scan):
+    def step(_, x):
+        return None, lax.cond(jnp.exp(x) < 1e6, jnp.exp, lambda x: x, x) + (x + 1) ** -2
+
+    return jax.grad(lambda rows: scan(step, None, rows)[1].sum())(ROWS)
+
+
+def _transposed_beside_a_gain(scan):
+    def loop(rows):
+        return scan(lambda c, x: ((c[0] * c[1] + x, c[1]), c[0]), (ROWS[2], 2 * ROWS[0]), rows)[1]
+
+    return jax.linear_transpose(loop, ROWS)(ROWS)[0]
+
+
+def _narrow_indices_and_empty_sums(scan):
+    def step(_, at):
+        written = lax.dynamic_update_slice(
+            jnp.zeros(300), jnp.ones(1), [at], allow_negative_indices=False
+        )
+        return None, written + jnp.cumsum(jnp.zeros((2, 0)) * at, 1).sum()
+
+    return scan(step, None, np.array([3, -56], np.int8))[1]
+
+
+@pytest.mark.parametrize(
+    "case", [_guarded_by_itself, _transposed_beside_a_gain, _narrow_indices_and_empty_sums]
+)
+def test_corners_equal_lax_scan(case):
+    expected = jax.jit(lambda: case(lax.scan))()
+    assert np.isfinite(expected).all()
+    assert_allclose(jax.jit(lambda: case(scan))(), expected, rtol=1e-12)

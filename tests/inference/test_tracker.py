@@ -107,3 +107,10 @@ def test_quick_steps_equal_the_filter_and_leave_the_unusual_to_the_general_way(d
         assert_allclose(tracker.estimate.cov, whole.cov[k], tolerance, tolerance)
     assert tracker.steps == 8
     assert_allclose(tracker.log_likelihood, whole.log_likelihood, tolerance)
+
+
+def test_a_jitted_function_may_close_over_a_tracker_that_has_stepped_quickly():
+    model = kf.LinearModel(F=np.eye(5), H=np.ones(5), Q=1.0, R=1.0, m0=0.0, P0=1.0)
+    tracker = kf.Tracker(model).step(1.0).step(2.0).step(3.0)
+    found = jax.jit(lambda y: tracker.step(y).mean)(4.0)
+    assert_allclose(found, kf.filter(model, np.arange(1.0, 5.0)).mean[-1])

@@ -101,6 +101,8 @@ def operation(
         case _ if name in _REDUCTIONS:
             axes = params.get("axes", tuple(range(args[0].ndim)))
             return _reduce(graph, *_REDUCTIONS[name], args[0], axes, out.dtype)
+        case _ if name in _SCANS and args[0].size == 0:
+            return args[0]
         case _ if name in _SCANS:
             order = slice(None, None, -1 if params["reverse"] else 1)
             rows = list(np.moveaxis(args[0], params["axis"], 0)[order])

@@ -91,7 +91,11 @@ def write(
     if clamp:
         starts = [_clamp(graph, start, top) for start, top in zip(starts, tops, strict=True)]
     choices = [
-        [at for at in range(top + 1) if graph.value(start) in (None, at)]
+        [
+            at
+            for at in range(min(top, np.iinfo(graph.dtype(start)).max) + 1)
+            if graph.value(start) in (None, at)
+        ]
         for start, top in zip(starts, tops, strict=True)
     ]
     graph.check_size(math.prod(map(len, choices)) * (1 if graph.dense else update.size))

@@ -327,8 +327,9 @@ class Graph:
         return name
 
     def _found(self, key: Any) -> int | None:
-        for scope in self._scopes:
-            if (name := scope.get(key)) is not None:
+        # A branch differentiates a copy of its own, or its guard would not keep a NaN slope out.
+        for depth, scope in enumerate(self._scopes):
+            if (name := scope.get(key)) is not None and not (depth and name in self.active):
                 return name
         return None
 

@@ -107,6 +107,8 @@ def _has_own_rule(eqn: Any) -> bool:
     name = eqn.primitive.name
     if name in _CALLS:
         return name in _CUSTOM or _bit_free_twin(eqn) is not None
+    if name == "integer_pow":
+        return eqn.params["y"] < 0
     known = name in _DIFFERENTIATED_IN_GRAPH or name in _UNCHANGED or name in _REARRANGE
     return not known and any(var.aval.dtype.kind == "f" for var in eqn.outvars)
 
@@ -165,7 +167,7 @@ _UNROLLED = 8
 _WITH_DERIVATIVE = "jaxkf_custom_derivative"
 _DIFFERENTIATED_IN_GRAPH = {
     "add", "add_any", "sub", "mul", "div", "neg", "sqrt", "exp", "log", "sin", "cos", "abs", "max",
-    "min", "square", "integer_pow", "select_n", "convert_element_type", "broadcast_in_dim", "pad",
+    "min", "square", "select_n", "convert_element_type", "broadcast_in_dim", "pad",
     "dot_general", "reduce_sum", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather",
     "scatter", "scatter-add", "scatter-sub", "sort", "cond", "scan", "while", "stop_gradient",
 }  # fmt: skip
