@@ -75,7 +75,7 @@ def command(folder: Path, repeats: int) -> list:
 
 
 def lengths(ys: np.ndarray, count: int) -> list:
-    model, times = kf.problems.trend(level_noise=0.1, slope_noise=1e-4, noise=0.1), []
+    model, times = kf.problems.trend(level_noise=0.1, slope_noise=1e-4, R=0.1), []
     for length in np.linspace(100, 1000, count).astype(int):
         start = time.perf_counter()
         np.asarray(kf.forecast(model, ys[:length], steps=12).observation_mean)

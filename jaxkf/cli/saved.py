@@ -51,12 +51,13 @@ def own_model(spec: str) -> Part:
     if not path.is_file():
         raise ValueError(f"--model: there is no file {path}")
     found = importlib.util.spec_from_file_location("jaxkf_own_model", path.resolve())
-    assert found is not None and found.loader is not None
+    assert found is not None and found.origin is not None
     module = sys.modules[found.name] = importlib.util.module_from_spec(found)
     # As for a script, the file may import its neighbours.
     sys.path.insert(0, str(path.resolve().parent))
     try:
-        found.loader.exec_module(module)
+        # Nor is its bytecode left beside it.
+        exec(compile(path.read_bytes(), found.origin, "exec", dont_inherit=True), vars(module))
         value = getattr(module, name, ABSENT)
         value = value() if callable(value) else value
     except Exception as error:
