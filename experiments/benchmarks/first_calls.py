@@ -5,6 +5,7 @@ Each is timed in a process that has imported the library and done nothing else.
 
 import importlib.util
 import multiprocessing
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -22,6 +23,9 @@ _DYNAMAX = ["dynamax.linear_gaussian_ssm", "dynamax.nonlinear_gaussian_ssm"]
 def first_call(library: str, name: str, task: str) -> float:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+    # Importing dynamax starts JAX's threads, so it must come after the fork.
+    for module in _DYNAMAX if library == "dynamax" else ():
+        importlib.import_module(module)
     work = WORKLOADS[name]()
     args = jax.block_until_ready((jnp.asarray(work.parameters) + 0, jnp.asarray(work.ys)))
     start = time.perf_counter()
@@ -40,7 +44,7 @@ def main() -> None:
         names, tasks, options.repeats = names[:1], tasks[:1], 1
     can_fork = "forkserver" in multiprocessing.get_all_start_methods()
     context = multiprocessing.get_context("forkserver" if can_fork else "spawn")
-    context.set_forkserver_preload([peers.__name__, *_DYNAMAX])
+    context.set_forkserver_preload([peers.__name__])
 
     def seconds(*job: str) -> float:
         with ProcessPoolExecutor(1, context) as process:
@@ -50,7 +54,10 @@ def main() -> None:
         turns = [[seconds(each, name, task) for each in libraries] for _ in range(options.repeats)]
         return " / ".join(f"{min(times):.2f}" for times in zip(*turns, strict=True))
 
-    rows = [[name, *(cell(name, task) for task in tasks)] for name in names]
+    rows = []
+    for name in names:
+        rows.append([name, *(cell(name, task) for task in tasks)])
+        print(*rows[-1], sep=" | ", file=sys.stderr)
     print(f"JAX {jax.__version__}; seconds, {' / '.join(libraries)}")
     print_table(["Workload", *tasks], rows)
 

@@ -126,7 +126,7 @@ def iterations(counts: tuple[int, int]) -> list:
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
     jax.config.update("jax_enable_compilation_cache", False)
-    co2, repeats = sm.datasets.co2.load_pandas().data.co2.to_numpy(), 1 if quick else 4
+    co2, repeats = sm.datasets.co2.load_pandas().data.co2.to_numpy(), 1 if quick else 2
     rows = [lengths(co2, 3 if quick else 60), tracker(100 if quick else 5000)]
     with tempfile.TemporaryDirectory() as scratch:
         rows.append(
