@@ -71,7 +71,7 @@ def measure(build: Any, runs: int, steps: int) -> tuple[float, float, np.ndarray
 
 def main() -> None:
     options = parser(__doc__).parse_args()
-    runs, steps = (1_000, 20) if options.quick else (100_000, 200)
+    runs, steps = (4_000, 20) if options.quick else (100_000, 200)
     cases = [("jaxkf", with_jaxkf, runs)]
     if not options.quick:
         cases.append(("jaxkf", with_jaxkf, 10 * runs))
