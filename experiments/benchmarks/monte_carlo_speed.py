@@ -61,7 +61,7 @@ def measure(build: Any, runs: int, steps: int) -> tuple[float, float, np.ndarray
     """Nanoseconds a step after compiling, the process's peak megabytes, and the result."""
     jax.config.update("jax_enable_x64", True)
     study = build(steps)
-    study(PEER_CHUNK)
+    study(runs)  # `monte_carlo` compiles for a size of chunk, which depends on the runs
     start = time.perf_counter()
     mse = study(runs)
     seconds = time.perf_counter() - start
