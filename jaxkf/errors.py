@@ -19,6 +19,9 @@ class Status(enum.IntEnum):
     UNSTABLE = 6
     SINGULAR = 7
     NO_GAIN = 8
+    NOT_STATIONARY = 9
+    NOT_UNIT = 10
+    NO_MODE = 11
 
     @property
     def cause(self) -> str:
@@ -30,15 +33,16 @@ _CAUSES = {
     Status.OK: "nothing went wrong",
     Status.NOT_FINITE: (
         "a value is NaN or infinite; look for a model function, or its derivative, that is "
-        "undefined at the estimate, or for dynamics that overflow"
+        "undefined at the estimate, for a Q or R of (x, step) that is no covariance there, or for "
+        "dynamics that overflow"
     ),
     Status.INDEFINITE: (
-        "a covariance is not symmetric positive semidefinite; check Q and R, and if rounding is "
-        "to blame use sqrt=True or float64"
+        "a covariance is not symmetric positive semidefinite; check Q, R and P0, and if rounding "
+        "is to blame use sqrt=True or float64"
     ),
     Status.IMPOSSIBLE_OBSERVATION: (
-        "the observation differs from a value that the model holds to be certain; give R or Q "
-        "some variance"
+        "the observation differs from a value that the model holds to be certain, or its density "
+        "is zero; give R or Q some variance, or look for a value that the density rules out"
     ),
     Status.PRECISION_LOST: (
         "a variance is lost in rounding beside a much larger one; use sqrt=True, float64, or "
@@ -50,7 +54,19 @@ _CAUSES = {
         'the Kalman-Bucy gain does not exist (R is singular and alpha is 0) or is zero ("tikhonov" '
         'with R = 0); use regularizer="shift" with an alpha above zero'
     ),
+    Status.NO_MODE: (
+        "Newton's method found no smooth peak of the posterior; look for a kink or a bound in the "
+        "density, or use kf.ParticleFilter"
+    ),
     Status.SINGULAR: "H Q Hᵀ + R is singular, which parallel=True cannot take; use parallel=False",
+    Status.NOT_STATIONARY: (
+        'P0="stationary" needs a stable model whose states, but for the diffuse ones, forget their '
+        "start; flag the states that wander in `diffuse`, or give m0 and P0"
+    ),
+    Status.NOT_UNIT: (
+        "a quaternion is far from unit length; check m0, the observations, what f and h return, "
+        "and that state_quaternions and observed_quaternions give each one's first index"
+    ),
 }
 
 

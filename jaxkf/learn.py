@@ -1,5 +1,6 @@
 """Mark the values that `fit` and `tune` may move. A mark keeps its value valid under any step."""
 
+from .models.entries import entries
 from .models.learnable import (
     Learnable,
     bounded,
@@ -17,6 +18,7 @@ __all__ = [
     "bounded",
     "covariance",
     "diagonal",
+    "entries",
     "free",
     "positive",
     "raws",

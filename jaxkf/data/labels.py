@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..models.checks import is_traced
+from ..models.space import Space
 
 
 def is_pandas(value: Any) -> bool:
@@ -26,15 +27,19 @@ class Labels:
     times: Any = None
     observed: tuple[str, ...] | None = None
     states: tuple[str, ...] | None = None
+    spaces: tuple[Space, Space] = (Space(), Space())  # of the states and of the observations
 
     def __hash__(self) -> int:
-        return hash((self.observed, self.states))
+        return hash(self._hashable())
+
+    def _hashable(self) -> Any:
+        return self.observed, self.states, self.spaces
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels):
             return False
         pairs = (self.index, other.index), (self.times, other.times)
-        return (self.observed, self.states) == (other.observed, other.states) and all(
+        return self._hashable() == other._hashable() and all(
             a is b or (a is not None and b is not None and a.identical(b)) for a, b in pairs
         )
 
@@ -104,8 +109,10 @@ def _warn_of_uneven(index: Any) -> None:
 def labels_of(model: Any, ys: Any, times: Any, ahead: int = 0) -> Labels | None:
     """The labels of a result for `ys`, or for the steps `ahead` of it."""
     states = getattr(model, "state_names", None)
+    spaces = Space((), model.state_quaternions), Space((), model.observed_quaternions)
     if not (is_pandas(ys) or is_pandas(times)):
-        return None if states is None else Labels(states=states)
+        labels = Labels(states=states, spaces=spaces)
+        return None if labels == Labels() else labels
     import pandas as pd
 
     index = getattr(ys, "index", None) if is_pandas(ys) else None
@@ -118,7 +125,7 @@ def labels_of(model: Any, ys: Any, times: Any, ahead: int = 0) -> Labels | None:
     elif ahead and index is not None:
         future = continued(index, ahead)
         index = pd.RangeIndex(len(ys), len(ys) + ahead) if future is None else future
-    return Labels(moments if index is None else index, moments, column_names(ys), states)
+    return Labels(moments if index is None else index, moments, column_names(ys), states, spaces)
 
 
 def names_for(given: Sequence[str] | None, known: Any, letter: str, count: int) -> list[str]:

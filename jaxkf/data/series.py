@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..compiler.checkpoint import mapped_over
 from ..compiler.devices import map_over_devices
+from ..linalg.products import SMALL_SYSTEM
 from ..models.base import AbstractModel
 from ..models.checks import entry, first_index, float_dtype, is_traced
 from .columns import in_seconds, last_true, namespace_of, time_gaps, where_it_is, without_padding
@@ -32,6 +33,7 @@ class Series(eqx.Module):
     batched_rows: tuple[bool, ...] = eqx.field(static=True, default=())
     on_all_devices: bool = eqx.field(static=True, default=False)
     steps: Array | None = None  # if it is padded, how many of its rows are not
+    diagonals: tuple[str, ...] = eqx.field(static=True, default=())  # see `diagonals_of`
 
     def map(self, function: Callable[..., T], *others: Any) -> T:
         """`function(ys, rows, *others)` for each sequence; in a batch, `others` lead with it."""
@@ -84,6 +86,9 @@ def observed_series(
     dtype = float_dtype(array) if declares else model.dtype
     if not is_traced(array):
         check_observations("ys", array)
+        if model.observed_quaternions and array.ndim > 1:
+            model.observations.check("observed", array.shape[-1])
+            model.observations.check_lengths("ys", array)
     if isinstance(array, np.ndarray):
         warn_of_rounding(array, dtype)
     array = array[:, None] if array.ndim == 1 else array
@@ -133,10 +138,23 @@ def check_observations(name: str, array: np.ndarray) -> None:
 
 def check_stacks(model: AbstractModel, length: int | None, where: str = "", ys: Any = None) -> None:
     # Where `h` is a function, only the observations tell how many components there are.
-    sizes = ({} if ys is None else {"m": ys.shape[-1]}) | dict(model.sizes)
+    width = {} if ys is None or "m" in dict(model.sizes) else {"m": ys.shape[-1]}
     slots = {slot.name: slot for slot in model.slots}
     for name, stack in model.stacks().items():
-        slots[name].check_rows(stack, sizes, length, where)
+        slots[name].check_rows(stack, model.sizes_for(slots[name], **width), length, where)
+
+
+def diagonals_of(model: AbstractModel) -> tuple[str, ...]:
+    """The covariances that are large, concrete and diagonal, which tracing is about to hide."""
+    found = []
+    for name in ("Q", "R", "P0"):
+        value = getattr(model, name, None)
+        if eqx.is_array(value) and value.ndim == 2 and len(value) > SMALL_SYSTEM:
+            matrix = where_it_is(name, value)
+            xp = namespace_of(matrix)
+            is_diagonal = xp.count_nonzero(matrix) == xp.count_nonzero(xp.diagonal(matrix))
+            found += [name] * (not is_traced(is_diagonal) and bool(is_diagonal))
+    return tuple(found)
 
 
 def _series(
@@ -187,4 +205,5 @@ def _series(
         leaves, tree = jax.tree.flatten(rows)
         blanks = [np.zeros(x.shape[1 + b :], x.dtype) for x, b in zip(leaves, flags, strict=True)]
         warn_of_unread(models, jax.tree.unflatten(tree, blanks), t, gaps, dtype, quiet)
-    return Series(ys, rows, length, dtype, batch, tuple(flags))
+    diagonals = tuple(sorted(set.intersection(*(set(diagonals_of(model)) for model in models))))
+    return Series(ys, rows, length, dtype, batch, tuple(flags), diagonals=diagonals)

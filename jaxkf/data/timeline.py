@@ -41,6 +41,11 @@ def moment(
     return Moment(model, Step(index, t, dt, row.u, model.params, key))
 
 
+def started(model: AbstractModel, first: Rows) -> AbstractModel:
+    """A resolved model with its prior computed from the first row."""
+    return model.started(moment(model, jnp.int32(0), first).step) if model.computes_prior else model
+
+
 # The streams of random numbers within a step.
 START, MOVE, OBSERVE = range(3)
 
@@ -56,6 +61,10 @@ class Timeline(eqx.Module):
     length: int = eqx.field(static=True)
     key: PRNGKeyArray | None = None
     steps: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.model.computes_prior:
+            self.model = started(self.model, jax.tree.map(lambda column: column[0], self.rows))
 
     @property
     def last(self) -> Any:

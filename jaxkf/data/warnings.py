@@ -13,7 +13,7 @@ from ..errors import PrecisionWarning
 from ..models.base import AbstractModel
 from ..models.checks import is_traced
 from .columns import namespace_of
-from .timeline import Rows, moment
+from .timeline import Rows, moment, started
 
 _FLOAT64 = "call jax.config.update('jax_enable_x64', True) at start-up"
 
@@ -41,12 +41,13 @@ def _fields_read(model: AbstractModel, row: Rows, dtype: np.dtype) -> frozenset[
     model, tree = model.resolved(dtype), jax.tree.structure(row)
 
     def use(row: Rows) -> Any:
-        step, x = moment(model, jnp.int32(1), row).step, model.prior()[0]
+        step, (x, cov) = moment(model, jnp.int32(1), row).step, started(model, row).prior()
         normals = jnp.ones(model.normals_per_move(step), dtype)
         return (
             model.draw_move(x, step, normals),
             model.observe(x, step),
-            model.observation_noise(step),
+            model.observation_noise(step, x),
+            cov,
         )
 
     jaxpr = jax.make_jaxpr(use)(row).jaxpr

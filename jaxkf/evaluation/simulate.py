@@ -14,7 +14,7 @@ from ..errors import Status, raise_on_failure
 from ..inference.forward import Health, step_fault
 from ..linalg import ldl, matmul, status_if
 from ..models import AbstractModel
-from ..models.base import check_angles, check_model
+from ..models.base import check_model
 from ..models.checks import check_count, check_key
 from ..models.sde.averages import draw_interval, normals_per_interval
 from ..models.sde.model import SDEModel
@@ -48,7 +48,7 @@ def check_can_simulate(name: str, model: Any) -> None:
 
 def _health_after(health: Health, now: Moment, x: Array, y: Array) -> Health:
     broken = ~jnp.isfinite(jnp.sum(x) + jnp.sum(y))
-    return health.after(status_if(*step_fault(now), (broken, Status.NOT_FINITE)))
+    return health.after(status_if(*step_fault(now, x, y), (broken, Status.NOT_FINITE)))
 
 
 def _simulate_averages(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
@@ -65,8 +65,7 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
         x, y = model.wrap_state(x), model.wrap_observation(signal + noise)
         return (x, _health_after(carry[1], now, x, y)), (x, y)
 
-    mean, cov = model.prior()
-    x = mean + matmul(ldl(cov).root(), start)
+    x = model.draw_prior(start)
     (_, health), (states, observations) = timeline.scan(step, (x, Health.fresh()), normals)
     return Simulation(states, observations, health.status, health.failed_step)
 
@@ -74,16 +73,15 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
 def simulate_one(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
     """One run. Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
     model, first = timeline.at(0)
-    n, moves, seen = model.state_size, model.normals_per_move(first), model.observation_size(first)
-    check_angles("observed_angles", model.observed_angles, seen)
+    model.observations.check("observed", model.observation_size(first))
+    n, moves, seen = model.error_size, model.normals_per_move(first), model.innovation_size(first)
     if isinstance(model, SDEModel) and model.observed == "continuous":
         return _simulate_averages(timeline, key)
     start_key, step_key = jax.random.split(key)
     start = jax.random.normal(start_key, (n + moves,), model.dtype)
     normals = normal(step_key, (timeline.length, moves + seen), model.dtype)
 
-    mean, cov = model.prior()
-    x = mean + matmul(ldl(cov).root(), start[:n])
+    x = model.draw_prior(start[:n])
     if model.predict_first:
         x = model.draw_move(x, first, start[n:])
 

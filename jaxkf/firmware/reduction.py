@@ -10,8 +10,9 @@ import numpy as np
 
 from ..compiler.c.routine import rebuilt
 from ..compiler.graph import NotScalar, TooLarge
-from ..data.timeline import Rows
+from ..data.timeline import Rows, started
 from ..errors import Status
+from ..linalg.affine import UNKNOWN, dependence
 from ..methods.protocol import Method
 from ..models import AbstractModel, LinearModel
 from ..models.checks import is_traced, numbers_of
@@ -49,6 +50,26 @@ def _row(model: AbstractModel, u: Any, times: bool, real: np.dtype) -> Rows:
         u = _example("u", u, real)
     time: Any = np.zeros((), real) if times else None
     return Rows(u, time, time)
+
+
+def _with_stated_prior(model: AbstractModel, row: Rows, real: np.dtype) -> AbstractModel:
+    """The model with a prior that it computes replaced by the numbers."""
+    if not model.computes_prior:
+        return model
+    model = model.resolved(real)
+    first_row = row._replace(gaps=None)  # The first step has the model's own dt.
+    degrees = dependence(lambda row: started(model, row).prior(), first_row)
+    if any(degrees([UNKNOWN] * len(jax.tree.leaves(first_row)))):
+        raise NotScalar(
+            "its prior depends on the first step's inputs or time; give `m0` and `P0` as arrays, "
+            "and start it elsewhere with NAME_init_at"
+        )
+    first = started(model, row)
+    for holds, status in first.prior_faults():
+        if holds:
+            raise ValueError(f"this filter is bound to fail: {status.cause}")
+    mean, cov = AbstractModel.prior(first)
+    return model.with_arrays({"m0": mean, "P0": cov})
 
 
 def _check_range(tree: Any, real: np.dtype) -> None:
@@ -97,7 +118,8 @@ def reduce_filter(
         if method.needs_key:
             raise NotScalar("it draws random numbers")
         with jax.enable_x64(True) if real == np.float64 else contextlib.nullcontext():
-            traced = trace(model, method, real, _row(model, u, times, real), outputs)
+            row = _row(model, u, times, real)
+            traced = trace(_with_stated_prior(model, row, real), method, real, row, outputs)
         _check_fate(traced, real)
         program = lay_out(traced, real, min(lengths.values(), default=None))
     except NotScalar as error:

@@ -87,14 +87,14 @@ def _reported(estimate: Estimate, wanted: Sequence[str] | None, method: Method) 
     return {name: found[name] for name in names if name in found}
 
 
-def _status(now: Moment, estimate: Estimate, reported: dict[str, Any]) -> Any:
+def _status(now: Moment, estimate: Estimate, y: Any, reported: dict[str, Any]) -> Any:
     """As in `filter`, but judged without arithmetic and without what is not reported."""
     judged = [estimate.mean, reported.get("log_likelihood")]
     if estimate.cov is not None:
         variances = diagonal(estimate.cov)
         judged.append(jnp.where(variances > 0, 0, variances) if now.model.is_diffuse else variances)
     finite = jnp.isfinite(jnp.hstack(jax.tree.leaves(judged))).all()
-    status = status_if(*step_fault(now), (~finite, Status.NOT_FINITE))
+    status = status_if(*step_fault(now, estimate.mean, y), (~finite, Status.NOT_FINITE))
     if estimate.status is None:
         return status
     return jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
@@ -124,21 +124,21 @@ def trace(
         return model, method, model.prior()[0], width
 
     def start(model: AbstractModel, method: Method, mean: Any, row: Rows) -> Any:
-        model = eqx.tree_at(lambda m: m.m0, model, mean, is_leaf=lambda node: node is None)
+        model = model.with_arrays({"m0": mean})
         state = jax.tree.map(jnp.asarray, method.init(*_at(model, jnp.int32(0), row)))
         return state, with_infinities(model.prior()[1], model.vague_prior())
 
     def step(model: AbstractModel, method: Method, old: Any, index: Any, y: Any, row: Rows) -> Any:
-        now, seen = _at(model, index, row), y == y
+        now, (y, seen) = _at(model, index, row), model.observations.split(y)
         predicted = method.predict(now.model, old, now.step)
         if not model.predict_first:
             predicted = jax.tree.map(lambda a, b: jnp.where(index > 0, a, b), predicted, old)
-        new, estimate = method.update(now.model, predicted, jnp.where(seen, y, 0), seen, now.step)
+        new, estimate = method.update(now.model, predicted, y, seen, now.step)
         reported = _reported(estimate, wanted, method)
         reported["mean"] = model.wrap_state(reported["mean"])
         if "innovation" in reported:
             reported["innovation"] = jnp.where(seen, reported["innovation"], jnp.nan)
-        status = _status(now, estimate, reported)
+        status = _status(now, estimate, y, reported)
         return jax.tree.map(
             jnp.asarray, (predicted, estimate.innovation, new, reported, status, estimate.status)
         )

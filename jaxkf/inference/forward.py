@@ -18,7 +18,6 @@ from ..errors import Status
 from ..linalg import diagonal, status_if
 from ..methods.protocol import Estimate, History, Method
 from ..models import AbstractModel, LinearModel
-from ..models.base import check_angles
 from ..models.checks import check_key, is_traced
 from ..models.learnable import resolved
 
@@ -60,7 +59,7 @@ def method_key(method: Method, key: Any) -> Any:
 
 def check_width(name: str, now: Moment, width: int) -> None:
     size = now.model.observation_size(now.step)
-    check_angles("observed_angles", now.model.observed_angles, size)
+    now.model.observations.check("observed", size)
     if width != size:
         hint = "; a batch has shape (B, T, m), also when m is 1" if name == "ys" else ""
         raise ValueError(
@@ -69,12 +68,23 @@ def check_width(name: str, now: Moment, width: int) -> None:
         )
 
 
-def step_fault(now: Moment) -> tuple[tuple[Bool[Array, ""], Status], ...]:
-    """The faults of a step's model and time that tracing can hide from the checks on the host."""
+def step_fault(
+    now: Moment, x: Array | None = None, y: Array | None = None
+) -> tuple[tuple[Bool[Array, ""], Status], ...]:
+    """The faults that tracing can hide from the checks on the host.
+
+    They are those of the step's model and time, and of any state `x` and observation `y`.
+    """
     model, step = now
     moved = model.predict_first or step.index > 0
     bad_noise = model.bad_noise("R", step) | (moved & model.bad_noise("Q", step))
-    return (step.dt < 0, Status.TIME_REVERSED), (bad_noise, Status.INDEFINITE)
+    faults = [(step.dt < 0, Status.TIME_REVERSED), (bad_noise, Status.INDEFINITE)]
+    if x is not None and model.state_quaternions:
+        faults.append((model.states.is_malformed(x), Status.NOT_UNIT))
+    if x is not None and y is not None and model.observed_quaternions:
+        both = jnp.stack([y, model.observe(x, step)])
+        faults.append((model.observations.is_malformed(both), Status.NOT_UNIT))
+    return *faults, *model.prior_faults()
 
 
 def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> tuple[Any, Estimate]:
@@ -89,11 +99,14 @@ def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> t
     total = jnp.sum(estimate.mean)
     if estimate.log_likelihood is not None:
         total += estimate.log_likelihood
-    if estimate.cov is not None:
+    variances = estimate.variances
+    if variances is None and estimate.cov is not None:
         variances = diagonal(estimate.cov)
+    if variances is not None:
         total += jnp.sum(jnp.minimum(variances, 1) if model.is_diffuse else variances)
     lost = () if estimate.digits is None else ((estimate.digits.lost, Status.PRECISION_LOST),)
-    status = status_if(*step_fault(now), (~jnp.isfinite(total), Status.NOT_FINITE), *lost)
+    faults = step_fault(now, estimate.mean, y)
+    status = status_if(*faults, (~jnp.isfinite(total), Status.NOT_FINITE), *lost)
     if estimate.status is not None:
         status = jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
     return state, dataclasses.replace(estimate, mean=model.wrap_state(estimate.mean), status=status)
@@ -137,8 +150,8 @@ def forward(
     method, first = start(runner, timeline)
 
     def filled(y: Array) -> tuple[Array, Array]:
-        seen = jnp.ones(y.shape, bool) if complete else ~jnp.isnan(y)
-        return jnp.where(seen, y, 0), seen
+        space = timeline.model.observations
+        return (y, jnp.ones(space.charted(y).shape, bool)) if complete else space.split(y)
 
     def take(now: Moment, before: Any, row: Any) -> tuple[Any, Array, Any]:
         after, estimate = observe(method, now, before, *filled(row[0]))
@@ -183,14 +196,15 @@ def run(
     finish: Callable[..., T],
     *others: Any,
     keep_states: bool = False,
+    report: Callable[[Estimate, Any], Any] = lambda estimate, _: estimate,
 ) -> T:
     """`finish(method, history, health, *others)` after the forward pass over each sequence."""
-    model, method = model.resolved(series.dtype), resolved(method, series.dtype)
+    model, method = model.resolved(series.dtype, series.diagonals), resolved(method, series.dtype)
 
     def everything(complete: bool) -> T:
         def one(ys: Array, rows: Rows, key: Any, *others: Any) -> T:
             timeline = Timeline(model, rows, series.length, key, series.steps)
-            return finish(*forward(method, timeline, ys, complete, keep_states), *others)
+            return finish(*forward(method, timeline, ys, complete, keep_states, report), *others)
 
         return series.map(one, series.keys(key), *others)
 

@@ -12,6 +12,7 @@ from ..data.timeline import Moment, Rows, Timeline
 from ..errors import raise_on_failure
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
+from ..models.space import linearized
 from .forward import Health, method_key, run
 from .results import Estimates
 
@@ -22,6 +23,9 @@ def _signal(model: AbstractModel, series: Series, mean: Array, cov: Array | None
         value, jacobian, _ = now.model.linearize_observation(row[0], now.step)
         if row[1] is None:
             return value, None
+        if model.observed_quaternions:
+            change = jax.jacfwd(model.observations.nudged, 1)(value, jacobian[:, 0])
+            jacobian = change @ jacobian
         # A state that is not observed may have an infinite variance, from a diffuse start.
         weights = jacobian[:, :, None] * jacobian[:, None, :]
         variances = jnp.sum(jnp.where(weights == 0, 0, weights * row[1][None]), (1, 2))
@@ -55,7 +59,8 @@ def _gains(model: AbstractModel, method: Method, series: Series, key: Any) -> An
             def mean(y: Array) -> Array:
                 return method.update(now.model, state, y, seen, now.step)[1].mean
 
-            return jnp.where(seen[None, :], jax.jacfwd(mean)(y), jnp.nan)
+            slopes = linearized(mean, y, model.observations, model.states)[1]
+            return jnp.where(seen[None, :], slopes, jnp.nan)
 
         return history.timeline.map(at, (history.before, history.ys, history.seen)), health
 

@@ -31,6 +31,11 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "
             "`P0` instead, or use kf.Kalman()"
         )
+    if (model.state_quaternions or model.observed_quaternions) and not method.allows_quaternions:
+        raise ValueError(
+            f"{type(method).__name__} cannot take quaternions: use kf.EKF(), kf.UKF(), "
+            "kf.CubatureKF() or kf.ParticleFilter(...), or kf.Robust or kf.IMM around one"
+        )
     if isinstance(method, KalmanBucy):
         method.check(model)
     return method

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..data.timeline import Timeline
+from ..linalg import diagonal
 from ..linalg.rounding import Digits
 from ..models import AbstractModel, Step
 from . import rts_smoother
@@ -28,6 +29,11 @@ class Estimate(eqx.Module):
         extras: Any other outputs, by name.
         digits: The verdict on rounding: two flags, `doubtful` and `lost`. In doubt an eager verb
             runs again, with `Method.more_precise` or in float64. Lost digits are a failure.
+        variances: The diagonal of `cov`, from a method that finds it more cheaply. With it, `cov`
+            is computed only for a caller that keeps it.
+        innovation_variances: The same for `innovation_cov`.
+        predictive: The distribution of `y` given the earlier observations, if it is not Gaussian:
+            a pytree with `quantile(probability)`, from which a forecast takes its intervals.
     """
 
     mean: Float[Array, " n"]
@@ -38,6 +44,9 @@ class Estimate(eqx.Module):
     status: Any = None
     extras: dict[str, Any] = eqx.field(default_factory=dict)
     digits: Digits | None = None
+    variances: Float[Array, " n"] | None = None
+    innovation_variances: Float[Array, " m"] | None = None
+    predictive: Any = None
 
 
 class History(NamedTuple):
@@ -81,6 +90,16 @@ class Method(eqx.Module):
         return False
 
     @property
+    def allows_quaternions(self) -> bool:
+        """Whether the method can take a model with quaternions, whose `cov` is smaller than `mean`.
+
+        It must then move and compare states by `model.add_to_state` and `model.state_difference`,
+        and observations by `model.observation_difference`. `seen` has an entry for each of that
+        difference's, and a quaternion that is not seen is (1, 0, 0, 0) in `y`.
+        """
+        return False
+
+    @property
     def reads_data(self) -> bool:
         """Whether the method itself uses `step.u`, `t` or `dt`, which so matter to any model."""
         return False
@@ -118,6 +137,20 @@ class Method(eqx.Module):
 
     # What the drivers ask, so that they need not know a method's class.
 
+    @property
+    def ready_density(self) -> Any:
+        """The density, such as `kf.Poisson()`, that stands in for the model's noise; or None."""
+        return None
+
+    def check_observations(self, name: str, ys: Any) -> None:
+        """Refuse, on the host, a value that the method's density cannot have given."""
+        if self.ready_density is not None:
+            self.ready_density.check(name, ys)
+
+    def for_training(self, model: AbstractModel) -> "Method":
+        """A method with the same results, whose gradient `fit` and `tune` follow in its place."""
+        return self
+
     def faster_equivalent(self, timeline: Timeline) -> "Method":
         """A method with the same results that the forward pass runs in its place."""
         return self
@@ -134,9 +167,21 @@ class Method(eqx.Module):
         pairs = zip(parts, found, strict=True)
         return jax.tree.unflatten(tree, [old if new is None else new for old, new in pairs])
 
+    def first_order_form(self) -> "Method | None":
+        """The filter with which `smooth` iterates toward the most probable path of the model.
+
+        None if the method assumes other noise than the model states, or no single Gaussian.
+        """
+        return None
+
     def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
         """`smooth`, with a verdict on each step's rounding error if the method has one."""
         return *self.smooth(history), None
+
+    def smooth_variances(self, history: History) -> tuple[Array, Array, Digits | None]:
+        """`checked_smooth` with only the diagonals, for a method that finds them more cheaply."""
+        mean, cov, digits = self.checked_smooth(history)
+        return mean, jax.vmap(diagonal)(cov), digits
 
     def checked_sample(self, history: History, key: PRNGKeyArray) -> tuple[Array, Digits | None]:
         """`sample`, with the same verdict."""
@@ -146,6 +191,11 @@ class Method(eqx.Module):
     def smooths_padded_series(self) -> bool:
         """Whether `smooth` ends at `timeline.last`, so that one compilation serves many lengths."""
         return False
+
+    @property
+    def smooths_row_by_row(self) -> bool:
+        """Whether `smooth` is one reverse `timeline.scan`, and otherwise treats each row alone."""
+        return type(self).smooth is Method.smooth
 
     def states_for_history(self, before: Any, after: Any) -> tuple[Any, Any]:
         """The states around an update, as `History` keeps them for `smooth` and `sample`."""

@@ -26,6 +26,7 @@ from ..linalg.factors import ROUNDING
 from ..linalg.gaussian import term_sizes
 from ..linalg.products import invert_unit
 from ..linalg.rounding import Digits, judged
+from .charts import charted, charted_map, shifted
 
 # A typical rounding error, as a share of the bound that sums the terms' absolute values.
 _TYPICAL = 1 / 8
@@ -99,23 +100,25 @@ def by_state(cancels: Bool[Array, " n"], careful: Any, direct: Any) -> tuple[Arr
 
 
 def _look_back(
-    timeline: Timeline, now: Moment, following: Moment, belief: Gaussian, later: Array
-) -> tuple[Array, Array, Array]:
-    """The mean, gain and covariance given that the next state is `later`."""
-    model, step = following
+    timeline: Timeline, now: Moment, following: Moment, belief: Gaussian, later: Gaussian
+) -> tuple[Array, Array]:
+    """The mean and covariance given the belief `later` about the next state."""
+    (model, step), space = following, following.model.states
     move = model.linearize_move(belief.mean, step)
-    given, last = given_next(belief, move), now.step.index == timeline.length - 1
-    gain = jnp.where(last, 0, given.gain)
-    mean = belief.mean + matmul(gain, model.wrap_state(later - move.value))
-    return mean, gain, jnp.where(last, belief.cov, given.belief.cov)
+    given = given_next(charted(space, belief), charted_map(space, move))
+    last = now.step.index == timeline.length - 1
+    gain, miss = jnp.where(last, 0, given.gain), space.difference(later.mean, move.value)
+    cov = jnp.where(last, belief.cov, given.belief.cov)
+    if later.cov is not None:
+        cov += sandwich(gain, space.turned_cov(-miss, later.cov))
+    return shifted(space, belief.mean, matmul(gain, miss), cov)
 
 
 def smooth_estimates(
     timeline: Timeline, means: Float[Array, "T n"], covs: Float[Array, "T n n"]
 ) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
     def step(later: Any, now: Moment, following: Moment, belief: Gaussian) -> Any:
-        mean, gain, cov = _look_back(timeline, now, following, belief, later[0])
-        return ((mean, cov + sandwich(gain, later[1])),) * 2
+        return (_look_back(timeline, now, following, belief, Gaussian(*later)),) * 2
 
     return timeline.scan(step, (means[-1], covs[-1]), Gaussian(means, covs), reverse=True)[1]
 
@@ -123,9 +126,9 @@ def smooth_estimates(
 def sample_estimates(
     timeline: Timeline, means: Float[Array, "T n"], covs: Float[Array, "T n n"], key: PRNGKeyArray
 ) -> Float[Array, "T n"]:
-    def step(later: Array, now: Moment, following: Moment, row: Any) -> Any:
-        mean, _, cov = _look_back(timeline, now, following, row[0], later)
-        return (mean + matmul(ldl(cov).root(), row[1]),) * 2
+    def step(later: Any, now: Moment, following: Moment, row: Any) -> Any:
+        mean, cov = _look_back(timeline, now, following, row[0], Gaussian(later, None))  # type: ignore[arg-type]
+        return (now.model.states.add(mean, matmul(ldl(cov).root(), row[1])),) * 2
 
-    normals = jax.random.normal(key, means.shape, means.dtype)
+    normals = jax.random.normal(key, covs.shape[:2], means.dtype)
     return timeline.scan(step, means[-1], (Gaussian(means, covs), normals), reverse=True)[1]

@@ -1,6 +1,5 @@
 """Weighted points: drawing them, moving them, and their moments."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..linalg import ldl, matmul, mirror
+from ..linalg import matmul, mirror
 from ..models import AbstractModel, Step
+from ..models.space import Space
 
 # Stands for the logarithm of zero, whose differences and derivatives would be NaN.
 LOG_ZERO = -1e30
@@ -22,36 +22,36 @@ class Summary(NamedTuple):
     cov: Float[Array, "n n"]
 
 
-def _summary(
-    points: Array, weights: Array, angles: tuple[int, ...], wrap: Callable[[Array], Array]
-) -> Summary:
+def summary(space: Space, points: Array, weights: Float[Array, " N"]) -> Summary:
+    """The moments of points under weights that sum to one."""
     # Summing about a first estimate keeps a large offset out of the rounding error, and puts
     # the cut of each angle opposite its circular mean.
     fixed, shares = lax.stop_gradient((points, weights))
     origin = matmul(shares, fixed)
-    if angles:
+    if space.angles:
         circular = jnp.arctan2(matmul(shares, jnp.sin(fixed)), matmul(shares, jnp.cos(fixed)))
-        origin = jnp.where(np.isin(np.arange(len(origin)), angles), circular, origin)
-    deviations = wrap(points - origin[None, :])
+        origin = jnp.where(np.isin(np.arange(len(origin)), space.angles), circular, origin)
+    if space.quaternions:
+        # q and -q would cancel in a sum, so the rotations are averaged about the heaviest point.
+        origin = space.uncharted(space.charted(origin), fixed[jnp.argmax(shares)])
+        origin = space.add(origin, matmul(shares, space.difference(fixed, origin[None, :])))
+    deviations = space.difference(points, origin[None, :])
     shift = matmul(weights, deviations)
     deviations = deviations - shift[None, :]
     cov = mirror(matmul(deviations.T * weights[None, :], deviations))
-    return Summary(wrap(origin + shift), deviations, cov)
+    return Summary(space.wrap(space.add(origin, shift)), deviations, cov)
 
 
 def of_states(model: AbstractModel, points: Array, weights: Float[Array, " N"]) -> Summary:
-    """The moments of states under weights that sum to one."""
-    return _summary(points, weights, model.state_angles, model.wrap_state)
+    return summary(model.states, points, weights)
 
 
 def of_observations(model: AbstractModel, points: Array, weights: Float[Array, " N"]) -> Summary:
-    """The moments of observations under weights that sum to one."""
-    return _summary(points, weights, model.observed_angles, model.wrap_observation)
+    return summary(model.observations, points, weights)
 
 
 def from_prior(model: AbstractModel, normals: Float[Array, "N n"]) -> Float[Array, "N n"]:
-    mean, cov = model.prior()
-    return model.wrap_state(mean[None, :] + matmul(normals, ldl(cov).root().T))
+    return model.wrap_state(jax.vmap(model.draw_prior)(normals))
 
 
 def moved(model: AbstractModel, points: Array, step: Step, normals: Array) -> Float[Array, "N n"]:

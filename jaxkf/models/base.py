@@ -1,21 +1,27 @@
 """What all models share, and all that a method may ask of one."""
 
 import abc
+import contextlib
+import copy
 import inspect
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..linalg import Linearization, diagonal, epsilon, ldl, matmul
-from .checks import check_choice, check_count, finite_numbers, float_dtype, is_traced
-from .learnable import is_learnable, resolved, values
-from .matrices import Slot
+from ..errors import Status
+from ..linalg import Linearization, diagonal, epsilon, ldl, matmul, safe_sqrt
+from .checks import check_choice, finite_numbers, float_dtype, is_traced
+from .learnable import Diagonal, is_learnable, resolved, values
+from .matrices import Slot, is_stated, needs_state
+from .prior import STATIONARY, Start
+from .space import Space, indices, linearized
+from .space import value_and_jacobian as value_and_jacobian
 from .step import Step
 
 PRIOR = (Slot("m0", "n", may_vary=False), Slot("P0", "nn", is_covariance=True, may_vary=False))
@@ -23,27 +29,31 @@ PROCESS_NOISE = Slot("Q", "nn", is_covariance=True)
 OBSERVATION_NOISE = Slot("R", "mm", is_covariance=True)
 
 
-def _wrap(vector: Array, angles: tuple[int, ...]) -> Array:
-    if not angles:
-        return vector
-    # Subtracting whole turns leaves a small angle exact; a remainder would round it.
-    wrapped = vector - 2 * math.pi * jnp.round(vector / (2 * math.pi))
-    is_angle = np.isin(np.arange(vector.shape[-1]), angles)
-    return jnp.where(np.broadcast_to(is_angle, vector.shape), wrapped, vector)
-
-
-def _indices(name: str, given: Any) -> tuple[int, ...]:
-    return tuple(check_count(name, index, 0) for index in np.ravel(given).tolist())
-
-
 def check_angles(name: str, angles: tuple[int, ...], size: int | None) -> None:
     if size is not None and any(index >= size for index in angles):
         raise ValueError(f"`{name}` must hold indices below {size}, got {angles}")
 
 
-def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
-    return value, jacobian
+def is_no_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    matrix = lax.stop_gradient(matrix)
+    variances = diagonal(matrix)
+    slack = epsilon(matrix) ** 0.5 * (variances[:, None] + variances[None, :])
+    return jnp.any(ldl(matrix).pivots < 0) | jnp.any(jnp.abs(matrix - matrix.T) > slack)
+
+
+def _of_errors(slot: Slot, sizes: dict[str, int], quaternions: dict[str, int]) -> dict[str, int]:
+    """`sizes` as they hold for the slot: a covariance has three rows for a quaternion's four."""
+    axis = slot.axes[0]
+    if not (slot.is_covariance and quaternions.get(axis) and axis in sizes):
+        return sizes
+    return sizes | {axis: sizes[axis] - quaternions[axis], f"{axis} quaternions": quaternions[axis]}
+
+
+def _usual_step(params: Any, dt: Any, dtype: Any) -> Step:
+    """The first step of a series that has neither inputs nor times."""
+    return Step(
+        jnp.int32(0), jnp.zeros((), dtype), jnp.asarray(values(dt), dtype), None, values(params)
+    )
 
 
 class AbstractModel(eqx.Module):
@@ -58,6 +68,11 @@ class AbstractModel(eqx.Module):
     state_angles: tuple[int, ...] = eqx.field(static=True)
     observed_angles: tuple[int, ...] = eqx.field(static=True)
     sizes: tuple[tuple[str, int], ...] = eqx.field(static=True, repr=False)
+    state_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
+    observed_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
+    _start: Start | None = eqx.field(default=None, kw_only=True, repr=False)
+    # The diagonals of those covariances that are known to hold nothing else.
+    _variances: dict[str, Array] | None = eqx.field(default=None, kw_only=True, repr=False)
 
     slots: ClassVar[tuple[Slot, ...]]
 
@@ -69,41 +84,79 @@ class AbstractModel(eqx.Module):
         predict_first: bool,
         state_angles: Sequence[int],
         observed_angles: Sequence[int],
+        state_quaternions: Sequence[int] = (),
+        observed_quaternions: Sequence[int] = (),
     ) -> dict[str, Any]:
         """The checked value of every field that the slots and the shared arguments fill."""
-        arrays = {slot.name: slot.checked(given[slot.name]) for slot in self.slots}
-        sizes = {"n": 1} | self._infer_sizes(arrays)
-        for slot in self.slots:
-            slot.check(arrays[slot.name], sizes)
+        is_named = isinstance(given["P0"], str)
+        if is_named and given["P0"] != STATIONARY:
+            raise ValueError(f'`P0` must be a covariance or "{STATIONARY}", got {given["P0"]!r}')
+        arrays = {
+            slot.name: STATIONARY
+            if is_named and slot.name == "P0"
+            else slot.checked(given[slot.name])
+            for slot in self.slots
+        }
         spacing = finite_numbers("dt", values(dt))
         if spacing.ndim or (not is_traced(spacing) and spacing <= 0):
             raise ValueError(f"`dt` must be one positive number, got {dt}; see also `times`")
         check_choice("predict_first", predict_first, (False, True))
-        state_angles = _indices("state_angles", state_angles)
-        observed_angles = _indices("observed_angles", observed_angles)
-        check_angles("state_angles", state_angles, sizes["n"])
-        check_angles("observed_angles", observed_angles, sizes.get("m"))
-
+        states, observations = (
+            Space(
+                indices(f"{kind}_angles", angles),
+                tuple(sorted(indices(f"{kind}_quaternions", quaternions))),
+            )
+            for kind, angles, quaternions in (
+                ("state", state_angles, state_quaternions),
+                ("observed", observed_angles, observed_quaternions),
+            )
+        )
         dtype = float_dtype(given)
+        # As arrays, new values need no new compilation.
+        params = jax.tree.map(lambda v: jnp.asarray(v, dtype) if type(v) is float else v, params)
+
+        counts = {"n": len(states.quaternions), "m": len(observations.quaternions)}
+        sizes = {"n": 1} | self._infer_sizes(arrays, counts, (params, dt, dtype))
+        states.check("state", sizes["n"])
+        observations.check("observed", sizes.get("m"))
+        for slot in self.slots:
+            slot.check(arrays[slot.name], _of_errors(slot, sizes, counts))
+        if states.quaternions and is_stated(arrays["m0"]) and not is_traced(arrays["m0"]):
+            states.check_lengths("m0", np.broadcast_to(arrays["m0"], sizes["n"]))
+
         arrays["dt"] = dt if is_learnable(dt) else spacing
         return {
             **{k: jnp.asarray(v, dtype) if eqx.is_array(v) else v for k, v in arrays.items()},
-            # As arrays, new values need no new compilation.
-            "params": jax.tree.map(
-                lambda v: jnp.asarray(v, dtype) if type(v) is float else v, params
-            ),
+            "params": params,
             "predict_first": predict_first,
-            "state_angles": state_angles,
-            "observed_angles": observed_angles,
+            "state_angles": states.angles,
+            "observed_angles": observations.angles,
+            "state_quaternions": states.quaternions,
+            "observed_quaternions": observations.quaternions,
             "sizes": tuple(sorted(sizes.items())),
+            "_start": None,
+            "_variances": None,
         }
 
-    def _infer_sizes(self, arrays: dict[str, Any]) -> dict[str, int]:
+    def _infer_sizes(
+        self, arrays: dict[str, Any], quaternions: dict[str, int], context: tuple[Any, Any, Any]
+    ) -> dict[str, int]:
         sizes: dict[str, int] = {}
         for slot in self.slots:
             # The length of a flat offset may be that of the series.
             if len(slot.axes) == 2 or not slot.may_vary:
-                sizes = slot.sizes(arrays[slot.name]) | sizes
+                stated = slot.sizes(arrays[slot.name]).items()
+                sizes = {
+                    k: v + slot.is_covariance * quaternions.get(k, 0) for k, v in stated
+                } | sizes
+        if "n" not in sizes and not is_stated(arrays["m0"]):
+            for function in filter(callable, (arrays["m0"], arrays.get("F"))):
+                # One that reads the inputs cannot be tried yet, and must then agree with the rest.
+                with contextlib.suppress(TypeError, AttributeError, ValueError, IndexError):
+                    result = jax.eval_shape(
+                        lambda f=function: jnp.asarray(f(_usual_step(*context)))
+                    )
+                    return sizes | {"n": result.shape[0]}
         return sizes
 
     def replace(self, **changes: Any) -> Self:
@@ -119,16 +172,76 @@ class AbstractModel(eqx.Module):
     def state_size(self) -> int:
         return dict(self.sizes)["n"]
 
+    @property
+    def error_size(self) -> int:
+        """The size of the state's covariance: one less than `state_size` for each quaternion."""
+        return self.state_size - len(self.state_quaternions)
+
     def observation_size(self, step: Step) -> int:
         x = jax.ShapeDtypeStruct((self.state_size,), self.dtype)
         return dict(self.sizes).get("m") or len(jax.eval_shape(lambda x: self.observe(x, step), x))
 
+    def innovation_size(self, step: Step) -> int:
+        """The size of `R`: one less than `observation_size` for each quaternion."""
+        return self.observation_size(step) - len(self.observed_quaternions)
+
+    def sizes_for(self, slot: Slot, **sizes: int) -> dict[str, int]:
+        counts = {"n": len(self.state_quaternions), "m": len(self.observed_quaternions)}
+        return _of_errors(slot, dict(self.sizes) | sizes, counts)
+
     def _read(self, slot: Slot, step: Any, **sizes: int) -> Array:
-        return slot.read(getattr(self, slot.name), step, dict(self.sizes) | sizes, self.dtype)
+        return slot.read(getattr(self, slot.name), step, self.sizes_for(slot, **sizes), self.dtype)
+
+    def _times(self, slot: Slot, step: Step, vector: Array, matrix: Any = None) -> Array:
+        """The slot's matrix times a vector. A multiple of the identity is never formed."""
+        value, sizes = getattr(self, slot.name), dict(self.sizes)
+        if is_stated(value) and not value.shape and len(set(map(sizes.get, slot.axes))) == 1:
+            return jnp.asarray(values(value), self.dtype) * vector
+        return matmul(matrix() if matrix else self._read(slot, step), vector)
+
+    @property
+    def computes_prior(self) -> bool:
+        """Whether the prior is yet to be found from the first step, which `started` does."""
+        is_computed = callable(self.m0) or callable(self.P0) or isinstance(self.P0, str)
+        return is_computed and self._start is None
+
+    def started(self, step: Step) -> Self:
+        """A copy whose prior has been computed from `step`, the first."""
+        if not self.computes_prior:
+            return self
+        start = self._stationary(step) if isinstance(self.P0, str) else Start()
+        if callable(self.m0):
+            start = start._replace(mean=self._read(PRIOR[0], step))
+        if callable(self.P0):
+            cov = self._read(PRIOR[1], step)
+            start = start._replace(cov=PRIOR[1].symmetric(cov), indefinite=is_no_covariance(cov))
+        return self.with_arrays({"_start": start})
+
+    def _stationary(self, step: Step) -> Start:
+        """The stationary covariance, and the mean too unless `m0` is given."""
+        raise NotImplementedError
+
+    def prior_faults(self) -> tuple[tuple[Bool[Array, ""], Status], ...]:
+        start = self._start or Start()
+        cases = (start.unstable, Status.NOT_STATIONARY), (start.indefinite, Status.INDEFINITE)
+        return tuple((holds, code) for holds, code in cases if holds is not None)
 
     def prior(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
         """`m0` and `P0` in full."""
-        return self._read(PRIOR[0], None), self._read(PRIOR[1], None)
+        start = self._start or Start()
+        if self.computes_prior:
+            step = _usual_step(self.params, self.dt, self.dtype)
+            start = values(self).started(step)._start  # type: ignore[assignment]
+
+        def stated(slot: Slot) -> Array:
+            value = getattr(self, slot.name)
+            return slot.read(
+                0.0 if value is None else value, None, self.sizes_for(slot), self.dtype
+            )
+
+        mean = stated(PRIOR[0]) if start.mean is None else start.mean
+        mean = self.states.wrap(mean) if self.state_quaternions else mean
+        return mean, stated(PRIOR[1]) if start.cov is None else start.cov
 
     @property
     def is_diffuse(self) -> bool:
@@ -146,55 +259,114 @@ class AbstractModel(eqx.Module):
     def observe(self, x: Float[Array, " n"], step: Step) -> Float[Array, " m"]:
         """What is seen of `x` at `step`, without noise."""
 
-    def process_noise(self, step: Step) -> Float[Array, "n n"]:
-        """The covariance of the noise in the move into `step`."""
+    def process_noise(self, step: Step, x: Array | None = None) -> Float[Array, "n n"]:
+        """The covariance of the noise in the move from `x` into `step`.
+
+        Without `x`, a model whose noise depends on the state raises an error.
+        """
         return self._read(PROCESS_NOISE, step)
 
-    def observation_noise(self, step: Step) -> Float[Array, "m m"]:
-        """The covariance of the noise in the observation at `step`."""
+    def observation_noise(self, step: Step, x: Array | None = None) -> Float[Array, "m m"]:
+        """The covariance of the noise in the observation of `x` at `step`; likewise."""
         return self._read(OBSERVATION_NOISE, step, m=self.observation_size(step))
+
+    def depends_on_state(self, name: str) -> bool:
+        """Whether the noise `name`, "Q" or "R", can be found only with `x`."""
+        return False
+
+    def is_diagonal(self, name: str) -> bool:
+        """Whether "Q", "R" or "P0" is known to be diagonal, so that `variances` says all."""
+        value = getattr(self, name, None)
+        if self.depends_on_state(name) or not is_stated(value):
+            return False
+        if name == "P0" and type(self).prior is not AbstractModel.prior:
+            return False
+        return name in (self._variances or ()) or isinstance(value, Diagonal) or not value.shape
+
+    def variances(self, name: str, step: Step) -> Float[Array, " n"]:
+        """The diagonal of "Q", "R" or "P0". Where `is_diagonal`, no square array is formed."""
+        if not self.is_diagonal(name):
+            noise = self.process_noise if name == "Q" else self.observation_noise
+            return diagonal(self.prior()[1] if name == "P0" else noise(step))
+        value = (self._variances or {}).get(name, getattr(self, name))
+        value = value.variances if isinstance(value, Diagonal) else values(value)
+        size = self.innovation_size(step) if name == "R" else self.error_size
+        return jnp.broadcast_to(jnp.asarray(value, self.dtype), (size,))
 
     def linearize_move(self, x: Float[Array, " n"], step: Step) -> Linearization:
         """The `value`, `jacobian` and `noise` covariance of the move from `x`."""
-        value, jacobian = value_and_jacobian(lambda x: self.move(x, step), x)
-        return Linearization(value, jacobian, self.process_noise(step))
+        value, jacobian = linearized(lambda x: self.move(x, step), x, self.states, self.states)
+        return Linearization(value, jacobian, self.process_noise(step, x))
 
     def linearize_observation(self, x: Float[Array, " n"], step: Step) -> Linearization:
         """The `value`, `jacobian` and `noise` covariance of the observation of `x`."""
-        value, jacobian = value_and_jacobian(lambda x: self.observe(x, step), x)
-        return Linearization(value, jacobian, self.observation_noise(step))
+        spaces = self.states, self.observations
+        value, jacobian = linearized(lambda x: self.observe(x, step), x, *spaces)
+        return Linearization(value, jacobian, self.observation_noise(step, x))
 
     def normals_per_move(self, step: Step) -> int:
         """How many standard normal numbers `draw_move` takes."""
-        return self.state_size
+        return self.error_size
+
+    def draw_prior(self, normals: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A state from the prior, made from `error_size` standard normal numbers."""
+        mean, cov = self.prior()
+        return self.states.add(mean, self._scaled("P0", None, lambda: cov, normals))
 
     def draw_move(self, x: Float[Array, " n"], step: Step, normals: Array) -> Float[Array, " n"]:
         """The move from `x` with its noise, made from independent standard normal numbers."""
-        return self.move(x, step) + matmul(ldl(self.process_noise(step)).root(), normals)
+        noise = self._scaled("Q", step, lambda: self.process_noise(step, x), normals)
+        return self.states.add(self.move(x, step), noise)
 
     def draw_observation(self, x: Float[Array, " n"], step: Step, normals: Array) -> Array:
-        """The observation of `x` with its noise, made from m standard normal numbers."""
-        return self.observe(x, step) + matmul(ldl(self.observation_noise(step)).root(), normals)
+        """The observation of `x` with its noise, from `innovation_size` standard normal numbers."""
+        noise = self._scaled("R", step, lambda: self.observation_noise(step, x), normals)
+        return self.observations.add(self.observe(x, step), noise)
+
+    def _scaled(self, name: str, step: Any, cov: Any, normals: Array) -> Array:
+        if self.is_diagonal(name):
+            return safe_sqrt(self.variances(name, step)) * normals
+        return matmul(ldl(cov()).root(), normals)
+
+    @property
+    def states(self) -> Space:
+        return Space(self.state_angles, self.state_quaternions)
+
+    @property
+    def observations(self) -> Space:
+        return Space(self.observed_angles, self.observed_quaternions)
+
+    def add_to_state(self, x: Float[Array, "*rows n"], error: Array) -> Float[Array, "*rows n"]:
+        """The state `error` away from `x`: their sum, or x ⊗ exp(error) for a quaternion."""
+        return self.states.wrap(self.states.add(x, error))
+
+    def state_difference(self, x: Float[Array, "*rows n"], reference: Array) -> Array:
+        """The shortest error that `add_to_state` takes from `reference` to `x`."""
+        return self.states.difference(x, reference)
+
+    def observation_difference(self, y: Float[Array, "*rows m"], reference: Array) -> Array:
+        """The same for observations: with a prediction for `reference`, the innovation."""
+        return self.observations.difference(y, reference)
 
     def wrap_state(self, x: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
-        """A state, or a difference of states, with its angles in [-π, π]."""
-        return _wrap(x, self.state_angles)
+        """A state with its angles in [-π, π] and its quaternions of unit length."""
+        return self.states.wrap(x)
 
     def wrap_observation(self, y: Float[Array, "*rows m"]) -> Float[Array, "*rows m"]:
-        """An observation, or a difference of observations, with its angles in [-π, π]."""
-        return _wrap(y, self.observed_angles)
+        """The same for an observation."""
+        return self.observations.wrap(y)
 
     def bad_noise(self, name: str, step: Step) -> Bool[Array, ""]:
         """Whether the covariance `name` is invalid in a way that the constructor could not see."""
         slot = next((slot for slot in self.slots if slot.name == name), None)
-        if slot is None:
+        if slot is None or needs_state(getattr(self, name)):
             return jnp.bool_(False)
-        noise = jax.lax.stop_gradient(self._read(slot, step, m=self.observation_size(step)))
-        variances = diagonal(noise)
-        if not callable(getattr(self, name)):
-            return jnp.any(variances < 0)
-        slack = epsilon(noise) ** 0.5 * (variances[:, None] + variances[None, :])
-        return jnp.any(ldl(noise).pivots < 0) | jnp.any(jnp.abs(noise - noise.T) > slack)
+        if self.is_diagonal(name):
+            return jnp.any(self.variances(name, step) < 0)
+        noise = self._read(slot, step, m=self.observation_size(step))
+        if callable(getattr(self, name)):
+            return is_no_covariance(noise)
+        return jnp.any(diagonal(noise) < 0)
 
     def stacks(self) -> dict[str, Any]:
         """The arguments that have a row for each step."""
@@ -202,24 +374,35 @@ class AbstractModel(eqx.Module):
         return {
             slot.name: value
             for slot, value in given.items()
-            if not (value is None or callable(value))
-            and slot.is_stack(value.shape, dict(self.sizes))
+            if is_stated(value) and slot.is_stack(value.shape, self.sizes_for(slot))
         }
 
     def with_arrays(self, arrays: dict[str, Any]) -> Self:
         """A copy with some fields replaced, unchecked."""
         if not arrays:
             return self
-        return eqx.tree_at(
-            lambda m: [getattr(m, name) for name in arrays], self, [*arrays.values()]
-        )
+        model = copy.copy(self)
+        kept = {k: v for k, v in (self._variances or {}).items() if k not in arrays}
+        for name, value in ({"_variances": kept or None} | arrays).items():
+            object.__setattr__(model, name, value)
+        return model
 
-    def resolved(self, dtype: Any) -> Self:
-        """The model as methods get it: plain arrays of one dtype."""
+    def resolved(self, dtype: Any, diagonals: Sequence[str] = ()) -> Self:
+        """The model as methods get it: plain arrays of one dtype.
+
+        `diagonals` names covariances that were seen to be diagonal before they were traced.
+        """
         model = resolved(self, dtype)
         given = {slot: getattr(model, slot.name) for slot in self.slots}
+        variances = dict(model._variances or {})
+        for slot, value in given.items():
+            if slot.is_covariance and isinstance(mark := getattr(self, slot.name), Diagonal):
+                variances[slot.name] = mark.variances.astype(dtype)
+            elif slot.name in diagonals:
+                variances[slot.name] = diagonal(value)
         return model.with_arrays(
             {slot.name: slot.symmetric(v) for slot, v in given.items() if eqx.is_array(v)}
+            | {"_variances": variances or None}
         )
 
 

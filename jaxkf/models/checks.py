@@ -80,7 +80,7 @@ def check_covariance(name: str, value: Any) -> None:
             f"`{name}` must be positive semidefinite, but {place} is a negative variance: "
             f"{variances[where]:g}"
         )
-    if matrix.ndim < 2:
+    if matrix.ndim < 2 or np.count_nonzero(matrix) == np.count_nonzero(variances):
         return
     scale = np.sqrt(variances[..., :, None]) * np.sqrt(variances[..., None, :])
     uneven = np.abs(matrix - matrix.swapaxes(-1, -2)) > tolerance * scale
@@ -141,3 +141,14 @@ def check_function(name: str, function: Any, arguments: tuple[str, ...] = ("x", 
     except TypeError:
         raise TypeError(f"{expected}, but it takes {signature}") from None
     return function
+
+
+def binds(function: Any, count: int) -> bool:
+    """Whether `function` can be called with this many arguments."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        pass
+    return True

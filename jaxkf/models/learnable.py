@@ -136,8 +136,12 @@ class Positive(Learnable):
 
 class Diagonal(Positive):
     @property
+    def variances(self) -> Array:
+        return _scaled(self.start, self.raw)
+
+    @property
     def value(self) -> Array:
-        return diagonal_matrix(_scaled(self.start, self.raw))
+        return diagonal_matrix(self.variances)
 
     def slopes(self) -> np.ndarray:
         value = np.asarray(self, float)

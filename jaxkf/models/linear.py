@@ -11,7 +11,9 @@ from jaxtyping import Array, Float
 
 from ..linalg import Linearization, matmul
 from .base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel
-from .matrices import Slot
+from .checks import is_traced
+from .matrices import Slot, is_stated
+from .prior import Start, check_stable, stationary_start
 from .step import Step
 
 _F, _B, _b = Slot("F", "nn"), Slot("B", "nk"), Slot("b", "n")
@@ -25,8 +27,9 @@ class LinearModel(AbstractModel):
     step, or a function of `step`; or it is marked by `kf.learn`.
 
     Args:
-        m0: The mean of the state at the first observation.
-        P0: Its covariance.
+        m0: The mean of the state at the first observation. A function is given the first step.
+        P0: Its covariance, likewise. "stationary" is the one that the states which are not
+            diffuse settle to, and `m0` then defaults to their mean.
         diffuse: True for a start about which nothing is known, or a flag for each state.
             `m0` and `P0` then default to zero, and say where `simulate` starts.
         params: Any pytree; functions find it in `step.params`.
@@ -71,7 +74,8 @@ class LinearModel(AbstractModel):
     ) -> None:
         given = dict(F=F, Q=Q, H=H, R=R, m0=m0, P0=P0, B=B, D=D, b=b, d=d)
         flags = np.asarray(diffuse)
-        for name in ("F", "Q", "H", "R", *(() if flags.all() else ("m0", "P0"))):
+        needed = () if flags.all() or isinstance(P0, str) else ("m0", "P0")
+        for name in ("F", "Q", "H", "R", *needed):
             if given[name] is None:
                 cure = ", or diffuse=True for an unknown start" if name in ("m0", "P0") else ""
                 raise ValueError(f"LinearModel needs `{name}`{cure}")
@@ -83,9 +87,15 @@ class LinearModel(AbstractModel):
                 f"`diffuse` must be True, False, or {self.state_size} of them; got {diffuse!r}"
             )
         self.diffuse = tuple(flags.tolist()) if flags.ndim else bool(flags)
+        if isinstance(P0, str):
+            if flags.all():
+                raise ValueError('P0="stationary" has no effect when every state is diffuse')
+            if is_stated(self.F) and len(self.F.shape) in (0, 2) and not is_traced(self.F):
+                matrix = np.asarray(self.F) * (1 if self.F.shape else np.eye(self.state_size))
+                check_stable("F", matrix, self._settles)
 
-    def _infer_sizes(self, arrays: dict[str, Any]) -> dict[str, int]:
-        sizes, H = super()._infer_sizes(arrays), arrays["H"]
+    def _infer_sizes(self, arrays: dict[str, Any], *others: Any) -> dict[str, int]:
+        sizes, H = super()._infer_sizes(arrays, *others), arrays["H"]
         is_number = not callable(H) and H.shape == ()
         n = sizes.setdefault("n", sizes.get("m", 1) if is_number else 1)
         if not callable(H) and len(H.shape) < 2:
@@ -95,13 +105,16 @@ class LinearModel(AbstractModel):
                 sizes.setdefault("k", 1)
         return sizes
 
-    def prior(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-        sizes = dict(self.sizes)
-        mean, cov = (
-            slot.read(0.0 if value is None else value, None, sizes, self.dtype)
-            for slot, value in zip(PRIOR, (self.m0, self.P0), strict=True)
+    @property
+    def _settles(self) -> np.ndarray:
+        return ~np.broadcast_to(self.diffuse, self.state_size)
+
+    def _stationary(self, step: Step) -> Start:
+        has_mean = self.m0 is None and not (self.B is None and self.b is None)
+        offset = self.move(jnp.zeros(self.state_size, self.dtype), step) if has_mean else None
+        return stationary_start(
+            self._read(_F, step), self.process_noise(step), offset, self._settles
         )
-        return mean, cov
 
     @property
     def is_diffuse(self) -> bool:
@@ -139,10 +152,11 @@ class LinearModel(AbstractModel):
         return self._read(_H, step)
 
     def move(self, x: Float[Array, " n"], step: Step) -> Float[Array, " n"]:
-        return self._offset(_B, _b, step, matmul(self._read(_F, step), x))
+        return self._offset(_B, _b, step, self._times(_F, step, x))
 
     def observe(self, x: Float[Array, " n"], step: Step) -> Float[Array, " m"]:
-        return self._offset(_D, _d, step, matmul(self._observation_matrix(step), x))
+        seen = self._times(_H, step, x, lambda: self._observation_matrix(step))
+        return self._offset(_D, _d, step, seen)
 
     def linearize_move(self, x: Float[Array, " n"], step: Step) -> Linearization:
         return Linearization(self.move(x, step), self._read(_F, step), self.process_noise(step))

@@ -8,10 +8,20 @@ import numpy as np
 from jaxtyping import Array
 
 from ..linalg import diagonal_matrix, symmetrize
-from .checks import check_covariance, check_function, finite_numbers
-from .learnable import MARK_IN_PARAMS, is_learnable, marks, values
+from .checks import binds, check_covariance, check_function, finite_numbers
+from .learnable import MARK_IN_PARAMS, Diagonal, is_learnable, marks, values
 
 _MEANINGS = {"n": "state", "m": "observed component", "k": "input"}
+
+
+def is_stated(value: Any) -> bool:
+    """Whether an argument is an array or a mark, and not left out or to be computed."""
+    return not (value is None or callable(value) or isinstance(value, str))
+
+
+def needs_state(value: Any) -> bool:
+    """Whether an argument is a function of (x, step), which `step` alone would not satisfy."""
+    return callable(value) and not binds(value, 1) and binds(value, 2)
 
 
 class Slot(NamedTuple):
@@ -20,14 +30,13 @@ class Slot(NamedTuple):
     name: str
     axes: str
     is_covariance: bool = False
-    may_vary: bool = True
+    may_vary: bool = True  # whether it may be a stack
     arguments: tuple[str, ...] | None = ("step",)  # of a function; None if the model checks them
+    may_need_state: bool = False
 
     def checked(self, value: Any) -> Any:
         """A function, a mark or None as it is; anything else as an array of finite numbers."""
-        if callable(value) and not self.may_vary:
-            raise TypeError(f"`{self.name}` must be an array, got the function {value!r}")
-        if callable(value) and self.arguments:
+        if callable(value) and self.arguments and not (self.may_need_state and needs_state(value)):
             check_function(self.name, value, self.arguments)
         if value is None or callable(value) or is_learnable(value):
             return value
@@ -40,7 +49,7 @@ class Slot(NamedTuple):
 
     def sizes(self, value: Any) -> dict[str, int]:
         """The sizes that the value's shape states beyond doubt."""
-        if value is None or callable(value) or len(value.shape) < len(self.axes):
+        if not is_stated(value) or len(value.shape) < len(self.axes):
             return {}
         return dict(zip(self.axes, value.shape[-len(self.axes) :], strict=True))
 
@@ -93,14 +102,14 @@ class Slot(NamedTuple):
 
     def check(self, value: Any, sizes: Mapping[str, int | None]) -> None:
         """Refuse a shape that does not suit `sizes`, or a covariance that is not one."""
-        if value is None or callable(value):
+        if not is_stated(value):
             return
         shape = value.shape
         if self.is_stack(shape, sizes):
             self._refuse_ambiguous(shape, sizes)
             shape = shape[1:]
         self._matched(shape, sizes, f"got shape {value.shape}")
-        if self.is_covariance:
+        if self.is_covariance and not isinstance(value, Diagonal):
             check_covariance(self.name, values(value))
 
     def _matched(self, shape: tuple[int, ...], sizes: Mapping[str, int | None], got: str) -> Any:
@@ -114,6 +123,8 @@ class Slot(NamedTuple):
             return wanted
         meaning = " and a column for each ".join(_MEANINGS[axis] for axis in self.axes)
         each = "a row" if len(self.axes) == 2 else "an entry"
+        if sizes.get(f"{self.axes[0]} quaternions"):
+            meaning += " (three for a quaternion, and not four)"
         raise ValueError(
             f"`{self.name}` must have shape {wanted}, {each} for each {meaning}; {got}"
         )
@@ -123,8 +134,9 @@ class Slot(NamedTuple):
         if callable(value):
             array = jnp.asarray(value(step), dtype)
             got = f"the function returned shape {array.shape}"
-            if sizes["n"] == 1 and "n" in self.axes:
-                got += " (if there is more than one state, give `m0` as a vector)"
+            if "n" in self.axes and sizes["n"] == 1:
+                cure = "`P0` or `Q` as a matrix" if self.name == "m0" else "`m0` as a vector"
+                got += f" (if there is more than one state, give {cure})"
         else:
             array = jnp.asarray(values(value), dtype)
             got = f"got shape {array.shape}"

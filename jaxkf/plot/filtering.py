@@ -58,7 +58,9 @@ def estimates(
     names = names_for(names, labels.states, "x", size)
     true = None if states is None else _table("states", states, length, size)
     figure, axes = grid(axes, size)
-    mean, std = jax.tree.map(np.asarray, (result.mean, result.std))
+    space, cov = labels.spaces[0], result.cov
+    std = space.entry_deviations(result.mean, cov) if space.quaternions else result.std
+    mean, std = jax.tree.map(np.asarray, (result.mean, std))
     for i, panel in enumerate(axes[:, 0]):
         label = type(result).__name__.lower()
         band(panel, x, mean[:, i], None if std is None else std[:, i], sigmas, label=label)

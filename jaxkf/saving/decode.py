@@ -198,7 +198,9 @@ class Decoder:
             )
         if node["kind"] == "own object":
             likes = fields_of(like)
-            if likes is None or set(likes) != set(node["fields"]):
+            # A file lacks the private fields that a result has gained since, which default to None.
+            later = {k for k, v in (likes or {}).items() if k[0] == "_" and v is None}
+            if likes is None or set(likes) != set(node["fields"]) | later:
                 got = _describe(like) + ("" if likes is None else f" with {list(likes)}")
                 raise _mismatch(path, f"a {name} with the fields {list(node['fields'])}", got)
             fields = getattr(like, "__dict__", {}) | self._fields(node, likes, path)

@@ -15,6 +15,7 @@ PLACES = {
     "learn.bounded": "..models.learnable:Bounded",
     "learn.covariance": "..models.learnable:Covariance",
     "learn.diagonal": "..models.learnable:Diagonal",
+    "learn.entries": "..models.entries:Entries",
     "learn.free": "..models.learnable:Free",
     "learn.positive": "..models.learnable:Positive",
     # Models

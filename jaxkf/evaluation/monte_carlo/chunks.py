@@ -41,7 +41,7 @@ def _judge(truth: AbstractModel, method: Method, timeline: Timeline, data: Simul
     """One method's errors on one run, and whether it finished."""
 
     def report(estimate: Estimate, state: Array) -> dict[str, Array]:
-        rows = {"errors": truth.wrap_state(estimate.mean - state)}
+        rows = {"errors": -truth.state_difference(state, estimate.mean)}
         if estimate.cov is not None:
             rows["nees"] = _normalized_square(rows["errors"], estimate.cov)
         if estimate.innovation is not None and estimate.innovation_cov is not None:

@@ -52,11 +52,11 @@ def _averaged(
 
 @precise_jit
 def bound(
-    truth: AbstractModel, series: Series, states: Float[Array, "runs T n"], before: Array
+    truth: AbstractModel, series: Series, states: Float[Array, "runs T n"], normals: Array
 ) -> tuple[Float[Array, "T n"], Bool[Array, ""]]:
     """The least possible mean squared errors, and whether the bound applies to this model.
 
-    `before` holds draws from the prior, which a model that predicts first starts from.
+    `normals` make draws from the prior, which a model that predicts first starts from.
     """
     timeline = Timeline(truth.resolved(series.dtype), series.rows, series.length)
 
@@ -74,6 +74,6 @@ def bound(
 
     start = timeline.model.prior()[1], jnp.bool_(True)
     if truth.predict_first:
-        start = moved(timeline.at(0), before, start[0])
+        start = moved(timeline.at(0), jax.vmap(timeline.model.draw_prior)(normals), start[0])
     variances, holds = timeline.scan(step, start, states.swapaxes(0, 1))[1]
     return variances, jnp.all(holds) & jnp.all(jnp.isfinite(variances))

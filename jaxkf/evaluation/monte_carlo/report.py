@@ -109,8 +109,8 @@ class Report(Mapping[str, Performance]):
     def cramer_rao(self) -> Float[np.ndarray, "T n"] | None:
         """The posterior Cramér-Rao bound on `mse`, from up to 2,000 of the runs.
 
-        None where the bound does not apply: if the noise depends on the state, or a component
-        that has no noise is nonlinear.
+        None where the bound does not apply: if the noise depends on the state, a component that
+        has no noise is nonlinear, or the model has quaternions.
         """
         return self._bound()
 

@@ -15,7 +15,6 @@ from jaxtyping import PRNGKeyArray
 
 from ...compiler.devices import compiled_afresh, cores, default_device, memory_bytes
 from ...data.series import empty_series
-from ...linalg import ldl, matmul
 from ...methods.default import choose_method
 from ...methods.protocol import Method
 from ...models import AbstractModel
@@ -50,6 +49,11 @@ def _entry(truth: AbstractModel, name: str, entry: Any) -> tuple[AbstractModel, 
         raise ValueError(
             f"methods[{name!r}] has a model of {model.state_size} states, which cannot be compared "
             f"with the {truth.state_size} of `truth`"
+        )
+    if model.states.quaternions != truth.states.quaternions:
+        raise ValueError(
+            f"methods[{name!r}] has state_quaternions={model.state_quaternions}, but `truth` has "
+            f"{truth.state_quaternions}"
         )
     return model, method
 
@@ -103,13 +107,13 @@ def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
 
 def _bound(study: Study, runs: int) -> np.ndarray | None:
     truth, series = study.truth, study.series
+    if truth.state_quaternions or truth.observed_quaternions:
+        return None
     count = min(runs, _BOUND_RUNS, max(_BOUND_NUMBERS // (series.length * truth.state_size), 16))
     batch = dataclasses.replace(series, batch=count)
     data = simulate_series(truth, batch, batch.keys(study.key))
-    mean, cov = truth.prior()
-    normals = jax.random.normal(study.key, (count, len(mean)), mean.dtype)
-    before = mean[None] + matmul(normals, ldl(cov).root().T)
-    variances, holds = cramer_rao.bound(truth, series, data.states, before)
+    normals = jax.random.normal(study.key, (count, truth.error_size), series.dtype)
+    variances, holds = cramer_rao.bound(truth, series, data.states, normals)
     return np.asarray(variances, float) if holds else None
 
 

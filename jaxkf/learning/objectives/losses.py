@@ -17,8 +17,8 @@ NAMES = ("nll", *ON_SQUARES)
 
 def squared_errors(model: AbstractModel, means: Array, states: Array) -> tuple[Array, Array]:
     """The squared errors, zero where a state is NaN (unknown), and where it is known."""
-    known = ~jnp.isnan(states)
-    return model.wrap_state(jnp.where(known, means - jnp.where(known, states, 0), 0)) ** 2, known
+    states, known = model.states.split(states)
+    return jnp.where(known, model.state_difference(means, states), 0) ** 2, known
 
 
 class Loss(eqx.Module):
@@ -56,7 +56,10 @@ class Loss(eqx.Module):
             return -jnp.sum(result.log_likelihood)
         assert states is not None
         squares, known = squared_errors(model, result.mean, states)
-        return self.of_squares(squares, known)
+        value = self.of_squares(squares, known)
+        if model.state_quaternions:
+            return jnp.where(model.states.is_malformed(states), jnp.nan, value)
+        return value
 
     def of_squares(self, squares: Float[Array, "*runs T n"], known: Array) -> Array:
         """The mean of the squared errors that are `known`, each divided by its reference."""

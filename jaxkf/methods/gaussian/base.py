@@ -22,6 +22,7 @@ from ...linalg.gaussian import map_vague
 from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice
+from ..charts import charted, charted_map, uncharted
 from ..protocol import Estimate, History, Method
 from . import smoother
 from .unseen import linearized_where_seen
@@ -62,7 +63,8 @@ class GaussianMethod(Method):
         if self.sqrt and state.factor is None:  # a `Tracker` has just gone over to this form
             state = state._replace(factor=lax.stop_gradient(ldl(state.cov)))
         move = self.linearize_move(model, state, step)
-        return propagate(state, move)._replace(peaks=moved_peaks(state, move.jacobian))
+        moved = propagate(state, charted_map(model.states, move))
+        return moved._replace(mean=move.value, peaks=moved_peaks(state, move.jacobian))
 
     def correct(
         self,
@@ -72,9 +74,13 @@ class GaussianMethod(Method):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> tuple[Linearization, Float[Array, " m"], Conditioned]:
-        """The observation's linearisation, the innovation, and the belief conditioned on it."""
+        """The observation's linearisation, the innovation, and the belief conditioned on it.
+
+        The first and the last are in the charts about the predicted observation and state.
+        """
         linear = self.linearize_observation(model, belief, y, seen, step)
-        innovation = model.wrap_observation(y - linear.value)
+        innovation = model.observation_difference(y, linear.value)
+        belief, linear = charted(model.states, belief), charted_map(model.observations, linear)
         return linear, innovation, condition_if_seen(belief, linear, innovation, seen)
 
     def update(
@@ -103,6 +109,10 @@ class GaussianMethod(Method):
     def smooths_padded_series(self) -> bool:
         return type(self).smooth is GaussianMethod.smooth
 
+    @property
+    def smooths_row_by_row(self) -> bool:
+        return self.smooths_padded_series and not self.sqrt
+
     def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
         is_ours = type(self).smooth is GaussianMethod.smooth
         return self._smooth(history) if is_ours else super().checked_smooth(history)
@@ -123,13 +133,19 @@ class GaussianMethod(Method):
         object.__setattr__(method, "sqrt", True)
         return method
 
+    def first_order_form(self) -> Method | None:
+        kind = type(self)
+        is_plain = kind.correct is GaussianMethod.correct and kind.update is GaussianMethod.update
+        return GaussianMethod(sqrt=self.sqrt) if is_plain else None
+
 
 def concluded(
     model: AbstractModel, before: Gaussian, linear: Linearization, seen: Array, result: Conditioned
 ) -> tuple[Gaussian, Estimate]:
     """The state after an update and its estimate, with the verdict on its digits."""
     peaks, digits = audit(before, linear, seen, result)
-    after = result.belief._replace(mean=model.wrap_state(result.belief.mean), peaks=peaks)
+    after = uncharted(model.states, result.belief, before.mean)
+    after = after._replace(mean=model.wrap_state(after.mean), peaks=peaks)
     return after, Estimate(
         mean=after.mean,
         cov=with_infinities(after.cov, after.vague),

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 from ...linalg import Gaussian, Linearization, condition, matmul
 from ...models import AbstractModel, Step
 from ...models.checks import check_count
+from ..charts import charted, charted_map
 from .base import GaussianMethod
 
 
@@ -29,6 +30,10 @@ class EKF(GaussianMethod):
     def allows_diffuse(self) -> bool:
         return True
 
+    @property
+    def allows_quaternions(self) -> bool:
+        return True
+
     def linearize_observation(
         self,
         model: AbstractModel,
@@ -40,12 +45,16 @@ class EKF(GaussianMethod):
         def at(point: Gaussian) -> Linearization:
             return GaussianMethod.linearize_observation(self, model, point, y, seen, step)
 
+        states, observations = model.states, model.observations
+        prior = charted(states, belief)
+
         def refine(linear: Linearization, _: None) -> tuple[Linearization, None]:
-            innovation = model.wrap_observation(y - linear.value)
-            point = condition(belief, linear, innovation, seen).belief.mean
-            there = at(belief._replace(mean=point))
-            value = there.value + matmul(there.jacobian, belief.mean - point)
-            return there._replace(value=value), None
+            innovation = observations.difference(y, linear.value)
+            z = condition(prior, charted_map(observations, linear), innovation, seen).belief.mean
+            there = at(belief._replace(mean=states.uncharted(z, belief.mean)))
+            jacobian = states.turned(-z, there.jacobian.T).T
+            value = observations.add(there.value, matmul(jacobian, prior.mean - z))
+            return Linearization(value, jacobian, there.noise), None
 
         linear = at(belief)
         if self.iterations == 1:

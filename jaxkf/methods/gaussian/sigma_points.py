@@ -15,6 +15,13 @@ from .statistical_linearization import Rule, regress
 from .unseen import off_singular_point
 
 
+def _with_noise(function: Any, noise: Any, varies: bool, step: Step) -> tuple[Any, Array | None]:
+    """The first two arguments of `regress`."""
+    if varies:
+        return lambda x: (function(x, step), noise(step, x)), None
+    return lambda x: (function(x, step), None), noise(step)
+
+
 class SigmaPointMethod(GaussianMethod):
     """The Kalman filter on a model made linear by regression on points around the estimate."""
 
@@ -22,20 +29,22 @@ class SigmaPointMethod(GaussianMethod):
     def rule(self, size: int) -> Rule:
         """The points for a state of this size."""
 
+    @property
+    def allows_quaternions(self) -> bool:
+        return True
+
     def linearize_move(self, model: AbstractModel, belief: Gaussian, step: Step) -> Linearization:
-        rule = self.rule(model.state_size)
+        rule, spaces = self.rule(model.error_size), (model.states, model.states)
         if not isinstance(model, SDEModel):
-            noise = model.process_noise(step)
-            return regress(
-                lambda x: (model.move(x, step), None), belief, rule, model.wrap_state, noise
-            )
+            move = _with_noise(model.move, model.process_noise, model.depends_on_state("Q"), step)
+            return regress(*move, belief, rule, *spaces)
 
         def part(substep: Substep, start: Gaussian) -> Linearization:
             def move(x: Array) -> tuple[Array, Array]:
                 linear = substep.linearize(x)
                 return linear.value, linear.noise
 
-            return regress(move, start, rule, model.wrap_state, None)
+            return regress(move, None, start, rule, *spaces)
 
         return model.compose(part, belief, step)
 
@@ -47,12 +56,13 @@ class SigmaPointMethod(GaussianMethod):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> Linearization:
+        varies = model.depends_on_state("R")
         return regress(
-            lambda x: (model.observe(x, step), None),
+            *_with_noise(model.observe, model.observation_noise, varies, step),
             off_singular_point(model, belief, seen, step),
-            self.rule(model.state_size),
-            model.wrap_observation,
-            model.observation_noise(step),
+            self.rule(model.error_size),
+            model.states,
+            model.observations,
         )
 
 
@@ -82,9 +92,9 @@ class UKF(SigmaPointMethod):
         self.sqrt = sqrt
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:
-        if isinstance(self.kappa, float) and self.kappa <= -model.state_size:
+        if isinstance(self.kappa, float) and self.kappa <= -model.error_size:
             raise ValueError(
-                f"`kappa` must be above -n, which is {-model.state_size}; got {self.kappa}"
+                f"`kappa` must be above -n, which is {-model.error_size}; got {self.kappa}"
             )
         return self
 

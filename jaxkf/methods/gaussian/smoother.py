@@ -8,6 +8,7 @@ the first takes over for just those states, at those steps, where its error is t
 Where both are large the verdict says so. With `sqrt=True` this pass gives only the derivatives.
 """
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -34,6 +35,7 @@ from ...linalg.gaussian import map_vague, without_negative_variances
 from ...linalg.products import lower_only
 from ...linalg.rounding import Digits
 from ...models import AbstractModel, Step
+from ..charts import charted, charted_map, shifted
 from ..protocol import History
 from ..rts_smoother import (
     by_state,
@@ -103,7 +105,7 @@ def _mended(
 def _backward_pass(
     method: Linearizer, history: History, offsets: Array | None
 ) -> tuple[_Smoothed, Digits]:
-    last = history.timeline.last
+    last, space = history.timeline.last, history.timeline.model.states
 
     def step(future: _Future, now: Moment, following: Moment, row: Any) -> Any:
         before, after, y, seen, offset = row
@@ -117,9 +119,10 @@ def _backward_pass(
         errors = subtraction_errors(cov, jacobian, future.sizes)
         cancels = future_cancels(before.cov, cov, smoothed, errors)
         needed = cancels.any() if after.vague is None else cancels.any() | after.vague.any()
+        in_charts = charted(space, after), charted_map(space, move)
         best, errors = only_where(
             needed & (now.step.index < last),
-            lambda: _mended(after, move, future.smoothed, direct, errors, cancels),
+            lambda: _mended(*in_charts, future.smoothed, direct, errors, cancels),
             (direct, errors),
         )
 
@@ -127,6 +130,7 @@ def _backward_pass(
         innovation = jnp.where(seen, innovation if offset is None else innovation - offset, 0)
         observe = jnp.where(seen[:, None], linear.jacobian, 0)
         keep = jnp.eye(len(cov), dtype=cov.dtype) - matmul(result.gain, observe)
+        keep, undo = space.turned(result.belief.mean, keep), -result.belief.mean
         information = mirror(matmul(result.weight, observe))
         future = _Future(
             matmul(result.weight, innovation) + matmul(slope, keep),
@@ -134,13 +138,17 @@ def _backward_pass(
             lax.stop_gradient(
                 diagonal(information) + matmul(jnp.abs(diagonal(curvature)), keep * keep)
             ),
-            best._replace(shift=best.shift + matmul(result.gain, innovation)),
+            _Smoothed(
+                space.turned(undo, best.shift) + matmul(result.gain, innovation),
+                space.turned_cov(undo, best.cov),
+                best.vague,
+            ),
             future.noiseless | jnp.any(seen & (diagonal(linear.noise) == 0)),
         )
         return future, (best, smoothed_digits(errors, best.cov, before, after, future.noiseless))
 
     after = history.after
-    shapes = _Smoothed(after.mean, after.cov, after.vague)
+    shapes = _Smoothed(space.charted(after.mean), after.cov, after.vague)
     nothing = jax.tree.map(lambda rows: jnp.zeros(rows.shape[1:], rows.dtype), shapes)
     start = _Future(nothing.shift, nothing.cov, nothing.shift, nothing, jnp.bool_(False))
     rows = history.before, after, history.ys, history.seen, offsets
@@ -150,23 +158,29 @@ def _backward_pass(
 def _in_square_roots(
     method: Linearizer, history: History, offsets: Array | None
 ) -> tuple[_Smoothed, Digits]:
-    timeline = history.timeline
+    timeline, space = history.timeline, history.timeline.model.states
 
-    def linearized(now: Moment, following: Moment, row: Any) -> square_root_smoother.Linearized:
+    def linearized(now: Moment, following: Moment, row: Any) -> Any:
         before, after, y, seen = row
         linear, innovation, result = method.correct(now.model, before, y, seen, now.step)
         move = method.linearize_move(following.model, after, following.step)
+        # This smoother keeps each state's errors about the predicted mean.
+        move = move._replace(jacobian=space.turned(-result.belief.mean, move.jacobian.T).T)
         is_last = now.step.index == timeline.last
         move = jax.tree.map(lambda part: jnp.where(is_last, 0, part), move)
         # What a robust filter rejected, or what told it nothing, has no gain.
         seen &= jnp.any(result.gain != 0, axis=0)
-        return square_root_smoother.Linearized(linear, innovation, seen, result.gain, move)
+        step = square_root_smoother.Linearized(linear, innovation, seen, result.gain, move)
+        return step, result.belief.mean
 
-    steps = timeline.map(linearized, (history.before, history.after, history.ys, history.seen))
+    rows = history.before, history.after, history.ys, history.seen
+    steps, turns = timeline.map(linearized, rows)
     if offsets is not None:
         steps = steps._replace(innovation=steps.innovation - offsets)
     first = jax.tree.map(lambda rows: rows[0], history.before)
-    result = _Smoothed(*square_root_smoother.smooth(timeline, first, steps))
+    shift, cov, vague = square_root_smoother.smooth(timeline, charted(space, first), steps)
+    shift, cov = jax.vmap(space.turned)(turns, shift), jax.vmap(space.turned_cov)(turns, cov)
+    result = _Smoothed(shift, cov, vague)
     noiseless = jnp.any(history.seen & (jax.vmap(diagonal)(steps.sensor.noise) == 0))
     # A deviation is found to within rounding of the filter's.
     filtered, smoothed = jax.vmap(diagonal)(history.after.cov), jax.vmap(diagonal)(result.cov)
@@ -193,8 +207,9 @@ def smooth(
     method: Linearizer, history: History
 ) -> tuple[Float[Array, "T n"], Float[Array, "T n n"], Digits]:
     result, digits = _smoothed(method, history)
-    cov = jax.vmap(with_infinities)(result.cov, result.vague)
-    return history.after.mean + result.shift, cov, digits
+    move = jax.vmap(functools.partial(shifted, history.timeline.model.states))
+    mean, cov = move(history.after.mean, result.shift, result.cov)
+    return mean, jax.vmap(with_infinities)(cov, result.vague), digits
 
 
 def sample(
@@ -206,6 +221,7 @@ def sample(
     inverted that the smoother does not invert.
     """
     timeline, means = history.timeline, history.after.mean
+    space, size = timeline.model.states, timeline.model.error_size
     start_key, move_key, observe_key = jax.random.split(key, 3)
 
     def step(error: Array, now: Moment, following: Moment, row: Any) -> Any:
@@ -215,24 +231,22 @@ def sample(
         defined = jnp.where(jnp.isnan(linear.noise), 0, linear.noise)
         noise = matmul(ldl(defined).root(), observe_normals)
         innovation = jnp.where(seen, matmul(linear.jacobian, error) + noise, 0)
-        error = error - matmul(result.gain, innovation)
+        error = space.turned(result.belief.mean, error - matmul(result.gain, innovation))
         move = method.linearize_move(following.model, after, following.step)
         moved = matmul(move.jacobian, error) + matmul(ldl(move.noise).root(), move_normals)
         return moved, (error, innovation)
 
     first: Gaussian = jax.tree.map(lambda rows: rows[0], history.before)
-    start = matmul(
-        ldl(first.cov).root(), jax.random.normal(start_key, first.mean.shape, means.dtype)
-    )
+    start = matmul(ldl(first.cov).root(), jax.random.normal(start_key, (size,), means.dtype))
     rows = (
         *(history.before, history.after, history.ys, history.seen),
-        jax.random.normal(move_key, means.shape, means.dtype),
-        jax.random.normal(observe_key, history.ys.shape, means.dtype),
+        jax.random.normal(move_key, (len(means), size), means.dtype),
+        jax.random.normal(observe_key, history.seen.shape, means.dtype),
     )
     errors, innovations = timeline.scan(step, start, rows)[1]
     # The smoother is linear in the innovations, so one pass serves both sequences.
     result, digits = _smoothed(method, history, innovations)
-    path = means + (errors + result.shift)
+    path = space.add(means, errors + result.shift)
     if result.vague is not None:
         # A state that the data leave with infinite variance has no distribution to draw from.
         path = jnp.where(result.vague.any(-1), jnp.nan, path)

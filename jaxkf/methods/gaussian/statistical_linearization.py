@@ -28,6 +28,8 @@ from ...linalg import (
     with_value,
 )
 from ...linalg.products import invert_unit
+from ...models.space import Space
+from ..charts import charted
 
 # Rounding error in a difference of two results, in units of epsilon times their terms' size.
 _ROUNDING = 4
@@ -51,24 +53,39 @@ def _tangent(function: Callable[[Array], Any], x: Array, value: Array) -> Array:
         return jnp.full((len(value), len(x)), jnp.nan, x.dtype)
 
 
-def _resolved_factor(belief: Gaussian) -> Factor:
+def _resolved_factor(belief: Gaussian, sizes: Array) -> Factor:
     """The covariance's factor, without the variances that are lost in rounding beside the mean.
 
     Points could not differ along those, and the derivatives of their roots would be huge.
     """
-    lost = safe_sqrt(diagonal(belief.cov)) <= epsilon(belief.mean) ** 0.75 * jnp.abs(belief.mean)
+    lost = safe_sqrt(diagonal(belief.cov)) <= epsilon(belief.mean) ** 0.75 * sizes
     return ldl(with_value(jnp.where(lost[:, None] | lost[None, :], 0, belief.cov), belief.cov))
 
 
 def regress(
     function: Callable[[Array], tuple[Float[Array, " m"], Any]],
+    noise: Float[Array, "m m"] | None,
     belief: Gaussian,
     rule: Rule,
-    wrap: Callable[[Array], Array],
-    noise: Float[Array, "m m"] | None,
+    source: Space,
+    target: Space,
 ) -> Linearization:
     """Fit `function`, which returns its value and, unless `noise` is given, its noise there."""
-    mean, factor, n = belief.mean, _resolved_factor(belief), len(belief.mean)
+    center = function(belief.mean)[0] if target.quaternions else belief.mean
+
+    def in_charts(z: Array) -> tuple[Array, Any]:
+        value, noise = function(source.uncharted(z, belief.mean))
+        return target.charted(value, center), noise
+
+    linear = _regressed(in_charts, noise, charted(source, belief), rule, source, target)
+    return linear._replace(value=target.uncharted(linear.value, center))
+
+
+def _regressed(
+    function: Any, noise: Any, belief: Gaussian, rule: Rule, source: Space, target: Space
+) -> Linearization:
+    mean, n, magnitudes = belief.mean, len(belief.mean), source.magnitudes(belief.mean)
+    factor = _resolved_factor(belief, magnitudes)
     directions, lengths = factor.unit.T, rule.reach * safe_sqrt(factor.pivots)[:, None]
     offsets = lengths * directions
     center, center_noise = function(mean)
@@ -78,12 +95,13 @@ def regress(
     tangent_slopes = matmul(directions, tangent.T)
     expected = lengths * tangent_slopes
     both = jnp.concatenate([offsets, -offsets]), jnp.concatenate([expected, -expected])
-    ahead, behind = jnp.split(_changes(function, mean, center, results, *both, wrap), 2)
+    changes = _changes(function, mean, center, results, *both, target.of_errors.wrap)
+    ahead, behind = jnp.split(target.nearest(changes, lax.stop_gradient(both[1])), 2)
     rise, bend = (ahead - behind) / 2, (ahead + behind) / 2
 
     # Differences say nothing along a direction with too little variance, or none. Wherever they
     # match the tangent to rounding it stands in, which also makes linear models exact.
-    sizes = jnp.abs(center) + matmul(jnp.abs(tangent), jnp.abs(mean))
+    sizes = target.magnitudes(center) + matmul(jnp.abs(tangent), magnitudes)
     sizes = sizes[None, :] + matmul(jnp.abs(offsets), jnp.abs(tangent).T)
     rounding = _ROUNDING * epsilon(mean) * sizes
     rounding = jnp.where(jnp.isfinite(rounding), rounding, -1)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...linalg import Gaussian, Linearization, diagonal, epsilon, with_value
 from ...models import AbstractModel, LinearModel, Step
+from ...models.space import linearized
 
 
 def linearized_where_seen(
@@ -28,8 +29,9 @@ def linearized_where_seen(
         return linearize(belief)
     linearize = jax.jit(linearize)  # traced once for both calls
     linear = lax.stop_gradient(linearize(belief))
-    undefined = ~seen & ~jnp.isfinite(linear.value + jnp.sum(linear.jacobian, 1))
-    nearby = belief.mean + jnp.where(undefined.any(), _nudge(belief), 0)
+    value = model.observations.charted(linear.value)
+    undefined = ~seen & ~jnp.isfinite(value + jnp.sum(linear.jacobian, 1))
+    nearby = _nudged(model, belief, undefined.any())
     linear = with_value(linear, linearize(belief._replace(mean=nearby)))
     return Linearization(
         linear.value,
@@ -45,16 +47,18 @@ def off_singular_point(
     if isinstance(model, LinearModel):
         return belief
     try:
-        slopes = jax.jacfwd(lambda x: model.observe(x, step))(lax.stop_gradient(belief.mean))
+        x, spaces = lax.stop_gradient(belief.mean), (model.states, model.observations)
+        slopes = linearized(lambda x: model.observe(x, step), x, *spaces)[1]
     except (TypeError, ValueError, NotImplementedError):
         return belief
     undefined = jnp.any(~seen & ~jnp.isfinite(jnp.sum(slopes, 1)))
-    return belief._replace(mean=belief.mean + jnp.where(undefined, _nudge(belief), 0))
+    return belief._replace(mean=_nudged(model, belief, undefined))
 
 
-def _nudge(belief: Gaussian) -> Float[Array, " n"]:
+def _nudged(model: AbstractModel, belief: Gaussian, wanted: Array) -> Float[Array, " n"]:
     mean, variances = lax.stop_gradient((belief.mean, diagonal(belief.cov)))
-    sizes = jnp.abs(mean) + jnp.sqrt(jnp.abs(variances))
+    sizes = model.states.magnitudes(model.states.charted(mean)) + jnp.sqrt(jnp.abs(variances))
     # Unequal steps also part two states that are equal.
-    steps = (epsilon(mean) * (2 + 2 * np.arange(len(mean)))).astype(mean.dtype)
-    return steps * jnp.where(sizes > 0, sizes, 1)
+    steps = (epsilon(mean) * (2 + 2 * np.arange(len(sizes)))).astype(mean.dtype)
+    steps = jnp.where(wanted, steps * jnp.where(sizes > 0, sizes, 1), 0)
+    return model.states.nudged(belief.mean, steps)

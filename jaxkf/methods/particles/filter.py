@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -98,10 +98,19 @@ class ParticleFilter(Method):
     def reads_data(self) -> bool:
         return self.log_density is not None
 
+    @property
+    def allows_quaternions(self) -> bool:
+        return True
+
+    def prepare(self, model: AbstractModel, step: Step) -> Self:
+        if model.state_quaternions and self.order > 2:
+            raise ValueError("`order` must be 2 for a state with quaternions")
+        return self
+
     def init(self, model: AbstractModel, step: Step) -> Particles:
         assert step.key is not None
         count = self.particles
-        normals = jax.random.normal(step.key, (count, model.state_size), model.dtype)
+        normals = jax.random.normal(step.key, (count, model.error_size), model.dtype)
         equal = jnp.full(count, -math.log(count), model.dtype)
         return Particles(
             weighted_points.from_prior(model, normals), equal, jnp.arange(count, dtype=np.int32)
@@ -143,10 +152,14 @@ class ParticleFilter(Method):
             model, expected, jnp.exp(weighted_points.normalized(state.log_weights))
         )
         if self.log_density is None:
-            noise = model.observation_noise(step)
-            factor = particle_weights.seen_noise(noise, seen)
-            logs = particle_weights.gaussian(model, expected, y, seen, factor)
-            innovation_cov, indefinite = before.cov + noise, jnp.any(factor.pivots < 0)
+            logs, noise, indefinite = particle_weights.gaussian(
+                model, points, expected, y, seen, step
+            )
+            if noise.ndim == 3:
+                noise = jnp.tensordot(
+                    jnp.exp(weighted_points.normalized(state.log_weights)), noise, 1
+                )
+            innovation_cov = before.cov + noise
         else:
             logs = particle_weights.custom(self.log_density, points, y, seen, before.mean, step)
             innovation_cov, indefinite = None, jnp.bool_(False)
@@ -166,7 +179,7 @@ class ParticleFilter(Method):
             mean=extras["mode"] if self.estimate == "mode" else after.mean,
             cov=after.cov,
             log_likelihood=jnp.where(seen.any(), weighted_points.log_sum(logs), 0),
-            innovation=model.wrap_observation(y - before.mean),
+            innovation=model.observation_difference(y, before.mean),
             innovation_cov=innovation_cov,
             status=status_if(
                 (indefinite, Status.INDEFINITE),

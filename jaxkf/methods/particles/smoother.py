@@ -28,6 +28,7 @@ from ...linalg import (
 )
 from ...linalg.products import invert_unit
 from .. import weighted_points
+from ..charts import charted, charted_map
 from ..protocol import History
 from ..rts_smoother import given_next
 from . import resampling
@@ -43,9 +44,10 @@ def _transition(following: Moment, x: Array, later: Array) -> tuple[Array, Array
     move = model.linearize_move(x, step)
     noise = ldl(move.noise)
     whiten, noisy = invert_unit(noise.unit), noise.pivots > 0
-    white = matmul(whiten, model.wrap_state(later - move.value))
+    white = matmul(whiten, model.state_difference(later, move.value))
     terms = white * (white * reciprocal(noise.pivots)) + jnp.log(jnp.where(noisy, noise.pivots, 1))
-    rounding = 16 * epsilon(x) * matmul(jnp.abs(whiten), jnp.abs(later) + jnp.abs(move.value))
+    sizes = [model.states.magnitudes(model.states.charted(point)) for point in (later, move.value)]
+    rounding = 16 * epsilon(x) * matmul(jnp.abs(whiten), sizes[0] + sizes[1])
     return -0.5 * jnp.sum(terms), jnp.all(noisy | (jnp.abs(white) <= rounding))
 
 
@@ -95,8 +97,9 @@ def _looked_back(following: Moment, particles: Any, later: Gaussian) -> Gaussian
     misses = there.deviations - matmul(here.deviations, slope.T)
     noise = matmul(misses.T * weights[None, :], misses)
     noise += jnp.sum(weights[:, None, None] * moves.noise, 0)
-    given = given_next(Gaussian(here.mean, here.cov), Linearization(there.mean, slope, noise))
-    mean = here.mean + matmul(given.gain, model.wrap_state(later.mean - there.mean))
+    space, move = model.states, Linearization(there.mean, slope, noise)
+    given = given_next(charted(space, Gaussian(here.mean, here.cov)), charted_map(space, move))
+    mean = space.add(here.mean, matmul(given.gain, space.difference(later.mean, there.mean)))
     return Gaussian(mean, given.belief.cov + sandwich(given.gain, later.cov))
 
 
@@ -117,7 +120,8 @@ def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]
 
         def blended() -> Gaussian:
             linear = _looked_back(following, particles, later)
-            mean = linear.mean + trust * now.model.wrap_state(paths.mean - linear.mean)
+            space = now.model.states
+            mean = space.add(linear.mean, trust * space.difference(paths.mean, linear.mean))
             return Gaussian(mean, linear.cov + trust * (paths.cov - linear.cov))
 
         found = only_where((trust < 1) & (now.step.index < timeline.length - 1), blended, paths)

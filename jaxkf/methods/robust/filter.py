@@ -25,6 +25,7 @@ from ...linalg.factors import as_factor_of
 from ...linalg.gaussian import map_vague, only_seen, term_sizes
 from ...models import AbstractModel, Step
 from ...models.checks import check_count
+from ..charts import charted, charted_map
 from ..gaussian.base import GaussianMethod, check_gaussian, concluded
 from ..gaussian.ekf import EKF
 from ..protocol import Estimate
@@ -98,6 +99,10 @@ class Robust(GaussianMethod):
     def allows_diffuse(self) -> bool:
         return self.method.allows_diffuse
 
+    @property
+    def allows_quaternions(self) -> bool:
+        return self.method.allows_quaternions
+
     def _members(self, size: int) -> Bool[np.ndarray, "g m"]:
         if not isinstance(self.groups, tuple):
             return np.eye(size, dtype=bool) if self.groups else np.ones((1, size), bool)
@@ -105,12 +110,12 @@ class Robust(GaussianMethod):
         if len(labels) != size:
             raise ValueError(
                 f"`groups` must have a label for each of the {size} components that the model "
-                f"observes, got {self.groups}"
+                f"observes (three for a quaternion), got {self.groups}"
             )
         return np.unique(labels)[:, None] == labels[None, :]
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:
-        largest = self._members(model.observation_size(step)).sum(1).max()
+        largest = self._members(model.innovation_size(step)).sum(1).max()
         constants = None
         if self.dof is not None:
             constants = outliers.student_constants(jnp.asarray(self.dof, model.dtype), largest)
@@ -135,7 +140,8 @@ class Robust(GaussianMethod):
     ) -> _Verdict:
         # With nothing seen, an iterated method cannot bend its linearisation toward an outlier.
         linear = self.method.linearize_observation(model, belief, y, jnp.zeros_like(seen), step)
-        innovation, members = model.wrap_observation(y - linear.value), self._members(len(y))
+        innovation = model.observation_difference(y, linear.value)
+        linear, members = charted_map(model.observations, linear), self._members(len(seen))
         vague = None if belief.vague is None else map_vague(linear.jacobian, belief.vague)
         judged = jnp.ones_like(seen)
         if vague is not None:
@@ -161,7 +167,7 @@ class Robust(GaussianMethod):
             limits = outliers.chi_squared_limits(self.gate, members.sum(1).max())
             rejected |= alone.squared > outliers.by_count(limits, alone.counts)
         if self.dof is None:
-            excess = jnp.zeros_like(y)
+            excess = jnp.zeros_like(innovation)
             density = outliers.gated_log_density(chained, outliers.by_count(limits, chained.counts))
         else:
             assert self._constants is not None
@@ -183,11 +189,12 @@ class Robust(GaussianMethod):
         self, model: AbstractModel, belief: Gaussian, y: Array, verdict: _Verdict, step: Step
     ) -> tuple[Linearization, Array, Conditioned]:
         innovation = jnp.where(verdict.kept, verdict.innovation, 0)
-        trusted = y - (1 - verdict.weight) * innovation
+        trusted = model.observations.add(y, (verdict.weight - 1) * innovation)
         linear = self.method.linearize_observation(model, belief, trusted, verdict.kept, step)
         if self.dof is not None:
             linear = linear._replace(noise=linear.noise + verdict.extra_noise)
-        innovation = jnp.where(verdict.kept, model.wrap_observation(y - linear.value), 0)
+        innovation = jnp.where(verdict.kept, model.observation_difference(y, linear.value), 0)
+        belief, linear = charted(model.states, belief), charted_map(model.observations, linear)
         return linear, innovation, condition(belief, linear, innovation, verdict.kept)
 
     def correct(

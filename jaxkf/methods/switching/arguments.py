@@ -11,10 +11,20 @@ from jaxtyping import Array, Float
 from ...models import AbstractModel, Step
 from ...models.checks import check_covariance, finite_numbers, float_dtype, is_traced
 from ...models.learnable import is_learnable, values
+from ...models.matrices import is_stated
 from ..weighted_points import LOG_ZERO
 
 # What all modes have in common with the model that the verb is given.
-_SHARED = ("dt", "predict_first", "state_angles", "observed_angles", "observed", "diffuse")
+_SHARED = (
+    "dt",
+    "predict_first",
+    "state_angles",
+    "observed_angles",
+    "observed",
+    "diffuse",
+    "state_quaternions",
+    "observed_quaternions",
+)
 _NOT_ARRAYS = ("params", "scheme", "substeps")
 
 
@@ -34,7 +44,7 @@ def _checked_changes(place: str, changes: Any) -> dict[str, Any]:
     for name, value in changes.items():
         if name in _SHARED:
             raise ValueError(f"`{place}` cannot change `{name}`, which all modes share")
-        plain = value is None or callable(value) or name in _NOT_ARRAYS
+        plain = not is_stated(value) or isinstance(value, dict) or name in _NOT_ARRAYS
         checked[name] = value if plain else _array(f"{place}[{name!r}]", value)
         if name in ("Q", "R", "P0") and not plain:
             check_covariance(f"{place}[{name!r}]", values(checked[name]))
@@ -94,6 +104,8 @@ def as_model(place: str, mode: Any, model: AbstractModel, step: Step) -> Abstrac
         "`predict_first`": lambda m: m.predict_first,
         "`state_angles`": lambda m: m.state_angles,
         "`observed_angles`": lambda m: m.observed_angles,
+        "`state_quaternions`": lambda m: m.state_quaternions,
+        "`observed_quaternions`": lambda m: m.observed_quaternions,
         "`diffuse`": lambda m: m.is_diffuse,
     }
     for name, read in facts.items():
@@ -101,7 +113,7 @@ def as_model(place: str, mode: Any, model: AbstractModel, step: Step) -> Abstrac
             raise ValueError(
                 f"`{place}` must have the model's {name}, {read(model)}; it has {read(mode)}"
             )
-    return mode
+    return mode.started(own_step(mode, step))
 
 
 def own_step(mode: AbstractModel, step: Step) -> Step:

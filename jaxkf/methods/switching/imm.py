@@ -67,6 +67,10 @@ class IMM(Method):
     def reads_data(self) -> bool:
         return True
 
+    @property
+    def allows_quaternions(self) -> bool:
+        return self.method.allows_quaternions
+
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         modes = tuple(as_model(f"modes[{i}]", m, model, step) for i, m in enumerate(self.modes))
         methods = tuple(self.method.prepare(mode, own_step(mode, step)) for mode in modes)
@@ -115,7 +119,7 @@ class IMM(Method):
 
         prior, posterior = jnp.exp(state.log_probabilities), jnp.exp(after.log_probabilities)
         total = collapse(model, beliefs._replace(factor=None), posterior)
-        innovations = weighted_points.of_observations(model, each.innovation, prior)
+        innovations = weighted_points.summary(model.observations.of_errors, each.innovation, prior)
         within = jnp.sum(prior[:, None, None] * each.innovation_cov, 0)
         broken = jnp.where(each.status == Status.IMPOSSIBLE_OBSERVATION.value, 0, each.status)
         impossible = status_if((jnp.all(logs < LOG_ZERO / 2), Status.IMPOSSIBLE_OBSERVATION))
@@ -148,4 +152,4 @@ def _fault(mode: AbstractModel, step: Step) -> Array:
     moved = mode.predict_first or step.index > 0
     bad = mode.bad_noise("R", step) | (moved & mode.bad_noise("Q", step))
     exhausted = step.index >= min(map(len, mode.stacks().values()), default=np.iinfo(np.int32).max)
-    return status_if((bad, Status.INDEFINITE), (exhausted, Status.NOT_FINITE))
+    return status_if((bad, Status.INDEFINITE), (exhausted, Status.NOT_FINITE), *mode.prior_faults())

@@ -22,6 +22,7 @@ from ...linalg.factors import triangularize
 from ...linalg.guards import with_value
 from ...models import AbstractModel
 from .. import weighted_points
+from ..charts import charted, charted_map, uncharted
 from ..weighted_points import LOG_ZERO
 
 
@@ -45,6 +46,9 @@ def pick(tree: Any, index: Any) -> Any:
 def collapse(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"]) -> Gaussian:
     """The Gaussian with the mixture's mean and covariance."""
     means = weighted_points.of_states(model, beliefs.mean, weights)
+    if model.state_quaternions:
+        toward = beliefs._replace(mean=-means.deviations)
+        beliefs = jax.vmap(lambda each: uncharted(model.states, each, means.mean))(toward)
     cov = means.cov + jnp.sum(weights[:, None, None] * beliefs.cov, 0)
     if beliefs.factor is None:
         return Gaussian(means.mean, cov)
@@ -67,9 +71,11 @@ def _given_next(
     """Each belief, given that the next state is `later` and was reached under `mode`."""
 
     def one(belief: Gaussian) -> Conditioned:
-        linear = move(mode, belief, following)
-        residual = following.model.wrap_state(later - linear.value)
-        return condition(belief, linear, residual, jnp.ones(len(later), bool))
+        linear, space = move(mode, belief, following), following.model.states
+        residual = space.difference(later, linear.value)
+        seen = jnp.ones(len(residual), bool)
+        given = condition(charted(space, belief), charted_map(space, linear), residual, seen)
+        return given._replace(belief=uncharted(space, given.belief, belief.mean))
 
     return jax.vmap(one)(beliefs)
 
@@ -99,11 +105,11 @@ def sample(
             ),
         )
         mode = jnp.argmax(logs + gumbels).astype(jnp.int32)
-        x = beliefs.mean[mode] + matmul(ldl(beliefs.cov[mode]).root(), normals)
+        x = now.model.states.add(beliefs.mean[mode], matmul(ldl(beliefs.cov[mode]).root(), normals))
         return (mode, x), x
 
     mode_key, state_key = jax.random.split(key)
     gumbels = jax.random.gumbel(mode_key, means.shape[:2], means.dtype)
-    normals = jax.random.normal(state_key, means[:, 0].shape, means.dtype)
+    normals = jax.random.normal(state_key, (len(means), timeline.model.error_size), means.dtype)
     rows = filtered, gumbels, normals
     return timeline.scan(step, (jnp.int32(0), means[-1, 0]), rows, reverse=True)[1]

@@ -5,6 +5,7 @@ Where a mode has little noise, that step inverts the dynamics, and the spread be
 grows from step to step. A likelihood can only narrow the belief that it meets.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -28,7 +29,9 @@ from ...linalg import (
 from ...linalg.gaussian import only_seen, without_negative_variances
 from ...linalg.products import invert_unit
 from ...models import AbstractModel, Step
+from ...models.space import Space
 from .. import weighted_points
+from ..charts import shifted
 from ..gaussian.base import GaussianMethod
 from ..protocol import History
 from ..weighted_points import LOG_ZERO
@@ -49,6 +52,11 @@ class _Likelihood(NamedTuple):
     def about(self, offset: Float[Array, " n"]) -> "_Likelihood":
         """The same but for a factor, with the point of reference moved by `offset`."""
         return self._replace(slope=self.slope - matmul(self.information, offset))
+
+    def turned(self, space: Space, offset: Float[Array, " n"]) -> "_Likelihood":
+        """After `about`, with errors taken in the axes of the new point of reference."""
+        slope = space.turned(offset, self.slope)
+        return _Likelihood(slope, space.turned_cov(offset, self.information))
 
     def times(self, other: "_Likelihood") -> "_Likelihood":
         return _Likelihood(self.slope + other.slope, self.information + other.information)
@@ -95,14 +103,16 @@ class _Pair(NamedTuple):
     log_evidence: Float[Array, ""]  # but for a term that depends on the next mode alone
 
 
-def _meet(belief: Gaussian, offset: Array, likelihood: _Likelihood) -> _Pair:
+def _meet(space: Space, belief: Gaussian, offset: Array, likelihood: _Likelihood) -> _Pair:
     """`offset` is the belief's mean less the likelihood's point of reference."""
-    own = likelihood.about(offset)
+    moved = likelihood.about(offset)
+    own = moved.turned(space, offset)
     damping, log_determinant = own.damping(belief.cov)
     cov = without_negative_variances(symmetrize(matmul(belief.cov, damping)))
     shift = matmul(cov, own.slope)
-    exponent = jnp.sum(offset * (likelihood.slope + own.slope) + shift * own.slope)
-    return _Pair(Gaussian(belief.mean + shift, cov), own, damping, (exponent + log_determinant) / 2)
+    exponent = jnp.sum(offset * (likelihood.slope + moved.slope) + shift * own.slope)
+    belief = Gaussian(*shifted(space, belief.mean, shift, cov))
+    return _Pair(belief, own, damping, (exponent + log_determinant) / 2)
 
 
 def _merged(pairs: _Pair, weights: Float[Array, " K"]) -> _Likelihood:
@@ -137,8 +147,9 @@ def smooth(
             likelihood = pick(later, j).before(method.linearize_move(mode, mixed, own))
             # After the last step there is no move, and what stands in for it may be undefined.
             likelihood = jax.tree.map(lambda part: jnp.where(is_last(now), 0, part), likelihood)
-            offsets = model.wrap_state(plain.mean - mixed.mean[None, :])
-            pairs.append(jax.vmap(_meet, (0, 0, None))(plain, offsets, likelihood))
+            offsets = model.state_difference(plain.mean, mixed.mean[None, :])
+            meet = functools.partial(_meet, model.states)
+            pairs.append(jax.vmap(meet, (0, 0, None))(plain, offsets, likelihood))
         pair = stack(pairs)  # by the next mode, then by this one
 
         logs = weighted_points.normalized(joint.T + pair.log_evidence, axis=1) + later_logs[:, None]
@@ -151,7 +162,8 @@ def smooth(
         earlier = []
         for i, each in enumerate(modes(now.step)):
             predicted = pick(before.beliefs, i)
-            future = pick(merged, i).about(model.wrap_state(predicted.mean - plain.mean[i]))
+            offset = model.state_difference(predicted.mean, plain.mean[i])
+            future = pick(merged, i).about(offset).turned(model.states, offset)
             earlier.append(future.times(_observed(each, predicted, y, seen)))
         return (stack(earlier), weighted_points.log_sum(logs)), (total.mean, total.cov)
 
@@ -159,6 +171,6 @@ def smooth(
         return now.step.index == history.timeline.length - 1
 
     last: Mixture = pick(history.after, -1)
-    nothing = _Likelihood(jnp.zeros_like(last.beliefs.mean), jnp.zeros_like(last.beliefs.cov))
+    nothing = _Likelihood(jnp.zeros_like(last.beliefs.cov[:, 0]), jnp.zeros_like(last.beliefs.cov))
     rows = history.before, history.after, history.ys, history.seen
     return history.timeline.scan(step, (nothing, last.log_probabilities), rows, reverse=True)[1]

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from ...linalg import ldl, matmul, mirror
 from ...linalg.affine import AFFINE
-from ..base import value_and_jacobian
+from ..space import value_and_jacobian
 from ..step import Step
 from .discretize import discretize
 from .model import SDEModel

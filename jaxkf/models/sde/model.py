@@ -1,22 +1,25 @@
 """The model in continuous time."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...linalg import Gaussian, Linearization, epsilon, matmul, mirror, sandwich, spread
 from ...linalg.affine import AFFINE, CONSTANT, UNKNOWN, dependence
-from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel, value_and_jacobian
-from ..checks import check_choice, check_count, check_function
+from ...linalg.riccati.lyapunov import solve_continuous_lyapunov
+from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel
+from ..checks import binds, check_choice, check_count, check_function, is_traced
 from ..learnable import values
-from ..matrices import Slot
+from ..matrices import Slot, is_stated
 from ..nonlinear import evaluate
+from ..prior import Start, check_stable, unless_unstable
+from ..space import value_and_jacobian
 from ..step import Step
 from .discretize import discretize
 from .substep import Euler, Exact, RungeKutta, Substep, repeat
@@ -26,19 +29,9 @@ _DRIFT, _H = Slot("drift", "nn", arguments=("x", "step")), Slot("h", "mn", argum
 _DIFFUSION = Slot("diffusion", "nk", arguments=None)
 
 
-def _binds(function: Callable[..., Any], count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*[None] * count)
-    except TypeError:
-        return False
-    except ValueError:  # it has no signature
-        pass
-    return True
-
-
 def takes_state(function: Callable[..., Any]) -> bool:
     """Whether `function` is one of (x, step), and not of one argument alone."""
-    return _binds(function, 2)
+    return binds(function, 2)
 
 
 def _refuse_flat(shape: tuple[int, ...], n: int) -> None:
@@ -86,7 +79,7 @@ class SDEModel(AbstractModel):
         diffusion: Any,
         h: Any,
         R: Any,
-        m0: Any,
+        m0: Any = None,
         P0: Any,
         observed: str = "sampled",
         substeps: int | None = None,
@@ -99,9 +92,9 @@ class SDEModel(AbstractModel):
     ) -> None:
         given = dict(drift=drift, diffusion=diffusion, h=h, R=R, m0=m0, P0=P0)
         for name, value in given.items():
-            if value is None:
+            if value is None and not (name == "m0" and isinstance(P0, str)):
                 raise ValueError(f"SDEModel needs `{name}`")
-        if callable(diffusion) and not _binds(diffusion, 1):
+        if callable(diffusion) and not binds(diffusion, 1):
             check_function("diffusion", diffusion)
         check_choice("observed", observed, ("sampled", "continuous"))
         check_choice("scheme", scheme, ("auto", "euler", "rk4"))
@@ -112,9 +105,13 @@ class SDEModel(AbstractModel):
         usual = 4 if observed == "sampled" else 1
         self.substeps = usual if substeps is None else check_count("substeps", substeps)
         self.observed, self.scheme = observed, scheme
+        is_known = is_stated(self.drift) and not is_traced(self.drift)
+        if isinstance(P0, str) and is_known and len(self.drift.shape) in (0, 2):
+            matrix = np.atleast_2d(np.asarray(self.drift))
+            check_stable("drift", matrix, np.ones(len(matrix), bool), is_drift=True)
 
-    def _infer_sizes(self, arrays: dict[str, Any]) -> dict[str, int]:
-        sizes, h = super()._infer_sizes(arrays), arrays["h"]
+    def _infer_sizes(self, arrays: dict[str, Any], *others: Any) -> dict[str, int]:
+        sizes, h = super()._infer_sizes(arrays, *others), arrays["h"]
         n = sizes.setdefault("n", 1)
         if not callable(h) and len(h.shape) < 2:
             sizes["m"] = 1 if h.shape == (n,) else n
@@ -127,7 +124,7 @@ class SDEModel(AbstractModel):
         """The drift at `x` and the time `step.t`."""
         if callable(self.drift):
             return evaluate("drift", self.drift, x, step, self.state_size, "like `m0`")
-        return matmul(self._read(_DRIFT, step), x)
+        return self._times(_DRIFT, step, x)
 
     def diffusion_at(self, x: Float[Array, " n"], step: Step) -> Float[Array, "n k"]:
         """The diffusion at `x` and the time `step.t`, as a matrix."""
@@ -145,10 +142,14 @@ class SDEModel(AbstractModel):
             )
         return matrix
 
+    def driven(self, x: Float[Array, " n"], step: Step, increment: Array) -> Float[Array, " n"]:
+        """The diffusion at `x` times an increment of the sources."""
+        return self._times(_DIFFUSION, step, increment, lambda: self.diffusion_at(x, step))
+
     def observe(self, x: Float[Array, " n"], step: Step) -> Float[Array, " m"]:
         if callable(self.h):
             return evaluate("h", self.h, x, step, dict(self.sizes).get("m"), "to match `R`")
-        return matmul(self._read(_H, step), x)
+        return self._times(_H, step, x)
 
     def given_noise(self, step: Step) -> Float[Array, "m m"]:
         """`R` in full: a covariance or an intensity."""
@@ -158,9 +159,31 @@ class SDEModel(AbstractModel):
         """`step.dt`, but not zero: an empty interval then tells next to nothing, with no NaN."""
         return jnp.where(step.dt > 0, step.dt, epsilon(step.dt) * self.dt)
 
-    def observation_noise(self, step: Step) -> Float[Array, "m m"]:
+    def observation_noise(self, step: Step, x: Array | None = None) -> Float[Array, "m m"]:
         noise = self.given_noise(step)
         return noise if self.observed == "sampled" else noise / self.averaging_time(step)
+
+    def is_diagonal(self, name: str) -> bool:
+        return (name != "R" or self.observed == "sampled") and super().is_diagonal(name)
+
+    def _linear_parts(self, step: Step) -> tuple[Array, Array, Array]:
+        """The offset and the slope of an affine drift, and the intensity of the noise."""
+        origin = jnp.zeros(self.state_size, self.dtype)
+        offset, slope = value_and_jacobian(lambda x: self.drift_at(x, step), origin)
+        loading = self.diffusion_at(origin, step)
+        return offset, slope, mirror(matmul(loading, loading.T))
+
+    def _stationary(self, step: Step) -> Start:
+        if not self.is_linear(step):
+            raise ValueError(
+                'P0="stationary" needs a drift that is affine in x and a constant diffusion, '
+                "neither of which reads step.t: give `m0` and `P0`"
+            )
+        offset, slope, intensity = self._linear_parts(step)
+        cov, is_stable = solve_continuous_lyapunov(slope, intensity)
+        has_mean = self.m0 is None and callable(self.drift)
+        mean = jnp.linalg.solve(slope, -offset) if has_mean else None
+        return unless_unstable(mean, cov, ~is_stable)
 
     @property
     def _example(self) -> Any:
@@ -197,11 +220,8 @@ class SDEModel(AbstractModel):
         dt = step.dt / (parts or self.parts(step))
         if not self.is_exact(step):
             return (Euler if self.scheme == "euler" else RungeKutta)(self, step, dt)
-        origin = jnp.zeros(self.state_size, self.dtype)
-        offset, slope = value_and_jacobian(lambda x: self.drift_at(x, step), origin)
-        loading = self.diffusion_at(origin, step)
-        discrete = discretize(slope, mirror(matmul(loading, loading.T)), dt)
-        return Exact(self, step, dt, discrete=discrete, offset=offset)
+        offset, slope, intensity = self._linear_parts(step)
+        return Exact(self, step, dt, discrete=discretize(slope, intensity, dt), offset=offset)
 
     def parts(self, step: Step) -> int:
         """How many substeps `walk` takes."""
@@ -251,8 +271,10 @@ class SDEModel(AbstractModel):
         known = Gaussian(x, jnp.zeros((len(x), len(x)), x.dtype))
         return self.compose(lambda substep, belief: substep.linearize(belief.mean), known, step)
 
-    def process_noise(self, step: Step) -> Float[Array, "n n"]:
-        """The noise of the move from `m0`. Unless the model is linear, it differs elsewhere."""
+    def process_noise(self, step: Step, x: Array | None = None) -> Float[Array, "n n"]:
+        """The noise of the move from `x`, by default from `m0`."""
+        if x is not None:
+            return self.linearize_move(x, step).noise
         if not self.is_additive(step):
             raise ValueError(
                 "this method needs a process noise that is the same at every state, but "

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...linalg import Linearization, ldl, matmul, mirror, safe_sqrt
-from ..base import value_and_jacobian
+from ..space import value_and_jacobian
 from ..step import Step
 from .discretize import Discrete
 
@@ -32,6 +32,8 @@ class Equation(Protocol):
     def drift_at(self, x: Array, step: Step) -> Array: ...
 
     def diffusion_at(self, x: Array, step: Step) -> Array: ...
+
+    def driven(self, x: Array, step: Step, increment: Array) -> Array: ...
 
     def noise_size(self, step: Step) -> int: ...
 
@@ -141,8 +143,7 @@ class Euler(Stepped):
         return self.dt * mirror(matmul(loading, loading.T))
 
     def draw(self, x: Float[Array, " n"], normals: Array) -> Float[Array, " n"]:
-        loading = self.model.diffusion_at(x, self.at(0))
-        return self.move(x) + safe_sqrt(self.dt) * matmul(loading, normals)
+        return self.move(x) + safe_sqrt(self.dt) * self.model.driven(x, self.at(0), normals)
 
 
 class RungeKutta(Stepped):
@@ -182,10 +183,11 @@ class RungeKutta(Stepped):
         The line has the path's own mean over the substep, and is √2 times as steep as the chord,
         which gives it the path's expected square as well.
         """
-        loading = safe_sqrt(self.dt) * self.model.diffusion_at(x, self.at(0.5))
-        whole = matmul(loading, increment)
+        whole, tilt = (
+            safe_sqrt(self.dt) * self.model.driven(x, self.at(0.5), z) for z in (increment, area)
+        )
         rise = math.sqrt(2) * whole
-        jump = (whole - rise) / 2 + matmul(loading, area) / math.sqrt(12)
+        jump = (whole - rise) / 2 + tilt / math.sqrt(12)
         push = rise / jnp.where(self.dt > 0, self.dt, 1)
         end = self.integrate(lambda x, step: self.model.drift_at(x, step) + push, x + jump)
         return end + (whole - rise - jump)
