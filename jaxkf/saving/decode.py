@@ -16,7 +16,7 @@ from ..models import AbstractModel
 from ..models.learnable import is_learnable
 from .archive import Archive, LoadError
 from .encode import children_of, fields_of, is_array, within
-from .names import PLACES, built_in, own_name
+from .names import PLACES, built_in, own_name, stable_name
 
 ABSENT: Any = object()  # in place of a part of `like` that was not given
 
@@ -220,12 +220,16 @@ class Decoder:
         return value
 
 
+def _is_own(value: Any) -> bool:
+    return fields_of(value) is not None and stable_name(type(value)) is None
+
+
 def _compared(like: Any) -> dict[str, Any]:
     """The fields of a built-in object that `like` must match. Its settings come from the file."""
     return {
         name: value
         for name, value in (fields_of(like) or {}).items()
-        if any(not isinstance(leaf, bool | int | str) for leaf in jax.tree.leaves(value))
+        if any(not isinstance(leaf, bool | int | str) for leaf in jax.tree.leaves(value, _is_own))
     }
 
 

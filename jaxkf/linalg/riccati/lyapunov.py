@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from ..products import matmul, symmetrize
 
 
-def _summed(transition: Array, source: Array) -> tuple[Array, Array]:
-    """Σ Fᵏ `source` Fᵏᵀ by doubling, and whether Fᵏ died out.
+def _summed(transition: Array, source: Array) -> Array:
+    """Σ Fᵏ `source` Fᵏᵀ by doubling, or NaN if Fᵏ does not die out.
 
     Waiting for it to underflow takes five doublings more than a tolerance would, and needs no
     units. A root within eps^¾ of the unit circle counts as being on it.
@@ -28,7 +28,7 @@ def _summed(transition: Array, source: Array) -> tuple[Array, Array]:
 
     start = jnp.int32(0), transition, source
     _, power, total = lax.while_loop(lambda c: (c[0] < most) & lives(c[1]), double, start)
-    return total, ~lives(power)
+    return jnp.where(lives(power), jnp.nan, total)
 
 
 @jax.jit
@@ -37,14 +37,13 @@ def solve_discrete_lyapunov(
 ) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
     """X = F X Fᵀ + `source`, and whether F is stable, without which X means nothing."""
     fixed = lax.stop_gradient(transition)
-    total, is_stable = lax.custom_linear_solve(
+    total = lax.custom_linear_solve(
         lambda x: x - matmul(transition, x, transition.T),
         source,
         lambda _, given: _summed(fixed, given),
         lambda _, given: _summed(fixed.T, given),
-        has_aux=True,
     )
-    return symmetrize(total), is_stable
+    return symmetrize(total), ~jnp.isnan(total).any()
 
 
 def solve_continuous_lyapunov(
