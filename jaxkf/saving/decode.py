@@ -198,12 +198,16 @@ class Decoder:
             )
         if node["kind"] == "own object":
             likes = fields_of(like)
-            # A file lacks the private fields that a result has gained since, which default to None.
-            later = {k for k, v in (likes or {}).items() if k[0] == "_" and v is None}
-            if likes is None or set(likes) != set(node["fields"]) | later:
+            # A file lacks the fields that a result has gained since, which default to None.
+            is_ours = dataclasses.is_dataclass(like) and type(like).__module__.startswith("jaxkf.")
+            optional = dataclasses.fields(like) if is_ours else ()
+            later = {
+                f.name: None for f in optional if f.default is None and f.name in (likes or ())
+            }
+            if likes is None or set(likes) != set(node["fields"]) | set(later):
                 got = _describe(like) + ("" if likes is None else f" with {list(likes)}")
                 raise _mismatch(path, f"a {name} with the fields {list(node['fields'])}", got)
-            fields = getattr(like, "__dict__", {}) | self._fields(node, likes, path)
+            fields = getattr(like, "__dict__", {}) | later | self._fields(node, likes, path)
             value = _assemble(type(like), fields)
         elif node["kind"] == "own tree":
             children, structure = children_of(like)
