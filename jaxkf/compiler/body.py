@@ -235,6 +235,22 @@ class Traced(Body):
         invars = [*passed, *self._variables[len(values) :]]
         return lambda *args: run(invars, late, self._jaxpr.outvars, [*ahead, *args])
 
+    def only(self, kept: Sequence[bool]) -> "Traced":
+        """The body with only these outputs, and the equations that they need."""
+        outputs, eqns = chosen(self._jaxpr.outvars, kept), []
+        needed = set(_variables(outputs))
+        for eqn in reversed(self._jaxpr.eqns):
+            if eqn.effects or not needed.isdisjoint(eqn.outvars):
+                eqns.append(eqn)
+                needed.update(_variables(eqn.invars))
+        info = self._jaxpr.debug_info.with_unknown_names()
+        part = Jaxpr((), self._variables, outputs, eqns[::-1], self._jaxpr.effects, info)
+        return Traced(
+            lambda *args: eval_jaxpr(part, (), *self._all(args, self._fixed)),
+            *self.split(self.inputs),
+            passes_large=False,
+        )
+
     def _all(self, args: Sequence[Any], fixed: Sequence[Any]) -> list[Any]:
         count = sum(self._is_captured)
         return [*merged(args[:count], self._is_captured, fixed), *args[count:]]

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import jax_names
-from .body import Body, Traced, byte_size, holds, like
+from .body import Body, Traced, byte_size, chosen, holds, like, merged
 from .checkpoint import run_in_bounded_memory
-from .derived_bodies import Skipping
+from .derived_bodies import Pruned, Remembering, Skipping
+from .graph.nodes import LARGEST_BLOCK
 from .lowering import plain
 from .primitive import loop_p
 
@@ -66,6 +67,46 @@ def _as_written(body: Body, args: Sequence[Any], length: int, reverse: bool) -> 
     return plain(*args, body=body, length=length, reverse=reverse)
 
 
+def _run(
+    body: Body, args: Sequence[Any], length: int, reverse: bool, active: Any, may_fuse: bool = True
+) -> list[Any]:
+    whole = body if active is None else Skipping(body)
+    program = whole.program(dense=True) if may_fuse else None
+    if program is not None and program.size <= _BODY_LIMIT:
+        run, stored = _as_primitive, byte_size(body.outputs[: body.n_carry])
+    else:
+        run, stored = _as_written, body.traced.computed_bytes()
+    flags = [] if active is None else [active]
+    return run_in_bounded_memory(run, whole, [*args, *flags], length, reverse, stored)
+
+
+def _with_huge_apart(
+    body: Traced, args: Sequence[Any], length: int, reverse: bool, active: Any
+) -> list[Any] | None:
+    """The loop, if it has a graph without the results that are too large for one.
+
+    Those are found afterwards from each step's carry, which costs nothing unless they are read.
+    """
+    is_huge = [k >= body.n_carry and y.size > LARGEST_BLOCK for k, y in enumerate(body.outputs)]
+    if all(is_huge) or not any(is_huge):
+        return None
+    rest = Remembering(body.only([not flag for flag in is_huge]))
+    if rest.program(dense=True) is None:
+        return None
+    # An input that only they read, such as R in full, would have a huge cotangent.
+    outputs = [True] * len(rest.outputs)
+    needed = rest.needed(outputs)
+    results = _run(Pruned(rest, needed, outputs), chosen(args, needed), length, reverse, active)
+    huge, (consts, _, xs) = body.only(is_huge), body.split(args)
+
+    def one(row: Any) -> list[Any]:
+        found = huge(*consts, *row[0])
+        return found if active is None else [jnp.where(row[1], y, 0) for y in found]
+
+    later = lax.map(one, ([*results[len(results) - body.n_carry :], *xs], active))
+    return merged(later, is_huge, merged(results, [not flag for flag in is_huge], is_huge))
+
+
 def scan(
     step: Callable[[Any, Any], tuple[Any, Any]],
     init: Any,
@@ -105,16 +146,9 @@ def scan(
         found = lax.scan(step, init, xs, length=length, reverse=reverse)
         promoted = jax.tree.map(lambda new, old: jnp.asarray(old, new.dtype), found[0], init)
         return found if active is None else scan(step, promoted, xs, length, reverse, active)
-    whole = body if active is None else Skipping(body)
-    args += [] if active is None else [active]
-    program = (
-        whole.program(dense=True) if is_fusing() and not body.holds(_has_reverse_rule) else None
-    )
-    if program is not None and program.size <= _BODY_LIMIT:
-        run, stored = _as_primitive, byte_size(carry)
-    else:
-        run, stored = _as_written, body.computed_bytes()
-    results = run_in_bounded_memory(run, whole, args, length, reverse, stored)
+    may_fuse = is_fusing() and not body.holds(_has_reverse_rule)
+    results = _with_huge_apart(body, args, length, reverse, active) if may_fuse else None
+    results = results or _run(body, args, length, reverse, active, may_fuse)
     return jax.tree.unflatten(carry_tree, results[: len(carry)]), jax.tree.unflatten(
         trees[1], results[len(carry) :]
     )

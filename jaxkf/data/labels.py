@@ -116,8 +116,9 @@ def labels_of(model: Any, ys: Any, times: Any, ahead: int = 0) -> Labels | None:
     import pandas as pd
 
     index = getattr(ys, "index", None) if is_pandas(ys) else None
-    if states is not None and times is None and index is not None:
-        _warn_of_uneven(index)  # A ready model is made for uneven times.
+    is_timed = states is not None and not getattr(model, "counts_steps", False)
+    if is_timed and times is None and index is not None:
+        _warn_of_uneven(index)  # Most ready models are made for uneven times.
     is_column = times is not None and not is_traced(times) and np.ndim(times) == 1
     moments = pd.Index(times if is_pandas(times) else np.asarray(times)) if is_column else None
     if ahead and moments is not None:

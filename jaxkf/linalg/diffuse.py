@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..compiler.graph.scalarize import SELDOM
 from ..errors import Status
 from . import gaussian
 from .factors import ROUNDING, ldl, triangularize
@@ -49,7 +51,16 @@ def condition_if_seen(
     belief: Gaussian, linear: Linearization, residual: Float[Array, " m"], seen: Bool[Array, " m"]
 ) -> Conditioned:
     """`condition`, skipped at a step where nothing is seen."""
-    n, m, dtype = len(belief.mean), len(seen), belief.mean.dtype
+    return only_where(
+        seen.any(),
+        lambda: condition(belief, linear, residual, seen),
+        unconditioned(belief, len(seen)),
+    )
+
+
+def unconditioned(belief: Gaussian, m: int) -> Conditioned:
+    """What `condition` gives where none of m components is seen."""
+    n, dtype = len(belief.mean), belief.mean.dtype
     nothing, is_proper = np.zeros((n, m), dtype), belief.vague is None
     parts: Any = (
         Gaussian(belief.mean, lower_only(belief.cov), belief.factor, belief.vague),
@@ -61,9 +72,7 @@ def condition_if_seen(
         np.eye(m, dtype=dtype) if is_proper else None,
         None if is_proper else np.zeros(n, dtype),
     )
-    return only_where(
-        seen.any(), lambda: condition(belief, linear, residual, seen), Conditioned(*parts)
-    )
+    return Conditioned(*parts)
 
 
 def remove_direction(vague: Array, loading: Array) -> Array:
@@ -154,7 +163,8 @@ def _by_components(
     noise_sizes = matmul(whiten**2, diagonal(linear.noise))
     own_sources = None if sources is None else jnp.eye(m, n + m, n, dtype=rows.dtype)
     components = rows, noise.pivots, noise_sizes, whiten, seen, linear.value, own_sources
-    end, (terms, status, mixes, weighted, pivots) = lax.scan(take, start, components)
+    with jax.named_scope(SELDOM):
+        end, (terms, status, mixes, weighted, pivots) = lax.scan(take, start, components)
     cov, sources, vague, gain, largest = end
     factor = None
     if sources is not None:

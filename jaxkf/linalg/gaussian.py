@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,8 +47,21 @@ class Linearization(NamedTuple):
     noise: Float[Array, "m m"]
 
 
+class Reduced(NamedTuple):
+    """The few combinations `mix @ observation` of many channels that an update was made on."""
+
+    mix: Float[Array, "k m"]
+    sensor: Linearization
+    seen: Bool[Array, " k"]
+    gain: Float[Array, "n k"]
+    error: Float[Array, ""]  # the relative error that forming them left in the covariance
+
+
 class Conditioned(NamedTuple):
-    """A belief after an observation. Columns of `gain` and `weight` are zero where unseen."""
+    """A belief after an observation. Columns of `gain` and `weight` are zero where unseen.
+
+    With `reduced`, the `pivots` are those of its components, and `whitening` is a `Whitening`.
+    """
 
     belief: Gaussian
     gain: Float[Array, "n m"]
@@ -56,8 +69,9 @@ class Conditioned(NamedTuple):
     log_likelihood: Float[Array, ""]
     status: Int[Array, ""]
     pivots: Float[Array, " m"]  # each component's variance given the earlier ones
-    whitening: Float[Array, "m m"] | None = None  # W with Wᵀ W = S⁻¹, for a proper belief
+    whitening: Any = None  # W with Wᵀ W = S⁻¹, for a proper belief
     largest: Float[Array, " n"] | None = None  # the largest variances on the way, for a diffuse one
+    reduced: Reduced | None = None
 
 
 def status_if(*cases: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:

@@ -34,9 +34,14 @@ def matmul(*factors: Array) -> Array:
     return functools.reduce(_product, factors)
 
 
+def _masks(size: int) -> Any:
+    """NumPy's masks are quicker to trace, but a large one takes memory even in dead code."""
+    return np if size <= 64 else jnp
+
+
 def mirror(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The symmetric matrix with this lower triangle; the upper one need never be computed."""
-    return lax.select(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
+    return lax.select(_masks(len(matrix)).tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
 def lower_only(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -59,7 +64,7 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 
 def diagonal_matrix(values: Float[Array, " n"]) -> Float[Array, "n n"]:
-    return jnp.where(np.eye(len(values), dtype=bool), values[None, :], 0)
+    return jnp.where(_masks(len(values)).eye(len(values), dtype=bool), values[None, :], 0)
 
 
 def invert_unit(unit: Float[Array, "n n"]) -> Float[Array, "n n"]:

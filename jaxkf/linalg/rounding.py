@@ -56,6 +56,13 @@ def audit(
     before: Gaussian, linear: Linearization, seen: Bool[Array, " m"], result: Conditioned
 ) -> tuple[Peaks, Digits]:
     """The peaks after an update, and the verdict on it."""
+    if (few := result.reduced) is not None:
+        result = result._replace(gain=few.gain, reduced=None)
+        peaks, digits = audit(before, few.sensor, few.seen, result)
+        doubt, loss = tolerances(few.error)
+        return peaks, Digits(
+            digits.doubtful | (few.error > doubt), digits.lost | (few.error > loss)
+        )
     peaks = first_peaks(before.cov) if before.peaks is None else before.peaks
     predicted, filtered, (_, jacobian, noise), gain, pivots, vague = lax.stop_gradient(
         (before.cov, result.belief.cov, linear, result.gain, result.pivots, before.vague)

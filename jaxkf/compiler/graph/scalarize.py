@@ -20,6 +20,8 @@ from .program import Program, inputs, plain_dtype
 # A `jax.named_scope` around a library call whose caller has a plain way to go on if it gives NaN.
 # In a graph it does give NaN, so only the plain way remains.
 SHORTCUT = "jaxkf_shortcut"
+# The same around a `lax.scan` that is seldom run, and so not worth unrolling however short it is.
+SELDOM = "jaxkf_seldom"
 
 
 class InnerLoop(NamedTuple):
@@ -338,7 +340,8 @@ def _scan(graph: Graph, inside: Any, eqn: Any, args: list[Nodes]) -> list[Nodes]
     carried = sum(a.aval.ndim == b.ndim for a, b in zip(eqn.outvars, body.out_avals, strict=True))
     consts, carry, xs = args[: fixed - carried], args[fixed - carried : fixed], args[fixed:]
     filled = all(var.aval.size for var in (*eqn.invars, *eqn.outvars))
-    if graph.dense and length > _UNROLLED and filled and not any(map(graph.is_active, args)):
+    is_long = length > (2 if SELDOM in str(eqn.source_info.name_stack) else _UNROLLED)
+    if graph.dense and is_long and filled and not any(map(graph.is_active, args)):
         return _as_a_loop(graph, eqn, args, len(consts), carried)
     graph.check_size(length * len(body.eqns))
     ys = [np.zeros(var.aval.shape, np.int64) for var in eqn.outvars[carried:]]

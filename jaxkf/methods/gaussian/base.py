@@ -17,6 +17,7 @@ from ...linalg import (
     spread,
     with_infinities,
 )
+from ...linalg.channels.update import condition_on_channels
 from ...linalg.diffuse import condition_if_seen
 from ...linalg.gaussian import map_vague
 from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
@@ -25,6 +26,7 @@ from ...models.checks import check_choice
 from ..charts import charted, charted_map, uncharted
 from ..protocol import Estimate, History, Method
 from . import smoother
+from .many_channels import channel_variances
 from .unseen import linearized_where_seen
 
 
@@ -54,6 +56,25 @@ class GaussianMethod(Method):
             model, lambda at: model.linearize_observation(at.mean, step), belief, seen
         )
 
+    @property
+    def observes_with_own_noise(self) -> bool:
+        """Whether `linearize_observation` has the model's R for its noise, with nothing added."""
+        return type(self).linearize_observation is GaussianMethod.linearize_observation
+
+    def conditioned(
+        self,
+        model: AbstractModel,
+        belief: Gaussian,
+        linear: Linearization,
+        innovation: Float[Array, " m"],
+        seen: Bool[Array, " m"],
+        step: Step,
+    ) -> Conditioned:
+        variances = channel_variances(model, step) if self.observes_with_own_noise else None
+        if variances is None:
+            return condition_if_seen(belief, linear, innovation, seen)
+        return condition_on_channels(belief, linear, variances, innovation, seen)
+
     def init(self, model: AbstractModel, step: Step) -> Gaussian:
         mean, cov = model.prior()
         factor = lax.stop_gradient(ldl(cov)) if self.sqrt else None
@@ -81,7 +102,7 @@ class GaussianMethod(Method):
         linear = self.linearize_observation(model, belief, y, seen, step)
         innovation = model.observation_difference(y, linear.value)
         belief, linear = charted(model.states, belief), charted_map(model.observations, linear)
-        return linear, innovation, condition_if_seen(belief, linear, innovation, seen)
+        return linear, innovation, self.conditioned(model, belief, linear, innovation, seen, step)
 
     def update(
         self,

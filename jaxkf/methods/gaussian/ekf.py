@@ -4,7 +4,7 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Gaussian, Linearization, condition, matmul
+from ...linalg import Gaussian, Linearization, matmul
 from ...models import AbstractModel, Step
 from ...models.checks import check_count
 from ..charts import charted, charted_map
@@ -34,6 +34,10 @@ class EKF(GaussianMethod):
     def allows_quaternions(self) -> bool:
         return True
 
+    @property
+    def observes_with_own_noise(self) -> bool:
+        return type(self).linearize_observation is EKF.linearize_observation
+
     def linearize_observation(
         self,
         model: AbstractModel,
@@ -50,7 +54,8 @@ class EKF(GaussianMethod):
 
         def refine(linear: Linearization, _: None) -> tuple[Linearization, None]:
             innovation = observations.difference(y, linear.value)
-            z = condition(prior, charted_map(observations, linear), innovation, seen).belief.mean
+            sensor = charted_map(observations, linear)
+            z = self.conditioned(model, prior, sensor, innovation, seen, step).belief.mean
             there = at(belief._replace(mean=states.uncharted(z, belief.mean)))
             jacobian = states.turned(-z, there.jacobian.T).T
             value = observations.add(there.value, matmul(jacobian, prior.mean - z))

@@ -27,6 +27,7 @@ from ...linalg import (
     matmul,
     mirror,
     only_where,
+    safe_sqrt,
     sandwich,
     with_infinities,
     with_value,
@@ -131,6 +132,8 @@ def _backward_pass(
         observe = jnp.where(seen[:, None], linear.jacobian, 0)
         keep = jnp.eye(len(cov), dtype=cov.dtype) - matmul(result.gain, observe)
         keep, undo = space.turned(result.belief.mean, keep), -result.belief.mean
+        few = result.reduced
+        sensor, used = (linear, seen) if few is None else (few.sensor, few.seen)
         information = mirror(matmul(result.weight, observe))
         future = _Future(
             matmul(result.weight, innovation) + matmul(slope, keep),
@@ -143,7 +146,7 @@ def _backward_pass(
                 space.turned_cov(undo, best.cov),
                 best.vague,
             ),
-            future.noiseless | jnp.any(seen & (diagonal(linear.noise) == 0)),
+            future.noiseless | jnp.any(used & (diagonal(sensor.noise) == 0)),
         )
         return future, (best, smoothed_digits(errors, best.cov, before, after, future.noiseless))
 
@@ -161,32 +164,33 @@ def _in_square_roots(
     timeline, space = history.timeline, history.timeline.model.states
 
     def linearized(now: Moment, following: Moment, row: Any) -> Any:
-        before, after, y, seen = row
+        before, after, y, seen, offset = row
         linear, innovation, result = method.correct(now.model, before, y, seen, now.step)
         move = method.linearize_move(following.model, after, following.step)
         # This smoother keeps each state's errors about the predicted mean.
         move = move._replace(jacobian=space.turned(-result.belief.mean, move.jacobian.T).T)
         is_last = now.step.index == timeline.last
         move = jax.tree.map(lambda part: jnp.where(is_last, 0, part), move)
+        innovation, gain = innovation if offset is None else innovation - offset, result.gain
+        if (few := result.reduced) is not None:
+            innovation = matmul(few.mix, jnp.where(seen, innovation, 0))
+            linear, seen, gain = few.sensor, few.seen, few.gain
         # What a robust filter rejected, or what told it nothing, has no gain.
-        seen &= jnp.any(result.gain != 0, axis=0)
-        step = square_root_smoother.Linearized(linear, innovation, seen, result.gain, move)
-        return step, result.belief.mean
+        counts = seen & jnp.any(gain != 0, axis=0)
+        step = square_root_smoother.Linearized(linear, innovation, counts, gain, move)
+        return step, result.belief.mean, jnp.any(seen & (diagonal(linear.noise) == 0))
 
-    rows = history.before, history.after, history.ys, history.seen
-    steps, turns = timeline.map(linearized, rows)
-    if offsets is not None:
-        steps = steps._replace(innovation=steps.innovation - offsets)
+    rows = history.before, history.after, history.ys, history.seen, offsets
+    steps, turns, noiseless = timeline.map(linearized, rows)
     first = jax.tree.map(lambda rows: rows[0], history.before)
     shift, cov, vague = square_root_smoother.smooth(timeline, charted(space, first), steps)
     shift, cov = jax.vmap(space.turned)(turns, shift), jax.vmap(space.turned_cov)(turns, cov)
     result = _Smoothed(shift, cov, vague)
-    noiseless = jnp.any(history.seen & (jax.vmap(diagonal)(steps.sensor.noise) == 0))
     # A deviation is found to within rounding of the filter's.
     filtered, smoothed = jax.vmap(diagonal)(history.after.cov), jax.vmap(diagonal)(result.cov)
     errors = epsilon(smoothed) * jnp.sqrt(lax.stop_gradient(filtered)) * jnp.sqrt(smoothed)
     verdict = jax.vmap(smoothed_digits, (0, 0, 0, 0, None))
-    return result, verdict(errors, result.cov, history.before, history.after, noiseless)
+    return result, verdict(errors, result.cov, history.before, history.after, noiseless.any())
 
 
 def _smoothed(
@@ -227,9 +231,12 @@ def sample(
     def step(error: Array, now: Moment, following: Moment, row: Any) -> Any:
         before, after, y, seen, move_normals, observe_normals = row
         linear, _, result = method.correct(now.model, before, y, seen, now.step)
-        # An unseen component that is undefined has NaN for its noise.
-        defined = jnp.where(jnp.isnan(linear.noise), 0, linear.noise)
-        noise = matmul(ldl(defined).root(), observe_normals)
+        if result.reduced is None:
+            # An unseen component that is undefined has NaN for its noise.
+            defined = jnp.where(jnp.isnan(linear.noise), 0, linear.noise)
+            noise = matmul(ldl(defined).root(), observe_normals)
+        else:
+            noise = safe_sqrt(now.model.variances("R", now.step)) * observe_normals
         innovation = jnp.where(seen, matmul(linear.jacobian, error) + noise, 0)
         error = space.turned(result.belief.mean, error - matmul(result.gain, innovation))
         move = method.linearize_move(following.model, after, following.step)

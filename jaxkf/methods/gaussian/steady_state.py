@@ -6,7 +6,7 @@ the error dynamics as well, and must have died away: the filter has then forgott
 in value and in every derivative. A gap starts the count again.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...compiler.devices import default_device
 from ...linalg import (
+    Conditioned,
     Gaussian,
     condition,
     diagonal,
@@ -25,12 +26,14 @@ from ...linalg import (
     safe_sqrt,
     spread,
 )
+from ...linalg.channels.update import Whitening, condition_on_channels
 from ...linalg.factors import ROUNDING
 from ...linalg.gaussian import Peaks
 from ...linalg.products import SMALL_SYSTEM
 from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, LinearModel, Step
 from ..protocol import Estimate, Method
+from .many_channels import channel_variances
 
 # A small model gains too little on a series of up to this many steps to pay for compiling more.
 _SHORT = 256
@@ -41,8 +44,9 @@ class _Update(NamedTuple):
 
     cov: Array
     gain: Array
-    innovation_cov: Array
-    whitening: Array
+    innovation_cov: Array | None  # None for many channels, where it would be most of the state
+    whitening: Any
+    singular: Array  # whether a component may be determined, so that it has to agree
     peak: Array  # the log-likelihood of a zero innovation
     status: Array
     peaks: Peaks
@@ -75,7 +79,10 @@ class SettlingKalman(Method):
         noise = model.observation_noise(step)
         gain = jnp.zeros((len(mean), len(noise)), mean.dtype)
         zero, peaks, no = jnp.zeros((), mean.dtype), first_peaks(cov), jnp.bool_(False)
-        update = _Update(cov, gain, noise, noise, zero, jnp.int32(0), peaks, Digits(no, no))
+        update = _Update(cov, gain, noise, noise, no, zero, jnp.int32(0), peaks, Digits(no, no))
+        if channel_variances(model, step) is not None:
+            blank = Whitening.blank(len(mean), len(noise), mean.dtype)
+            update = update._replace(innovation_cov=None, whitening=blank)
         return _State(mean, cov, peaks, update, lax.stop_gradient(_probe(cov)), no, no)
 
     def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
@@ -108,20 +115,28 @@ class SettlingKalman(Method):
         innovation = model.wrap_observation(y - linear.value)
         residual, settled = jnp.where(seen, innovation, 0), state.settled & jnp.all(seen)
 
+        variances = channel_variances(model, step)
+
+        def conditioned(belief: Gaussian, value: Array, residual: Array) -> Conditioned:
+            sensor = linear._replace(value=value)
+            if variances is None:
+                return condition(belief, sensor, residual, seen)
+            return condition_on_channels(belief, sensor, variances, residual, seen)
+
         def in_full() -> _Update:
             # Nothing here may read the data, or a batch could not share it.
             belief = Gaussian(
                 jnp.zeros(state.mean.shape, y.dtype), state.predicted, peaks=state.peaks
             )
             nothing = jnp.zeros(y.shape, y.dtype)
-            result = condition(belief, linear._replace(value=nothing), nothing, seen)
-            assert result.whitening is not None
+            result = conditioned(belief, nothing, nothing)
             peaks, digits = audit(belief, linear, seen, result)
             return _Update(
                 result.belief.cov,
                 result.gain,
-                spread(belief, linear),
+                spread(belief, linear) if variances is None else None,
                 result.whitening,
+                jnp.any(result.pivots <= 0 if variances is None else seen & (variances == 0)),
                 result.log_likelihood,
                 result.status,
                 peaks,
@@ -129,20 +144,26 @@ class SettlingKalman(Method):
             )
 
         def check_agreement() -> Array:
-            return condition(Gaussian(state.mean, state.predicted), linear, residual, seen).status
+            return conditioned(Gaussian(state.mean, state.predicted), linear.value, residual).status
 
         update = only_where(~settled, in_full, state.update)
-        singular = jnp.any(diagonal(update.whitening) == 0)
-        mean = model.wrap_state(state.mean + matmul(update.gain, residual))
+        shift = matmul(update.gain, residual)
+        mean = model.wrap_state(state.mean + shift)
+        if variances is None:
+            squares = jnp.sum(matmul(update.whitening, residual) ** 2)
+            innovation_cov = update.innovation_cov
+        else:
+            squares = update.whitening.squares(residual, shift, update.cov)
+            innovation_cov = spread(Gaussian(state.mean, state.predicted), linear)
         probe = state.probe - matmul(update.gain, matmul(linear.jacobian, state.probe))
         probe = lax.stop_gradient(jnp.where(settled, state.probe, probe))
         estimate = Estimate(
             mean,
             update.cov,
-            update.peak - 0.5 * jnp.sum(matmul(update.whitening, residual) ** 2),
+            update.peak - 0.5 * squares,
             innovation,
-            update.innovation_cov,
-            only_where(singular, check_agreement, update.status),
+            innovation_cov,
+            only_where(update.singular, check_agreement, update.status),
             digits=update.digits,
         )
         return _State(

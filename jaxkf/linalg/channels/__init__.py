@@ -1,0 +1,1 @@
+"""Conditioning on many channels with independent noise, in O(m n²)."""
