@@ -1,6 +1,6 @@
 """Differentiable filtering in JAX."""
 
-from . import learn, plot, problems
+from . import learn, plot, problems, quaternion
 from .data.reading.frame import read
 from .errors import ConvergenceWarning, FilterError, PrecisionWarning, Status
 from .evaluation.detection import Detection, detect, log_likelihood_ratio, roc
@@ -21,13 +21,16 @@ from .learning.fit import fit
 from .learning.optimizers.driver import Fit
 from .learning.tune import tune
 from .learning.uncertainty import IdentifiabilityWarning
-from .methods.ensemble import EnsembleKF
+from .methods.densities.bernoulli import Bernoulli
+from .methods.densities.counts import NegativeBinomial, Poisson
+from .methods.ensemble.filter import EnsembleKF
 from .methods.gain_tables.table import GainTable
 from .methods.gaussian.ekf import EKF
 from .methods.gaussian.kalman import Kalman
 from .methods.gaussian.second_order import SecondOrderEKF, SplineFilter
 from .methods.gaussian.sigma_points import UKF, CubatureKF
 from .methods.kalman_bucy.filter import KalmanBucy
+from .methods.laplace import Laplace
 from .methods.learned_gain import LearnedGain
 from .methods.least_squares import ExtendedLeastSquares
 from .methods.moments.filter import MomentFilter
@@ -46,6 +49,7 @@ from .saving.verbs import load, save
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bernoulli",
     "ConvergenceWarning",
     "Cost",
     "CubatureKF",
@@ -64,14 +68,17 @@ __all__ = [
     "IdentifiabilityWarning",
     "Kalman",
     "KalmanBucy",
+    "Laplace",
     "LearnedGain",
     "LinearModel",
     "LoadError",
     "Method",
     "Model",
     "MomentFilter",
+    "NegativeBinomial",
     "ParticleFilter",
     "Performance",
+    "Poisson",
     "PrecisionWarning",
     "ROC",
     "Report",
@@ -106,6 +113,7 @@ __all__ = [
     "monte_carlo",
     "plot",
     "problems",
+    "quaternion",
     "read",
     "roc",
     "sample_posterior",

@@ -13,12 +13,17 @@ from ..data.timeline import Moment, Rows, Timeline
 from ..errors import Status, raise_on_failure
 from ..inference.forward import Health, step_fault
 from ..linalg import ldl, matmul, status_if
+from ..methods.densities.base import Density
 from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import check_count, check_key
+from ..models.learnable import resolved
 from ..models.sde.averages import draw_interval, normals_per_interval
 from ..models.sde.model import SDEModel
 from .normals import normal
+
+# Far from the small numbers that `jax.random.split` folds in.
+_DENSITY_STREAM = 2**31 - 2
 
 
 class Simulation(eqx.Module):
@@ -37,8 +42,13 @@ class Simulation(eqx.Module):
     failed_step: Int[Array, "*runs"]
 
 
-def check_can_simulate(name: str, model: Any) -> None:
+def check_can_simulate(name: str, model: Any, density: Any = None) -> None:
     check_model(name, model)
+    if density is not None and not isinstance(density, Density):
+        raise TypeError(
+            "`density` must be a ready density: kf.Poisson(), kf.NegativeBinomial(...) or "
+            f"kf.Bernoulli(); got {density!r}"
+        )
     if model.m0 is None and model.P0 is None:
         raise ValueError(
             f"`{name}` has a diffuse start, from which nothing can be drawn: say where to begin "
@@ -51,7 +61,7 @@ def _health_after(health: Health, now: Moment, x: Array, y: Array) -> Health:
     return health.after(status_if(*step_fault(now, x, y), (broken, Status.NOT_FINITE)))
 
 
-def _simulate_averages(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
+def _simulate_averages(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -> Simulation:
     """One run of a model that is observed continuously."""
     model, first = timeline.at(0)
     moves, seen = normals_per_interval(model, first), model.observation_size(first)
@@ -61,8 +71,9 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
 
     def step(carry: Any, now: Moment, _: Moment, normals: Array) -> Any:
         x, signal = draw_interval(now.model, carry[0], now.step, normals[:moves])
-        noise = matmul(ldl(now.model.observation_noise(now.step)).root(), normals[moves:])
-        x, y = model.wrap_state(x), model.wrap_observation(signal + noise)
+        if is_noisy:
+            signal += matmul(ldl(now.model.observation_noise(now.step)).root(), normals[moves:])
+        x, y = model.wrap_state(x), model.wrap_observation(signal)
         return (x, _health_after(carry[1], now, x, y)), (x, y)
 
     x = model.draw_prior(start)
@@ -70,13 +81,13 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
     return Simulation(states, observations, health.status, health.failed_step)
 
 
-def simulate_one(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
-    """One run. Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
+def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -> Simulation:
+    """Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
     model, first = timeline.at(0)
     model.observations.check("observed", model.observation_size(first))
     n, moves, seen = model.error_size, model.normals_per_move(first), model.innovation_size(first)
     if isinstance(model, SDEModel) and model.observed == "continuous":
-        return _simulate_averages(timeline, key)
+        return _simulate_averages(timeline, key, is_noisy)
     start_key, step_key = jax.random.split(key)
     start = jax.random.normal(start_key, (n + moves,), model.dtype)
     normals = normal(step_key, (timeline.length, moves + seen), model.dtype)
@@ -87,7 +98,10 @@ def simulate_one(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
 
     def step(carry: Any, now: Moment, following: Moment, normals: Array) -> Any:
         x, health = model.wrap_state(carry[0]), carry[1]
-        y = model.wrap_observation(now.model.draw_observation(x, now.step, normals[moves:]))
+        if is_noisy:
+            y = model.wrap_observation(now.model.draw_observation(x, now.step, normals[moves:]))
+        else:
+            y = now.model.observe(x, now.step)
         health = _health_after(health, now, x, y)
         return (following.model.draw_move(x, following.step, normals[:moves]), health), (x, y)
 
@@ -95,13 +109,30 @@ def simulate_one(timeline: Timeline, key: PRNGKeyArray) -> Simulation:
     return Simulation(states, observations, health.status, health.failed_step)
 
 
+def simulate_one(
+    timeline: Timeline, key: PRNGKeyArray, density: Density | None = None
+) -> Simulation:
+    """One run. Its states are the same with a `density` as without."""
+    run = _simulate_gaussian(timeline, key, density is None)
+    if density is None:
+        return run
+    signals = run.observations
+    density = resolved(density, signals.dtype).for_components(signals.shape[1], signals.dtype)
+    density, signals = jax.lax.stop_gradient((density, signals))
+    observations = density.draw(jax.random.fold_in(key, _DENSITY_STREAM), signals)
+    health = Health(run.status, run.failed_step).and_finite(observations)
+    return Simulation(run.states, observations, health.status, health.failed_step)
+
+
 @precise_jit
-def simulate_series(model: AbstractModel, series: Series, keys: PRNGKeyArray) -> Simulation:
+def simulate_series(
+    model: AbstractModel, series: Series, keys: PRNGKeyArray, density: Density | None = None
+) -> Simulation:
     """`simulate` on arguments that have been checked, with a key for each run."""
-    model = model.resolved(series.dtype)
+    model = model.resolved(series.dtype, series.diagonals)
 
     def one(_: None, rows: Rows, key: PRNGKeyArray) -> Simulation:
-        return simulate_one(Timeline(model, rows, series.length), key)
+        return simulate_one(Timeline(model, rows, series.length), key, density)
 
     return series.map(one, keys)
 
@@ -116,6 +147,7 @@ def simulate(
     times: Any = None,
     scheme: str | None = None,
     substeps: int | None = None,
+    density: Density | None = None,
     throw: bool = True,
 ) -> Simulation:
     """Draw states and observations from a model.
@@ -129,9 +161,11 @@ def simulate(
         times: As in `filter`.
         scheme: For an `SDEModel`, a scheme to use in place of its own.
         substeps: Likewise, a number of substeps.
+        density: A ready density, such as `kf.Poisson()`, from which to draw the observations in
+            place of the model's Gaussian noise.
         throw: As in `filter`.
     """
-    check_can_simulate("model", model)
+    check_can_simulate("model", model, density)
     changes = {k: v for k, v in dict(scheme=scheme, substeps=substeps).items() if v is not None}
     if changes and not isinstance(model, SDEModel):
         raise TypeError(f"`{next(iter(changes))}` needs an SDEModel, got a {type(model).__name__}")
@@ -139,7 +173,7 @@ def simulate(
     steps, key = check_count("steps", steps), check_key(key, "simulate")
     runs = None if runs is None else check_count("runs", runs)
     series = empty_series([model], steps, runs, inputs, times)
-    result = simulate_series(model, series, series.keys(key))
+    result = simulate_series(model, series, series.keys(key), density)
     if throw:
         raise_on_failure(result.status, result.failed_step)
     return result

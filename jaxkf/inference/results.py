@@ -1,6 +1,8 @@
 """What the inference verbs return. For a batch, every field has the batch as its first axis."""
 
 import dataclasses
+import numbers
+import statistics
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,19 +15,19 @@ from ..data.labels import Labels, frame, names_for
 Result = TypeVar("Result", bound="Estimates")
 
 
-def deviations(cov: Float[Array, "*rows n n"] | None) -> Float[Array, "*rows n"] | None:
-    return None if cov is None else jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+def _deviations(kept: Array | None, cov: Array | None) -> Float[Array, "*rows n"] | None:
+    return kept if cov is None else jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
 
 
 def with_rows(result: "Result", change: Callable[[Any], Any]) -> "Result":
     """`result` with `change` applied to a dict of its fields that have a row for each step."""
-    names = ("mean", "cov", "log_likelihood_terms", "innovation", "innovation_cov", "extras")
+    names = "mean", "cov", "_std", "log_likelihood_terms", "innovation", "innovation_cov", "extras"
     rows = {name: getattr(result, name) for name in names if hasattr(result, name)}
     return dataclasses.replace(result, **change(rows))
 
 
 class Estimates(eqx.Module):
-    """Estimates of the state at every step.
+    """Estimates of the state at every step. What `outputs` leaves out is None.
 
     Attributes:
         mean: Shape (T, n).
@@ -40,11 +42,12 @@ class Estimates(eqx.Module):
     status: Int[Array, "*batch"]
     failed_step: Int[Array, "*batch"]
     _labels: Labels | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    _std: Float[Array, "*batch T n"] | None = eqx.field(default=None, kw_only=True, repr=False)
 
     @property
     def std(self) -> Float[Array, "*batch T n"] | None:
         """The standard deviations."""
-        return deviations(self.cov)
+        return _deviations(self._std, self.cov)
 
     def to_frame(self, names: Sequence[str] | None = None, index: Any = None) -> Any:
         """A pandas DataFrame with the columns NAME and NAME_std for each state.
@@ -56,12 +59,25 @@ class Estimates(eqx.Module):
             index: The rows' labels. By default those of `ys` or `times`, if they came from pandas.
         """
         labels = self._labels or Labels()
-        states = names_for(names, labels.states, "x", self.mean.shape[-1])
-        groups = [(states, self.mean, self.std)]
-        if isinstance(self, Forecast):
+        states, groups = [], []
+
+        def spread(space: Any, mean: Array, cov: Array | None, std: Array | None) -> Any:
+            if not space.quaternions:
+                return std
+            return None if cov is None else space.entry_deviations(mean, cov)
+
+        if self.mean is not None:
+            states = names_for(names, labels.states, "x", self.mean.shape[-1])
+            groups.append(
+                (states, self.mean, spread(labels.spaces[0], self.mean, self.cov, self.std))
+            )
+        if isinstance(self, Forecast) and self.observation_mean is not None:
             observed = names_for(None, labels.observed, "y", self.observation_mean.shape[-1])
             observed = [f"{name}_observed" if name in states else name for name in observed]
-            groups.insert(0, (observed, self.observation_mean, self.observation_std))
+            moments = self.observation_mean, self.observation_cov, self.observation_std
+            groups.insert(0, (observed, moments[0], spread(labels.spaces[1], *moments)))
+        if not groups:
+            raise ValueError('to_frame needs the means: add "mean" to `outputs`')
         return frame(groups, labels.index if index is None else index)
 
 
@@ -103,8 +119,34 @@ class Forecast(Estimates):
 
     observation_mean: Float[Array, "*batch T m"]
     observation_cov: Float[Array, "*batch T m m"] | None
+    _observation_std: Array | None = eqx.field(default=None, kw_only=True, repr=False)
+    _predictive: Any = eqx.field(default=None, kw_only=True, repr=False)
 
     @property
     def observation_std(self) -> Float[Array, "*batch T m"] | None:
         """The standard deviations of the future observations."""
-        return deviations(self.observation_cov)
+        return _deviations(self._observation_std, self.observation_cov)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper bounds between which each future observation lies with this chance.
+
+        Each has shape (steps, m), and the tails are equal. With a ready density, such as
+        `kf.Poisson()`, the bounds are whole numbers that belong to the interval, whose chance is
+        then at least `level`. Otherwise they are a Gaussian's.
+        """
+        if not (isinstance(level, numbers.Real) and 0 < level < 1):
+            raise ValueError(
+                f"`level` must be a number between 0 and 1, such as 0.95; got {level!r}"
+            )
+        tail = (1 - float(level)) / 2
+        if self._predictive is not None:
+            return self._predictive.quantile(tail), self._predictive.quantile(1 - tail)
+        mean, std = self.observation_mean, self.observation_std
+        if mean is None or std is None:
+            raise ValueError(
+                "an interval needs `observation_mean` and `observation_std`. Either `outputs` left "
+                "one out, or the method reports no spread of the observations, as with a "
+                "`log_density` of your own or a fixed gain"
+            )
+        reach = -statistics.NormalDist().inv_cdf(tail) * std
+        return mean - reach, mean + reach

@@ -1,6 +1,8 @@
 """`filter`, `smooth`, `forecast` and `sample_posterior`."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,8 +21,9 @@ from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
 from .forward import Health, has_gaps, method_key, run
+from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs
 from .precision import and_precise, in_doubt, precisely
-from .results import Filtered, Forecast, Result, Smoothed, with_rows
+from .results import Estimates, Filtered, Forecast, Result, Smoothed, with_rows
 
 
 def _handed_over(result: Result, labels: Labels | None, throw: bool) -> Result:
@@ -42,44 +45,68 @@ def _total(terms: Array | None, health: Health) -> Array | None:
     return None if terms is None else jnp.where(health.status == 0, jnp.sum(terms), -jnp.inf)
 
 
-def as_filtered(method: Method, history: History, health: Health) -> Filtered:
+def _roots(variances: Array | None) -> Array | None:
+    return None if variances is None else jnp.sqrt(variances)
+
+
+def as_filtered(
+    method: Method, history: History, health: Health, outputs: Outputs = EVERYTHING
+) -> Filtered:
     estimates = history.estimates
-    innovation, terms = estimates.innovation, estimates.log_likelihood
+    innovation, terms = outputs.keep(estimates.innovation, "innovation"), estimates.log_likelihood
     total = _total(terms, health)
     if terms is not None:
         terms = jnp.where(
             jnp.arange(len(terms), dtype=np.int32) < health.good_steps, terms, -jnp.inf
         )
+    mean: Any = outputs.keep(estimates.mean, "mean")
     return Filtered(
-        mean=estimates.mean,
+        mean=mean,
         cov=estimates.cov,
         status=health.status,
         failed_step=health.failed_step,
-        log_likelihood=total,
-        log_likelihood_terms=terms,
+        log_likelihood=outputs.keep(total, "log_likelihood"),
+        log_likelihood_terms=outputs.keep(terms, "log_likelihood_terms"),
         innovation=None if innovation is None else jnp.where(history.seen, innovation, jnp.nan),
         innovation_cov=estimates.innovation_cov,
         extras=estimates.extras,
+        _std=_roots(estimates.variances) if outputs.wants_diagonal() else None,
     )
+
+
+def _arrays(result: Estimates) -> dict[str, Any]:
+    return {name.lstrip("_"): value for name, value in vars(result).items() if name != "_labels"}
 
 
 @precise_jit
 def checked_filter(
-    model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
+    model: AbstractModel,
+    method: Method,
+    series: Series,
+    key: Any,
+    gaps: bool | None,
+    outputs: Outputs = EVERYTHING,
 ) -> tuple[Filtered, Array]:
     """`filter_series`, and whether each sequence's digits are in doubt."""
 
     def finish(method: Method, history: History, health: Health) -> tuple[Filtered, Array]:
-        return as_filtered(method, history, health), in_doubt(history, health)
+        result = as_filtered(method, history, health, outputs)
+        outputs.check_fits(_arrays(result), series.batch)
+        return result, in_doubt(history, health)
 
-    return run(model, method, series, key, gaps, finish)
+    return run(model, method, series, key, gaps, finish, report=outputs.of_step)
 
 
 def filter_series(
-    model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
+    model: AbstractModel,
+    method: Method,
+    series: Series,
+    key: Any,
+    gaps: bool | None,
+    outputs: Outputs = EVERYTHING,
 ) -> Filtered:
     """`filter` on arguments that have been checked, in the method's own form."""
-    return checked_filter(model, method, series, key, gaps)[0]
+    return checked_filter(model, method, series, key, gaps, outputs)[0]
 
 
 def filter(
@@ -91,6 +118,7 @@ def filter(
     times: Any = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
+    outputs: Sequence[str] | None = None,
 ) -> Filtered:
     """Estimate the state at each step from the observations up to it.
 
@@ -108,24 +136,49 @@ def filter(
         key: A random key, for methods that draw random numbers.
         throw: Whether a run that breaks down raises `FilterError`. Under `jit` or `vmap` it
             cannot: read `status` instead.
+        outputs: The names of the result's fields to compute and keep, such as ("mean", "std").
+            The others are None, but for `status` and `failed_step`. By default all are kept. A
+            result that would not fit in memory raises a `MemoryError` before any work is done.
     """
     method = choose_method(model, method)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
+    method.check_observations("ys", ys)
     key, gaps = method_key(method, key), has_gaps(model, series)
-    result = _of_any_length(checked_filter, model, method, series, key, gaps)
+    verb = functools.partial(_of_any_length, checked_filter, model, method, series, key, gaps)
+    result = Outputs.named(outputs, FILTERED).given_to(verb)
     result = with_rows(result, lambda rows: trimmed(rows, series))
     return _handed_over(result, labels_of(model, ys, times), throw)
 
 
 @precise_jit
 def _smooth(
-    model: AbstractModel, method: Method, series: Series, key: Any, gaps: bool | None
+    model: AbstractModel,
+    method: Method,
+    series: Series,
+    key: Any,
+    gaps: bool | None,
+    outputs: Outputs = EVERYTHING,
 ) -> tuple[Smoothed, Array]:
     def finish(method: Method, history: History, health: Health) -> tuple[Smoothed, Array]:
-        mean, cov, digits = method.checked_smooth(history)
+        cov = variances = None
+        if outputs.wants("cov"):
+            mean, cov, digits = method.checked_smooth(history)
+        else:
+            mean, variances, digits = method.smooth_variances(history)
         health = and_precise(health, digits).and_finite(mean)
         total = _total(history.estimates.log_likelihood, health)
-        result = Smoothed(model.wrap_state(mean), cov, health.status, health.failed_step, total)
+        kept: Any = outputs.keep(model.wrap_state(mean), "mean")
+        result = Smoothed(
+            kept,
+            cov,
+            health.status,
+            health.failed_step,
+            outputs.keep(total, "log_likelihood"),
+            _std=outputs.keep(_roots(variances), "std"),
+        )
+        # The default smoother reads the estimates, and any other the method's states.
+        held = history.estimates.cov if type(method).smooth is Method.smooth else history.after
+        outputs.check_fits(_arrays(result), series.batch, held)
         return result, in_doubt(history, health, digits)
 
     return run(model, method, series, key, gaps, finish, keep_states=True)
@@ -140,20 +193,23 @@ def smooth(
     times: Any = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
+    outputs: Sequence[str] | None = None,
 ) -> Smoothed:
     """Estimate the state at each step from all observations. The arguments are `filter`'s."""
     method = choose_method(model, method)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
+    method.check_observations("ys", ys)
     key, gaps = method_key(method, key), has_gaps(model, series)
     attempt = _of_any_length if method.smooths_padded_series else precisely
-    result = attempt(_smooth, model, method, series, key, gaps)
+    verb = functools.partial(attempt, _smooth, model, method, series, key, gaps)
+    result = Outputs.named(outputs, SMOOTHED).given_to(verb)
     result = with_rows(result, lambda rows: trimmed(rows, series))
     return _handed_over(result, labels_of(model, ys, times), throw)
 
 
 @precise_jit
 def _forecast(
-    model: AbstractModel, method: Method, series: Series, key: Any, steps: int
+    model: AbstractModel, method: Method, series: Series, key: Any, steps: int, outputs: Outputs
 ) -> tuple[Forecast, Array]:
     def finish(method: Method, history: History, health: Health) -> tuple[Forecast, Array]:
         estimates = history.estimates
@@ -162,21 +218,24 @@ def _forecast(
                 lambda now, _, mean: now.model.observe(mean, now.step), estimates.mean
             )
         else:
-            expected = -estimates.innovation
-        fields = (
-            estimates.mean,
-            estimates.cov,
-            model.wrap_observation(expected),
-            estimates.innovation_cov,
-        )
-        mean, cov, expected, spread = jax.tree.map(
-            lambda rows: lax.dynamic_slice_in_dim(rows, history.timeline.last + 1 - steps, steps),
-            fields,
-        )
-        result = Forecast(mean, cov, health.status, health.failed_step, expected, spread)
-        return result, in_doubt(history, health)
+            space = model.observations
+            expected = space.uncharted(-estimates.innovation, space.split(history.ys * jnp.nan)[0])
+        rows: dict[str, Any] = {
+            "mean": outputs.keep(estimates.mean, "mean"),
+            "cov": estimates.cov,
+            "_std": _roots(estimates.variances),
+            "observation_mean": outputs.keep(model.wrap_observation(expected), "observation_mean"),
+            "observation_cov": estimates.innovation_cov,
+            "_observation_std": _roots(estimates.innovation_variances),
+            "_predictive": estimates.predictive,
+        }
+        whole = Forecast(status=health.status, failed_step=health.failed_step, **rows)
+        outputs.check_fits(_arrays(whole), series.batch)
+        first = history.timeline.last + 1 - steps
+        rows = jax.tree.map(lambda past: lax.dynamic_slice_in_dim(past, first, steps), rows)
+        return dataclasses.replace(whole, **rows), in_doubt(history, health)
 
-    return run(model, method, series, key, True, finish)
+    return run(model, method, series, key, True, finish, report=outputs.of_future_step)
 
 
 def forecast(
@@ -189,6 +248,7 @@ def forecast(
     times: Any = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
+    outputs: Sequence[str] | None = None,
 ) -> Forecast:
     """Predict the states and observations of the `steps` steps after the last row of `ys`.
 
@@ -199,7 +259,10 @@ def forecast(
     method, steps = choose_method(model, method), check_count("steps", steps)
     times = with_future(times, ys, steps)
     series = observed_series(model, ys, inputs, times, steps, quiet=method.reads_data)
-    result = _of_any_length(_forecast, model, method, series, method_key(method, key), steps)
+    method.check_observations("ys", ys)
+    key = method_key(method, key)
+    verb = functools.partial(_of_any_length, _forecast, model, method, series, key, steps)
+    result = Outputs.named(outputs, FORECAST).given_to(verb)
     return _handed_over(result, labels_of(model, ys, times, steps), throw)
 
 
@@ -240,6 +303,7 @@ def sample_posterior(
     method, draws = choose_method(model, method), check_count("draws", draws)
     key = check_key(key, "sample_posterior")
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
+    method.check_observations("ys", ys)
     paths, health = precisely(_sample, model, method, series, key, draws)
     if throw:
         raise_on_failure(health.status, health.good_steps)

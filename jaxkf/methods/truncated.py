@@ -44,12 +44,20 @@ class Truncated(Method):
         return self.method.allows_diffuse
 
     @property
+    def allows_quaternions(self) -> bool:
+        return self.method.allows_quaternions
+
+    @property
     def reads_data(self) -> bool:
         return self.method.reads_data
 
     @property
     def has_exact_gradient(self) -> bool:
         return False
+
+    @property
+    def ready_density(self) -> Any:
+        return self.method.ready_density
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         return dataclasses.replace(self, method=self.method.prepare(model, step))
@@ -84,6 +92,9 @@ class Truncated(Method):
 
     def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
         return self.method.checked_smooth(history)
+
+    def smooth_variances(self, history: History) -> tuple[Array, Array, Digits | None]:
+        return self.method.smooth_variances(history)
 
     def checked_sample(self, history: History, key: PRNGKeyArray) -> tuple[Array, Digits | None]:
         return self.method.checked_sample(history, key)

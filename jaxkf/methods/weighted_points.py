@@ -22,8 +22,8 @@ class Summary(NamedTuple):
     cov: Float[Array, "n n"]
 
 
-def summary(space: Space, points: Array, weights: Float[Array, " N"]) -> Summary:
-    """The moments of points under weights that sum to one."""
+def centred(space: Space, points: Array, weights: Float[Array, " N"]) -> tuple[Array, Array]:
+    """The mean of points under weights that sum to one, and their deviations from it."""
     # Summing about a first estimate keeps a large offset out of the rounding error, and puts
     # the cut of each angle opposite its circular mean.
     fixed, shares = lax.stop_gradient((points, weights))
@@ -37,9 +37,12 @@ def summary(space: Space, points: Array, weights: Float[Array, " N"]) -> Summary
         origin = space.add(origin, matmul(shares, space.difference(fixed, origin[None, :])))
     deviations = space.difference(points, origin[None, :])
     shift = matmul(weights, deviations)
-    deviations = deviations - shift[None, :]
-    cov = mirror(matmul(deviations.T * weights[None, :], deviations))
-    return Summary(space.wrap(space.add(origin, shift)), deviations, cov)
+    return space.wrap(space.add(origin, shift)), deviations - shift[None, :]
+
+
+def summary(space: Space, points: Array, weights: Float[Array, " N"]) -> Summary:
+    mean, deviations = centred(space, points, weights)
+    return Summary(mean, deviations, mirror(matmul(deviations.T * weights[None, :], deviations)))
 
 
 def of_states(model: AbstractModel, points: Array, weights: Float[Array, " N"]) -> Summary:

@@ -30,12 +30,13 @@ PLACES = {
     # Methods
     "CubatureKF": "..methods.gaussian.sigma_points:CubatureKF",
     "EKF": "..methods.gaussian.ekf:EKF",
-    "EnsembleKF": "..methods.ensemble:EnsembleKF",
+    "EnsembleKF": "..methods.ensemble.filter:EnsembleKF",
     "ExtendedLeastSquares": "..methods.least_squares:ExtendedLeastSquares",
     "GainTable": "..methods.gain_tables.table:GainTable",
     "IMM": "..methods.switching.imm:IMM",
     "Kalman": "..methods.gaussian.kalman:Kalman",
     "KalmanBucy": "..methods.kalman_bucy.filter:KalmanBucy",
+    "Laplace": "..methods.laplace:Laplace",
     "LearnedGain": "..methods.learned_gain:LearnedGain",
     "MomentFilter": "..methods.moments.filter:MomentFilter",
     "ParticleFilter": "..methods.particles.filter:ParticleFilter",
@@ -44,6 +45,10 @@ PLACES = {
     "SplineFilter": "..methods.gaussian.second_order:SplineFilter",
     "Truncated": "..methods.truncated:Truncated",
     "UKF": "..methods.gaussian.sigma_points:UKF",
+    # Densities
+    "Bernoulli": "..methods.densities.bernoulli:Bernoulli",
+    "NegativeBinomial": "..methods.densities.counts:NegativeBinomial",
+    "Poisson": "..methods.densities.counts:Poisson",
     # The parts of ready models
     "benes.drift": "..problems.non_gaussian:_tanh",
     "cubic_sensor.h": "..problems.non_gaussian:_cube",

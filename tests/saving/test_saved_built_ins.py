@@ -58,6 +58,12 @@ def built_ins():
         "SplineFilter": kf.SplineFilter(),
         "EnsembleKF": kf.EnsembleKF(10),
         "ParticleFilter": kf.ParticleFilter(10),
+        "localised": kf.EnsembleKF(
+            5, deterministic=True, localization=learn.positive(2.0), distance=[[0], [np.inf]]
+        ),
+        "Laplace": kf.Laplace(kf.Poisson(), iterations=3),
+        "dispersed": kf.Laplace(kf.NegativeBinomial(learn.positive([0.5, 2.0]))),
+        "binary": kf.ParticleFilter(10, log_density=kf.Bernoulli()),
         "IMM": kf.IMM([{}, {"R": learn.positive(1.0)}], method=kf.Robust(dof=4.0)),
         "Robust": kf.Robust(kf.UKF(), gate=0.99),
         "GainTable": kf.GainTable([{2: 0.5, 9: 0.2}, 0.1]),

@@ -18,6 +18,7 @@ from ...data.timeline import Timeline
 from ...inference.forward import forward, start
 from ...linalg import diagonal, ldl, matmul, reciprocal
 from ...linalg.products import invert_unit
+from ...methods.densities.base import Density
 from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.learnable import resolved
@@ -60,10 +61,14 @@ class Study(eqx.Module):
     series: Series
     key: PRNGKeyArray
     runs: Any
+    density: Density | None = None
 
     def _timeline(self, model: AbstractModel, key: Any = None) -> Timeline:
         return Timeline(
-            model.resolved(self.series.dtype), self.series.rows, self.series.length, key
+            model.resolved(self.series.dtype, self.series.diagonals),
+            self.series.rows,
+            self.series.length,
+            key,
         )
 
     def state_bytes(self) -> int:
@@ -79,7 +84,7 @@ class Study(eqx.Module):
 
     def _run(self, index: Array) -> list[Any]:
         key = jax.random.fold_in(self.key, index)
-        data = simulate_one(self._timeline(self.truth), key)
+        data = simulate_one(self._timeline(self.truth), key, self.density)
         key = jax.random.fold_in(key, _METHOD_STREAM)
         return [
             _judge(

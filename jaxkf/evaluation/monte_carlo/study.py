@@ -16,6 +16,7 @@ from jaxtyping import PRNGKeyArray
 from ...compiler.devices import compiled_afresh, cores, default_device, memory_bytes
 from ...data.series import empty_series
 from ...methods.default import choose_method
+from ...methods.densities.base import Density
 from ...methods.protocol import Method
 from ...models import AbstractModel
 from ...models.checks import check_count, check_key, is_traced
@@ -106,6 +107,8 @@ def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
 
 
 def _bound(study: Study, runs: int) -> np.ndarray | None:
+    if study.density is not None:
+        return None
     truth, series = study.truth, study.series
     if truth.state_quaternions or truth.observed_quaternions:
         return None
@@ -126,6 +129,7 @@ def monte_carlo(
     key: PRNGKeyArray | None = None,
     inputs: Any = None,
     times: Any = None,
+    density: Density | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> Report:
@@ -141,10 +145,11 @@ def monte_carlo(
         key: A random key.
         inputs: As in `filter`, shared by all runs.
         times: Likewise.
+        density: As in `simulate`. There is then no Cramér-Rao bound.
         chunk: How many runs to hold in memory at a time. By default, what suits the device.
         progress: Whether to show a progress bar; by default only on a terminal.
     """
-    check_can_simulate("truth", truth)
+    check_can_simulate("truth", truth, density)
     if not isinstance(methods, Mapping) or not methods:
         raise TypeError(
             f'`methods` must be a dict by name, such as {{"ekf": kf.EKF()}}; got {methods!r}'
@@ -154,7 +159,7 @@ def monte_carlo(
     models, quiet = [truth, *(e[0] for e in entries)], any(e[1].reads_data for e in entries)
     series = empty_series(models, steps, None, inputs, times, quiet)
     study = Study(
-        truth, entries, series, check_key(key, "monte_carlo"), np.asarray(runs, np.uint32)
+        truth, entries, series, check_key(key, "monte_carlo"), np.asarray(runs, np.uint32), density
     )
     if is_traced(study):
         raise TypeError(

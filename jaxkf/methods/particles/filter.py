@@ -1,8 +1,7 @@
 """The bootstrap particle filter."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,11 +11,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...errors import Status
-from ...linalg import only_where, status_if
+from ...linalg import diagonal_matrix, matmul, only_where, status_if
 from ...linalg.moments import MAX_ORDER, shape_extras
 from ...models import AbstractModel, Step
-from ...models.checks import check_choice, check_count, check_function
+from ...models.checks import check_choice, check_count
 from .. import weighted_points
+from ..densities.base import Density, LogDensity, checked_density, of_seen
+from ..densities.predictive import Predictive
 from ..protocol import Estimate, History, Method
 from ..settings import check_smooths_means, fixed_number
 from ..weighted_points import LOG_ZERO
@@ -45,9 +46,10 @@ class ParticleFilter(Method):
         soft: At 0, resampled weights are equal but keep their ancestors' derivatives, and the
             gradient tends to the true one. Above 0, this share of the draws ignores the weights
             (soft resampling): the gradient is less noisy, but biased.
-        log_density: A function of (y, x, step) to use in place of the model's Gaussian noise, or
-            an Equinox module with learnable values. If it returns a number for each component,
-            gaps are left out for it. If it returns one for all, it finds NaN in a partial gap.
+        log_density: To use in place of the model's Gaussian noise: a ready density such as
+            `kf.Poisson()`, a function of (y, x, step), or an Equinox module with learnable values.
+            If a function returns a number for each component, gaps are left out for it. If it
+            returns one for all, it finds NaN in a partial gap.
         order: The highest moment reported, from 2 to 6.
         estimate: "mean", or "mode" for the peak of each marginal's series of that `order`.
         keep_particles: Also report all "particles" (N, n) and their "weights" at every step.
@@ -57,7 +59,7 @@ class ParticleFilter(Method):
     resampling: str = eqx.field(static=True)
     threshold: float = eqx.field(static=True)
     soft: float = eqx.field(static=True)
-    log_density: Callable[[Array, Array, Step], Any] | None
+    log_density: LogDensity | None
     order: int = eqx.field(static=True)
     estimate: str = eqx.field(static=True)
     keep_particles: bool = eqx.field(static=True)
@@ -69,7 +71,7 @@ class ParticleFilter(Method):
         resampling: str = "systematic",
         threshold: float = 0.5,
         soft: float = 0.0,
-        log_density: Callable[[Array, Array, Step], Any] | None = None,
+        log_density: LogDensity | None = None,
         order: int = 2,
         estimate: str = "mean",
         keep_particles: bool = False,
@@ -79,7 +81,7 @@ class ParticleFilter(Method):
         self.threshold = fixed_number("threshold", threshold, lambda v: 0 <= v <= 1, "from 0 to 1")
         self.soft = fixed_number("soft", soft, lambda v: 0 <= v < 1, "at least 0 and below 1")
         if log_density is not None:
-            check_function("log_density", log_density, ("y", "x", "step"))
+            checked_density(log_density)
         self.order = check_count("order", order, 2)
         if order > MAX_ORDER:
             raise ValueError(f"`order` must be at most {MAX_ORDER}, got {order}")
@@ -96,7 +98,11 @@ class ParticleFilter(Method):
 
     @property
     def reads_data(self) -> bool:
-        return self.log_density is not None
+        return self.log_density is not None and self.ready_density is None
+
+    @property
+    def ready_density(self) -> Density | None:
+        return self.log_density if isinstance(self.log_density, Density) else None
 
     @property
     def allows_quaternions(self) -> bool:
@@ -148,21 +154,24 @@ class ParticleFilter(Method):
         step: Step,
     ) -> tuple[Particles, Estimate]:
         points, expected = state.points, weighted_points.observed(model, state.points, step)
-        before = weighted_points.of_observations(
-            model, expected, jnp.exp(weighted_points.normalized(state.log_weights))
-        )
+        shares, predictive = jnp.exp(weighted_points.normalized(state.log_weights)), None
+        if self.ready_density is not None:
+            density = self.ready_density.for_components(len(y), y.dtype)
+            predictive = Predictive(density, expected, shares)
+            expected, variances = jax.vmap(density.given)(expected)
+        before = weighted_points.of_observations(model, expected, shares)
         if self.log_density is None:
             logs, noise, indefinite = particle_weights.gaussian(
                 model, points, expected, y, seen, step
             )
-            if noise.ndim == 3:
-                noise = jnp.tensordot(
-                    jnp.exp(weighted_points.normalized(state.log_weights)), noise, 1
-                )
-            innovation_cov = before.cov + noise
+            innovation_cov = before.cov + (
+                noise if noise.ndim == 2 else jnp.tensordot(shares, noise, 1)
+            )
         else:
-            logs = particle_weights.custom(self.log_density, points, y, seen, before.mean, step)
+            logs = jax.vmap(of_seen(self.log_density, model, y, seen, before.mean, step))(points)
             innovation_cov, indefinite = None, jnp.bool_(False)
+            if predictive is not None:
+                innovation_cov = before.cov + diagonal_matrix(matmul(shares, variances))
 
         logs = jnp.maximum(state.log_weights + logs, LOG_ZERO)
         scaled = weighted_points.normalized(logs)
@@ -186,6 +195,7 @@ class ParticleFilter(Method):
                 (jnp.all(logs <= LOG_ZERO), Status.IMPOSSIBLE_OBSERVATION),
             ),
             extras=extras,
+            predictive=predictive,
         )
 
     def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:

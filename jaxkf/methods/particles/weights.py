@@ -1,12 +1,10 @@
 """The log density of an observation at each particle."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...linalg import Factor, diagonal, ldl, matmul, reciprocal
@@ -52,25 +50,3 @@ def _log_density(
     rounding = 16 * jnp.finfo(y.dtype).eps * (sizes + jnp.abs(residuals))
     missed = jnp.any(~noisy[None, :] & (jnp.abs(white) > rounding), 1)
     return jnp.where(missed, LOG_ZERO, density)
-
-
-def custom(
-    log_density: Any, points: Array, y: Array, seen: Array, typical: Array, step: Step
-) -> Float[Array, " N"]:
-    """A user's density: one number for the whole observation, or one for each component."""
-
-    def at(y: Array) -> Array:
-        return jax.vmap(lambda x: jnp.asarray(log_density(y, x, step), x.dtype))(points)
-
-    # What is masked afterward must still have finite derivatives, so it gets a likely value.
-    filled = jnp.where(seen, y, lax.stop_gradient(typical))
-    shape = jax.eval_shape(at, y).shape[1:]
-    if shape == y.shape:
-        return jnp.sum(jnp.where(seen[None, :], at(filled), 0), 1)
-    if shape != ():
-        raise ValueError(
-            f"`log_density` must return one number, or one for each of the {len(y)} observed "
-            f"components; it returned shape {shape}"
-        )
-    # Only the function itself can leave a component out of a joint density.
-    return jnp.where(seen.any(), at(jnp.where(seen | ~seen.any(), filled, jnp.nan)), 0)

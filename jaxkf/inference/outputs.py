@@ -1,0 +1,136 @@
+"""Keeping only the outputs that a caller names, and refusing those that would not fit in memory.
+
+What is not kept is not computed either, since the compiler drops whatever no result depends on.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jaxtyping import Array, Float
+
+from ..compiler.devices import memory_bytes
+from ..linalg import diagonal
+from ..methods.protocol import Estimate
+from ..models.checks import is_traced
+
+T = TypeVar("T")
+
+_ESTIMATES = ("mean", "std", "cov")
+SMOOTHED = (*_ESTIMATES, "log_likelihood")
+FILTERED = (*SMOOTHED, "log_likelihood_terms", "innovation", "innovation_cov", "extras")
+FORECAST = (*_ESTIMATES, "observation_mean", "observation_std", "observation_cov")
+
+
+class ResultTooLarge(MemoryError, ValueError):
+    """A result would not fit in the device's memory."""
+
+
+def _variances(given: Array | None, cov: Array | None) -> Float[Array, " n"] | None:
+    return diagonal(cov) if given is None and cov is not None else given
+
+
+def _bytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    """The names to keep, or None for all; and whether the result has to fit in memory."""
+
+    names: frozenset[str] | None = None
+    must_fit: bool = False
+
+    @staticmethod
+    def named(given: Any, choices: tuple[str, ...]) -> "Outputs":
+        """A user's `outputs`, checked."""
+        if given is None:
+            return Outputs(None, True)
+        names = [given] if isinstance(given, str) else given
+        if not isinstance(names, tuple | list | set | frozenset) or not names:
+            raise TypeError(f'`outputs` must be names, such as ("mean", "std"); got {given!r}')
+        for name in names:
+            if name not in choices:
+                raise ValueError(
+                    f"`outputs` must be among {', '.join(map(repr, choices))}; got {name!r}"
+                )
+        return Outputs(frozenset(names), True)
+
+    def wants(self, *names: str) -> bool:
+        return self.names is None or not self.names.isdisjoint(names)
+
+    def keep(self, value: T, *names: str) -> T | None:
+        """`value`, if any of the outputs that it serves is wanted."""
+        return value if self.wants(*names) else None
+
+    def wants_diagonal(self, prefix: str = "") -> bool:
+        """Whether deviations are wanted without the covariance that they could be read from."""
+        return self.wants(f"{prefix}std") and not self.wants(f"{prefix}cov")
+
+    def of_step(self, estimate: Estimate, _: Any = None) -> Estimate:
+        """What a filter keeps of one step."""
+        variances = None
+        if self.wants_diagonal():
+            variances = _variances(estimate.variances, estimate.cov)
+        return dataclasses.replace(
+            estimate,
+            cov=self.keep(estimate.cov, "cov"),
+            variances=variances,
+            innovation_cov=self.keep(estimate.innovation_cov, "innovation_cov"),
+            innovation_variances=None,
+            predictive=None,
+            extras=estimate.extras if self.wants("extras") else {},
+        )
+
+    def of_future_step(self, estimate: Estimate, _: Any = None) -> Estimate:
+        """What a forecast keeps of one step."""
+        variances = None
+        if self.wants_diagonal("observation_"):
+            variances = _variances(estimate.innovation_variances, estimate.innovation_cov)
+        return dataclasses.replace(
+            self.of_step(estimate),
+            innovation_cov=self.keep(estimate.innovation_cov, "observation_cov"),
+            innovation_variances=variances,
+            predictive=self.keep(estimate.predictive, "observation_std", "observation_cov"),
+            extras={},
+        )
+
+    def check_fits(self, arrays: dict[str, Any], batch: int | None, states: Any = None) -> None:
+        """Refuse one sequence's `arrays` while they are traced, before anything is compiled.
+
+        `states` are what a smoother holds on the way, whichever outputs are kept.
+        """
+        if not self.must_fit:
+            return
+        sizes = {name: _bytes(value) * (batch or 1) for name, value in arrays.items()}
+        held, memory = _bytes(states) * (batch or 1), memory_bytes()
+        total = sum(sizes.values()) + held
+        if total <= memory:
+            return
+        name = max(sizes, key=lambda name: sizes[name])
+        largest = max(jax.tree.leaves(arrays[name]), key=_bytes, default=None)
+        cause = f"the filter's states, which the smoother holds, take {held / 1e9:,.3g} GB"
+        cure = "Use fewer steps or sequences at a time"
+        if held <= memory and largest is not None:
+            shape = largest.shape if batch is None else (batch, *largest.shape)
+            cause = f"`{name}`, of shape {shape}, takes {sizes[name] / 1e9:,.3g} GB"
+            if name not in ("mean", "std"):
+                cure = 'Name only what you need, as in outputs=("mean", "std")'
+        raise ResultTooLarge(
+            f"the result needs {total / 1e9:,.3g} GB, and the device has {memory / 1e9:,.3g} GB: "
+            f"{cause}. {cure}"
+        )
+
+    def given_to(self, verb: Callable[["Outputs"], T]) -> T:
+        """`verb(self)`. Under `jit` nothing is refused, as the caller may use only a part."""
+        try:
+            return verb(self)
+        except ResultTooLarge:
+            if not is_traced(jax.device_put(0)):
+                raise
+        return verb(dataclasses.replace(self, must_fit=False))
+
+
+EVERYTHING = Outputs()

@@ -1,0 +1,113 @@
+"""What a ready density provides, and how a method evaluates one or a user's function."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ...models import AbstractModel, Step
+from ...models.checks import check_function, entry, first_index, is_traced, numbers_of
+from ..weighted_points import LOG_ZERO
+
+
+class Density(eqx.Module):
+    """Whole numbers that are independent given the signal, which is the model's h(x)."""
+
+    largest: ClassVar[float] = np.inf
+    expected: ClassVar[str] = "counts (whole numbers from 0)"
+
+    @abc.abstractmethod
+    def log_probability(self, y: Float[Array, " m"], signal: Float[Array, " m"]) -> Array:
+        """For each component of a `y` that is possible."""
+
+    @abc.abstractmethod
+    def given(self, signal: Float[Array, " m"]) -> tuple[Array, Array]:
+        """Each component's mean and variance, if the signal is known."""
+
+    @abc.abstractmethod
+    def predicted(self, mean: Float[Array, " m"], cov: Float[Array, "m m"]) -> tuple[Array, Array]:
+        """The observation's mean and covariance, if the signal is Gaussian."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, signals: Float[Array, "T m"]) -> Float[Array, "T m"]:
+        """Observations of these signals."""
+
+    @abc.abstractmethod
+    def cumulative(self, count: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        """The probability of at most `count`, on the host."""
+
+    def for_components(self, size: int, dtype: Any) -> "Density":
+        """A copy in which every setting has an entry for each observed component."""
+        return self
+
+    def is_possible(self, y: Any) -> Any:
+        return (y >= 0) & (y <= self.largest) & (y == y.round())
+
+    def check(self, name: str, ys: Any) -> None:
+        """Refuse the first value that is neither possible nor missing."""
+        array = numbers_of(name, ys)
+        if is_traced(array):
+            return
+        array = array.astype(float)
+        if (wrong := ~(self.is_possible(array) | np.isnan(array))).any():
+            where = first_index(wrong)
+            raise ValueError(
+                f"{type(self).__name__} needs {self.expected}, but {entry(name, where)} is "
+                f"{array[where]:.15g}; NaN marks a missing value"
+            )
+
+
+LogDensity = Density | Callable[[Array, Array, Step], Any]
+
+
+def checked_density(given: Any) -> LogDensity:
+    if isinstance(given, type) and issubclass(given, Density):
+        raise TypeError(f"`log_density` must be an instance: write {given.__name__}(...)")
+    if isinstance(given, Density):
+        return given
+    return check_function("log_density", given, ("y", "x", "step"))
+
+
+def of_seen(
+    density: LogDensity,
+    model: AbstractModel,
+    y: Float[Array, " m"],
+    seen: Bool[Array, " m"],
+    typical: Float[Array, " m"],
+    step: Step,
+) -> Callable[[Float[Array, " n"]], Float[Array, ""]]:
+    """The log density of the seen components, as a function of the state.
+
+    What is masked afterward must still have finite derivatives, so it gets the `typical` value.
+    """
+    if isinstance(density, Density):
+        possible, ready = density.is_possible(y), density.for_components(len(y), y.dtype)
+
+        def of_ready(x: Array) -> Array:
+            signal = jnp.where(seen, model.observe(x, step), 0)
+            terms = ready.log_probability(jnp.where(possible, y, 0), signal)
+            return jnp.where(possible.all(), jnp.sum(jnp.where(seen, terms, 0)), LOG_ZERO)
+
+        return of_ready
+
+    def at(y: Array, x: Array) -> Array:
+        return jnp.asarray(density(y, x, step), x.dtype)
+
+    filled = jnp.where(seen, y, lax.stop_gradient(typical))
+    shape = jax.eval_shape(at, y, jax.ShapeDtypeStruct((model.state_size,), y.dtype)).shape
+    if shape == y.shape:
+        return lambda x: jnp.sum(jnp.where(seen, at(filled, x), 0))
+    if shape != ():
+        raise ValueError(
+            f"`log_density` must return one number, or one for each of the {len(y)} observed "
+            f"components; it returned shape {shape}"
+        )
+    # Only the function itself can leave a component out of a joint density.
+    with_gaps = jnp.where(seen | ~seen.any(), filled, jnp.nan)
+    return lambda x: jnp.where(seen.any(), at(with_gaps, x), 0)

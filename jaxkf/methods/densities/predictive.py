@@ -1,0 +1,66 @@
+"""The distribution of a future count: a ready density, averaged over an uncertain signal."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...models.checks import is_traced
+from .base import Density
+
+# A Gaussian signal is laid on a grid, as fine as this many numbers in all allow.
+_NUMBERS, _FEWEST, _MOST, _REACH = 2**18, 241, 4001, 6.0
+_LARGEST_COUNT = 2.0**52
+
+
+def _least_count(is_enough: Callable[[np.ndarray], np.ndarray], shape: tuple) -> np.ndarray:
+    """For each entry the least whole number that is enough, by doubling and then halving."""
+    low, high = np.full(shape, -1.0), np.zeros(shape)
+    while (short := ~is_enough(high) & (high < _LARGEST_COUNT)).any():
+        low, high = np.where(short, high, low), np.where(short, 2 * high + 1, high)
+    is_endless = high >= _LARGEST_COUNT
+    while (high - low > 1).any():
+        middle = np.ceil((low + high) / 2)
+        enough = is_enough(middle)
+        low, high = np.where(enough | (middle == high), low, middle), np.where(enough, middle, high)
+        low = np.where(is_endless, high, low)
+    return np.where(is_endless, np.inf, high)
+
+
+class Predictive(eqx.Module):
+    """The signal is one of several `signals` with these `weights`, or else a Gaussian.
+
+    A forecast stacks these, so every array gains the same leading axes.
+    """
+
+    density: Density
+    signals: Float[Array, "*rows points m"]
+    weights: Float[Array, "*rows points"] | None = None
+    variances: Float[Array, "*rows m"] | None = None  # of the Gaussian about the only signal
+
+    def _points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Signals and their weights, along the first axis."""
+        signals = np.moveaxis(np.asarray(self.signals, float), -2, 0)
+        if self.variances is None:
+            return signals, np.moveaxis(np.asarray(self.weights, float), -1, 0)[..., None]
+        grid = np.linspace(-_REACH, _REACH, np.clip(_NUMBERS // signals.size, _FEWEST, _MOST))
+        grid = grid.reshape(-1, *[1] * self.variances.ndim)
+        deviations = np.sqrt(np.maximum(np.asarray(self.variances, float), 0))
+        return signals + grid * deviations, np.exp(-(grid**2) / 2)
+
+    def quantile(self, probability: float) -> Float[Array, "*rows m"]:
+        """The least count that is not exceeded with this probability; NaN after a failure."""
+        if is_traced(self):
+            raise TypeError("an interval of counts cannot be found under jit, grad or vmap")
+        signals, weights = self._points()
+        failed = ~np.isfinite(signals + weights).all(0)
+
+        def is_enough(counts: np.ndarray) -> np.ndarray:
+            with np.errstate(over="ignore"):
+                chances = np.sum(weights * self.density.cumulative(counts, signals), 0)
+            return failed | (chances >= probability * weights.sum(0))
+
+        counts = np.where(failed, np.nan, _least_count(is_enough, signals.shape[1:]))
+        return jax.device_put(counts.astype(self.signals.dtype))

@@ -1,0 +1,1 @@
+"""Ensemble Kalman filters: the members, their updates, and the smoother."""
