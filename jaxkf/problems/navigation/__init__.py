@@ -1,0 +1,7 @@
+"""Models of inertial sensors. docs/navigation.md states their axes, units and timing."""
+
+from .orientation import attitude
+from .start import level_and_north
+from .strapdown import inertial
+
+__all__ = ["attitude", "inertial", "level_and_north"]
