@@ -1,4 +1,4 @@
-"""Whole jobs as a user meets them: a script from its start, many lengths, and a live tracker."""
+"""Whole jobs as a user meets them: a script from its start, and series of many lengths."""
 
 import os
 import subprocess
@@ -10,10 +10,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import statsmodels.api as sm
-from filterpy.kalman import KalmanFilter
 
 import jaxkf as kf
-from experiments.benchmarks.workloads import linear
 from experiments.common import best_times, parser, print_table
 
 # Each script reads its series from a file, fits, and prints the likelihood and standard errors.
@@ -83,34 +81,6 @@ def lengths(ys: np.ndarray, count: int) -> list:
     return [f"Forecasts from {count} lengths, 100 to 1,000, s", sum(times), "the first", times[0]]
 
 
-def tracker(steps: int) -> list:
-    work = linear(1, steps)
-    Q, R = map(np.asarray, work.noise(work.parameters))
-    model = kf.LinearModel(F=work.F, H=work.H, Q=Q, R=R, m0=work.start, P0=1.0, predict_first=True)
-    started = kf.Tracker(model).step(work.ys[0, 0])
-
-    def ours() -> np.ndarray:
-        tracker = started
-        for y in work.ys[0, 1:]:
-            tracker = tracker.step(y)
-            mean = np.asarray(tracker.mean)
-        return mean
-
-    def theirs() -> np.ndarray:
-        peer = KalmanFilter(4, 2)
-        peer.x, peer.F, peer.H, peer.Q, peer.R = work.start, work.F, work.H, Q, R
-        for y in work.ys[0]:
-            peer.predict()
-            peer.update(y)
-            mean = peer.x
-        return mean
-
-    np.testing.assert_allclose(ours(), theirs())
-    times = best_times({"ours": ours, "theirs": theirs})
-    each = [1e6 * times[side] / steps for side in ("ours", "theirs")]
-    return ["`Tracker.step` and its mean, µs", each[0], "FilterPy", each[1]]
-
-
 def iterations(counts: tuple[int, int]) -> list:
     model = kf.problems.ranging()
     ys = kf.simulate(model, steps=1000, key=jax.random.key(0)).observations
@@ -127,7 +97,7 @@ def main() -> None:
     quick = parser(__doc__).parse_args().quick
     jax.config.update("jax_enable_compilation_cache", False)
     co2, repeats = sm.datasets.co2.load_pandas().data.co2.to_numpy(), 1 if quick else 2
-    rows = [lengths(co2, 3 if quick else 60), tracker(100 if quick else 5000)]
+    rows = [lengths(co2, 3 if quick else 60)]
     with tempfile.TemporaryDirectory() as scratch:
         rows.append(
             scripts("Nile", np.asarray(kf.problems.nile()[1], float), Path(scratch), repeats)

@@ -4,40 +4,48 @@ It does only what is usual. Anything else (a traced value, a new shape, an inval
 failure) goes the general way, which also explains it.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compiler import host
-from ..compiler.body import Traced, like
-from ..data.timeline import Rows
+from ...compiler import host
+from ...compiler.body import Traced, like
+from ...data.timeline import Rows
 
-_NUMBERS = (np.ndarray, float, int, np.generic)
+_NUMBERS = (float, int, np.generic)
 
 
-class QuickStep(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class QuickStep:
     """`advance(fixed, state, y, row) -> (state, is_healthy)` for arrays of certain shapes."""
 
     step: Any
+    fixed: Any  # with a shape and dtype for each leaf
     state_tree: Any
     row: list[Any]  # the shape and dtype of `y` and of each leaf of the row
-    makers: dict[int, Callable[[np.ndarray], Any]]
+    makers: dict[int, Any]  # for each leaf that has been read: its maker, shape, dtype and offset
 
-    def __call__(self, fixed: bytes, state: bytes, values: list[Any]) -> bytes | None:
+    def encoded(self, values: list[Any]) -> list[bytes] | None:
+        """`y` and the leaves of the row as bytes, if they are like those it was compiled for."""
         if len(values) != len(self.row):
             return None
-        rows = []
-        for value, (shape, dtype, kinds) in zip(values, self.row, strict=True):
-            if not isinstance(value, _NUMBERS) or type(value) is np.ma.MaskedArray:
-                return None
-            value = np.asarray(value)
+        rows: list[bytes] = []
+        for value, (shape, dtype, kinds) in zip(values, self.row, strict=False):
+            if type(value) is not np.ndarray:
+                if not isinstance(value, _NUMBERS):
+                    return None
+                value = np.array(value, ndmin=0 if rows else 1)
             if value.shape != shape or value.dtype.char not in kinds:
                 return None
-            rows.append((value if value.dtype is dtype else _narrowed(value, dtype)).tobytes())
+            rows.append((value if value.dtype is dtype else narrowed(value, dtype)).tobytes())
+        return rows
+
+    def __call__(self, fixed: bytes, state: bytes, rows: list[bytes]) -> bytes | None:
         new = self.step(fixed, state, *rows)
         return new if new[self.step.offsets[-1]] else None
 
@@ -48,17 +56,33 @@ class QuickStep(NamedTuple):
     def leaf(self, state: bytes, k: int) -> Any:
         if k not in self.makers:
             with jax.ensure_compile_time_eval():  # A jitted function may be reading the tracker.
-                self.makers[k] = host.maker_of(jax.device_put(self.numbers(state, k)))
-        return self.makers[k](self.numbers(state, k))
+                maker = host.maker_of(jax.device_put(self.numbers(state, k)))
+            self.makers[k] = maker, *self.step.shapes[k], self.step.offsets[k]
+        maker, shape, dtype, offset = self.makers[k]
+        return maker(np.ndarray(shape, dtype, state, offset))
 
     def unpacked(self, state: bytes) -> Any:
         leaves = [self.leaf(state, k) for k in range(self.state_tree.num_leaves)]
         return jax.tree.unflatten(self.state_tree, leaves)
 
+    def columns(self, states: Sequence[bytes]) -> Any:
+        """The states stacked leaf by leaf, in NumPy."""
+        table = np.frombuffer(b"".join(states), self.step.outputs)
+        leaves = [table[name].copy() for name in (table.dtype.names or ())[:-1]]
+        return jax.tree.unflatten(self.state_tree, leaves)
 
-def _narrowed(value: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return value.astype(dtype)
+    def states(self, columns: Any) -> tuple[bytes, ...]:
+        """The inverse of `columns`."""
+        leaves = jax.tree.leaves(columns)
+        table = np.zeros(len(leaves[0]), self.step.outputs)
+        for name, leaf in zip(table.dtype.names or (), leaves, strict=False):
+            table[name] = leaf
+        return tuple(row.tobytes() for row in table)
+
+
+@np.errstate(over="ignore")
+def narrowed(value: Any, dtype: np.dtype) -> np.ndarray:
+    return np.asarray(value, dtype)
 
 
 @functools.lru_cache(maxsize=256)
@@ -70,7 +94,7 @@ def _compiled(advance: Any, trees: Any, shapes: Any, kinds: Any, settings: Any) 
             jax.tree.unflatten(tree, leaves[a:b])
             for tree, a, b in zip(trees, ends, ends[1:], strict=False)
         )
-        state, is_usual = advance(fixed, state, y.reshape(-1), row)
+        state, is_usual = advance(fixed, state, y, row)
         for value in (jnp.where(y == y, y, 0), *jax.tree.leaves(row)):
             is_usual &= jnp.isfinite(value).all()
         return [*jax.tree.leaves(state), is_usual]
@@ -78,7 +102,11 @@ def _compiled(advance: Any, trees: Any, shapes: Any, kinds: Any, settings: Any) 
     body = Traced(flat, shapes[0], shapes[1], shapes[2], passes_large=False)
     step = host.direct_step(body) if body.outputs[:-1] == list(shapes[1]) else None
     row = [(value.shape, value.dtype, kind) for value, kind in zip(shapes[2], kinds, strict=True)]
-    return step and QuickStep(step, trees[1], row, {})
+    return step and QuickStep(step, jax.tree.unflatten(trees[0], shapes[0]), trees[1], row, {})
+
+
+def can_pack(arrays: Sequence[Any]) -> bool:
+    return all(isinstance(a.dtype, np.dtype) and host.is_on_one_cpu(jnp.asarray(a)) for a in arrays)
 
 
 def prepare(
@@ -87,7 +115,7 @@ def prepare(
     """The quick step for a tracker and a row like these, with `fixed` and `state` packed for it."""
     leaves, trees = zip(*map(jax.tree.flatten, (fixed, state, (y, row))), strict=True)
     arrays = [jnp.asarray(leaf) for leaf in (*leaves[0], *leaves[1])]
-    if not all(isinstance(a.dtype, np.dtype) and host.is_on_one_cpu(a) for a in arrays):
+    if not can_pack(arrays):
         return None
     # Whole numbers among the inputs stay whole, and a step is compiled for their very type.
     given = list(map(np.asarray, leaves[2]))

@@ -1,0 +1,131 @@
+"""One step of a tracker, as a function of arrays."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...compiler.devices import in_full_precision, precise_jit
+from ...data.series import check_stacks
+from ...data.timeline import MOVE, OBSERVE, START, Moment, Rows, moment, started
+from ...methods.protocol import Estimate, Method
+from ...models import AbstractModel
+from ...models.learnable import resolved
+from ..forward import Health, check_width, observe
+
+
+# Saved trackers hold the names and the fields of `_Progress` and `_Fixed`: neither may change.
+class _Progress(NamedTuple):
+    method: Any  # as prepared; with the started model before it, if that computes its prior
+    state: Any
+    estimate: Estimate
+    log_likelihood: Any
+    health: Health
+    steps: Array
+
+
+class _Fixed(eqx.Module):
+    value: Any = eqx.field(static=True)
+
+
+def hidden(tree: Any) -> Any:
+    """`tree` with only arrays for leaves, as `jax.jit` and `jax.lax.scan` need."""
+    return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else _Fixed(leaf), tree)
+
+
+def shown(tree: Any) -> Any:
+    def is_fixed(node: Any) -> bool:
+        return isinstance(node, _Fixed)
+
+    return jax.tree.map(lambda node: node.value if is_fixed(node) else node, tree, is_leaf=is_fixed)
+
+
+class Record(NamedTuple):
+    """What a step leaves behind. Only a tracker with a lag needs the last three."""
+
+    progress: _Progress
+    expected: Any = None  # the observation's prediction, if nothing was seen
+    failed_step: Any = None
+    before: Any = None  # the method's state before the update
+    y: Any = None
+    row: Any = None
+
+    def with_method(self, method: Any) -> "Record":
+        return self._replace(progress=self.progress._replace(method=method))
+
+    @property
+    def is_doubtful(self) -> Any:
+        digits = self.progress.estimate.digits
+        return np.False_ if digits is None else digits.doubtful
+
+
+def in_use(pair: Any, prepared: Any) -> tuple[AbstractModel, Method]:
+    """The model and the method as the steps after the first get them, from `_Progress.method`."""
+    model, prepared = shown((pair[0], prepared))
+    return prepared if model.computes_prior else (model.resolved(model.dtype), prepared)
+
+
+def method_in(holder: Any) -> Method:
+    """The method in `_Progress.method`, or in a hidden pair."""
+    return shown(holder[1] if isinstance(holder, tuple) else holder)
+
+
+def more_precise(holder: Any) -> Any:
+    """The same holder with its method in a more precise form, or None if there is none."""
+    if (precise := method_in(holder).more_precise()) is None:
+        return None
+    return (holder[0], hidden(precise)) if isinstance(holder, tuple) else hidden(precise)
+
+
+def moment_at(model: AbstractModel, index: Array, row: Rows, key: Any, stream: int) -> Moment:
+    rows = {name: stack[index] for name, stack in model.stacks().items()}
+    return moment(model.with_arrays(rows), index, row, key, stream)
+
+
+@precise_jit
+def observation_size(model: AbstractModel, row: Rows) -> int:
+    dtype = model.dtype
+    model, step = moment_at(
+        model.resolved(dtype), jnp.int32(0), resolved(row, dtype), None, OBSERVE
+    )
+    return model.observation_size(step)
+
+
+@jax.jit
+@in_full_precision
+def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> Record:
+    """The step after `old`, for a hidden pair of a model and a method."""
+    given, method = shown(pair)
+    dtype = given.dtype
+    y, row = jnp.asarray(y, dtype), resolved(row, dtype)
+    total: Any
+    if old is None:
+        model, index = started(given.resolved(dtype), row), jnp.int32(0)
+        first = moment_at(model, index, row, key, START)
+        method = resolved(method, dtype).prepare(model, first.step)
+        before, total, health = method.init(*first), jnp.zeros((), dtype), Health.fresh()
+    else:
+        (model, method), index = in_use(pair, old.method), old.steps
+        before, total, health = old.state, old.log_likelihood, old.health
+    move, now = (moment_at(model, index, row, key, stream) for stream in (MOVE, OBSERVE))
+    check_width("y", now, len(y))
+    check_stacks(model, None, ys=y)
+    if old is not None or model.predict_first:
+        before = method.predict(move.model, before, move.step)
+    filled, seen = model.observations.split(y)
+    state, estimate = observe(method, now, before, filled, seen)
+    if estimate.innovation is None:
+        expected = now.model.observe(estimate.mean, now.step)
+    else:
+        expected = model.observations.add(filled, -estimate.innovation)
+        masked = jnp.where(seen, estimate.innovation, jnp.nan)
+        estimate = eqx.tree_at(lambda e: e.innovation, estimate, masked)
+    total = None if estimate.log_likelihood is None else total + estimate.log_likelihood
+    health = health.after(estimate.status)
+    total = None if total is None else jnp.where(health.status == 0, total, -jnp.inf)
+    prepared = hidden((model, method) if given.computes_prior else method)
+    progress = _Progress(prepared, state, estimate, total, health, index + 1)
+    return Record(progress, model.wrap_observation(expected), health.failed_step, before, y, row)

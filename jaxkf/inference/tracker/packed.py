@@ -1,0 +1,120 @@
+"""A tracker whose records are strings of bytes, which the quick step reads and writes."""
+
+import bisect
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ...data.timeline import Rows
+from ..results import Smoothed
+from . import quick_smoothing, quick_step
+from .advance import Record, _Progress, advance, shown
+from .quick_step import QuickStep
+
+Records = tuple[bytes, ...]  # lag + 1 of them, as in a `Window`
+Times = tuple[float, ...] | None
+_TIMES = (float, int, np.floating, np.integer)
+
+
+def _advance_quickly(fixed: Any, old: Record, y: Array, row: Rows) -> tuple[Record, Array]:
+    pair, method = fixed
+    new = advance(pair, None, old.with_method(method).progress, y, row).with_method(None)
+    is_usual = new.progress.health.status == 0
+    if shown(pair[1]).more_precise() is not None:
+        is_usual &= ~new.is_doubtful
+    return Record(*new[:3]) if old.row is None else new, is_usual
+
+
+class Packed(NamedTuple):
+    """What stays the same from one quick step to the next."""
+
+    quick: QuickStep
+    fixed: bytes
+    method: Any
+    positions: Record  # holds the number of each of its leaves
+    names: tuple[str, ...] | None  # of the inputs, if they come as a dict
+    most_steps: float  # for which the stacks have rows
+
+    def step(
+        self, records: Records, times: Times, y: Any, u: Any, t: Any
+    ) -> tuple[Records, Times] | None:
+        """The records and their times after a step, if it is a usual one."""
+        quick = self.quick
+        values = [np.full(quick.row[0][0], np.nan) if y is None else y]
+        if self.names is not None:
+            if not isinstance(u, dict) or tuple(sorted(u)) != self.names:
+                return None
+            values += [u[name] for name in self.names]
+        elif u is not None:
+            values.append(u)
+        if self.most_steps < math.inf and self.steps(records) >= self.most_steps:
+            return None
+        if times is not None:
+            return self._step_in_time(records, times, values, t)
+        rows = quick.encoded(values) if t is None else None
+        new = rows and quick(self.fixed, records[-1], rows)
+        return ((*records[1:], new), None) if new else None
+
+    def _step_in_time(
+        self, records: Records, times: tuple[float, ...], values: list[Any], t: Any
+    ) -> tuple[Records, Times] | None:
+        if not (isinstance(t, _TIMES) or (type(t) is np.ndarray and t.shape == ())):
+            return None
+        quick, t = self.quick, float(t)
+        place = bisect.bisect_right(times, t)
+        if place == 0 or times[place - 1] == -math.inf:
+            return None
+        rows = quick.encoded([*values, t, t - times[place - 1]])
+        new = [rows and quick(self.fixed, records[place - 1], rows)]
+        for slot in range(place, len(records)):
+            if not new[-1]:
+                return None
+            leaves = jax.tree.leaves((self.positions.y, self.positions.row))
+            rows = [quick.numbers(records[slot], k).tobytes() for k in leaves]
+            if slot == place:
+                rows[-1] = quick_step.narrowed(times[slot] - t, quick.row[-1][1]).tobytes()
+            new.append(quick(self.fixed, new[-1], rows))
+        if not new[-1]:
+            return None
+        return (*records[1:place], *new), (*times[1:place], t, *times[place:])  # type: ignore
+
+    def steps(self, records: Records) -> int:
+        return int(self.quick.numbers(records[-1], self.positions.progress.steps))  # type: ignore
+
+    def newest(self, records: Records) -> Record:
+        return self.quick.unpacked(records[-1]).with_method(self.method)
+
+    def smoothed(self, records: Records) -> Smoothed | None:
+        """The smoothed window, if there is nothing unusual about it."""
+        smoother = quick_smoothing.compiled(self.quick)
+        if smoother is None:
+            return None
+        position = self.positions.progress.log_likelihood
+        total = None if position is None else self.quick.leaf(records[-1], position)
+        if records[0] == records[1]:  # copies of the first step
+            records = records[-self.steps(records) :]
+        return smoother(self.fixed, records, total)
+
+
+def pack(
+    pair: Any, old: _Progress, window: Record | None, y: np.ndarray, row: Rows, most_steps: float
+) -> tuple[Packed, Records] | None:
+    """A tracker's state, packed for quick steps with rows like this one, if it can be."""
+    dtype, fixed = shown(pair[0]).dtype, (pair, old.method)
+    if window is None:
+        state = Record(old, np.zeros(y.shape, dtype), np.int32(-1)).with_method(None)
+    elif quick_step.can_pack(jax.tree.leaves(window)):
+        state = jax.tree.map(lambda rows: np.asarray(rows)[-1], window)
+    else:
+        return None
+    found = quick_step.prepare(_advance_quickly, fixed, state, y, row, dtype)
+    if found is None:
+        return None
+    quick, constants, newest = found
+    positions = jax.tree.unflatten(quick.state_tree, range(quick.state_tree.num_leaves))
+    names = tuple(sorted(row.u)) if isinstance(row.u, dict) else None
+    packed = Packed(quick, constants, old.method, positions, names, most_steps)
+    return packed, (newest,) if window is None else quick.states(window)

@@ -1,0 +1,286 @@
+"""The tracker that users hold: it checks each step, and takes it the quick or the general way."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ...data.timeline import Rows
+from ...errors import raise_on_failure
+from ...linalg import with_infinities
+from ...methods.default import choose_method
+from ...methods.protocol import Estimate, Method
+from ...models import AbstractModel
+from ...models.checks import check_count, is_traced
+from ..forward import inner_models, method_key
+from ..precision import is_raised
+from ..results import Forecast, Smoothed
+from . import arguments, window
+from .advance import Record, _Progress, hidden, method_in, more_precise, observation_size, shown
+from .packed import Packed, pack
+from .smoothing import smoothed
+from .window import Placing, Window
+
+_NO_WINDOW = Window(0)
+
+
+def _stack_rows(*models: AbstractModel) -> tuple[tuple[str, int], ...]:
+    return tuple((name, s.shape[0]) for model in models for name, s in model.stacks().items())
+
+
+# Not an Equinox module, whose method calls would take most of a step's time.
+@jax.tree_util.register_pytree_node_class
+class Tracker:
+    """A filter for online use: each `step` returns the next tracker, and equals a row of `filter`.
+
+    Before the first step, `mean` and `cov` are the model's prior. From then on the tracker's
+    structure is fixed, so it can be the carry of `jax.lax.scan`.
+
+    Args:
+        model: The model. Its dtype is that of the results.
+        method: As in `filter`.
+        lag: How many steps before the newest are kept, for `smoothed` and for late observations.
+        key: A random key, for methods that draw random numbers.
+    """
+
+    # With `_packed`, `_kept` is a tuple of bytes for each kept step, and `_time` one of floats.
+    # Without it they are the newest `Record`, and its time or, with a lag, the window's times.
+    # Times stay on the host in float64 where they can, for exact differences.
+    _kept: Any
+    _time: Any
+    _packed: Packed | None
+
+    def __init__(
+        self,
+        model: AbstractModel,
+        method: Method | None = None,
+        lag: int = 0,
+        *,
+        key: PRNGKeyArray | None = None,
+    ) -> None:
+        method = choose_method(model, method)
+        self._pair, self._key = hidden((model, method)), method_key(method, key)
+        self._stack_rows, self._window = _stack_rows(model), Window(check_count("lag", lag, 0))
+        self._kept = self._time = self._packed = None
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        plain = self._unpacked()
+        children = plain._pair, plain._key, plain._kept and plain._kept.progress, plain._time
+        return (*children, plain._window) if self.lag else children, self._stack_rows
+
+    @classmethod
+    def tree_unflatten(cls, stack_rows: Any, children: Any) -> Self:
+        tracker = cls.__new__(cls)
+        tracker._pair, tracker._key, progress, tracker._time, *kept = children
+        tracker._kept = None if progress is None else Record(progress)
+        tracker._window = kept[0] if kept else _NO_WINDOW
+        tracker._stack_rows, tracker._packed = stack_rows, None
+        return tracker
+
+    def __reduce__(self) -> Any:
+        return self.tree_unflatten, self.tree_flatten()[::-1]
+
+    def __repr__(self) -> str:
+        # Before the first step, a prior that is computed from it may not be known.
+        mean = "" if self._kept is None and self.model.computes_prior else f", mean={self.mean}"
+        return f"Tracker({type(self.method).__name__}, steps={self.steps}{mean})"
+
+    def _with(self, kept: Any, time: Any, packed: Packed | None) -> Self:
+        tracker = object.__new__(type(self))
+        tracker._pair, tracker._key, tracker._stack_rows = self._pair, self._key, self._stack_rows
+        tracker._window = self._window
+        tracker._kept, tracker._time, tracker._packed = kept, time, packed
+        return tracker
+
+    def _unpacked(self) -> Self:
+        if self._packed is None:
+            return self
+        times = self._time and (np.array(self._time) if self.lag else np.float64(self._time[0]))
+        tracker = self._with(self._packed.newest(self._kept), times, None)
+        if self.lag:
+            tracker._window = Window(self.lag, self._packed.quick.columns(self._kept))
+        return tracker
+
+    def _read(self, pick: Callable[[Record], Any], before: Callable[[], Any] = lambda: None) -> Any:
+        """One array of the newest record, without unpacking the others."""
+        if self._packed is None:
+            return before() if self._kept is None else pick(self._kept)
+        position = pick(self._packed.positions)
+        return None if position is None else self._packed.quick.leaf(self._kept[-1], position)
+
+    def step(self, y: Any, u: Any = None, t: Any = None, *, throw: bool = True) -> Self:
+        """Take in one observation.
+
+        Args:
+            y: Shape (m,), or a number. NaN is a missing value, and None a step with none seen.
+            u: This step's row of inputs.
+            t: This step's time, as a number. Give it at every step or at none. It may lie before
+                the times of up to `lag` steps, which are then filtered again: the result is that
+                of the steps sorted by time, and by arrival where times are equal.
+            throw: As in `filter`.
+        """
+        packed = self._packed
+        if packed is not None and (found := packed.step(self._kept, self._time, y, u, t)):
+            return self._with(*found, packed)
+        y, u = (
+            arguments.checked_observation(y, self.model, self.method),
+            arguments.checked_inputs(u),
+        )
+        self._check_stacks()
+        t = arguments.checked_time(t, self._time, self._kept is None)
+        if packed is not None and (found := packed.step(self._kept, self._time, y, u, t)):
+            return self._with(*found, packed)
+        arguments.check_within_lag(t, self._time, self.lag)
+        tracker = self._unpacked()
+        placing = None if t is None else window.placed(tracker._time, t, self.lag)
+        row, records = Rows(u, t, placing and placing.gap), tracker._window.records
+        if records is not None:
+            records, row = window.with_like_inputs(records, row)
+        if y is None:
+            y = np.full(observation_size(self.model, row), np.nan)
+        old = tracker._kept and tracker._kept.progress
+        if old is not None and not is_traced((old, records, self._pair, y, row)):
+            if np.asarray(old.steps) == 1:
+                arguments.advise(self.model, self.method, old.estimate, tracker._time, y, row)
+            if stepped := tracker._step_after_packing(old, records, y, row):
+                return stepped
+        stepped = tracker._step_in_general(old, records, y, row, placing)
+        if throw:
+            raise_on_failure(*stepped._kept.progress.health)
+        return stepped
+
+    def _step_after_packing(
+        self, old: _Progress, records: Record | None, y: np.ndarray, row: Rows
+    ) -> Self | None:
+        most_steps = min((rows for _, rows in self._stack_rows), default=math.inf)
+        ready = self._key is None and pack(self._pair, old, records, y, row, most_steps)
+        if not ready:
+            return None
+        packed, kept = ready
+        times = None if row.t is None else tuple(np.ravel(self._time).tolist())
+        found = packed.step(kept, times, y, row.u, row.t)
+        if found is None:
+            return None
+        tracker = self._with(*found, packed)
+        tracker._window = Window(self.lag)
+        return tracker
+
+    def _step_in_general(
+        self, old: _Progress | None, records: Any, y: Any, row: Rows, placing: Placing | None
+    ) -> Self:
+        pair, key, lag = self._pair, self._key, self.lag
+        newest, kept, doubt = window.stepped(pair, key, old, lag, records, y, row, placing)
+        if is_raised(doubt) and (precise := more_precise(pair)) is not None:
+            pair, records = precise, records and window.with_factors(records)
+            old = old and old._replace(method=more_precise(old.method))
+            newest, kept, _ = window.stepped(pair, key, old, lag, records, y, row, placing)
+        tracker = self._with(newest, placing and placing.times, None)
+        tracker._pair, tracker._window = pair, Window(self.lag, kept)
+        if old is None:
+            tracker._stack_rows += _stack_rows(*inner_models(method_in(newest.progress.method)))
+        return tracker
+
+    def _check_stacks(self) -> None:
+        for name, rows in self._stack_rows:
+            if not is_traced(self.steps) and self.steps >= rows:
+                raise ValueError(f"`{name}` is a stack of {rows} rows, and all are used")
+
+    def predict(self, t: Any = None, u: Any = None, *, throw: bool = True) -> Forecast:
+        """What the next step is expected to bring, without taking it.
+
+        Args:
+            t: Its time, which may lie any way ahead. It is needed if the steps have times.
+            u: Its row of inputs.
+            throw: As in `filter`.
+
+        Returns:
+            The forecast of that one step, whose fields have no axis for time.
+        """
+        arguments.check_ahead(arguments.checked_time(t, self._time, self._kept is None), self._time)
+        ahead = self.step(None, u, t, throw=throw)
+        return Forecast(
+            ahead.mean,
+            ahead.cov,
+            ahead._read(lambda record: record.progress.health.status),
+            ahead._read(lambda record: record.failed_step),
+            ahead._read(lambda record: record.expected),
+            ahead._read(lambda record: record.progress.estimate.innovation_cov),
+        )
+
+    @property
+    def smoothed(self) -> Smoothed:
+        """The last `lag` + 1 steps given all observations so far, oldest first.
+
+        They are the last rows of `smooth`, and row 0 is the fixed-lag estimate. While there have
+        been fewer steps there are fewer rows; under `jit` the first is repeated instead.
+        """
+        if self._kept is None:
+            raise ValueError("there is nothing to smooth before the first `step`")
+        if self._packed is not None and len(self._kept) > 1:
+            result = self._packed.smoothed(self._kept)
+            if result is not None:
+                return result
+        plain = self._unpacked()
+        return smoothed(self._pair, self._key, plain._kept.progress, plain._window.records)
+
+    @property
+    def times(self) -> Float[np.ndarray, " rows"] | None:
+        """The time of each row of `smoothed`, if the steps have times."""
+        if self._time is None:
+            return None
+        if not is_traced((self._time, self.steps)):
+            times = np.array(self._time, float, ndmin=1)
+            return times[np.isfinite(times)]
+        times = jnp.atleast_1d(self._time)
+        return jnp.maximum(times, jnp.min(times, where=jnp.isfinite(times), initial=jnp.inf))
+
+    @property
+    def lag(self) -> int:
+        return self._window.lag
+
+    @property
+    def model(self) -> AbstractModel:
+        return shown(self._pair[0])
+
+    @property
+    def method(self) -> Method:
+        return shown(self._pair[1])
+
+    @property
+    def steps(self) -> Int[Array, ""] | int:
+        """How many steps have been taken."""
+        return self._read(lambda record: record.progress.steps, int)
+
+    @property
+    def estimate(self) -> Estimate:
+        """All that the method reported at the newest step."""
+        if self._packed is not None:
+            leaf = functools.partial(self._packed.quick.leaf, self._kept[-1])
+            return jax.tree.map(leaf, self._packed.positions.progress.estimate)
+        if self._kept is not None:
+            return self._kept.progress.estimate
+        mean, cov = self.model.prior()
+        return Estimate(mean, with_infinities(cov, self.model.vague_prior()))
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self._read(lambda record: record.progress.estimate.mean, lambda: self.estimate.mean)
+
+    @property
+    def cov(self) -> Float[Array, "n n"] | None:
+        return self._read(lambda record: record.progress.estimate.cov, lambda: self.estimate.cov)
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""] | float | None:
+        """The log density of all observations so far; -inf once the run has failed."""
+        return self._read(lambda record: record.progress.log_likelihood, float)
+
+    @property
+    def status(self) -> Int[Array, ""] | int:
+        """The `Status` code of the first failure so far, or 0."""
+        return self._read(lambda record: record.progress.health.status, int)
