@@ -4,25 +4,48 @@ from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
-import jax
 from jaxtyping import PRNGKeyArray
 
-from ..data.padding import trimmed
-from ..data.series import observed_series
+from ..data.columns import where_it_is
+from ..data.labels import column_names, is_pandas
+from ..data.series import Series, observed_series
 from ..inference.forward import has_gaps, method_key
-from ..inference.results import with_rows
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
-from ..models.checks import check_choice, check_count, check_key
-from .objectives.data_loss import Recorded, split, true_states
+from ..models.checks import check_choice, check_key
+from .objectives.data_loss import Recorded, true_states
+from .objectives.horizon import Ahead, check_horizon
 from .objectives.losses import Loss
-from .objectives.minibatch import SampledProblem, sampled
-from .objectives.problem import Problem
-from .optimizers.driver import check_trainable, optimize
-from .optimizers.history import INTERRUPTED
-from .result import Fit
-from .summary import with_statistics
+from .optimizers.driver import Options, check_trainable
+from .result import Fit, Fits
+from .separately import fit_separately
+from .summary import announce
+from .training import Training
+
+
+def _recorded(
+    model: AbstractModel,
+    method: Method,
+    series: Series,
+    states: Any,
+    loss: Any,
+    horizon: Any,
+) -> Recorded:
+    by_default = "nll" if states is None and horizon is None else "mse"
+    criterion = Loss(by_default if loss is None else loss)
+    rest = criterion, has_gaps(model, series), method.needs_key
+    if horizon is not None:
+        if states is not None:
+            raise ValueError("`horizon` compares with `ys`, not `states`: leave out one of the two")
+        return Ahead(series, None, *rest, horizon=check_horizon(horizon, model, method, criterion))
+    if states is not None and criterion.kind == "nll":
+        raise ValueError('loss="nll" makes no use of `states`: leave out one of the two')
+    if states is None and criterion.kind in ("mse", "relative_mse"):
+        raise ValueError(
+            f"loss={loss!r} needs the true `states`; without them, give a `horizon` or see kf.tune"
+        )
+    return Recorded(series, true_states(model, series, states), *rest)
 
 
 def fit(
@@ -45,7 +68,10 @@ def fit(
     starts: int = 1,
     checkpoint: str | PathLike[str] | None = None,
     statistics: bool = True,
-) -> Fit:
+    penalty: Callable[[Any, Any], Any] | None = None,
+    separate: bool = False,
+    horizon: int | str | None = None,
+) -> Any:
     """Learn the values marked by `kf.learn` in the model and the method from recorded data.
 
     Ctrl-C stops it, and returns the best values so far. If the filter loses digits at the first or
@@ -61,8 +87,9 @@ def fit(
             method's mean one; or a function of (the result of `filter`, `states`).
         inputs: As in `filter`.
         times: As in `filter`.
-        optimizer: Any Optax optimiser. By default L-BFGS, or Adam for minibatches, a random
-            method or a `Truncated` one.
+        optimizer: Any Optax optimiser, or "em" for expectation maximisation of a `LinearModel`'s
+            matrices. The default is BFGS, helped by the loss's curvature or begun by EM where
+            that pays; it is Adam for minibatches, a random method or a `Truncated` one.
         iterations: The most iterations to take, from each start.
         key: A random key, for methods that draw random numbers. It also draws the minibatches
             and the starts, for which a fixed one is the default.
@@ -74,72 +101,45 @@ def fit(
             no longer falls. A share takes the last sequences of a batch, or the last steps of one
             sequence; a dict has `ys`, and `states`, `inputs` and `times` if they are in use.
         patience: How many iterations to wait for a better validation loss. By default 30 for
-            L-BFGS, and otherwise a third of the schedule.
+            BFGS and EM, and otherwise a third of the schedule.
         starts: How many times to optimise: from the given values, and from others scattered
             about them. The best result is returned.
         checkpoint: A file in which the run is kept, every ten seconds and when it stops. The same
             call resumes from it, also with more `iterations` or `starts`.
         statistics: Whether to add standard errors, AIC, BIC and tests of the innovations.
+        penalty: A function of (model, method), both with plain arrays, that is added to the loss.
+            With the negative log of a prior, the result is the posterior's mode, and the standard
+            errors are those of the Gaussian that fits the posterior there.
+        separate: Whether each sequence of a batch, or each column of a pandas DataFrame, gets
+            values of its own. A sequence that fails does not stop the others.
+        horizon: Minimise the mean squared error of predicting the observations from 1 to this many
+            steps ahead, from the filter's estimate at every step. "all" is that of one simulation
+            from `m0`, with no filter. loss="relative_mse" divides by each component's variance.
+
+    Returns:
+        A `Fit`; with `separate`, `Fits`, which holds one for each sequence.
     """
     method = choose_method(model, method)
-    check_trainable("fit", model, method, ys, states, inputs, times, validation)
-    check_choice("statistics", statistics, (False, True))
-    if patience is not None:
-        patience = check_count("patience", patience)
-        if validation is None:
-            raise ValueError("`patience` needs `validation`, whose loss it waits on")
-    series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
-    criterion = Loss(("nll" if states is None else "mse") if loss is None else loss)
-    if states is not None and criterion.kind == "nll":
-        raise ValueError('loss="nll" makes no use of `states`: leave out one of the two')
-    if states is None and criterion.kind in ("mse", "relative_mse"):
-        raise ValueError(f"loss={loss!r} needs the true `states`; without them, see kf.tune")
-    states = true_states(model, series, states)
-    data = Recorded(series, states, criterion, has_gaps(model, series), method.needs_key)
-    data, held_out = split(model, data, validation)
-
-    count = data.observations() if criterion.kind == "nll" else None
-    in_samples = batch_size is not None or window is not None
+    check_trainable("fit", model, method, ys, states, inputs, times, validation, penalty)
+    check_choice("separate", separate, (False, True))
     seed = None if key is None else check_key(key, "fit")
-    if seed is None and in_samples:
-        seed = jax.random.key(0)
-    key = method_key(method, key)
-
-    common = data.padded(model, method)
-
-    def minimize(method: Method) -> tuple[Problem, Fit]:
-        problem = Problem(model, method, common, count)
-        problem.data = data
-        if in_samples:
-            problem = SampledProblem(model, method, sampled(data, batch_size, window), count)
-        return problem, optimize(
-            "fit",
-            problem,
-            seed if in_samples else key,
-            optimizer,
-            iterations,
-            progress,
-            validation=held_out,
-            patience=patience,
-            starts=starts,
-            seed=seed,
-            checkpoint=checkpoint,
-        )
-
-    # A checkpoint belongs to one form of the method.
-    if checkpoint is None:
-        method = common.more_precise(model, method, key) or method
-    problem, fitted = minimize(method)
-    is_open = checkpoint is None and fitted.message != INTERRUPTED
-    if is_open and common.more_precise(fitted.model, fitted.method, key):
-        problem, fitted = minimize(method.more_precise() or method)
-    key = seed if in_samples else key
-    if not statistics or fitted.message == INTERRUPTED:
-        return fitted
-    try:
-        result = common.filtered(fitted.model, fitted.method, key)
-        if common is not data:
-            result = with_rows(result, lambda rows: trimmed(rows, data.series))
-        return with_statistics(fitted, problem, result, key is None and held_out is None)
-    except KeyboardInterrupt:
-        return fitted
+    options = Options(
+        optimizer, iterations, progress, starts, seed, checkpoint, penalty, patience, statistics
+    )
+    if patience is not None and validation is None:
+        raise ValueError("`patience` needs `validation`, whose loss it waits on")
+    if horizon is not None and window is not None:
+        raise ValueError("`horizon` cannot be used with `window`; `batch_size` alone can")
+    names = None
+    if separate and is_pandas(ys) and ys.ndim == 2 and dict(model.sizes).get("m", 1) == 1:
+        names, ys = column_names(ys), where_it_is("ys", ys).T[:, :, None]
+    series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
+    data = _recorded(model, method, series, states, loss, horizon)
+    training = Training(options, method_key(method, key), validation, batch_size, window)
+    result: Fit | Fits
+    if separate:
+        result = Fits(tuple(fit_separately(model, method, data, training)), names)
+    else:
+        result = training.run(model, method, data)
+    announce("fit", result)
+    return result

@@ -1,4 +1,4 @@
-"""What is said of a finished fit: its errors, information criteria and innovation tests."""
+"""What is said of a finished fit: its errors, information criteria, tests and warnings."""
 
 import dataclasses
 import warnings
@@ -9,10 +9,8 @@ import numpy as np
 from ..errors import ConvergenceWarning
 from ..evaluation.diagnostics import diagnose
 from ..inference.results import Filtered
-from ..models.learnable import raws
-from .objectives.problem import Problem
-from .result import Fit
-from .uncertainty import MOST, IdentifiabilityWarning, free_entries, standard_errors
+from .result import Fit, Fits
+from .uncertainty import IdentifiabilityWarning
 
 _SHORT = (
     "the values are short of the likelihood's maximum, so they have no standard errors; fit the "
@@ -20,26 +18,49 @@ _SHORT = (
 )
 
 
-def with_statistics(fitted: Fit, problem: Problem, result: Filtered, exact: bool) -> Fit:
-    """`result` is the fitted filter on all the data; `exact`, that the loss was theirs alone."""
+def with_tests(fitted: Fit, result: Filtered, observations: int | None, size: int) -> Fit:
+    """`result` is the filter's with `size` learned values. Only a likelihood has `observations`."""
     if np.asarray(result.status).any():
         return fitted
     found: dict[str, Any] = {}
     if result.innovation is not None and result.innovation_cov is not None:
         found["diagnostics"] = diagnose(result)
-    if problem.observations:
-        vague = fitted.model.vague_prior()
-        size = int(free_entries(problem.pair).sum()) + (0 if vague is None else vague.shape[1])
-        total = float(np.asarray(result.log_likelihood, float).sum())
-        found["log_likelihood"], found["aic"] = total, 2 * size - 2 * total
-        found["bic"] = size * float(np.log(problem.observations)) - 2 * total
-        if exact and problem.true_slope and fitted.converged and len(problem.start) <= MOST:
-            best = [np.asarray(raw, float).ravel() for raw in raws((fitted.model, fitted.method))]
-            found["standard_errors"], messages = standard_errors(problem, np.concatenate(best))
-            category: type[Warning] = IdentifiabilityWarning
-            if found["standard_errors"] is None:
-                category, messages = ConvergenceWarning, [_SHORT]
-            found["warnings"] = tuple(messages)
-            for message in messages:
-                warnings.warn(message, category, stacklevel=3)
+    if observations:
+        found["log_likelihood"] = total = float(np.asarray(result.log_likelihood, float).sum())
+        # A penalty leaves the values less than free, by an amount that is not known.
+        if fitted.penalty is None:
+            size += fitted.model.vague_prior().shape[1] if fitted.model.is_diffuse else 0
+            found["aic"] = 2 * size - 2 * total
+            found["bic"] = size * float(np.log(observations)) - 2 * total
     return dataclasses.replace(fitted, **found)
+
+
+def with_errors(fitted: Fit, errors: dict[str, np.ndarray] | None, messages: list[str]) -> Fit:
+    said = (_SHORT,) if errors is None else tuple(messages)
+    return dataclasses.replace(fitted, standard_errors=errors, warnings=said)
+
+
+def _complaints(verb: str, fitted: Fit) -> list[tuple[type[Warning], str]]:
+    found: list[tuple[type[Warning], str]] = []
+    if not fitted.converged:
+        rest = " The best values so far are returned." if fitted.loss < np.inf else ""
+        found.append((ConvergenceWarning, f"{verb} did not converge: {fitted.message}.{rest}"))
+    category = ConvergenceWarning if fitted.standard_errors is None else IdentifiabilityWarning
+    return found + [(category, message) for message in fitted.warnings]
+
+
+def announce(verb: str, result: Fit | Fits) -> None:
+    """Warn the verb's caller of what is amiss; of separate fits, once for each kind of warning."""
+    if isinstance(result, Fit):
+        for category, message in _complaints(verb, result):
+            warnings.warn(message, category, stacklevel=3)
+        return
+    said: dict[type[Warning], dict[Any, str]] = {}
+    for name, fitted in zip(result.names or range(len(result)), result, strict=True):
+        for category, message in _complaints(verb, fitted):
+            said.setdefault(category, {}).setdefault(name, message)
+    for category, messages in said.items():
+        names, first = [*map(str, messages)], next(iter(messages.values()))
+        listed = ", ".join(names[:5] + ["..."] * (len(names) > 5))
+        where = f"in {len(names)} of {len(result)} sequences ({listed}), as in {names[0]}"
+        warnings.warn(f"{where}: {first}", category, stacklevel=3)

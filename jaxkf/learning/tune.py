@@ -1,8 +1,6 @@
 """Learning from simulated data."""
 
 import dataclasses
-import functools
-import warnings
 from collections.abc import Callable
 from os import PathLike
 from typing import Any
@@ -12,7 +10,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..data.series import empty_series
-from ..errors import ConvergenceWarning
 from ..evaluation.exact_error import obstacle
 from ..evaluation.simulate import check_can_simulate
 from ..methods.default import choose_method
@@ -23,9 +20,10 @@ from ..models.learnable import values
 from .objectives.expected_loss import Exact, Simulated, has_exact_loss, one_run, reference_errors
 from .objectives.losses import ON_SQUARES, Loss
 from .objectives.problem import Problem
-from .optimizers.driver import check_trainable, optimize
+from .optimizers.driver import Options, check_trainable, optimize
 from .optimizers.history import INTERRUPTED
 from .result import Fit
+from .summary import announce
 
 _RUNS = 128
 # Evaluations of an exact and of a simulated loss that the search of discrete settings may take.
@@ -43,21 +41,18 @@ def _check_exact(model: AbstractModel, method: Method, truth: Any, loss: Any, ru
         raise ValueError(f"exact=True cannot be used: {reason}")
 
 
-def _with_search(
-    problem: Problem, steps: int, key: Any, iterations: int | None, solve: Any, **first_only: Any
-) -> Fit:
+def _with_search(problem: Problem, steps: int, key: Any, options: Options) -> Fit:
     """Fit the marked values, search the method's discrete settings, and fit the values again."""
+    iterations = options.iterations
 
-    def fit_values(problem: Problem, iterations: int | None, **options: Any) -> Fit:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            return solve(problem, iterations=iterations, **options)
+    def fit_values(problem: Problem, **changes: Any) -> Fit:
+        return optimize("tune", problem, key, dataclasses.replace(options, **changes))
 
     def loss_of(model: AbstractModel, method: Method) -> Problem:
-        return Problem(model, method, problem.objective, None)
+        return Problem(model, method, problem.objective, None, problem.penalty)
 
     # Both fits have the same key, and so are judged on the same held-out draws.
-    first = fit_values(problem, iterations and (iterations + 1) // 2, **first_only)
+    first = fit_values(problem, iterations=iterations and (iterations + 1) // 2)
     left = iterations and iterations - (len(first.history) - 1)
     if first.message == INTERRUPTED or (left is not None and left <= 0):
         return first
@@ -72,7 +67,8 @@ def _with_search(
         if pair is None and (first.converged or iterations is None):
             return first
         model, method = pair or (first.model, first.method)
-        second = fit_values(Problem(model, method, problem.objective, problem.observations), left)
+        moved = Problem(model, method, problem.objective, problem.observations, problem.penalty)
+        second = fit_values(moved, iterations=left, starts=1, checkpoint=None)
     except KeyboardInterrupt:
         return dataclasses.replace(first, converged=False, message=INTERRUPTED)
     history = np.concatenate([first.history, second.history[1:]])
@@ -97,6 +93,7 @@ def tune(
     progress: bool | None = None,
     starts: int = 1,
     checkpoint: str | PathLike[str] | None = None,
+    penalty: Callable[[Any, Any], Any] | None = None,
 ) -> Fit:
     """Learn the values marked by `kf.learn` on sequences drawn afresh at every iteration.
 
@@ -116,17 +113,21 @@ def tune(
             given.
         inputs: As in `filter`.
         times: As in `filter`.
-        optimizer: Any Optax optimiser; by default Adam with a decaying rate, or L-BFGS for an
+        optimizer: Any Optax optimiser; by default Adam with a decaying rate, or BFGS for an
             exact loss.
         iterations: The most iterations to take; by default, until the loss settles.
         progress: As in `fit`.
         starts: As in `fit`.
         checkpoint: As in `fit`. Of a table's tuning it keeps the part before the breakpoints move.
+        penalty: As in `fit`.
     """
     method = choose_method(model, method)
     check_choice("exact", exact, (None, False, True))
     seed = jax.random.key(0) if exact and key is None else check_key(key, "tune")
-    check_trainable("tune", model, method, truth, key, inputs, times)
+    check_trainable("tune", model, method, penalty, truth, key, inputs, times)
+    options = Options(optimizer, iterations, progress, starts, seed, checkpoint, penalty)
+    if options.asks_for_em:
+        raise ValueError('optimizer="em" needs recorded data: give them to kf.fit')
     check_can_simulate("model" if truth is None else "truth", model if truth is None else truth)
     truth = values(model if truth is None else truth)
     steps, criterion = check_count("steps", steps), Loss(loss)
@@ -152,14 +153,10 @@ def tune(
     if loss == "relative_mse":
         reference = reference_errors(objective, model, reference_key)
         objective = dataclasses.replace(objective, loss=Loss(loss, reference))
-    problem = Problem(model, method, objective, count * steps if loss == "nll" else None)
-    options: dict[str, Any] = {"starts": starts, "seed": seed, "checkpoint": checkpoint}
-    if not method.has_discrete_settings:
-        return optimize("tune", problem, key, optimizer, iterations, progress, **options)
-    solve = functools.partial(optimize, "tune", key=key, optimizer=optimizer, progress=progress)
-    iterations = None if iterations is None else check_count("iterations", iterations)
-    fit = _with_search(problem, steps, key, iterations, solve, **options)
-    if not fit.converged:
-        message = f"tune did not converge: {fit.message}. The best values so far are returned."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return fit
+    problem = Problem(model, method, objective, count * steps if loss == "nll" else None, penalty)
+    if method.has_discrete_settings:
+        fitted = _with_search(problem, steps, key, options)
+    else:
+        fitted = optimize("tune", problem, key, options)
+    announce("tune", fitted)
+    return fitted

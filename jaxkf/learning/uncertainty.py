@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..models.checks import entry
-from ..models.learnable import Bounded, Covariance, Learnable, is_learnable, marks, with_flat_raws
+from ..models.learnable import Bounded, Covariance, Diagonal, Learnable, is_learnable, marks
 from .objectives.problem import Pair, Problem
 
 MOST = 200  # parameters; each takes about four gradients
@@ -33,59 +33,79 @@ def free_entries(pair: Pair) -> Bool[np.ndarray, " p"]:
 
 
 class _Curvature:
-    """The Hessian by differences of the gradient, which is compiled already."""
+    """Hessians by differences of the gradient, which is compiled already; one for each row."""
 
-    def __init__(self, problem: Problem, point: np.ndarray) -> None:
-        self.problem, self.point = problem, point.astype(problem.dtype).astype(float)
-        self.loss, self.gradient = problem.evaluate(self.point)
+    def __init__(self, problem: Problem, points: np.ndarray, which: np.ndarray) -> None:
+        self.problem, self.points, self.which = (
+            problem,
+            problem.rounded(points).astype(float),
+            which,
+        )
+        self.loss, self.gradient = problem.evaluate_each(self.points, which)
         self.reach = problem.eps**0.25  # the step, in standard errors
         found = marks(problem.pair)
         logit = np.repeat([isinstance(m, Bounded) for m in found], [m.raw.size for m in found])
-        self.to_bound = np.where(logit, np.where(point > 0, 1, -1), -1.0 * problem.logarithmic)
+        self.to_bound = np.where(logit, np.where(points > 0, 1, -1), -1.0 * problem.logarithmic)
 
-    def shifted(self, i: int, step: float) -> tuple[float, np.ndarray]:
-        return self.problem.evaluate(self.point + step * (np.arange(len(self.point)) == i))
+        self.free, (count, size) = free_entries(problem.pair), points.shape
+        self.hessian, self.bound = np.zeros((count, size, size)), np.zeros((count, size), bool)
+        for i in np.flatnonzero(self.free).tolist():
+            self.hessian[:, :, i] = self.column(i)
+            self.bound[:, i] = self.on_bound(i, self.hessian[:, i, i])
 
-    def column(self, i: int) -> Float[np.ndarray, " p"]:
+    def shifted(self, rows: np.ndarray, i: int, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+        shifts = steps[:, None] * (np.arange(self.points.shape[1]) == i)
+        return self.problem.evaluate_each(self.points[rows] + shifts, self.which[rows])
+
+    def column(self, i: int) -> Float[np.ndarray, "k p"]:
         """NaN if the filter breaks down on one side, however short the step."""
-        here, column = self.point[i], np.full(len(self.point), np.nan)
-        step, longest = self.reach, self.reach if self.to_bound[i] else np.inf
+        columns, rows = np.full(self.points.shape, np.nan), np.arange(len(self.points))
+        step, longest = (
+            np.full(len(rows), self.reach),
+            np.where(self.to_bound[:, i], self.reach, np.inf),
+        )
         for _ in range(6):
-            step = max(step, 4 * self.problem.eps * abs(here))
-            ends = np.array([here + step, here - step], self.problem.dtype) - np.float64(here)
-            (above, up), (below, down) = (self.shifted(i, end) for end in ends)
-            if max(above, below) == np.inf:
-                step = longest = step / 30
-                continue
-            column = (up - down) / (ends[0] - ends[1])
-            wanted = min(self.reach / (np.sqrt(abs(column[i])) or 1e-300), longest, 1e3 * step)
-            if step / 5 <= wanted <= 5 * step:
+            here = self.points[rows, i]
+            step = np.maximum(step, 4 * self.problem.eps * abs(here))
+            ends = self.problem.rounded(np.array([here + step, here - step])) - here
+            (above, up), (below, down) = (self.shifted(rows, i, end) for end in ends)
+            fine, column = (
+                np.maximum(above, below) < np.inf,
+                (up - down) / (ends[0] - ends[1])[:, None],
+            )
+            columns[rows[fine]], longest = column[fine], np.where(fine, longest, step / 30)
+            wanted = self.reach / np.maximum(np.sqrt(abs(column[:, i])), 1e-300)
+            wanted = np.where(fine, np.minimum(wanted, np.minimum(longest, 1e3 * step)), longest)
+            again = (wanted < step / 5) | (5 * step < wanted)
+            rows, step, longest = rows[again], wanted[again], longest[again]
+            if not rows.size:
                 break
-            step = wanted
-        return column
+        return columns
 
-    def is_level(self, i: int, step: float) -> bool:
-        slack = _NO_GAIN + self.problem.noise(self.loss)
-        return self.shifted(i, step)[0] <= self.loss + slack
+    def level(self, rows: np.ndarray, i: int, steps: np.ndarray) -> np.ndarray:
+        """Those of the rows whose loss is no higher after their entry of `steps`."""
+        if not rows.size:
+            return rows
+        slack = _NO_GAIN + self.problem.noise(self.loss[rows], self.which[rows])
+        return rows[self.shifted(rows, i, steps[rows])[0] <= self.loss[rows] + slack]
 
-    def on_bound(self, i: int, curvature: float) -> bool:
+    def on_bound(self, i: int, curvature: np.ndarray) -> Bool[np.ndarray, " k"]:
         """Whether the likelihood is as high at the bound, and falls away from it."""
-        if np.isnan(curvature):
-            return True
-        if not self.to_bound[i] or curvature > 0.1:
-            return False
-        away = -self.to_bound[i] * (abs(self.point[i]) + _TO_THE_BOUND)
-        return self.is_level(i, self.to_bound[i] * _TO_THE_BOUND) and not self.is_level(i, away)
+        bound, way = np.isnan(curvature), self.to_bound[:, i]
+        rows = self.level(np.flatnonzero((way != 0) & (curvature <= 0.1)), i, way * _TO_THE_BOUND)
+        bound[rows] = True
+        bound[self.level(rows, i, -way * (abs(self.points[:, i]) + _TO_THE_BOUND))] = False
+        return bound
 
-    def split(self, hessian: np.ndarray, inner: np.ndarray) -> tuple[np.ndarray, ...]:
+    def split(self, row: int, inner: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each value's own error, and in those units a root of the covariance and flat ways."""
-        block = hessian[np.ix_(inner, inner)]
+        block = self.hessian[row][inner][:, inner]
         scales = np.diagonal(block) ** -0.5
         unit = block * scales[:, None] * scales[None, :]
         levels, directions = np.linalg.eigh((unit + unit.T) / 2)
         # What rounding, the finite step and a gradient short of zero can make of a flat ridge.
         doubt = 10 * np.abs(unit - unit.T).max(initial=0) + 3 * self.reach**2
-        doubt += 3 * np.abs(self.gradient[inner] * scales**2).max(initial=0)
+        doubt += 3 * np.abs(self.gradient[row, inner] * scales**2).max(initial=0)
         firm = levels > min(doubt, 1e-2)
         return scales, directions[:, firm] / np.sqrt(levels[firm]), directions[:, ~firm]
 
@@ -100,27 +120,41 @@ def _listed(found: dict[str, Learnable], flags: dict[str, np.ndarray]) -> list[s
 
 
 def standard_errors(
-    problem: Problem, point: np.ndarray
-) -> tuple[dict[str, np.ndarray] | None, list[str]]:
-    """The errors by name, NaN on a bound and infinite where unidentified; and what to warn of.
+    problem: Problem, points: np.ndarray, which: np.ndarray, pairs: list[Pair]
+) -> list[tuple[dict[str, np.ndarray] | None, list[str]]]:
+    """For each row, whose model and method are in `pairs`: the errors, and what to warn of.
 
-    None if a value is still more than a standard error from the maximum.
+    They are keyed by name, NaN on a bound and infinite where unidentified. There are none if a
+    value is still more than a standard error from the maximum.
     """
-    from scipy.linalg import block_diag
+    curvature, names = _Curvature(problem, points, which), list(named_marks(problem.pair))
+    return [
+        _errors(curvature, row, dict(zip(names, marks(pair), strict=True)))
+        for row, pair in enumerate(pairs)
+    ]
 
-    curvature, free = _Curvature(problem, point), free_entries(problem.pair)
-    hessian, bound = np.zeros((len(point), len(point))), np.zeros(len(point), bool)
-    for i in np.flatnonzero(free).tolist():
-        hessian[:, i] = curvature.column(i)
-        bound[i] = curvature.on_bound(i, hessian[i, i])
-    if np.any(~bound & free & (curvature.gradient**2 > np.abs(np.diagonal(hessian)))):
+
+def _jacobian(found: dict[str, Learnable]) -> np.ndarray:
+    """Of all values by all raw values."""
+    blocks = [mark.slopes() for mark in found.values()]
+    jacobian, row, column = np.zeros(np.sum([block.shape for block in blocks], 0)), 0, 0
+    for block in blocks:
+        jacobian[row : row + len(block), column : column + block.shape[1]] = block
+        row, column = row + len(block), column + block.shape[1]
+    return jacobian
+
+
+def _errors(
+    curvature: _Curvature, index: int, found: dict[str, Learnable]
+) -> tuple[dict[str, np.ndarray] | None, list[str]]:
+    free, bound, own = curvature.free, curvature.bound[index], np.diagonal(curvature.hessian[index])
+    if np.any(~bound & free & (curvature.gradient[index] ** 2 > np.abs(own))):
         return None, []
     # A logarithm that is unsure by a hundred is not known at all.
-    inner = free & ~bound & (np.diagonal(hessian) > np.where(curvature.to_bound, 1e-4, 0))
-    scales, root, flat = curvature.split(hessian, inner)
+    inner = free & ~bound & (own > np.where(curvature.to_bound[index], 1e-4, 0))
+    scales, root, flat = curvature.split(index, inner)
 
-    found = named_marks(with_flat_raws(problem.pair, point))
-    jacobian = block_diag(*(mark.slopes() for mark in found.values()))
+    jacobian = _jacobian(found)
     slopes = jacobian[:, inner] * scales
     errors = np.linalg.norm(slopes @ root, axis=1)
     unknown = np.linalg.norm(slopes @ flat, axis=1) > 0.02 * np.linalg.norm(slopes, axis=1)
@@ -132,7 +166,7 @@ def standard_errors(
         size = int(np.prod(mark.shape))
         if mark.shape == mark.raw.shape:
             stuck[row : row + size] = bound[column : column + size]
-        elif mark.raw.shape == mark.shape[:1] or isinstance(mark, Covariance):
+        elif isinstance(mark, Diagonal | Covariance):
             side = mark.shape[0]
             stuck[row : row + size : side + 1] |= bound[column : column + side]
         row, column = row + size, column + mark.raw.size

@@ -13,20 +13,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from ...compiler.devices import precise_jit
 from ...data.padding import padded
 from ...data.series import Series, check_observations, observed_series
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
 from ...inference.forward import has_gaps
-from ...inference.precision import is_raised
 from ...inference.results import Filtered, with_rows
-from ...inference.verbs import checked_filter, filter_series
+from ...inference.verbs import checked_filter
 from ...methods.default import choose_method
 from ...methods.protocol import Method
 from ...models import AbstractModel
 from ...models.checks import numbers_of
+from .curvature import Errors
 from .losses import Loss, squared_errors
-from .problem import Objective
+from .problem import CannotStart, Objective
 
 
 def steps_of(result: Filtered, first: Any, length: int) -> Filtered:
@@ -41,6 +42,11 @@ def rows_of(series: Series, sequences: Any) -> Rows:
     leaves, tree = jax.tree.flatten(series.rows)
     pairs = zip(leaves, series.batched_rows, strict=True)
     return jax.tree.unflatten(tree, [x[sequences] if batched else x for x, batched in pairs])
+
+
+@precise_jit
+def _doubt(*arguments: Any) -> Array:
+    return checked_filter(*arguments)[1]
 
 
 class Recorded(Objective):
@@ -61,19 +67,37 @@ class Recorded(Objective):
         return result if span is None else steps_of(result, span[0], span[1] - span[0])
 
     def filtered(self, model: AbstractModel, method: Method, key: Any) -> Filtered:
-        key = key if self.random else None
-        return self.trimmed(filter_series(model, method, self.series, key, self.gaps))
+        return self.outcome(model, method, key)[0]
 
-    def more_precise(self, model: AbstractModel, method: Method, key: Any) -> Method | None:
-        """The method's precise form, if it has one and needs it for these values and data."""
-        precise, key = method.more_precise(), key if self.random else None
-        if precise is None:
-            return None
-        doubt = checked_filter(model, method, self.series, key, self.gaps)[1]
-        return precise if is_raised(doubt) else None
+    @property
+    def runs_filter(self) -> bool:
+        return True
+
+    def outcome(self, model: AbstractModel, method: Method, key: Any) -> tuple[Filtered, Array]:
+        """`filtered`, and whether each sequence's digits are in doubt."""
+        key = key if self.random else None
+        result, doubt = checked_filter(model, method, self.series, key, self.gaps)
+        return self.trimmed(result), doubt
 
     def __call__(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> Array:
         return self.loss(model, self.filtered(model, method, key), self.counted(self.states))
+
+    def errors(self, model: AbstractModel, method: Method) -> Errors | None:
+        if callable(self.loss.kind) or self.random:
+            return None
+        result = self.filtered(model, method, None)
+        if self.loss.kind == "nll":
+            is_gaussian = result.innovation is not None and result.innovation_cov is not None
+            return Errors(result.innovation, result.innovation_cov) if is_gaussian else None
+        states, known = model.states.split(self.counted(self.states))
+        return self.weighed(model.state_difference(result.mean, states), known)
+
+    def weighed(self, errors: Array, known: Array) -> Errors:
+        """The errors whose mean square is the loss."""
+        if (reference := self.loss.reference) is not None:
+            reference = jnp.broadcast_to(reference, errors.shape)
+            errors, known = errors / jnp.sqrt(reference), known & (reference > 0)
+        return Errors(jnp.where(known, errors, jnp.nan))
 
     def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:
         result = self.filtered(model, method, key)
@@ -97,6 +121,15 @@ class Recorded(Objective):
         series = dataclasses.replace(self.series, ys=ys, rows=rows, batch=len(sequences))
         return dataclasses.replace(self, series=series, states=states)
 
+    def single(self, index: Any) -> "Recorded":
+        """The loss on one sequence of a batch."""
+        ys, states = jax.tree.map(lambda rows: rows[index], (self.series.ys, self.states))
+        shared = (False,) * len(self.series.batched_rows)
+        series = dataclasses.replace(
+            self.series, ys=ys, rows=rows_of(self.series, index), batch=None, batched_rows=shared
+        )
+        return dataclasses.replace(self, series=series, states=states, gaps=True)
+
     def informative(self) -> Bool[np.ndarray, "*batch T"]:
         """Which of the steps that count have something to compare with."""
         target = self.series.ys if self.states is None else self.states
@@ -105,17 +138,37 @@ class Recorded(Objective):
     def observations(self) -> int:
         return int(np.sum(~np.isnan(self.counted(np.asarray(self.series.ys)))))
 
+    def first_guess(self, model: Any) -> AbstractModel:
+        """The model with starting values from these data, if it knows how to find them."""
+        if not hasattr(model, "first_guess"):
+            return model
+        series = self.series
+
+        def by_sequence(rows: Any, batched: bool) -> np.ndarray:
+            rows = np.asarray(rows) if batched else np.asarray(rows)[None]
+            rows = np.broadcast_to(rows, (series.batch or 1, *rows.shape[1:]))
+            return rows if self.span is None else rows[:, slice(*self.span)]
+
+        leaves, tree = jax.tree.flatten(series.rows.u)
+        inputs = jax.tree.unflatten(tree, list(map(by_sequence, leaves, series.batched_rows)))
+        return model.first_guess(by_sequence(series.ys, series.batch is not None), inputs)
+
+    def doubt(self, model: AbstractModel, method: Method, key: Any) -> Array:
+        """That of `outcome`, without the memory for the estimates."""
+        return _doubt(model, method, self.series, key if self.random else None, self.gaps)
+
     def ready(self, model: AbstractModel, part: str) -> "Recorded":
         """Checked to have something to learn from, and with what a relative loss divides by."""
         if not self.observations():
-            raise ValueError(f"`ys` is all NaN{part}, so there is nothing to learn from")
+            raise CannotStart(f"`ys` is all NaN{part}, so there is nothing to learn from")
         if not self.informative().any():
-            raise ValueError(
+            raise CannotStart(
                 f"`states` is all NaN{part}, so there is nothing to compare the estimates with"
             )
-        if self.loss.kind != "relative_mse":
-            return self
-        # The default method's mean squared error: for each step of a batch, or for one whole run.
+        return self.with_reference(model) if self.loss.kind == "relative_mse" else self
+
+    def with_reference(self, model: AbstractModel) -> "Recorded":
+        """The default method's mean squared error: for each step of a batch, or for a whole run."""
         result = self.filtered(model, choose_method(model), None)
         raise_on_failure(result.status, result.failed_step)
         squares, known = squared_errors(model, result.mean, self.counted(self.states))
@@ -134,6 +187,7 @@ def true_states(model: AbstractModel, series: Series, states: Any) -> Array | No
             f"`states` must have shape {shape}, with NaN where a value is unknown; got "
             f"{array.shape}"
         )
+    model.states.check_lengths("states", array.reshape(shape))
     return jnp.asarray(array.reshape(shape), series.dtype)
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
 from ...compiler.devices import precise_jit
@@ -20,7 +19,8 @@ from ...models.checks import check_count
 from ...models.learnable import resolved, with_flat_raws
 from .data_loss import Recorded, rows_of, steps_of
 from .losses import Loss
-from .problem import Objective, Pair, Problem
+from .problem import Objective, Pair, Penalty, Problem
+from .stretch import Stretch
 
 _BATCH = 32
 
@@ -51,23 +51,6 @@ class Sequences(Objective):
     def survey(self, model: AbstractModel, method: Method, key: Any) -> tuple[Array, Any]:
         """The loss on all the data, and what the samples need to know of that pass."""
         return self.data(model, method, key), None
-
-
-class _Stretch(Timeline):
-    """Some steps of a longer timeline, which keep their indices and times."""
-
-    whole: Any = None
-    first: Any = None
-
-    @property
-    def last(self) -> Any:
-        return self.first + self.length - 1
-
-    def _table(self) -> Any:
-        return jax.tree.map(
-            lambda rows: lax.dynamic_slice_in_dim(rows, self.first, self.length),
-            self.whole._table(),
-        )
 
 
 class Windows(Sequences):
@@ -115,20 +98,21 @@ class Windows(Sequences):
         )
 
         def step(carry: Any, now: Moment, following: Moment, y: Array) -> Any:
-            after, estimate = observe(method, now, carry[0], jnp.nan_to_num(y), ~jnp.isnan(y))
+            after, estimate = observe(method, now, carry[0], *model.observations.split(y))
             state = method.predict(following.model, after, following.step)
             return (state, carry[1].after(estimate.status)), estimate
 
         assert series.ys is not None
         ys = self._read(series.ys, sequence, first, length)
-        stretch = _Stretch(model, rows, length, key, whole=whole, first=first)
+        stretch = Stretch.of(whole, first, length)
         (_, health), estimates = stretch.scan(step, (state, Health.fresh()), ys)
-        history = History(stretch, jnp.nan_to_num(ys), ~jnp.isnan(ys), estimates, None, None)
+        history = History(stretch, *model.observations.split(ys), estimates, None, None)
         return steps_of(as_filtered(method, history, health), counted - first, self.window)
 
     def sample_loss(self, model: AbstractModel, method: Method, chosen: Array, key: Any) -> Array:
         data, loss = self.data, self.data.loss
-        model, method = model.resolved(data.series.dtype), resolved(method, data.series.dtype)
+        model = model.resolved(data.series.dtype, data.series.diagonals)
+        method = resolved(method, data.series.dtype)
         keys = jax.random.split(key, self.size) if data.random else None
         result = jax.vmap(lambda place, key: self._filter(model, method, place, key))(chosen, keys)
         sequences, numbers = chosen.T
@@ -177,9 +161,14 @@ class SampledProblem(Problem):
     """Trained on samples, and judged on all the data."""
 
     def __init__(
-        self, model: AbstractModel, method: Method, objective: Sequences, observations: int | None
+        self,
+        model: AbstractModel,
+        method: Method,
+        objective: Sequences,
+        observations: int | None,
+        penalty: Penalty = None,
     ) -> None:
-        super().__init__(model, method, objective, observations)
+        super().__init__(model, method, objective, observations, penalty)
         self.data: Sequences = objective
         # A pass over all the data for each pass's worth of samples.
         self.period = max(len(objective.pool) // objective.size, 10)
@@ -188,11 +177,12 @@ class SampledProblem(Problem):
 
     def judge(self, vector: np.ndarray, keys: list[Any]) -> float:
         value, starts = _survey(vector.astype(self.dtype), self.pair, self.data, keys[0])
+        value = float(value) + self.penalty_at(vector)
         if not np.isfinite(value):
             return np.inf
         if isinstance(self.data, Windows):
             self.objective = dataclasses.replace(self.data, starts=starts)
-        return float(value)
+        return value
 
     def refresh(self, vector: np.ndarray, keys: list[Any]) -> None:
         if isinstance(self.data, Windows):

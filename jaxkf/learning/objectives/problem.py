@@ -1,10 +1,13 @@
 """A loss as a function of one flat vector, which is all that the optimisers see."""
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -12,9 +15,16 @@ from ...compiler.devices import compiled_afresh, precise_jit
 from ...data.series import on_all_devices
 from ...methods.protocol import Method
 from ...models import AbstractModel
-from ...models.learnable import marks, with_flat_raws
+from ...models.learnable import marks, values, with_flat_raws
+from .curvature import Errors, convex_part, from_slopes
 
 Pair = tuple[AbstractModel, Method]
+Penalty = Callable[[Any, Any], Any] | None
+_MOST_SLOPES = 2**24  # numbers, in the derivatives of all errors by all parameters
+
+
+class CannotStart(ValueError):
+    """The data or the starting values give no finite loss."""
 
 
 class Objective(eqx.Module):
@@ -28,13 +38,54 @@ class Objective(eqx.Module):
     def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:
         """Raise the `FilterError` behind a NaN loss, if there is one."""
 
+    def errors(self, model: AbstractModel, method: Method) -> Errors | None:
+        """What the loss is made of, if its curvature follows from that."""
+        return None
 
-def loss_at(vector: Any, pair: Pair, objective: Objective, key: Any) -> Array:
-    return objective(*with_flat_raws(pair, vector), key)
+
+def penalty_at(vector: Any, pair: Pair, penalty: Penalty) -> Any:
+    if penalty is None:
+        return 0
+    value = jnp.asarray(penalty(*values(with_flat_raws(pair, vector))))
+    if value.shape != ():
+        raise ValueError(f"`penalty` must return one number, got shape {value.shape}")
+    return value
+
+
+def loss_at(vector: Any, pair: Pair, objective: Objective, key: Any, penalty: Penalty) -> Array:
+    loss = objective(*with_flat_raws(pair, vector), key)
+    return loss if penalty is None else loss + penalty_at(vector, pair, penalty).astype(loss.dtype)
+
+
+def slopes_at(vector: Any, pair: Pair, objective: Objective, penalty: Penalty) -> tuple[Any, ...]:
+    """The objective's errors, their derivatives, and the penalty's Hessian."""
+
+    def along(change: Array) -> Any:
+        return jax.jvp(lambda x: objective.errors(*with_flat_raws(pair, x)), (vector,), (change,))
+
+    found = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(vector), dtype=vector.dtype))
+    bends = None if penalty is None else jax.hessian(lambda x: 1.0 * penalty_at(x, pair, penalty))
+    return *found, None if bends is None else bends(vector)
+
+
+def curvature_from(errors: Errors, slopes: Errors, bends: Any) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return from_slopes(errors, slopes) + (0 if bends is None else convex_part(bends))
+
+
+def finite_or_infinite(loss: Any, gradient: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Losses and gradients as they are, or else infinite with a gradient of zero."""
+    loss, gradient = np.asarray(loss, float), np.asarray(gradient, float)
+    finite = np.isfinite(loss) & np.isfinite(gradient).all(-1)
+    return np.where(finite, loss, np.inf), np.where(finite[..., None], gradient, 0)
 
 
 _loss_and_gradient = precise_jit(jax.value_and_grad(loss_at))
-_loss = precise_jit(loss_at)
+_loss, _penalty, _slopes = map(precise_jit, (loss_at, penalty_at, slopes_at))
+
+
+def penalty_of(vector: np.ndarray, pair: Pair, penalty: Penalty) -> float | None:
+    return None if penalty is None else float(_penalty(vector, pair, penalty))
 
 
 class Problem:
@@ -44,6 +95,7 @@ class Problem:
         start: The raw values of all marks, end to end.
         logarithmic: Which of them are logarithms of a scale.
         observations: For a log-likelihood, how many values it sums over; else None.
+        penalty: A function of the model and the method that is added to the objective, or None.
         data: The objective as it was given, which `refresh` does not change.
         true_slope: Whether the gradient is the loss's own, as L-BFGS and standard errors need.
         period: The most iterations from one `judge` to the next.
@@ -53,10 +105,15 @@ class Problem:
     period, settled = 100, 3e-3
 
     def __init__(
-        self, model: AbstractModel, method: Method, objective: Objective, observations: int | None
+        self,
+        model: AbstractModel,
+        method: Method,
+        objective: Objective,
+        observations: int | None,
+        penalty: Penalty = None,
     ) -> None:
         self.pair, self.objective, self.observations = (model, method), objective, observations
-        self.data = objective
+        self.data, self.penalty = objective, penalty
         self.true_slope = method.has_exact_gradient
         found = marks(self.pair)
         if not found:
@@ -75,17 +132,43 @@ class Problem:
         self, vector: np.ndarray, key: Any = None
     ) -> tuple[float, Float[np.ndarray, " p"]]:
         """The loss and its gradient; the loss is infinite if either is not finite."""
+        objective = on_all_devices(self.objective)
         with compiled_afresh():
             value, gradient = _loss_and_gradient(
-                vector.astype(self.dtype), self.pair, on_all_devices(self.objective), key
+                self.rounded(vector), self.pair, objective, key, self.penalty
             )
         self.eps = max(self.eps, float(np.finfo(value.dtype).eps))
-        value, gradient = float(value), np.asarray(gradient, float)
-        return value if np.isfinite(value) and np.isfinite(gradient).all() else np.inf, gradient
+        value, gradient = finite_or_infinite(value, gradient)
+        return float(value), gradient
+
+    def rounded(self, vectors: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return vectors.astype(self.dtype)
+
+    def evaluate_each(self, vectors: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, ...]:
+        """`evaluate` for each row. Where there are several like problems, `which` names them."""
+        return tuple(map(np.array, zip(*map(self.evaluate, vectors), strict=True)))
+
+    def error_shapes(self) -> Any:
+        """Of the errors that one call differentiates."""
+        return eqx.filter_eval_shape(self.objective.errors, *self.pair)
+
+    @functools.cached_property
+    def has_cheap_curvature(self) -> bool:
+        count = sum(part.size for part in jax.tree.leaves(self.error_shapes()))
+        return 0 < count * len(self.start) <= _MOST_SLOPES
+
+    def curvature(self, vectors: np.ndarray, which: np.ndarray) -> Float[np.ndarray, "k p p"]:
+        """A stand-in for each row's Hessian that is never indefinite; NaN if there is none."""
+        found = (_slopes(x, self.pair, self.objective, self.penalty) for x in self.rounded(vectors))
+        return np.array([curvature_from(*jax.device_get(parts)) for parts in found])
+
+    def penalty_at(self, vector: np.ndarray) -> float:
+        return penalty_of(self.rounded(vector), self.pair, self.penalty) or 0.0
 
     def value(self, vector: np.ndarray, objective: Objective, key: Any) -> float:
-        """Another objective's loss, without its gradient; infinite if it is not finite."""
-        value = float(_loss(vector.astype(self.dtype), self.pair, objective, key))
+        """Another objective's loss, without gradient or penalty; infinite if it is not finite."""
+        value = float(_loss(self.rounded(vector), self.pair, objective, key, None))
         return value if np.isfinite(value) else np.inf
 
     def judge(self, vector: np.ndarray, keys: list[Any]) -> float:
@@ -96,8 +179,10 @@ class Problem:
         """Called before a descent from `vector`, for a loss that keeps something from `judge`."""
 
     def refuse_start(self, key: Any) -> NoReturn:
+        if not np.isfinite(penalty := self.penalty_at(self.start)):
+            raise CannotStart(f"`penalty` must be finite at the starting values, but is {penalty}")
         self.objective.explain(*self.pair, key)
-        raise ValueError(
+        raise CannotStart(
             "the loss or its gradient is not finite at the starting values; look for a "
             "function with no derivative there, such as a root or a norm at zero"
         )
@@ -109,10 +194,10 @@ class Problem:
             self.refuse_start(key)
         return value, gradient
 
-    def unit(self, loss: float) -> float:
+    def unit(self, loss: Any) -> Any:
         """The scale on which changes of the loss are judged: one nat, or the loss itself."""
-        return 1.0 if self.observations else abs(loss) or 1.0
+        return np.ones_like(loss) if self.observations else abs(loss) + (loss == 0)
 
-    def noise(self, loss: float) -> float:
+    def noise(self, loss: Any, which: np.ndarray | None = None) -> Any:
         """How much of the loss is rounding error."""
-        return 8 * self.eps * max(abs(loss), self.observations or 0)
+        return 8 * self.eps * np.maximum(abs(loss), self.observations or 0)

@@ -67,7 +67,7 @@ def split_key(key: Any) -> tuple[Any, list[Any]]:
 
 
 def _size(problem: Problem, loss: float) -> float:
-    return problem.observations or problem.unit(loss)
+    return problem.observations or float(problem.unit(loss))
 
 
 def rise(problem: Problem, first: float, best: float, latest: float) -> str | None:
@@ -159,7 +159,8 @@ class _Descent:
         if normalize:
             gradient = now.normalized(gradient, self.size(loss))
         values = (np.asarray(v, problem.dtype) for v in (now.point, loss, gradient))
-        step, new_state = _update(optimizer, *values, state, problem.pair, problem.objective, key)
+        setting = problem.pair, problem.objective, key, problem.penalty
+        step, new_state = _update(optimizer, *values, state, *setting)
         if not np.isfinite(step).all():
             return state
         now.safe, now.point = now.point, now.point + np.asarray(step, float)

@@ -1,29 +1,71 @@
 """The one optimisation loop behind `fit` and `tune`."""
 
+import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from ...errors import ConvergenceWarning
 from ...methods.protocol import Method
 from ...models import AbstractModel
-from ...models.checks import check_count, is_traced
+from ...models.checks import check_choice, check_count, check_function, is_traced
 from ...models.learnable import with_flat_raws
-from ..objectives.problem import Objective, Problem
+from ..em.likelihood import Likelihood
+from ..objectives.problem import Objective, Penalty, Problem
 from ..result import Fit
 from ..uncertainty import free_entries
-from . import descent, quasi_newton
+from . import accelerated_em, descent, quasi_newton
 from .checkpoint import Checkpoint, fingerprint
 from .history import INTERRUPTED, EarlyStop, Record
 
+EM = "em"
 _ITERATIONS = 4 * descent.ROUND
-_PATIENCE = 30  # iterations of L-BFGS
+_PATIENCE = 30  # iterations of BFGS or EM
 # How far further starts lie from the first: in a logarithm, and in any other raw value.
 _SPREAD = (3.0, 1.5)
+
+
+@dataclasses.dataclass
+class Options:
+    """The arguments of `fit` and `tune` that say how to optimise. `seed` scatters the starts."""
+
+    optimizer: Any = None
+    iterations: int | None = None
+    progress: bool | None = None
+    starts: int = 1
+    seed: Any = None
+    checkpoint: Any = None
+    penalty: Penalty = None
+    patience: int | None = None
+    statistics: bool = False
+
+    def __post_init__(self) -> None:
+        optimizer = self.optimizer
+        is_optax = hasattr(optimizer, "init") and hasattr(optimizer, "update")
+        if not (optimizer is None or self.asks_for_em or is_optax):
+            raise TypeError(
+                f'`optimizer` must be an Optax optimiser, such as optax.adam(0.05), or "{EM}"; got '
+                f"{optimizer!r}"
+            )
+        if self.iterations is not None:
+            self.iterations = check_count("iterations", self.iterations)
+        if self.patience is not None:
+            self.patience = check_count("patience", self.patience)
+        if self.penalty is not None:
+            check_function("penalty", self.penalty, ("model", "method"))
+        check_choice("statistics", self.statistics, (False, True))
+        self.starts = check_count("starts", self.starts)
+        self.seed = jax.random.key(0) if self.seed is None and self.starts > 1 else self.seed
+
+    @property
+    def asks_for_em(self) -> bool:
+        return isinstance(self.optimizer, str) and self.optimizer == EM
+
+    @property
+    def limit(self) -> int:
+        return self.iterations or _ITERATIONS
 
 
 def check_trainable(verb: str, model: AbstractModel, method: Method, *data: Any) -> None:
@@ -34,14 +76,27 @@ def check_trainable(verb: str, model: AbstractModel, method: Method, *data: Any)
         )
 
 
-def _starts(problem: Problem, count: int, seed: Any, keys: list[Any]) -> Iterator[np.ndarray]:
+def scattered(problem: Problem, index: int, seed: Any) -> np.ndarray:
+    """How far the start with this index lies from the given one, which is the first."""
+    if index == 0:
+        return np.zeros(len(problem.start))
+    rng = np.random.default_rng([index, *np.ravel(jax.random.key_data(seed)).tolist()])
+    shift = rng.normal(size=len(problem.start)) * np.where(problem.logarithmic, *_SPREAD)
+    return shift * free_entries(problem.pair)
+
+
+def _starts(problem: Problem, options: Options, keys: list[Any]) -> Iterator[np.ndarray]:
     """The given start, then others scattered about it, drawn in where the filter breaks down."""
     yield problem.start
-    for index in range(1, count):
-        rng = np.random.default_rng([index, *np.ravel(jax.random.key_data(seed)).tolist()])
-        shift = rng.normal(size=len(problem.start)) * np.where(problem.logarithmic, *_SPREAD)
-        points = (problem.start + shift * free_entries(problem.pair) / 2**k for k in range(10))
+    for index in range(1, options.starts):
+        points = (problem.start + scattered(problem, index, options.seed) / 2**k for k in range(10))
         yield next((p for p in points if problem.judge(p, keys) < np.inf), problem.start)
+
+
+def _penalty_signature(problem: Problem) -> str | None:
+    """What tells penalties apart, of which many are zero at the start."""
+    away = problem.start + np.sin(np.arange(1, len(problem.start) + 1))
+    return None if problem.penalty is None else f"{problem.penalty_at(away):.3e}"
 
 
 def _solve(solver: Callable[[Record], None], problem: Problem, record: Record) -> None:
@@ -57,33 +112,18 @@ def _solve(solver: Callable[[Record], None], problem: Problem, record: Record) -
 
 
 def optimize(
-    verb: str,
-    problem: Problem,
-    key: Any,
-    optimizer: Any,
-    iterations: int | None,
-    progress: bool | None,
-    *,
-    validation: Objective | None = None,
-    patience: int | None = None,
-    starts: int = 1,
-    seed: Any = None,
-    checkpoint: Any = None,
+    verb: str, problem: Problem, key: Any, options: Options, validation: Objective | None = None
 ) -> Fit:
-    """Minimise a problem whose loss is random if there is a `key`. `seed` scatters the starts."""
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"`optimizer` must be an Optax optimiser, such as optax.adam(0.05); got {optimizer!r}"
-        )
-    limit = _ITERATIONS if iterations is None else check_count("iterations", iterations)
-    starts = check_count("starts", starts)
-    length = descent.ROUND if iterations is None and optimizer is None else limit
-    is_newton = key is None and optimizer is None and problem.true_slope
+    """Minimise a problem whose loss is random if there is a `key`."""
+    optimizer, limit, starts = options.optimizer, options.limit, options.starts
+    length = descent.ROUND if options.iterations is None and optimizer is None else limit
+    is_newton = options.asks_for_em or (key is None and optimizer is None and problem.true_slope)
     held_out = descent.split_key(key)[1]
-    seed = jax.random.key(0) if seed is None and starts > 1 else seed
     first_loss = problem.check_start(held_out[0])[0]
 
     def solver(record: Record) -> None:
+        if isinstance(problem, Likelihood):
+            return accelerated_em.minimize(problem, record, hand_over=optimizer is None)
         if is_newton:
             return quasi_newton.minimize(problem, record)
         return descent.minimize(problem, record, optimizer, key, length)
@@ -100,19 +140,22 @@ def optimize(
             raise
         raise ValueError("the loss of `validation` is not finite at the starting values")
     file = None
-    if checkpoint is not None:
-        steps = optimizer and descent.signature(optimizer, problem.start.astype(problem.dtype))
+    if options.checkpoint is not None:
+        start = problem.rounded(problem.start)
+        steps = optimizer if is_newton or not optimizer else descent.signature(optimizer, start)
         setting = (problem.pair, problem.data, validation, key, is_newton, steps)
-        file = Checkpoint(checkpoint, fingerprint(setting), first_loss)
+        digest = fingerprint((setting, _penalty_signature(problem)))
+        file = Checkpoint(options.checkpoint, digest, first_loss)
 
     records: list[Record] = []
     interrupted = False
     try:
-        for index, start in enumerate(_starts(problem, starts, seed, held_out)):
+        for index, start in enumerate(_starts(problem, options, held_out)):
             name = verb if starts == 1 else f"{verb} {index + 1}/{starts}"
-            record = Record(name, start, limit, progress)
+            record = Record(name, start, limit, options.progress)
             record.validate = None if validation is None else validate
-            record.patience = patience or (_PATIENCE if is_newton else max(length // 3, _PATIENCE))
+            usual = _PATIENCE if is_newton else max(length // 3, _PATIENCE)
+            record.patience = options.patience or usual
             if file is not None:
                 record.keep = functools.partial(file.keep, index)
                 if index in file.states:
@@ -131,9 +174,6 @@ def optimize(
     scores = np.array([record.choice.score for record in records])
     best = records[int(np.argmin(scores))]
     converged, message = (False, INTERRUPTED) if interrupted else (best.converged, best.message)
-    if not converged:
-        warning = f"{verb} did not converge: {message}. The best values so far are returned."
-        warnings.warn(warning, ConvergenceWarning, stacklevel=3)
     model, method = with_flat_raws(problem.pair, best.choice.point)
     return Fit(
         model,
@@ -144,4 +184,5 @@ def optimize(
         message,
         best.validation_history,
         scores if starts > 1 else None,
+        penalty=None if problem.penalty is None else problem.penalty_at(best.choice.point),
     )

@@ -10,6 +10,10 @@ from ...progress import progress_bar
 INTERRUPTED = "it was interrupted"
 
 
+def at_limit(iterations: int) -> str:
+    return f"it stopped at the limit of {iterations} iterations"
+
+
 class EarlyStop(Exception):
     """Leaves the optimiser once the validation loss has stopped falling.
 
@@ -41,7 +45,7 @@ class Record:
         self.name, self.iterations = name, iterations
         self.history: list[float] = []
         self.best, self.best_loss = start, np.inf
-        self.converged, self.message = False, f"it stopped at the limit of {iterations} iterations"
+        self.converged, self.message = False, at_limit(iterations)
         self.finished = False
         self.validate: Callable[[np.ndarray], float] | None = None
         self.patience = iterations

@@ -1,0 +1,39 @@
+"""Fisher's scoring, or for squared errors Gauss-Newton, with Levenberg's damping."""
+
+import numpy as np
+
+from .search import CLOSE, Search, Which
+
+_TRIALS = 12  # dampings, for one step
+
+
+def descend(search: Search, problems: Which, most: int) -> np.ndarray:
+    """At most `most` iterations, while they gain. Returns each problem's last damped inverse.
+
+    It is NaN where the curvature is not finite.
+    """
+    size, rows = search.best.shape[1], np.arange(len(problems))
+    inverse, damping = np.full((len(problems), size, size), np.nan), search.unit(problems) * 1.0
+    for _ in range(most):
+        if not (rows := rows[search.remaining[problems[rows]] > 0]).size:
+            break
+        curvature = search.problem.curvature(search.best[problems[rows]], problems[rows])
+        finite = np.isfinite(curvature).all((1, 2))
+        rows, (levels, axes) = rows[finite], np.linalg.eigh(curvature[finite])
+        which, trying = problems[rows], np.arange(len(rows))
+        origin, before, gradient = search.best[which], search.loss[which], search.gradient[which]
+        for _ in range(_TRIALS):
+            if not trying.size:
+                break
+            at = rows[trying]
+            damped = np.maximum(levels[trying], 0) + damping[at, None]
+            inverse[at] = (axes[trying] / damped[:, None, :]) @ axes[trying].mT
+            step = -np.vecdot(inverse[at], gradient[trying, None])
+            promised = np.vecdot(step, damping[at, None] * step - gradient[trying]) / 2
+            gain = before[trying] - search.visit(which[trying], origin[trying] + step)[0]
+            damping[at] *= np.select([gain > 0.75 * promised, gain > 0.25 * promised], [0.2, 1], 4)
+            damping[at] = np.maximum(damping[at], 1e-14 * levels[trying, -1])
+            trying = trying[gain <= 0]
+        search.log(which)
+        rows = rows[before - search.loss[which] > CLOSE * search.unit(which) + search.noise(which)]
+    return inverse
