@@ -107,11 +107,13 @@ class Tracker:
         return tracker
 
     def _read(self, pick: Callable[[Record], Any], before: Callable[[], Any] = lambda: None) -> Any:
-        """One array of the newest record, without unpacking the others."""
+        """A part of the newest record, without unpacking the rest."""
         if self._packed is None:
             return before() if self._kept is None else pick(self._kept)
-        position = pick(self._packed.positions)
-        return None if position is None else self._packed.quick.leaf(self._kept[-1], position)
+        found, leaf = pick(self._packed.positions), self._packed.quick.leaf
+        if type(found) is int:
+            return leaf(self._kept[-1], found)
+        return jax.tree.map(functools.partial(leaf, self._kept[-1]), found)
 
     def step(self, y: Any, u: Any = None, t: Any = None, *, throw: bool = True) -> Self:
         """Take in one observation.
@@ -210,6 +212,7 @@ class Tracker:
             ahead._read(lambda record: record.failed_step),
             ahead._read(lambda record: record.expected),
             ahead._read(lambda record: record.progress.estimate.innovation_cov),
+            _predictive=ahead._read(lambda record: record.progress.estimate.predictive),
         )
 
     @property
@@ -259,11 +262,8 @@ class Tracker:
     @property
     def estimate(self) -> Estimate:
         """All that the method reported at the newest step."""
-        if self._packed is not None:
-            leaf = functools.partial(self._packed.quick.leaf, self._kept[-1])
-            return jax.tree.map(leaf, self._packed.positions.progress.estimate)
         if self._kept is not None:
-            return self._kept.progress.estimate
+            return self._read(lambda record: record.progress.estimate)
         mean, cov = self.model.prior()
         return Estimate(mean, with_infinities(cov, self.model.vague_prior()))
 

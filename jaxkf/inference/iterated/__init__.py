@@ -1,0 +1,1 @@
+"""Smoothing again along the smoothed path: Gauss and Newton's way to the most probable one."""

@@ -1,0 +1,154 @@
+"""One sequence's search for its most probable path, and the linear problem around any path.
+
+A path has a row for each step, and one in front if the prior stands before the first step. Each
+row has a link, which is the move into it or the prior, and a sensor.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...data.timeline import Moment, Rows, Timeline
+from ...linalg import Gaussian, Linearization, matmul, sandwich
+from ...linalg.gaussian import only_seen
+from ...linalg.rounding import Digits
+from ...methods.protocol import History
+from ...models import AbstractModel, LinearModel, Step
+from ...models.space import Space, linearized
+from ..forward import Health, forward
+
+
+class FirstOrder(Protocol):
+    """What is asked of a method's `first_order_form`, beyond being a `Method`."""
+
+    def linearize_observation(
+        self, model: AbstractModel, belief: Gaussian, y: Array, seen: Array, step: Step
+    ) -> Linearization: ...
+
+
+class Solution(NamedTuple):
+    """The smoother's result on the linear problem, whose state is the change in the path."""
+
+    change: Float[Array, "rows n"]
+    cov: Float[Array, "rows n n"]
+    digits: Digits | None
+    history: History
+    health: Health
+    bends: Float[Array, "rows n n"] | None  # as `_link` gives them
+
+
+def _link(space: Space, move: Linearization, x: Array) -> tuple[Linearization, Array | None]:
+    """`move` as a map to the change in `x`; and what a change in its noise does to that.
+
+    Rotations do not add, so with quaternions the second is not the identity.
+    """
+    noise = space.difference(x, move.value)
+    if not space.quaternions:
+        return move._replace(value=-noise), None
+    bend = linearized(lambda noise: space.add(move.value, noise), noise, Space(), space)[1]
+    return Linearization(
+        -noise, space.turned(noise, move.jacobian), sandwich(bend, move.noise)
+    ), bend
+
+
+def _sensor(space: Space, sensor: Linearization, y: Array, seen: Array) -> Linearization:
+    """`sensor` with the miss of `y` for its value, and the Jacobian by which that falls."""
+    miss, jacobian = space.difference(y, sensor.value), sensor.jacobian
+    if space.quaternions:
+        defined = space.split(sensor.value)[0]
+        slopes = linearized(lambda value: space.difference(y, value), defined, space, Space())[1]
+        jacobian = -matmul(slopes, jacobian)
+    # NaN would pass for a gap in the observations, where it must fail the run.
+    miss = jnp.where(jnp.isnan(miss), jnp.inf, miss)
+    return only_seen(Linearization(miss, jacobian, sensor.noise), seen)
+
+
+class Problem(NamedTuple):
+    method: Any  # a `Method` that is `FirstOrder`
+    timeline: Timeline
+    ys: Float[Array, "T m"]
+    seen: Bool[Array, "T m"]
+
+    @property
+    def lead(self) -> int:
+        """How many rows a path has before the first step."""
+        return int(self.timeline.model.predict_first)
+
+    def path_through(self, means: Float[Array, "T n"]) -> Float[Array, "rows n"]:
+        """With the prior's mean in the rows that `means` lack, or have only as padding."""
+        start = self.timeline.model.prior()[0][None]
+        is_real = np.arange(len(means), dtype=np.int32) <= self.timeline.last
+        return jnp.concatenate([start[: self.lead], jnp.where(is_real[:, None], means, start)])
+
+    def moved(self, path: Array, change: Array) -> Float[Array, "rows n"]:
+        return self.timeline.model.add_to_state(path, change)
+
+    def _along(self, function: Any, prior: Any, path: Array) -> tuple[Any, Any]:
+        """`function(model, step, previous, state, y, seen) -> (link, sensor)` for each row."""
+
+        def one(now: Moment, _: Moment, row: Any) -> Any:
+            return function(*now, *row)
+
+        previous = path[:-1] if self.lead else jnp.concatenate([path[:1], path[:-1]])
+        links, sensors = self.timeline.map(one, (previous, path[self.lead :], self.ys, self.seen))
+        links = jax.tree.map(
+            lambda first, rows: jnp.concatenate([first[None], rows[1 - self.lead :]]), prior, links
+        )
+        return links, jax.tree.map(self._with_lead, sensors)
+
+    def _with_lead(self, rows: Array) -> Array:
+        return jnp.pad(rows, [(self.lead, 0), *[(0, 0)] * (rows.ndim - 1)])
+
+    def noises(self, path: Array, bends: Array | None) -> tuple[Array, Array]:
+        """The noise in each link and sensor that would explain the path, in a solution's terms."""
+
+        def one(model: Any, step: Step, previous: Array, x: Array, y: Array, seen: Array) -> Any:
+            miss = model.observation_difference(y, model.observe(x, step))
+            return model.state_difference(x, model.move(previous, step)), jnp.where(seen, miss, 0)
+
+        model = self.timeline.model
+        links, sensors = self._along(one, model.state_difference(path[0], model.prior()[0]), path)
+        return links if bends is None else jax.vmap(matmul)(bends, links), sensors
+
+    def solve(self, path: Array) -> Solution:
+        """Smooth the model as it is linearised along `path`, with its noise as it is there."""
+
+        def one(model: Any, step: Step, previous: Array, x: Array, y: Array, seen: Array) -> Any:
+            sensor = self.method.linearize_observation(model, Gaussian(x, nothing), y, seen, step)
+            link = _link(model.states, model.linearize_move(previous, step), x)
+            return link, _sensor(model.observations, sensor, y, seen)
+
+        timeline, model = self.timeline, self.timeline.model
+        mean, cov = model.prior()
+        nothing = jnp.zeros_like(cov)
+        prior = _link(model.states, Linearization(mean, nothing, cov), path[0])
+        (links, bends), sensors = self._along(one, prior, path)
+        linear = LinearModel(
+            F=links.jacobian,
+            b=links.value,
+            Q=links.noise,
+            H=sensors.jacobian,
+            R=sensors.noise,
+            m0=links.value[0],
+            P0=links.noise[0],
+            diffuse=getattr(model, "diffuse", False),
+        )
+        steps = None if timeline.steps is None else timeline.steps + self.lead
+        _, history, health = forward(
+            self.method,
+            Timeline(linear, Rows(), len(path), None, steps),
+            jnp.where(self._with_lead(self.seen), sensors.value, jnp.nan),
+            complete=False,
+            keep_states=True,
+        )
+        return Solution(*self.method.checked_smooth(history), history, health, bends)
+
+    def sizes(self, path: Array) -> tuple[Float[Array, "rows n"], Float[Array, "rows m"]]:
+        """How large the states and observations are, and so their rounding errors."""
+        model = self.timeline.model
+        pairs = (model.states, path), (model.observations, self._with_lead(self.ys))
+        states, observations = (space.magnitudes(space.charted(rows)) for space, rows in pairs)
+        return states, observations

@@ -1,0 +1,105 @@
+"""What `smooth` does when it is given `iterations`."""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...errors import ConvergenceWarning
+from ...linalg.rounding import Digits
+from ...methods.protocol import History, Method
+from ...models import LinearModel
+from ...models.checks import check_count, is_traced
+from ..forward import Health
+from ..precision import and_precise
+from ..results import Smoothed
+from .implicit import without_derivatives, zero_at_root
+from .problem import Problem, Solution
+from .search import search
+
+
+class Iterated(Smoothed):
+    """`Smoothed` with the most probable path for its mean.
+
+    `cov` and `log_likelihood` are those of the model linearised along that path.
+
+    Attributes:
+        converged: Whether another step would move the path by less than a thousandth of a
+            standard deviation, or in float32 a hundredth.
+    """
+
+    converged: Bool[Array, "*batch"]
+
+
+def checked_passes(method: Method, iterations: Any) -> np.ndarray | None:
+    """`iterations` as an array, so that a new number needs no compilation; None for one."""
+    if check_count("iterations", iterations) == 1:
+        return None
+    if method.first_order_form() is None:
+        raise ValueError(
+            "`iterations` seeks the most probable path under the model's own Gaussian noise, "
+            f"which is not what {type(method).__name__} estimates: leave it out, or use kf.EKF()"
+        )
+    return np.asarray(min(iterations, 2**30), np.int32)
+
+
+def warn_unless_converged(result: Any, iterations: int) -> None:
+    """A traced result is left to its caller, and a failed run to its `status`."""
+    if iterations == 1 or is_traced((result.converged, result.status)):
+        return
+    short = np.flatnonzero(~np.asarray(result.converged) & (np.asarray(result.status) == 0))
+    if short.size:
+        which = f" in {short.size} of the sequences, first in {short[0]}" * result.converged.ndim
+        warnings.warn(
+            f"`smooth` has not converged{which}: after iterations={iterations} the path is "
+            "still moving. Give it more, and see that the model's functions are smooth there",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _most_probable(
+    problem: Problem, means: Array, covs: Array, passes: Array
+) -> tuple[Array, Solution, Array]:
+    """The path, the linear problem's solution around it, and whether it has converged."""
+    solve = jax.jit(problem.solve)  # traced once for its three uses
+    found, converged = without_derivatives(
+        lambda start: search(problem, solve, start, passes), problem.path_through(means)
+    )
+    spreads = jnp.sqrt(jnp.diagonal(jax.lax.stop_gradient(covs), axis1=1, axis2=2))
+    widest = jnp.max(jnp.where(jnp.isfinite(spreads), spreads, 0), 0)
+    units = jnp.broadcast_to(jnp.where(widest > 0, widest, 1), (len(found), len(widest)))
+    shift = zero_at_root(lambda shift: solve(problem.moved(found, shift)).change, units)
+    path = problem.moved(found, shift)
+    return path, solve(path), converged
+
+
+class Refined(NamedTuple):
+    """The last pass. Its `history` and `digits` are those of the linear problem."""
+
+    mean: Float[Array, "T n"]
+    cov: Float[Array, "T n n"]
+    digits: Digits | None
+    history: History
+    health: Health
+    converged: Bool[Array, ""]
+
+
+def refined(method: Method, history: History, health: Health, passes: Int[Array, ""]) -> Refined:
+    """Smooth one sequence at most `passes` times, the first with the method's own smoother."""
+    model = history.timeline.model
+    mean, cov, digits = method.checked_smooth(history)
+    health = and_precise(health, digits).and_finite(mean)
+    if isinstance(model, LinearModel) and not (model.state_angles or model.observed_angles):
+        return Refined(mean, cov, digits, history, health, health.status == 0)
+    problem = Problem(method.first_order_form(), history.timeline, history.ys, history.seen)
+    path, last, converged = _most_probable(problem, mean, cov, passes)
+    later = and_precise(last.health, last.digits).and_finite(last.change)
+    later = later._replace(good_steps=jnp.maximum(later.good_steps - problem.lead, 0))
+    health = jax.tree.map(functools.partial(jnp.where, health.status == 0), later, health)
+    mean, cov = path[problem.lead :], last.cov[problem.lead :]
+    return Refined(mean, cov, last.digits, last.history, health, converged & (health.status == 0))
