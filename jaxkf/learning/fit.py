@@ -134,6 +134,9 @@ def fit(
     if separate and is_pandas(ys) and ys.ndim == 2 and dict(model.sizes).get("m", 1) == 1:
         names, ys = column_names(ys), where_it_is("ys", ys).T[:, :, None]
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
+    method.check_observations("ys", ys)
+    if isinstance(validation, dict) and validation.get("ys") is not None:
+        method.check_observations("validation['ys']", validation["ys"])
     data = _recorded(model, method, series, states, loss, horizon)
     training = Training(options, method_key(method, key), validation, batch_size, window)
     result: Fit | Fits

@@ -148,7 +148,7 @@ def tune(
     if exact:
         objective, reference_key, key = Exact(truth, one_run(series), criterion), None, None
     else:
-        objective = Simulated(truth, series, criterion)
+        objective = Simulated(truth, series, criterion, values(method.ready_density))
         reference_key, key = jax.random.split(seed)
     if loss == "relative_mse":
         reference = reference_errors(objective, model, reference_key)

@@ -19,6 +19,7 @@ from ...data.series import Series, check_observations, observed_series
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
 from ...inference.forward import has_gaps
+from ...inference.outputs import EVERYTHING, Outputs
 from ...inference.results import Filtered, with_rows
 from ...inference.verbs import checked_filter
 from ...methods.default import choose_method
@@ -28,6 +29,8 @@ from ...models.checks import numbers_of
 from .curvature import Errors
 from .losses import Loss, squared_errors
 from .problem import CannotStart, Objective
+
+_MOST_TESTED = 1e9  # steps times m³, for which the innovations are whitened in a few seconds
 
 
 def steps_of(result: Filtered, first: Any, length: int) -> Filtered:
@@ -42,6 +45,12 @@ def rows_of(series: Series, sequences: Any) -> Rows:
     leaves, tree = jax.tree.flatten(series.rows)
     pairs = zip(leaves, series.batched_rows, strict=True)
     return jax.tree.unflatten(tree, [x[sequences] if batched else x for x, batched in pairs])
+
+
+@precise_jit
+def _outcome(*arguments: Any) -> tuple[Filtered, Array]:
+    """Called from within a `jit`, as the loss calls it, the filter is traced once for both."""
+    return checked_filter(*arguments)
 
 
 @precise_jit
@@ -66,21 +75,37 @@ class Recorded(Objective):
         span = self.span
         return result if span is None else steps_of(result, span[0], span[1] - span[0])
 
-    def filtered(self, model: AbstractModel, method: Method, key: Any) -> Filtered:
-        return self.outcome(model, method, key)[0]
-
     @property
     def runs_filter(self) -> bool:
         return True
 
-    def outcome(self, model: AbstractModel, method: Method, key: Any) -> tuple[Filtered, Array]:
-        """`filtered`, and whether each sequence's digits are in doubt."""
-        key = key if self.random else None
-        result, doubt = checked_filter(model, method, self.series, key, self.gaps)
+    def _arguments(self, method: Method, key: Any, outputs: Outputs | None = None) -> Any:
+        """By default only what the named losses and the statistics read is kept."""
+        assert self.series.ys is not None
+        names, size = {"mean", "log_likelihood", "log_likelihood_terms"}, self.series.ys.shape[-1]
+        # Gaussian tests would reject a right model of counts.
+        if method.ready_density is None and self.series.ys.size * size**2 <= _MOST_TESTED:
+            names |= {"innovation", "innovation_cov"}
+        outputs = outputs or Outputs(frozenset(names))
+        return method, self.series, key if self.random else None, self.gaps, outputs
+
+    def outcome(
+        self, model: AbstractModel, method: Method, key: Any, outputs: Outputs | None = None
+    ) -> tuple[Filtered, Array]:
+        """The filter's result, and whether each sequence's digits are in doubt."""
+        result, doubt = _outcome(model, *self._arguments(method, key, outputs))
         return self.trimmed(result), doubt
 
+    def filtered(self, model: AbstractModel, method: Method, key: Any) -> Filtered:
+        return self.outcome(model, method, key)[0]
+
+    def doubt(self, model: AbstractModel, method: Method, key: Any) -> Array:
+        """That of `outcome`, without the memory for the result."""
+        return _doubt(model, *self._arguments(method, key))
+
     def __call__(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> Array:
-        return self.loss(model, self.filtered(model, method, key), self.counted(self.states))
+        result = self.outcome(model, method, key, EVERYTHING if callable(self.loss.kind) else None)
+        return self.loss(model, result[0], self.counted(self.states))
 
     def errors(self, model: AbstractModel, method: Method) -> Errors | None:
         if callable(self.loss.kind) or self.random:
@@ -152,10 +177,6 @@ class Recorded(Objective):
         leaves, tree = jax.tree.flatten(series.rows.u)
         inputs = jax.tree.unflatten(tree, list(map(by_sequence, leaves, series.batched_rows)))
         return model.first_guess(by_sequence(series.ys, series.batch is not None), inputs)
-
-    def doubt(self, model: AbstractModel, method: Method, key: Any) -> Array:
-        """That of `outcome`, without the memory for the estimates."""
-        return _doubt(model, method, self.series, key if self.random else None, self.gaps)
 
     def ready(self, model: AbstractModel, part: str) -> "Recorded":
         """Checked to have something to learn from, and with what a relative loss divides by."""

@@ -27,11 +27,12 @@ class Simulated(Objective):
     truth: AbstractModel
     series: Series
     loss: Loss
+    density: Any = None  # of the observations, in place of the truth's noise
 
     @precise_jit
     def run(self, model: AbstractModel, method: Method, key: Any) -> tuple[Simulation, Filtered]:
         data_key, method_key = jax.random.split(key)
-        data = simulate_series(self.truth, self.series, self.series.keys(data_key))
+        data = simulate_series(self.truth, self.series, self.series.keys(data_key), self.density)
         series = dataclasses.replace(self.series, ys=data.observations)
         return data, filter_series(
             model, method, series, method_key if method.needs_key else None, False

@@ -53,7 +53,8 @@ def penalty_at(vector: Any, pair: Pair, penalty: Penalty) -> Any:
 
 
 def loss_at(vector: Any, pair: Pair, objective: Objective, key: Any, penalty: Penalty) -> Array:
-    loss = objective(*with_flat_raws(pair, vector), key)
+    model, method = with_flat_raws(pair, vector)
+    loss = objective(model, method.for_training(model), key)
     return loss if penalty is None else loss + penalty_at(vector, pair, penalty).astype(loss.dtype)
 
 
@@ -114,7 +115,7 @@ class Problem:
     ) -> None:
         self.pair, self.objective, self.observations = (model, method), objective, observations
         self.data, self.penalty = objective, penalty
-        self.true_slope = method.has_exact_gradient
+        self.true_slope = method.for_training(model).has_exact_gradient
         found = marks(self.pair)
         if not found:
             raise ValueError(
