@@ -149,7 +149,8 @@ def diagonals_of(model: AbstractModel) -> tuple[str, ...]:
     found = []
     for name in ("Q", "R", "P0"):
         value = getattr(model, name, None)
-        if eqx.is_array(value) and value.ndim == 2 and len(value) > SMALL_SYSTEM:
+        is_matrix = eqx.is_array(value) and value.ndim == 2 and not is_traced(value)
+        if is_matrix and len(value) > SMALL_SYSTEM:
             matrix = where_it_is(name, value)
             xp = namespace_of(matrix)
             is_diagonal = xp.count_nonzero(matrix) == xp.count_nonzero(xp.diagonal(matrix))

@@ -30,7 +30,7 @@ class Digits(NamedTuple):
 def tolerances(array: Array) -> tuple[float, float]:
     """The relative errors of a variance beyond which it is doubtful, and lost."""
     eps = epsilon(array)
-    return eps**0.45, eps**0.13
+    return eps**0.45, eps**0.2
 
 
 def judged(errors: Array, variances: Array) -> Digits:
@@ -86,9 +86,12 @@ def audit(
             kept = jnp.minimum(kept + gain[:, 0] ** 2 * others, own)
         own = kept
         lost = jnp.any(counts & (terms > loss / eps * pivots))
-        # Where this update was mild, a variance that is all error is left from an earlier one.
+        # After a mild update, an error that is large beside its variance is an earlier one's.
         is_mild = seen.any() & jnp.all(~seen | (pivots < _MILD * noise))
-        lost |= is_mild & ~noiseless & jnp.any(eps * own > left)
+        lost |= is_mild & ~noiseless & jnp.any(eps * own > loss * left)
+        if result.largest is None:
+            # No covariance gives an innovation more variance than this, whatever its correlations.
+            lost |= jnp.any(seen & (pivots > 2 * (len(left) * matmul(squares, variances) + noise)))
         doubtful, room = terms > doubt / eps * pivots, doubt / eps
     else:
         # A factor's error is that of a deviation; a former size reaches it only in second order.

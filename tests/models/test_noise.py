@@ -115,8 +115,8 @@ def test_a_function_of_step_with_a_default_is_not_given_the_state():
 
 def test_a_matrix_counts_as_diagonal_only_while_it_is_concrete():
     """A gradient with respect to it has entries off the diagonal too."""
-    model = kf.LinearModel(F=0.5, Q=1.0, H=np.ones((12, 1)), R=np.eye(12), m0=0.0, P0=1.0)
-    y = np.arange(12.0)[None, :]
+    model = kf.LinearModel(F=0.5, Q=1.0, H=np.ones((30, 1)), R=np.eye(30), m0=0.0, P0=1.0)
+    y = np.arange(30.0)[None, :]
     slopes = jax.grad(lambda m: kf.filter(m, y).log_likelihood)(model).R
-    inverse = np.linalg.inv(np.eye(12) + 1)
+    inverse = np.linalg.inv(np.eye(30) + 1)
     np.testing.assert_allclose(slopes, (inverse @ y.T @ y @ inverse - inverse) / 2, atol=1e-10)

@@ -24,8 +24,9 @@ from ...linalg import (
     sandwich,
     status_if,
 )
+from ...linalg.factors import ROUNDING
 from ...linalg.gaussian import Peaks, only_seen, spread, term_sizes, without_negative_variances
-from ...linalg.rounding import Digits, audit, moved_peaks
+from ...linalg.rounding import Digits, audit, judged, moved_peaks
 from ..protocol import History
 from ..rts_smoother import (
     by_state,
@@ -103,8 +104,13 @@ def predictions(
         # Beside a sensor with next to no noise, a variance may be all rounding by right.
         driven = matmul(linear.jacobian**2, diagonal(move.noise))
         is_noisy = jnp.all(diagonal(linear.noise) > epsilon(misfit) ** 0.5 * driven)
-        lost = jnp.any(misfit > variances / 2), is_noisy
-        misfit += jnp.abs(joined.mean - after.mean) * jnp.sqrt(variances)
+        keep = jnp.eye(len(misfit), dtype=misfit.dtype) - matmul(result.gain, linear.jacobian)
+        handed_on = matmul(move.jacobian**2, misfit)
+        offset = jnp.abs(joined.mean - after.mean) - ROUNDING * epsilon(misfit) * jnp.abs(
+            after.mean
+        )
+        misfit += jnp.maximum(offset, 0) * jnp.sqrt(variances)
+        lost = misfit, handed_on, keep**2, variances, is_noisy
         own = jnp.maximum(peaks.own, lax.stop_gradient(misfit) / epsilon(misfit))
         after = after._replace(peaks=peaks._replace(own=own))
         return moved_peaks(after, move.jacobian), lost
@@ -119,7 +125,10 @@ def predictions(
     befores = delayed(first._replace(peaks=None), moved)
     # With no loop over time, a variance is remembered for one step only.
     rows = lax.stop_gradient((befores, joined, ys, seen))
-    peaks, (apart, is_noisy) = timeline.at_once(with_peaks, rows)
+    peaks, (misfit, handed_on, keep, variances, is_noisy) = timeline.at_once(with_peaks, rows)
+    # A misfit that is small beside a wide variance may be large beside the next one.
+    misfit += jax.vmap(matmul)(keep, delayed(jnp.zeros_like(misfit[0]), handed_on))
+    apart = judged(misfit, variances).lost
     lost = status_if((apart & is_noisy.all(), Status.PRECISION_LOST))
     return befores._replace(peaks=delayed(first.peaks, peaks)), jnp.where(faults == 0, lost, faults)
 
