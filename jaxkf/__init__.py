@@ -18,7 +18,7 @@ from .inference.results import Filtered, Forecast, Smoothed
 from .inference.tracker import Tracker
 from .inference.verbs import filter, forecast, sample_posterior, smooth
 from .learning.fit import fit
-from .learning.optimizers.driver import Fit
+from .learning.result import Fit, Fits
 from .learning.tune import tune
 from .learning.uncertainty import IdentifiabilityWarning
 from .methods.densities.bernoulli import Bernoulli
@@ -62,6 +62,7 @@ __all__ = [
     "FilterError",
     "Filtered",
     "Fit",
+    "Fits",
     "Forecast",
     "GainTable",
     "IMM",

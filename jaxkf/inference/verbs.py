@@ -21,6 +21,7 @@ from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
 from .forward import Health, has_gaps, method_key, run
+from .iterated.smooth import Iterated, checked_passes, refined, warn_unless_converged
 from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs
 from .precision import and_precise, in_doubt, precisely
 from .results import Estimates, Filtered, Forecast, Result, Smoothed, with_rows
@@ -158,17 +159,24 @@ def _smooth(
     key: Any,
     gaps: bool | None,
     outputs: Outputs = EVERYTHING,
+    passes: Any = None,
 ) -> tuple[Smoothed, Array]:
     def finish(method: Method, history: History, health: Health) -> tuple[Smoothed, Array]:
         cov = variances = None
-        if outputs.wants("cov"):
+        kind: Any = Smoothed
+        if passes is not None:
+            mean, cov, digits, history, health, converged = refined(method, history, health, passes)
+            kind = functools.partial(Iterated, converged=converged)
+            if not outputs.wants("cov"):
+                cov, variances = None, jnp.diagonal(cov, axis1=1, axis2=2)
+        elif outputs.wants("cov"):
             mean, cov, digits = method.checked_smooth(history)
         else:
             mean, variances, digits = method.smooth_variances(history)
         health = and_precise(health, digits).and_finite(mean)
         total = _total(history.estimates.log_likelihood, health)
         kept: Any = outputs.keep(model.wrap_state(mean), "mean")
-        result = Smoothed(
+        result = kind(
             kept,
             cov,
             health.status,
@@ -194,15 +202,23 @@ def smooth(
     key: PRNGKeyArray | None = None,
     throw: bool = True,
     outputs: Sequence[str] | None = None,
+    iterations: int = 1,
 ) -> Smoothed:
-    """Estimate the state at each step from all observations. The arguments are `filter`'s."""
+    """Estimate the state at each step from all observations.
+
+    With `iterations` above 1 it smooths up to that many times, each along the path found before,
+    until `mean` is the most probable path. The result then has the flag `converged`, and an eager
+    call warns where that is false. The other arguments are `filter`'s.
+    """
     method = choose_method(model, method)
+    passes = checked_passes(method, iterations)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
     key, gaps = method_key(method, key), has_gaps(model, series)
     attempt = _of_any_length if method.smooths_padded_series else precisely
     verb = functools.partial(attempt, _smooth, model, method, series, key, gaps)
-    result = Outputs.named(outputs, SMOOTHED).given_to(verb)
+    result = Outputs.named(outputs, SMOOTHED).given_to(lambda kept: verb(kept, passes))
+    warn_unless_converged(result, iterations)
     result = with_rows(result, lambda rows: trimmed(rows, series))
     return _handed_over(result, labels_of(model, ys, times), throw)
 

@@ -11,6 +11,7 @@ from typing import Any
 PLACES = {
     "Diagnostics": "..evaluation.diagnostics:Diagnostics",
     "Fit": "..learning.result:Fit",
+    "Fits": "..learning.result:Fits",
     # Marks
     "learn.bounded": "..models.learnable:Bounded",
     "learn.covariance": "..models.learnable:Covariance",
