@@ -21,9 +21,9 @@ from .optimizers.driver import Options, scattered
 from .optimizers.history import INTERRUPTED, at_limit
 from .optimizers.search import UNBOUNDED, VANISHED, Search
 from .result import Fit
-from .summary import with_errors, with_tests
+from .summary import size_of, with_errors, with_tests
 from .training import WORTH_EM, Training
-from .uncertainty import free_entries, standard_errors
+from .uncertainty import standard_errors
 
 
 def _moved(pairs: list[Pair], points: np.ndarray) -> list[Pair]:
@@ -125,7 +125,7 @@ def _with_statistics(
     problem: Separate, fits: list[Fit], points: np.ndarray, results: Any
 ) -> list[Fit]:
     counts = problem.counts[problem.sequences] * bool(problem.observations)
-    size = int(free_entries(problem.pair).sum())
+    size = size_of(problem.pair)
     fits = [with_tests(f, row_of(results, i), int(counts[i]), size) for i, f in enumerate(fits)]
     rows = np.flatnonzero([f.converged and f.log_likelihood is not None for f in fits])
     if rows.size:

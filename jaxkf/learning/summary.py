@@ -9,8 +9,9 @@ import numpy as np
 from ..errors import ConvergenceWarning
 from ..evaluation.diagnostics import diagnose
 from ..inference.results import Filtered
+from .objectives.problem import Pair
 from .result import Fit, Fits
-from .uncertainty import IdentifiabilityWarning
+from .uncertainty import IdentifiabilityWarning, free_entries
 
 _SHORT = (
     "the values are short of the likelihood's maximum, so they have no standard errors; fit the "
@@ -18,8 +19,14 @@ _SHORT = (
 )
 
 
+def size_of(pair: Pair) -> int:
+    """What AIC and BIC count: the learned values and the diffuse states."""
+    vague = pair[0].vague_prior()
+    return int(free_entries(pair).sum()) + (0 if vague is None else vague.shape[1])
+
+
 def with_tests(fitted: Fit, result: Filtered, observations: int | None, size: int) -> Fit:
-    """`result` is the filter's with `size` learned values. Only a likelihood has `observations`."""
+    """`result` is the fitted filter's. Only a likelihood has `observations`."""
     if np.asarray(result.status).any():
         return fitted
     found: dict[str, Any] = {}
@@ -29,7 +36,6 @@ def with_tests(fitted: Fit, result: Filtered, observations: int | None, size: in
         found["log_likelihood"] = total = float(np.asarray(result.log_likelihood, float).sum())
         # A penalty leaves the values less than free, by an amount that is not known.
         if fitted.penalty is None:
-            size += fitted.model.vague_prior().shape[1] if fitted.model.is_diffuse else 0
             found["aic"] = 2 * size - 2 * total
             found["bic"] = size * float(np.log(observations)) - 2 * total
     return dataclasses.replace(fitted, **found)

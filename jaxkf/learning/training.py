@@ -20,7 +20,7 @@ from .objectives.problem import Problem
 from .optimizers.driver import Options, optimize
 from .optimizers.history import INTERRUPTED
 from .result import Fit
-from .summary import with_errors, with_tests
+from .summary import size_of, with_errors, with_tests
 from .uncertainty import MOST, free_entries, standard_errors
 
 WORTH_EM = 20  # values; for fewer, BFGS is done before EM is compiled
@@ -115,7 +115,7 @@ class Training:
 
 def _with_statistics(fitted: Fit, problem: Problem, result: Filtered, exact: bool) -> Fit:
     """`result` is the fitted filter on all the data; `exact`, that the loss was theirs alone."""
-    fitted = with_tests(fitted, result, problem.observations, int(free_entries(problem.pair).sum()))
+    fitted = with_tests(fitted, result, problem.observations, size_of(problem.pair))
     is_maximum = fitted.converged and fitted.log_likelihood is not None
     if not (exact and is_maximum and problem.true_slope and len(problem.start) <= MOST):
         return fitted

@@ -1,5 +1,7 @@
 """Standard errors of a maximum-likelihood fit, from the curvature of the likelihood."""
 
+import math
+
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
@@ -128,24 +130,15 @@ def standard_errors(
     value is still more than a standard error from the maximum.
     """
     curvature, names = _Curvature(problem, points, which), list(named_marks(problem.pair))
+    jacobians = problem.value_slopes(points, which)
     return [
-        _errors(curvature, row, dict(zip(names, marks(pair), strict=True)))
+        _errors(curvature, row, jacobians[row], dict(zip(names, marks(pair), strict=True)))
         for row, pair in enumerate(pairs)
     ]
 
 
-def _jacobian(found: dict[str, Learnable]) -> np.ndarray:
-    """Of all values by all raw values."""
-    blocks = [mark.slopes() for mark in found.values()]
-    jacobian, row, column = np.zeros(np.sum([block.shape for block in blocks], 0)), 0, 0
-    for block in blocks:
-        jacobian[row : row + len(block), column : column + block.shape[1]] = block
-        row, column = row + len(block), column + block.shape[1]
-    return jacobian
-
-
 def _errors(
-    curvature: _Curvature, index: int, found: dict[str, Learnable]
+    curvature: _Curvature, index: int, jacobian: np.ndarray, found: dict[str, Learnable]
 ) -> tuple[dict[str, np.ndarray] | None, list[str]]:
     free, bound, own = curvature.free, curvature.bound[index], np.diagonal(curvature.hessian[index])
     if np.any(~bound & free & (curvature.gradient[index] ** 2 > np.abs(own))):
@@ -154,7 +147,6 @@ def _errors(
     inner = free & ~bound & (own > np.where(curvature.to_bound[index], 1e-4, 0))
     scales, root, flat = curvature.split(index, inner)
 
-    jacobian = _jacobian(found)
     slopes = jacobian[:, inner] * scales
     errors = np.linalg.norm(slopes @ root, axis=1)
     unknown = np.linalg.norm(slopes @ flat, axis=1) > 0.02 * np.linalg.norm(slopes, axis=1)
@@ -163,7 +155,7 @@ def _errors(
     stuck = jacobian[:, bound].any(1)
     row, column = 0, 0
     for mark in found.values():
-        size = int(np.prod(mark.shape))
+        size = math.prod(mark.shape)
         if mark.shape == mark.raw.shape:
             stuck[row : row + size] = bound[column : column + size]
         elif isinstance(mark, Diagonal | Covariance):
@@ -172,10 +164,11 @@ def _errors(
         row, column = row + size, column + mark.raw.size
     errors = np.where(stuck, np.nan, np.where(unknown, np.inf, errors))
 
-    ends = np.cumsum([int(np.prod(mark.shape)) for mark in found.values()])[:-1]
+    ends = np.cumsum([math.prod(mark.shape) for mark in found.values()])[:-1]
     parts = zip(found.items(), np.split(errors, ends), strict=True)
     result = {name: part.reshape(mark.shape) for (name, mark), part in parts}
-    return result, _warnings(found, result, flat.size > 0)
+    is_plain = np.isfinite(errors).all() and not flat.size
+    return result, [] if is_plain else _warnings(found, result, flat.size > 0)
 
 
 def _warnings(found: dict[str, Learnable], errors: dict[str, np.ndarray], ridge: bool) -> list[str]:

@@ -164,6 +164,16 @@ class Problem:
         found = (_slopes(x, self.pair, self.objective, self.penalty) for x in self.rounded(vectors))
         return np.array([curvature_from(*jax.device_get(parts)) for parts in found])
 
+    def value_slopes(self, vectors: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """For each row, the derivatives of all marked values by all raw values."""
+        (vector,) = vectors
+        blocks = [mark.slopes() for mark in marks(with_flat_raws(self.pair, vector))]
+        slopes, row, column = np.zeros(np.sum([block.shape for block in blocks], 0)), 0, 0
+        for block in blocks:
+            slopes[row : row + len(block), column : column + block.shape[1]] = block
+            row, column = row + len(block), column + block.shape[1]
+        return slopes[None]
+
     def penalty_at(self, vector: np.ndarray) -> float:
         return penalty_of(self.rounded(vector), self.pair, self.penalty) or 0.0
 

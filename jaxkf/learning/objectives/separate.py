@@ -6,12 +6,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from ...compiler.checkpoint import mapped_over
 from ...compiler.devices import default_device, precise_jit
-from ...models.learnable import with_flat_raws
+from ...models.learnable import marks, with_flat_raws
 from .data_loss import Recorded
 from .problem import Pair, Penalty, Problem, curvature_from, finite_or_infinite, loss_at, slopes_at
 
@@ -38,6 +39,11 @@ def _outcome(vector: Any, pair: Pair, data: Recorded) -> Any:
     return data.outcome(*with_flat_raws(pair, vector), None)
 
 
+def _values(vector: Any, pair: Pair, _: Recorded) -> Any:
+    return jnp.concatenate([mark.value.ravel() for mark in marks(with_flat_raws(pair, vector))])
+
+
+_value_slopes = jax.jacfwd(_values)
 _loss_and_gradient = jax.value_and_grad(loss_at)
 
 
@@ -92,6 +98,9 @@ class Separate(Problem):
     def outcomes(self, vectors: np.ndarray, which: np.ndarray) -> Any:
         """`Recorded.outcome` for each row."""
         return self._each(_outcome, vectors, which)
+
+    def value_slopes(self, vectors: np.ndarray, which: np.ndarray) -> np.ndarray:
+        return self._each(_value_slopes, vectors, which).astype(float)
 
     def error_shapes(self) -> Any:
         def errors(pair: Pair, data: Recorded) -> Any:
