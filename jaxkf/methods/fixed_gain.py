@@ -52,7 +52,7 @@ def _rate(transition: Float[Array, "n n"]) -> Float[Array, ""]:
 
 
 class Probe(NamedTuple):
-    """The error that sensor noise alone would give, simulated while there are gaps; else zero."""
+    """The error that the model's noise would give, simulated while there are gaps; else zero."""
 
     error: Float[Array, " n"]
     record: Float[Array, ""]  # the largest innovation so far, in deviations of the noise
@@ -78,6 +78,7 @@ class GapWatch(NamedTuple):
     F: Float[Array, "n n"]
     H: Float[Array, "m n"]
     deviations: Float[Array, " m"]
+    pushes: Float[Array, " n"]  # the process noise's deviations, which reach a state with no gain
     armed: Any = True
 
     @staticmethod
@@ -85,7 +86,8 @@ class GapWatch(NamedTuple):
         x = model.prior()[0]
         move, sensor = model.linearize_move(x, step), model.linearize_observation(x, step)
         variances = diagonal(sensor.noise + sandwich(sensor.jacobian, move.noise))
-        return jax.lax.stop_gradient(GapWatch(move.jacobian, sensor.jacobian, safe_sqrt(variances)))
+        sizes = safe_sqrt(variances), safe_sqrt(diagonal(move.noise))
+        return jax.lax.stop_gradient(GapWatch(move.jacobian, sensor.jacobian, *sizes))
 
     def where_needed(self, gain: Float[Array, "n m"]) -> "GapWatch":
         """Armed only if losing one sensor, or all but one, is worse than having no gain."""
@@ -99,11 +101,12 @@ class GapWatch(NamedTuple):
         self, probe: Probe, gain: Float[Array, "n m"], seen: Bool[Array, " m"], index: Array
     ) -> Probe:
         # Square waves of unrelated frequencies excite every mode, and need no random key.
-        rates = (np.sqrt(np.arange(len(seen)) + np.pi) % 1 * 2**32).astype(np.uint32)
+        sizes, m = jnp.concatenate([self.deviations, self.pushes]), len(seen)
+        rates = (np.sqrt(np.arange(len(sizes)) + np.pi) % 1 * 2**32).astype(np.uint32)
         high = index.astype(np.uint32) * rates >= np.uint32(2**31)
-        noise = jnp.where(high, self.deviations, -self.deviations)
-        predicted = matmul(self.F, probe.error)
-        innovation = jnp.where(seen, noise - matmul(self.H, predicted), 0)
+        noise = jnp.where(high, sizes, -sizes)
+        predicted = matmul(self.F, probe.error) + noise[m:]
+        innovation = jnp.where(seen, noise[:m] - matmul(self.H, predicted), 0)
         size = jnp.max(jnp.abs(innovation) * reciprocal(self.deviations))
         doubled = size > 2 * jnp.maximum(probe.record, 1)
         later = Probe(

@@ -1,5 +1,6 @@
 """The extended least-squares filter."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from ..models import AbstractModel, Step
 from ..models.checks import check_choice, check_covariance, finite_numbers, float_dtype
 from ..models.learnable import values
 from ..models.matrices import Slot
-from .fixed_gain import growth, never_changes
+from .fixed_gain import GapWatch, Probe, growth, never_changes
 from .protocol import Estimate, Method
 
 _WEIGHT = Slot("weight", "nn", is_covariance=True)
@@ -26,6 +27,7 @@ class _State(NamedTuple):
     mean: Float[Array, " n"]
     previous: Float[Array, " n"] | None  # the last estimate, where h is linearised there
     error: Gaussian | None  # the error's approximate mean and covariance, if they are asked for
+    probe: Probe | None
 
 
 class _Equations(NamedTuple):
@@ -49,14 +51,20 @@ class _Equations(NamedTuple):
 class _Constant(NamedTuple):
     equations: _Equations
     gain: Float[Array, "n m"]
-    status: Any
+    unstable: Any  # None unless the model is linear and time-invariant
+
+
+def _unless_partial(seen: Bool[Array, " m"], usual: Array, solve: Callable[[], Array]) -> Array:
+    """`usual`, which a constant gain gives, serves where all components are seen or none is."""
+    return usual if len(seen) == 1 else only_where(seen.any() & ~seen.all(), solve, usual)
 
 
 class ExtendedLeastSquares(Method):
     """Each step minimises (y - h(x))ᵀ R⁻¹ (y - h(x)) + (x - x⁻)ᵀ W⁻¹ (x - x⁻), with h linearised.
 
     f is never linearised and no covariance is carried. Where h is linear and neither it, R nor
-    W changes with the step, the gain is computed once.
+    W changes with the step, the gain is computed once. On a time-invariant linear model, a gain
+    or a pattern of gaps under which the error grows sets `Status.UNSTABLE`.
 
     Args:
         weight: W: a matrix, a number, a function of `step` or a value marked by `kf.learn`. By
@@ -72,6 +80,7 @@ class ExtendedLeastSquares(Method):
     linearize_at: str = eqx.field(static=True)
     diagnostics: bool = eqx.field(static=True)
     _constant: _Constant | None
+    _watch: GapWatch | None = None
 
     def __init__(
         self,
@@ -96,7 +105,7 @@ class ExtendedLeastSquares(Method):
                 raise ValueError("`initial_bias` has no effect without diagnostics=True")
             initial_bias = jnp.asarray(finite_numbers("initial_bias", initial_bias), dtype)
         self.weight = jnp.asarray(weight, dtype) if eqx.is_array(weight) else weight
-        self.initial_bias, self._constant = initial_bias, None
+        self.initial_bias, self._constant, self._watch = initial_bias, None, None
         self.linearize_at, self.diagnostics = linearize_at, diagnostics
 
     def _equations(self, model: AbstractModel, sensor: Linearization, step: Step) -> _Equations:
@@ -112,16 +121,17 @@ class ExtendedLeastSquares(Method):
             return self._equations(model, model.linearize_observation(x, step), step)
 
         x = model.prior()[0]
-        if not never_changes(equations, x, step):
-            return self
-        fixed = equations(x, step)
-        gain, status = fixed.gain(jnp.ones(len(fixed.total), bool)), None
+        first = equations(x, step)
+        gain = first.gain(jnp.ones(len(first.total), bool))
         rate = growth(model, step, gain)
-        if rate is not None:
+        constant, watch = None, None if rate is None else GapWatch.of(model, step)
+        if never_changes(equations, x, step):
             # With no gain at all, as a singular Q can give, a neutral mode drifts away too.
-            status = status_if(((rate > 0) | ((rate == 0) & ~gain.any()), Status.UNSTABLE))
-        constant = _Constant(fixed, gain, status)
-        return eqx.tree_at(lambda m: m._constant, self, constant, is_leaf=lambda x: x is None)
+            unstable = None if rate is None else (rate > 0) | ((rate == 0) & ~gain.any())
+            constant = _Constant(first, gain, unstable)
+        return eqx.tree_at(
+            lambda m: (m._constant, m._watch), self, (constant, watch), is_leaf=lambda x: x is None
+        )
 
     def init(self, model: AbstractModel, step: Step) -> _State:
         (mean, cov), error = model.prior(), None
@@ -129,7 +139,8 @@ class ExtendedLeastSquares(Method):
             bias = 0.0 if self.initial_bias is None else self.initial_bias
             error = Gaussian(_BIAS.read(bias, step, {"n": len(mean)}, mean.dtype), cov)
         looks_back = self.linearize_at == "previous" and self._constant is None
-        return _State(mean, mean if looks_back else None, error)
+        probe = None if self._watch is None else Probe.idle(mean)
+        return _State(mean, mean if looks_back else None, error, probe)
 
     def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
         error = state.error
@@ -137,7 +148,7 @@ class ExtendedLeastSquares(Method):
             move = model.linearize_move(state.mean, step)
             error = propagate(error, move._replace(value=matmul(move.jacobian, error.mean)))
         previous = None if state.previous is None else state.mean
-        return _State(model.move(state.mean, step), previous, error)
+        return _State(model.move(state.mean, step), previous, error, state.probe)
 
     def _correction(self, equations: _Equations, residual: Array, seen: Array) -> Array:
         def solved() -> Array:
@@ -145,8 +156,23 @@ class ExtendedLeastSquares(Method):
 
         if self._constant is None:
             return solved()
-        usual = matmul(self._constant.gain, jnp.where(seen, residual, 0))
-        return usual if len(seen) == 1 else only_where(seen.any() & ~seen.all(), solved, usual)
+        return _unless_partial(
+            seen, matmul(self._constant.gain, jnp.where(seen, residual, 0)), solved
+        )
+
+    def _watched(
+        self, probe: Probe | None, equations: _Equations, seen: Array, step: Step
+    ) -> tuple[Probe | None, Any]:
+        """The probe a step later, and the status."""
+        if probe is None or self._watch is None:
+            return None, None
+        if self._constant is None:
+            gain, unstable = equations.gain(seen), False
+        else:
+            gain = _unless_partial(seen, self._constant.gain, lambda: equations.gain(seen))
+            unstable = self._constant.unstable
+        probe = self._watch.advance(probe, gain, seen, step.index)
+        return probe, status_if((probe.diverges | unstable, Status.UNSTABLE))
 
     def update(
         self,
@@ -163,18 +189,20 @@ class ExtendedLeastSquares(Method):
             expected += matmul(sensor.jacobian, model.wrap_state(state.mean - point))
         residual = model.wrap_observation(y - expected)
         if self._constant is None:
-            equations, status = self._equations(model, sensor, step), None
+            equations = self._equations(model, sensor, step)
         else:
-            equations, _, status = self._constant
+            equations = self._constant.equations
         mean = model.wrap_state(state.mean + self._correction(equations, residual, seen))
+        probe, status = self._watched(state.probe, equations, seen, step)
+        state = state._replace(mean=mean, probe=probe)
         if state.error is None:
-            return state._replace(mean=mean), Estimate(mean, innovation=residual, status=status)
+            return state, Estimate(mean, innovation=residual, status=status)
 
         gain = equations.gain(seen)
         bias = state.error.mean - matmul(gain, matmul(sensor.jacobian, state.error.mean))
         error = Gaussian(bias, joseph(state.error.cov, sensor, gain))
         loss = matmul(jnp.where(seen, residual, 0), equations.solve(seen, residual))
-        return _State(mean, state.previous, error), Estimate(
+        return state._replace(error=error), Estimate(
             mean,
             error.cov,
             innovation=residual,

@@ -38,6 +38,23 @@ def test_methods_that_carry_more_than_a_gaussian(method):
         assert_calibrated(result.mean, result.std, data.states, 0.15)
 
 
+def test_least_squares():
+    """Its estimates are no posterior means, but the backward pass holds for any linear gain."""
+    for seed, shape in enumerate(SHAPES.values()):
+        model = target(0.1 * shape)
+        data = kf.simulate(model, steps=30, runs=2000, key=jax.random.key(seed))
+        ys = np.where(np.isin(np.arange(30), [8, 9, 10, 20])[:, None], np.nan, data.observations)
+        best = kf.smooth(model, ys).std
+        for weight in ([[0.2, 0.02], [0.02, 0.1]], [[9.0, 6.0], [6.0, 5.0]]):
+            method = kf.ExtendedLeastSquares(weight, diagnostics=True)
+            result = kf.smooth(model, ys, method)
+            assert_calibrated(result.mean, result.std, data.states, 0.04)
+            assert np.mean(result.std / best) > 1.1
+        draws = np.asarray(kf.sample_posterior(model, ys[:200], method, key=KEY, draws=40))
+        axis = draws.shape.index(40)
+        assert_calibrated(draws.mean(axis), draws.std(axis, ddof=1), data.states[:200], 0.12)
+
+
 @pytest.mark.parametrize("observed", ["sampled", "continuous"])
 def test_kalman_bucy(observed):
     for diffusion in (np.diag([0.0, 0.5]), np.diag([0.3, 0.5])):

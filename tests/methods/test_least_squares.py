@@ -115,6 +115,56 @@ def test_a_singular_q_that_gives_no_gain_is_reported():
         kf.filter(kf.problems.landing(), np.zeros(30), ELS())
 
 
+def true_errors(model, weight, seen):
+    """The largest variance of the error at each step, by the recursion for any gain."""
+    F, Q, H, R, P = (np.asarray(getattr(model, name), float) for name in ("F", "Q", "H", "R", "P0"))
+    found = []
+    for rows in seen:
+        sensor, noise = H[rows], R[np.ix_(rows, rows)]
+        gain = weight @ sensor.T @ np.linalg.inv(sensor @ weight @ sensor.T + noise)
+        keep = np.eye(len(P)) - gain @ sensor
+        P = keep @ P @ keep.T + gain @ noise @ gain.T
+        found.append(np.diag(P).max())
+        P = F @ P @ F.T + Q
+    return np.array(found)
+
+
+@pytest.mark.parametrize(("dtype", "varies"), [("f8", False), ("f4", False), ("f8", True)])
+def test_gaps_under_which_the_error_grows_are_reported(dtype, varies):
+    steps, rng = np.arange(800)[:, None], np.random.default_rng(0)
+    patterns = {
+        "no gap": np.ones((800, 2), bool),
+        "the second stops": (steps < 20) | np.array([True, False]),
+        "a dropout": (np.abs(steps - 50) > 1) | np.array([True, False]),
+        "a silence": (np.abs(steps - 200) > 15) | np.zeros(2, bool),
+        "in turns": steps % 2 == np.arange(2),
+        **{f"one in {k}": (steps % k == 0) | np.zeros(2, bool) for k in (2, 3, 20, 30)},
+        **{f"at random {k}": rng.random((800, 2)) < 0.9 for k in range(5)},
+    }
+    cases = {
+        "two of the position": ([[1, 1], [0, 1]], [[1, 0], [1, 0]], [[1, 0.3], [0.3, 0.2]]),
+        "a misleading weight": ([[1, 1], [0, 1]], np.eye(2), [[2, -0.2], [-0.2, 1]]),
+        "a state left alone": ([[0.9, 1], [0, 1.05]], np.eye(2), np.eye(2)),
+    }
+    verdicts = {}
+    for case, (F, H, weight) in cases.items():
+        given = dict(F=F, H=H, Q=np.diag([0, 0.1]), R=np.diag([4, 1]), m0=[0, 0], P0=np.eye(2))
+        model = kf.LinearModel(**{name: np.array(value, dtype) for name, value in given.items()})
+        told = model.replace(R=np.tile(model.R, (800, 1, 1))) if varies else model
+        for name, seen in patterns.items():
+            ys = np.where(seen, 1, np.nan).astype(dtype)
+            result = kf.filter(told, ys, ELS(np.array(weight, dtype)), throw=False)
+            errors = true_errors(model, np.array(weight), seen)
+            verdicts[case, name] = result.status == kf.Status.UNSTABLE
+            assert verdicts[case, name] == (errors[-1] > 1e6), (case, name, errors[-1])
+            if result.status:
+                assert errors[: result.failed_step + 1].max() > 1e4, (case, name)
+    assert verdicts["two of the position", "one in 20"]
+    assert verdicts["a misleading weight", "the second stops"]
+    assert verdicts["a state left alone", "the second stops"]
+    assert not any(verdicts[case, name] for case in cases for name in ("no gap", "a silence"))
+
+
 def test_units_and_float32(float32):
     def mean(scale):
         sizes = dict(Q=scale**2, R=2 * scale**2, P0=scale**2, m0=scale * np.ones(3))
