@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +14,8 @@ STEPS, DT, NOISE = 100, 0.05, 0.05
 RATES = (0.1, 0.01)
 
 
-class WithSignal(eqx.Module):
-    """A sensor's output plus the signal, which is given as the input."""
-
-    sensor: Any
-
-    def __call__(self, x: jax.Array, step: kf.Step) -> jax.Array:
-        return self.sensor(x, step) + step.u
+def known_signal(x: jax.Array, step: kf.Step) -> jax.Array:
+    return step.u
 
 
 def plain(x: jax.Array, step: kf.Step) -> jax.Array:
@@ -36,7 +30,7 @@ def hypotheses(sensor: Any) -> tuple[kf.SDEModel, kf.SDEModel]:
     null = kf.SDEModel(
         drift=-1.0, diffusion=1.0, h=sensor, R=NOISE, m0=0.0, P0=0.5, observed="continuous", dt=DT
     )
-    return null, null.replace(h=WithSignal(sensor))
+    return null, null.replace(h=kf.Residual(sensor, known_signal))
 
 
 def separation(signal: np.ndarray) -> float:
@@ -61,9 +55,6 @@ def main() -> None:
     rows = []
     for name, (sensor, modelled, method) in list(cases.items())[: 1 if args.quick else None]:
         truths, models = hypotheses(sensor), hypotheses(modelled)
-        if method is not None:
-            # With the signal added, h is no longer a bare `Splines`.
-            method = (method, kf.SecondOrderEKF())
         curve = kf.roc(*models, method, steps=STEPS, truths=truths, **options)
         quiet = kf.simulate(truths[0], steps=STEPS, runs=runs, key=jax.random.key(1)).observations
         for rate in RATES:

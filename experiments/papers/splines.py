@@ -39,6 +39,41 @@ def run_errors(model: kf.SDEModel, method: kf.Method, data: kf.Simulation) -> np
     return np.mean((kf.filter(model, data.observations, method).mean - data.states) ** 2, (1, 2))
 
 
+def growth(x: jax.Array, step: Any = None) -> jax.Array:
+    return x / 2 + 25 * x / (1 + x**2)
+
+
+def forcing(x: jax.Array, step: kf.Step) -> jax.Array:
+    return 8 * jnp.cos(1.2 * step.t)
+
+
+def squared(x: jax.Array, step: kf.Step) -> jax.Array:
+    return x**2 / 20
+
+
+def beyond_the_truth(iterations: int) -> None:
+    """A model that bends sharply within the filter's uncertainty, where the true f is not best."""
+    truth = kf.Model(f=kf.Residual(growth, forcing), Q=10.0, h=squared, R=1.0, m0=0.1, P0=2.0)
+    fresh = kf.simulate(truth, steps=STEPS, runs=4000, key=jax.random.key(1))
+    coarse, fine = (
+        truth.replace(f=kf.Residual(kf.Splines.fit(growth, (-25, 25), knots=knots), forcing))
+        for knots in (9, 33)
+    )
+    method, options = kf.SplineFilter(order=1), dict(steps=STEPS, runs=128, iterations=iterations)
+    tuned = kf.tune(coarse, method, truth=truth, key=jax.random.key(0), **options)
+    errors = {
+        "true f, EKF": run_errors(truth, kf.EKF(), fresh),
+        "true f, UKF": run_errors(truth, kf.UKF(), fresh),
+        "33 fitted knots": run_errors(fine, method, fresh),
+        "9 fitted knots": run_errors(coarse, method, fresh),
+        "9 tuned knots": run_errors(tuned.model, method, fresh),
+    }
+    rows = [[name, float(e.mean()), float(e.std() / np.sqrt(len(e)))] for name, e in errors.items()]
+    print_table(["the growth model", "MSE", "standard error"], rows)
+    failed = kf.filter(truth, fresh.observations, kf.SecondOrderEKF(), throw=False).status != 0
+    print(f"SecondOrderEKF overflows in {np.mean(failed):.0%} of the runs")
+
+
 def main() -> None:
     args = parser(__doc__).parse_args()
     figure, (left, right) = panels(1, 2)
@@ -77,6 +112,8 @@ def main() -> None:
     )
     right.legend()
     save(figure, args.out, "splines")
+    if not args.quick:
+        beyond_the_truth(300)
 
 
 if __name__ == "__main__":

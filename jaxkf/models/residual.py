@@ -56,6 +56,7 @@ class Residual(eqx.Module):
     """`known(x, step) + correction(x, step)`: a model's `f`, `h` or `drift` that can learn more.
 
     `Residual.network` and `Residual.splines` make a marked correction that starts at zero.
+    It is also the way to add a known signal to `Splines`, so that `SplineFilter` sees both parts.
 
     Args:
         known: The function as far as it is known.
@@ -133,14 +134,14 @@ class Residual(eqx.Module):
 
     @classmethod
     def splines(
-        cls, known: Function, states: Any, *, knots: int = 4, power: int = 3, scale: Any = None
+        cls, known: Function, states: Any, *, knots: Any = 4, power: int = 3, scale: Any = None
     ) -> "Residual":
         """Correct `known` by quadratic `Splines`, whose knots span the `states`.
 
         Args:
             known: The function as far as it is known.
             states: As in `network`.
-            knots: For each spline.
+            knots: As in `Splines.fit`.
             power: The degree of the polynomials that the splines' directions can represent.
             scale: As in `network`.
         """
@@ -153,5 +154,6 @@ class Residual(eqx.Module):
         shape = Splines.fit(samples=corners, knots=knots, power=power)
         directions, offsets = (jnp.asarray(x, dtype) for x in (shape.directions, shape.offsets))
         zeros = np.zeros(shape.coefficients.shape, dtype)
-        splines = Splines(directions, free(zeros, scale=0.5 / len(directions)), offsets)
+        marked = free(zeros, scale=0.5 / len(directions))
+        splines = Splines(directions, marked, offsets, positions=shape.positions)
         return cls(known, Scaled(splines, jnp.asarray(scale, dtype)))

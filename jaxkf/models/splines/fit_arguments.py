@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..checks import finite_numbers, first_index
+from ..checks import check_count, finite_numbers, first_index
 from ..learnable import values
 from ..sde.model import takes_state
 from ..step import Step
+from .basis import Knots, Positions
 
 
 def checked_box(box: Any, n: int | None = None) -> Float[np.ndarray, "n 2"]:
@@ -44,6 +45,51 @@ def checked_samples(samples: Any, box: Any) -> tuple[np.ndarray, np.ndarray, np.
     return x, y, checked_box(box, x.shape[1])
 
 
+def _entries(name: str, given: Any, count: int, what: str) -> list[Any]:
+    if not hasattr(given, "__len__") or len(given) != count:
+        raise ValueError(
+            f"`{name}` must have an entry for each of the {count} directions, {what}; got {given!r}"
+        )
+    return list(given)
+
+
+def _increasing(name: str, given: Any) -> np.ndarray:
+    knots = np.asarray(finite_numbers(name, given), float)
+    if knots.ndim != 1 or len(knots) < 2 or not np.all(np.diff(knots) > 0):
+        raise ValueError(f"`{name}` must be two or more increasing positions, got {given!r}")
+    return knots
+
+
+def checked_positions(positions: Any, count: int) -> Positions:
+    entries = _entries("positions", positions, count, "a list of its knots")
+    return tuple(
+        tuple(_increasing(f"positions[{j}]", entry).tolist()) for j, entry in enumerate(entries)
+    )
+
+
+def checked_knots(knots: Any, count: int, directions: Any, box: np.ndarray) -> Knots:
+    """The knots in z, which runs from -1 to 1 over the box.
+
+    `directions` is the matrix in whose units positions are given, or None if there is none.
+    """
+    if not isinstance(knots, list | tuple) and np.ndim(knots) == 0:
+        return check_count("knots", knots, 2)
+    found = []
+    for j, entry in enumerate(_entries("knots", knots, count, "a count or a list of positions")):
+        if np.ndim(entry) == 0:
+            found.append(np.linspace(-1, 1, check_count(f"knots[{j}]", entry, 2)))
+        elif directions is None:
+            raise ValueError(
+                f"`knots[{j}]` holds positions, which are values of c·x and so need known "
+                'directions c: give `directions` as a matrix, and not solve="directions"'
+            )
+        else:
+            row = np.asarray(directions, float)[j]
+            centre, reach = row @ box.mean(1), np.abs(row) @ np.ptp(box, axis=1) / 2
+            found.append((_increasing(f"knots[{j}]", entry) - centre) / reach)
+    return checked_positions(found, count)
+
+
 def sample_function(function: Any, box: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray]:
     """At least this many evenly spread points of the box, and the function's values there."""
     from scipy.stats import qmc
@@ -56,7 +102,9 @@ def sample_function(function: Any, box: np.ndarray, least: int) -> tuple[np.ndar
     unit = qmc.Sobol(len(box), seed=0).random_base2(math.ceil(math.log2(least)))
     x = jnp.asarray(qmc.scale(unit, *box.T))
     step = Step(jnp.int32(0), jnp.zeros((), x.dtype), jnp.ones((), x.dtype))
-    function, rest = values(function), (step,) * takes_state(function)
+    # The second argument of a function such as np.sin is where to put its result.
+    wants_step = takes_state(function) and not isinstance(function, np.ufunc)
+    function, rest = values(function), (step,) * wants_step
     y: Any
     try:
         y = jax.jit(jax.vmap(lambda x: jnp.asarray(function(x, *rest))))(x)

@@ -5,6 +5,7 @@ import numbers
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,30 +14,48 @@ from ...linalg import matmul
 from ..checks import check_choice, check_count, finite_numbers, float_dtype
 from ..learnable import free, is_learnable, resolved
 from . import ridges
-from .basis import local_basis
-from .fit_arguments import checked_box, checked_samples, sample_function
+from .basis import Knots, Positions, each, local_basis, most
+from .fit_arguments import (
+    checked_box,
+    checked_knots,
+    checked_positions,
+    checked_samples,
+    sample_function,
+)
+
+# The name under which splines appear in a trace, by which they are found inside any function.
+SCOPE = "jaxkf_splines"
 
 
 class Splines(eqx.Module):
     """f(x)[q] = Σⱼ s[q, j](zⱼ) with z = directions @ x + offsets: a model's f, drift or h.
 
-    Each s[q, j] is a spline on evenly spaced knots from -1 to 1. Outside them it goes on along its
-    tangent. `Splines.fit` is the usual way to make one. Any of the arrays may be marked.
+    Each s[q, j] is a spline, by default on evenly spaced knots from -1 to 1. Beyond its outer
+    knots it goes on along its tangent. `Splines.fit` is the usual way to make one. The first three
+    arguments may be marked.
 
     Args:
         directions: Shape (J, n).
         coefficients: Of the B-splines, shape (m, J, knots - 1 + degree).
         offsets: Shape (J,); by default zero.
         degree: 1 for linear splines, 2 for quadratic ones, whose slope is continuous.
+        positions: For each direction, its own knots: increasing values of z. A direction with
+            fewer knots than the others leaves its last coefficients unused.
     """
 
     directions: Any
     coefficients: Any
     offsets: Any
     degree: int = eqx.field(static=True)
+    positions: Positions | None = eqx.field(static=True, default=None)
 
     def __init__(
-        self, directions: Any, coefficients: Any, offsets: Any = None, degree: int = 2
+        self,
+        directions: Any,
+        coefficients: Any,
+        offsets: Any = None,
+        degree: int = 2,
+        positions: Any = None,
     ) -> None:
         check_choice("degree", degree, (1, 2))
         dtype = float_dtype(directions, coefficients, offsets)
@@ -55,14 +74,23 @@ class Splines(eqx.Module):
                 "`directions`, `coefficients` and `offsets` must have shapes (J, n), (m, J, B) and "
                 f"(J,), with B at least {degree + 1}; got {', '.join(map(str, shapes))}"
             )
+        self.positions = None if positions is None else checked_positions(positions, count[0])
+        if self.positions is not None and most(self.positions) != self.knots:
+            raise ValueError(
+                f"with up to {most(self.positions)} knots in `positions`, the last axis of "
+                f"`coefficients` must have {most(self.positions) - 1 + degree} entries; got shape "
+                f"{shapes[1]}"
+            )
 
     @property
     def knots(self) -> int:
+        """The number of knots of the direction that has the most."""
         return self.coefficients.shape[-1] + 1 - self.degree
 
     def __call__(self, x: Float[Array, "*rows n"], step: Any = None) -> Float[Array, "*rows m"]:
         x = jnp.atleast_1d(jnp.asarray(x))
-        return jnp.vectorize(lambda x: self.derivatives(x)[0], signature="(n)->(m)")(x)
+        with jax.named_scope(SCOPE):
+            return jnp.vectorize(lambda x: self.derivatives(x)[0], signature="(n)->(m)")(x)
 
     def derivatives(
         self, x: Float[Array, " n"]
@@ -75,7 +103,7 @@ class Splines(eqx.Module):
         dtype = float_dtype(x)
         plain = resolved(self, dtype)
         z = matmul(plain.directions, x.astype(dtype)) + plain.offsets
-        cell, basis = local_basis(jnp, z, self.knots, self.degree)
+        cell, basis = local_basis(jnp, z, self.positions or self.knots, self.degree)
         columns = cell[:, None] + np.arange(self.degree + 1, dtype=np.int32)[None, :]
         near = plain.coefficients.at[:, np.arange(len(z), dtype=np.int32)[:, None], columns].get(
             mode="promise_in_bounds", wrap_negative_indices=False
@@ -90,7 +118,7 @@ class Splines(eqx.Module):
         box: Any = None,
         *,
         samples: Any = None,
-        knots: int = 9,
+        knots: Any = 9,
         degree: int = 2,
         power: int = 3,
         directions: Any = None,
@@ -106,7 +134,9 @@ class Splines(eqx.Module):
             box: A pair (low, high) for each state. The knots span it.
             samples: In place of `function`, arrays (x, y) of shapes (N, n) and (N, m). `box` is
                 then by default the smallest that holds x.
-            knots: For each spline, the ends included.
+            knots: How many evenly spaced knots each spline has, the ends included. Or a list with
+                an entry for each direction c: such a count, or the knots' values of c·x. Those need
+                `directions` as a matrix, unless there is one state.
             degree: 1 or 2.
             power: The degree of the polynomials that the default directions can represent.
             directions: A matrix with a row for each, or how many of the simplest to take.
@@ -119,7 +149,7 @@ class Splines(eqx.Module):
                 the output's root mean square, or 1 if that is zero.
             learn_directions: Whether to mark the directions and offsets too.
         """
-        knots, power = check_count("knots", knots, 2), check_count("power", power)
+        power = check_count("power", power)
         check_choice("degree", degree, (1, 2))
         check_choice("solve", solve, ("splines", "weights", "directions"))
         check_choice("learn_directions", learn_directions, (False, True))
@@ -133,8 +163,9 @@ class Splines(eqx.Module):
             x, y, box = checked_samples(samples, box)
         centre, reach = box.mean(1), np.ptp(box, axis=1) / 2
         rows = _directions(directions, reach, power, solve)
+        knots = checked_knots(knots, len(rows), _stated(directions, len(box), solve), box)
         if samples is None:
-            x, y = sample_function(function, box, max(1024, 8 * len(rows) * (knots + 1)))
+            x, y = sample_function(function, box, _points_needed(knots, len(rows)))
 
         inside = (x - centre) / reach
         if solve == "splines":
@@ -144,14 +175,17 @@ class Splines(eqx.Module):
         else:
             solver = ridges.solve_weights if solve == "weights" else ridges.solve_directions
             powers = solver(inside, y, rows, power)
+            if solve == "directions" and not isinstance(knots, int):
+                knots *= y.shape[1]  # each output now has directions of its own
             rows, coefficients = powers.directions, ridges.spline_step(powers, knots, degree)
         rows = rows / np.abs(rows).sum(1, keepdims=True) / reach
         # Each output is a sum over the directions, so each gets a share of the change.
         marked = free(coefficients, scale=_scale(scale, y)[:, None, None] / (2 * len(rows)))
+        positions = None if isinstance(knots, int) else knots
         if not learn_directions:
-            return cls(rows, marked, -rows @ centre, degree)
+            return cls(rows, marked, -rows @ centre, degree, positions)
         turned, shifted = free(rows, scale=0.1 / reach[None, :]), free(-rows @ centre, scale=0.1)
-        return cls(turned, marked, shifted, degree)
+        return cls(turned, marked, shifted, degree, positions)
 
 
 def _directions(given: Any, reach: np.ndarray, power: int, solve: str) -> np.ndarray:
@@ -172,6 +206,19 @@ def _directions(given: Any, reach: np.ndarray, power: int, solve: str) -> np.nda
         )
     rows = rows * reach
     return rows / np.abs(rows).max(1, keepdims=True)
+
+
+def _stated(given: Any, n: int, solve: str) -> Any:
+    """The directions as the user knows them, if the fit keeps them."""
+    if solve == "directions":
+        return None
+    return given if np.ndim(given) == 2 else [[1.0]] if n == 1 else None
+
+
+def _points_needed(knots: Knots, directions: int) -> int:
+    narrowest = min(np.diff(own).min() for own in each(knots, directions))
+    cells = min(round(2 / narrowest), 8 * most(knots))
+    return max(1024, 8 * directions * (max(cells, most(knots) - 1) + 2))
 
 
 def _scale(given: Any, y: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .basis import design
+from .basis import Knots, design, each, most, single_design
 
 _MOST_DIRECTIONS = 250
 
@@ -107,21 +107,37 @@ def solve_directions(x: np.ndarray, y: np.ndarray, start: np.ndarray, power: int
     return Powers(np.kron(np.diag(sizes), signs)[:, :, None], rows[:, :-1], rows[:, -1:], power)
 
 
-def spline_step(powers: Powers, knots: int, degree: int) -> Float[np.ndarray, "m J B"]:
+def spline_step(powers: Powers, knots: Knots, degree: int) -> Float[np.ndarray, "m J B"]:
     """The coefficients that replace each power by a spline over the range it has in the cube."""
-    grid = np.linspace(-1, 1, 16 * knots)
-    terms = powers.terms(np.outer(grid, np.abs(powers.directions).sum(1)))
-    each = _least_squares(design(grid, knots, degree), terms.reshape(len(grid), -1))
-    return np.einsum("qjd,bjd->qjb", powers.weights, each.reshape(-1, *terms.shape[1:]))
+    reaches = np.abs(powers.directions).sum(1)
+    result = np.zeros((*powers.weights.shape[:2], most(knots) - 1 + degree))
+    for j, own in enumerate(each(knots, len(reaches))):
+        grid = np.linspace(-1, 1, 16 * len(own))
+        if not isinstance(knots, int):  # a narrow cell needs points too
+            grid = np.append(grid, np.linspace(own[:-1], own[1:], 4))
+        terms = (grid[:, None] * reaches[j] + powers.offsets[j]) ** powers.power
+        found = _least_squares(single_design(grid, own, degree), terms)
+        result[:, j, : len(found)] = powers.weights[:, j] @ found.T
+    return result
+
+
+def _roughness(knots: np.ndarray, degree: int, width: int) -> np.ndarray:
+    """The jump of the highest derivative at each inner knot, as a map of `width` coefficients."""
+    middles = (knots[:-1] + knots[1:]) / 2
+    jumps = np.diff(single_design(middles, knots, degree, degree), axis=0)
+    jumps *= np.diff(middles)[:, None] ** degree / math.sqrt(jumps.shape[1])
+    return np.pad(jumps, ((0, 0), (0, width - jumps.shape[1])))
 
 
 def solve_splines(
-    z: Float[np.ndarray, "N J"], y: np.ndarray, knots: int, degree: int, smoothing: float
+    z: Float[np.ndarray, "N J"], y: np.ndarray, knots: Knots, degree: int, smoothing: float
 ) -> Float[np.ndarray, "m J B"]:
     """All coefficients by linear least squares, with a penalty that carries over empty cells."""
+    from scipy.linalg import block_diag
+
     basis = design(z, knots, degree)
     count, ridges, width = basis.shape
-    rough = np.kron(np.eye(ridges), np.diff(np.eye(width), degree + 1, axis=0))
-    matrix = np.vstack([basis.reshape(count, -1), math.sqrt(smoothing * count / width) * rough])
+    rough = block_diag(*(_roughness(own, degree, width) for own in each(knots, ridges)))
+    matrix = np.vstack([basis.reshape(count, -1), math.sqrt(smoothing * count) * rough])
     solution = _least_squares(matrix, np.pad(y, ((0, len(rough)), (0, 0))))
     return solution.T.reshape(-1, ridges, width)

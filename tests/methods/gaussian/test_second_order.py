@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jaxkf as kf
 from jaxkf.linalg import Gaussian
+from tests.methods.quick import filtered
 
 P0 = np.array([[0.3, 0.1], [0.1, 0.2]])
 BOX = [(-3, 3), (-4, 4)]
@@ -76,7 +77,122 @@ def test_the_spline_filter_equals_the_general_one(continuous, ridge, general):
             np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-9)
 
 
-def test_the_spline_filter_needs_splines():
+def signal(x, step):
+    return jnp.array([0.3, -0.2]) * jnp.sin(step.t)
+
+
+def wavy(x, step):
+    return 0.3 * jnp.sin(x[::-1])
+
+
+def random_splines(seed):
+    rng, positions = np.random.default_rng(seed), [[-2, 0.1, 0.3, 2], [-1, 1], [-1, -0.4, 1.5]]
+    return kf.Splines(rng.normal(size=(3, 2)), rng.normal(size=(2, 3, 5)) / 8, None, 2, positions)
+
+
+def learned(known):
+    f = kf.Residual.splines(known, [[-1, -1], [1, 1]], knots=[3, 4, 2, 5], scale=[0.3, 0.1])
+    rng = np.random.default_rng(0)
+    return kf.learn.with_raws(f, [rng.normal(size=raw.shape) for raw in kf.learn.raws(f)])
+
+
+def enclosed(splines):
+    return lambda x, step: splines(x) + signal(x, step)
+
+
+@pytest.mark.parametrize(
+    ("f", "h", "variant"),
+    [
+        (learned(lambda x, step: 0.5 * x), kf.Residual(random_splines(0), signal), "gaussian"),
+        (wavy, enclosed(random_splines(0)), "gaussian"),
+        (kf.Residual(random_splines(1), random_splines(2)), learned(wavy), "modified"),
+        (random_splines(1), kf.Residual(signal, random_splines(0)), "diagonal"),
+    ],
+    ids=["affine parts", "inside a function", "curved parts", "diagonal"],
+)
+def test_splines_as_a_part_of_a_function(f, h, variant):
+    model = kf.Model(f=f, Q=0.1, h=h, R=0.02, m0=np.zeros(2), P0=P0)
+    ys = np.random.default_rng(0).normal(size=(15, 2)) / 2
+    found = filtered(model, ys, kf.SplineFilter(variant=variant))
+    expected = filtered(model, ys, kf.SecondOrderEKF(variant=variant))
+    assert found.status == 0
+    for name in ("mean", "cov", "log_likelihood"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-9)
+
+
+def test_splines_plus_a_signal_cost_no_hessian():
+    h = kf.Residual(random_splines(0), signal)
+    model = kf.Model(f=lambda x, step: 0.9 * x, Q=0.1, h=h, R=0.02, m0=np.zeros(2), P0=P0)
+    ridge, general = (kf.cost(model, m()) for m in (kf.SplineFilter, kf.SecondOrderEKF))
+    assert ridge.multiplications < 0.8 * general.multiplications
+
+
+def published_filter(drift, sensor, ys, dt, full):
+    """Euler's rule on Butyrsky's equations 38 to 40, for quadratics given by (value, slope, bend)."""
+    x, P, expected = np.array([0.5, -0.5]), P0, []
+    for y in ys:
+        (f, F, f_bends), (h, H, h_bends) = drift(*x), sensor(*x)
+        used = P if full else np.diag(np.diag(P))
+        expected.append(h + np.sum(h_bends * used) / 2)
+        gain = P @ H / 0.1
+        x = x + dt * (f + np.sum(f_bends * used, (1, 2)) / 2 + gain * (y - expected[-1]))
+        P = P + dt * (F @ P + P @ F.T - np.outer(gain, H @ P) + 0.25 * np.eye(2))
+    return x, P, np.array(expected)
+
+
+def bowl(x, step=None):
+    return x[0] + x[0] * x[1] + 0.5 * x[1] ** 2
+
+
+@pytest.mark.parametrize("variant", ["modified", "diagonal"])
+def test_the_filter_and_the_detector_tend_to_the_published_equations(variant):
+    def drift(a, b):
+        bends = np.array([[[0, 1], [1, 0]], [[2, 0], [0, -1]]])
+        return (
+            np.asarray([a * b + b, a * a - b * b / 2]),
+            np.array([[b, a + 1], [2 * a, -b]]),
+            bends,
+        )
+
+    def sensor(a, b):
+        return bowl([a, b]), np.array([1 + b, a + b]), np.array([[0, 1], [1, 1]])
+
+    f, h = (kf.Splines.fit(part, BOX, knots=3, power=2) for part in (quadratic, bowl))
+    null = kf.SDEModel(
+        drift=f, diffusion=0.5, h=h, R=0.1, m0=[0.5, -0.5], P0=P0, observed="continuous", dt=5e-4
+    )
+    alternative = null.replace(h=kf.Residual(h, lambda x, step: step.u))
+    method, times = kf.SplineFilter(variant=variant), 5e-4 * np.arange(2000)
+    noise = np.random.default_rng(0).normal(size=2000) * np.sqrt(0.1 / 5e-4)
+    ys, s = np.cos(3 * times) + noise, np.sin(5 * times)
+    x, P, quiet = published_filter(drift, sensor, ys, 5e-4, variant == "modified")
+    other = published_filter(drift, sensor, ys, 5e-4, variant != "modified")[0]
+    found = kf.filter(null, ys, method)
+    assert np.abs(found.mean[-1] - x).max() < 3e-3 < np.abs(other - x).max() / 10
+    np.testing.assert_allclose(found.cov[-1], P, atol=3e-3)
+    if variant == "diagonal":
+        loud = s + published_filter(drift, sensor, ys - s, 5e-4, False)[2]
+        ratio = np.cumsum((loud - quiet) / 0.1 * (ys - (loud + quiet) / 2)) * 5e-4  # equation 32
+        found = kf.log_likelihood_ratio(null, alternative, ys, method, inputs=s)
+        assert np.abs(found - ratio).max() < 0.03 * np.abs(ratio).max()
+
+
+def test_the_detector_finds_a_signal_on_a_spline_sensor():
+    h = kf.Splines.fit(jnp.tanh, (-3, 3), knots=5)
+    null = kf.Model(f=lambda x, step: 0.8 * x, Q=0.36, h=h, R=0.1, m0=0.0, P0=1.0)
+    alternative, s = null.replace(h=kf.Residual(h, lambda x, step: step.u)), np.sin(np.arange(20))
+    quiet = kf.simulate(null, steps=20, runs=2000, key=jax.random.key(1)).observations
+    options = dict(false_alarm=0.05, inputs=s / 2, runs=4000, key=jax.random.key(0))
+    ys = np.concatenate([quiet, quiet + s[None, :, None] / 2])
+    found = kf.detect(null, alternative, ys, kf.SplineFilter(), **options).detected
+    assert found[:2000].mean() == pytest.approx(0.05, abs=0.02) and found[2000:].mean() > 0.8
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(ValueError, match="order 1 has none"):
+        kf.SplineFilter(1, variant="diagonal")
+    with pytest.raises(ValueError, match="`variant` must be one of"):
+        kf.SecondOrderEKF(variant="truncated")
     with pytest.raises(TypeError, match="kf.Splines.fit, or use kf.SecondOrderEKF"):
         kf.filter(kf.problems.van_der_pol(), np.zeros(3), kf.SplineFilter())
 
@@ -90,9 +206,11 @@ SYSTEMS = kf.problems.van_der_pol(), kf.problems.pendulum()
 
 
 @pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
-@pytest.mark.parametrize(("which", "linear"), [(0, False), (1, False), (0, True)])
-def test_tuning_improves_splines_on_fresh_runs(which, linear):
-    system, method = SYSTEMS[which], kf.SplineFilter(order=1)
+@pytest.mark.parametrize(
+    ("which", "linear", "order"), [(0, False, 1), (1, False, 1), (0, True, 1), (0, True, 2)]
+)
+def test_tuning_improves_splines_on_fresh_runs(which, linear, order):
+    system, method = SYSTEMS[which], kf.SplineFilter(order)
     truth = system.replace(drift=either, params=0.5 - which)
     fresh = kf.simulate(truth, steps=50, runs=1000, key=jax.random.key(1))
 
@@ -101,11 +219,13 @@ def test_tuning_improves_splines_on_fresh_runs(which, linear):
         return np.mean((np.asarray(means) - fresh.states) ** 2, (1, 2))
 
     start = (lambda x: jnp.array([x[1], -x[0]])) if linear else system.drift
-    # Least squares leaves something to gain only where the knots are too few for the box.
+    # On these systems, least squares leaves much to gain only if the knots are few for the box.
     box = np.multiply(BOX, 1 if linear else 2)
-    splines = kf.Splines.fit(start, box, knots=7, degree=1, scale=[1, 10] if linear else None)
+    splines = kf.Splines.fit(start, box, knots=7, degree=order, scale=[1, 10] if linear else None)
     model = system.replace(drift=splines)
-    options = dict(steps=50, runs=16, key=jax.random.key(0), iterations=600 if linear else 100)
+    options = dict(
+        steps=50, runs=16, key=jax.random.key(0), iterations=600 // order if linear else 100
+    )
     tuned = kf.tune(model, method, truth=truth, **options)
     gains = errors(model, method) - errors(tuned.model, method)
     assert gains.mean() > 4 * gains.std() / np.sqrt(len(gains))
