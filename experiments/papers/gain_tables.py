@@ -1,4 +1,4 @@
-"""Volovyk's five gain tables for a landing aircraft, beside least-squares and tuned ones."""
+"""Volovyk's five gain tables for a landing aircraft, beside fitted and tuned ones."""
 
 from typing import Any
 
@@ -47,7 +47,7 @@ def draw_filters(tables: dict[str, kf.GainTable], best: np.ndarray) -> Any:
     figure, axes = panels(4, 2)
     run = kf.simulate(MODEL, steps=STEPS, key=jax.random.key(2))
     kalman = kf.GainTable.from_kalman(MODEL, steps=STEPS, segments=STEPS).gains(STEPS)
-    leading = ("variant 3", "least squares", "tuned")
+    leading = ("variant 3", "from_kalman", "tuned")
     colors = {name: f"C{k}" for k, name in enumerate(dict.fromkeys([*leading, *tables]))}
     for i, (state, unit) in enumerate(zip(STATES, ("degrees", "degrees a second"), strict=True)):
         path, gain, near, far = axes[:, i]
@@ -83,11 +83,11 @@ def sizes(designs: dict[Any, Any], published: dict[str, kf.GainTable], best: np.
         ["lines" if linear else "steps", f"{a} + {b}", stored(pair[0]), *map(ratio, pair)]
         for ((a, b), linear), pair in designs.items()
     ]
-    print_table(["kind", "segments", "numbers stored", "least squares", "tuned"], rows)
+    print_table(["kind", "segments", "numbers stored", "from_kalman", "tuned"], rows)
     figure, axes = panels()
     for kind, marker in (("steps", "o-"), ("lines", "s--")):
         points = np.array([row[2:] for row in rows if row[0] == kind]).reshape(-1, 3)
-        for column, name in ((1, "least squares"), (2, "tuned")):
+        for column, name in ((1, "from_kalman"), (2, "tuned")):
             excess = points[:, column] - 1
             axes.plot(points[:, 0], excess, marker, color=f"C{column}", label=f"{name}, {kind}")
     points = np.array([(stored(table), ratio(table) - 1) for table in published.values()])
@@ -117,6 +117,35 @@ def settling() -> None:
     print_table(["gain", *STATES, "fast mode", "slow mode"], rows)
 
 
+def claims(published: dict[str, kf.GainTable], best: np.ndarray) -> None:
+    """What the paper says of the variants' memory, steady errors and transients."""
+    rows, third = [], variances(published["variant 3"])
+    for name in ("variant 3", "variant 4", "variant 5"):
+        table = published[name]
+        own, cost = variances(table), kf.cost(MODEL, table)
+        ratios, gains = own / best, 100 * (1 - own / third)
+        cells = int(np.sum(~np.isin(table.values, (0, 1))))
+        settled = 2 + np.flatnonzero(ratios[:, 0] > 1.1 * ratios[-1, 0])[-1]
+        memory = [cells, stored(table), cost.memory, cost.constants]
+        rows.append([name, *memory, *ratios[-1], settled, *gains.mean(0), *gains[-1]])
+    header = ["table", "values but 0 and 1", "numbers stored", "memory", "constants"]
+    header += [*(f"last ratio, {state}" for state in STATES), "angle within 10% of that from"]
+    header += [f"% below variant 3: {when}, {s}" for when in ("mean", "last") for s in STATES]
+    print_table(header, rows)
+
+    def cells_in_paper(n: int, m: int, q: int) -> int:
+        return 2 * n + 3 * n * n + 2 * n * m + m + m * m + q * q + n * q
+
+    rng = np.random.default_rng(0)
+    F, H, G = (rng.normal(size=shape) / 4 for shape in ((8, 8), (4, 8), (8, 8)))
+    dense = kf.LinearModel(F=F, H=H, Q=G @ G.T, R=H @ H.T, m0=0.0, P0=1.0)
+    rows = []
+    for name, model, sizes in (("landing", MODEL, (2, 1, 1)), ("dense", dense, (8, 4, 8))):
+        cost = kf.cost(model, kf.Kalman())
+        rows.append([name, sizes, cells_in_paper(*sizes), cost.memory, cost.constants])
+    print_table(["Kalman filter", "n, m, q", "the paper's cells", "memory", "constants"], rows)
+
+
 def main() -> None:
     options = parser(__doc__).parse_args()
     best = variances(kf.Kalman())
@@ -129,12 +158,13 @@ def main() -> None:
     designs = {shape: fitted_and_tuned(*shape) for shape in shapes}
     fitted, tuned = designs[PREFERRED, False]
     print("Tuned", tuned, end="\n\n")
-    tables = published | {"least squares": fitted, "tuned": tuned}
+    tables = published | {"from_kalman": fitted, "tuned": tuned}
     compare(tables, best, 200 if options.quick else 100_000)
     save(sizes(designs, published, best), options.out, "gain-table-sizes")
     save(draw_filters(tables, best), options.out, "gain-tables")
     if not options.quick:
         settling()
+        claims(published, best)
 
 
 if __name__ == "__main__":

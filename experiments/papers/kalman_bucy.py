@@ -1,4 +1,4 @@
-"""The regularised Kalman-Bucy filter on the lag chain: its order, and three ways to choose α."""
+"""The regularised Kalman-Bucy filter on the lag chain: its order, and the choice of α."""
 
 import jax
 import numpy as np
@@ -15,12 +15,44 @@ def measured_mse(model: kf.SDEModel, method: kf.KalmanBucy, data: kf.Simulation)
     return float(np.mean((kf.filter(model, data.observations, method).mean - data.states) ** 2))
 
 
-def steady_mse(model: kf.SDEModel, method: kf.KalmanBucy, noise: np.ndarray) -> float:
-    """The true error of the steady gain, from its Lyapunov equation."""
+def steady_errors(model: kf.SDEModel, method: kf.KalmanBucy, noise: np.ndarray) -> np.ndarray:
+    """Each state's true mean squared error under the steady gain, from its Lyapunov equation."""
     gain, loading = np.asarray(method.steady_state(model).gain), np.asarray(model.diffusion)
     closed = np.asarray(model.drift) - gain @ np.asarray(model.h)
     source = loading @ loading.T + gain @ noise @ gain.T
-    return float(np.mean(np.diag(solve_continuous_lyapunov(closed, -source))))
+    return np.diag(solve_continuous_lyapunov(closed, -source))
+
+
+def steady_mse(model: kf.SDEModel, method: kf.KalmanBucy, noise: np.ndarray) -> float:
+    return float(steady_errors(model, method, noise).mean())
+
+
+def without_noise(runs: int) -> None:
+    """The paper's second example as it stands: x₁ is seen exactly."""
+    model, rows = kf.problems.lag_chain().replace(dt=1e-3), []
+    data = kf.simulate(model, steps=10_000, runs=runs, key=jax.random.key(2))
+    for alpha in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10):
+        method = kf.KalmanBucy(alpha)
+        errors = np.asarray(kf.filter(model, data.observations, method).mean - data.states)
+        simulated = np.mean(errors[:, 5000:] ** 2, (0, 1))
+        rows.append([alpha, *steady_errors(model, method, np.zeros((1, 1)))[1:], *simulated[1:]])
+    print(f"No noise at all: the steady MSE, exact and over {runs} runs")
+    print_table(["α", "x₂", "x₃", "x₂, simulated", "x₃, simulated"], rows)
+
+
+def bound_on_alpha() -> None:
+    """Two copies of one sensor; the second's rows of H and R are given with an error δ."""
+    model, deltas, rows = kf.problems.lag_chain(sensors=2), (1e-2, 1e-4, 1e-6), []
+    # The solution of K R = P Hᵀ with the least norm shares one sensor's gain between the two.
+    exact = np.tile(kf.KalmanBucy().steady_state(kf.problems.lag_chain(R=1.0)).gain / 2, 2)
+    told = [model.replace(h=[[1, 0, 0], [1, d, 0]], R=[[1, 1], [1, 1 + d]]) for d in deltas]
+    for name in ("tikhonov", "shift"):
+        for power in (0.5, 1.5, 3):
+            pairs = zip(deltas, told, strict=True)
+            gains = [kf.KalmanBucy(d**power, name).steady_state(m).gain for d, m in pairs]
+            rows.append([name, f"δ^{power}", *(float(np.linalg.norm(K - exact)) for K in gains)])
+    print("The steady gain's distance from the one for exact data")
+    print_table(["regularizer", "α", *(f"δ = {delta:g}" for delta in deltas)], rows)
 
 
 def order_of_transient(counts: list[int]) -> None:
@@ -47,6 +79,9 @@ def main() -> None:
     args = parser(__doc__).parse_args()
     steps, runs = (200, 64) if args.quick else (1000, 512)
     order_of_transient([2, 4] if args.quick else [2, 4, 8, 16])
+    if not args.quick:
+        without_noise(100)
+        bound_on_alpha()
     figure, (left, right) = panels(1, 2)
     alphas = np.logspace(-7, 1, 9 if args.quick else 33)
 

@@ -78,6 +78,20 @@ def trap() -> None:
     print_table(["method", "RMSE", "largest estimate"], rows)
 
 
+def narrow_zone() -> None:
+    """The paper has the EKF fail in a narrow linear zone. Its ratio of 5 can be read two ways."""
+    rows = []
+    for noise in (1 / 5, 1 / 25):
+        for beta in (1.0, 2.0, 4.0, 8.0, 16.0):
+            model = kf.problems.saturation(beta).replace(R=noise)
+            data = kf.simulate(model, steps=STEPS, runs=5000, key=jax.random.key(1))
+            results = (kf.filter(model, data.observations, m) for m in (kf.EKF(), ELS(), kf.UKF()))
+            errors = (float(np.sqrt(steady_mse(result, data.states))) for result in results)
+            rows.append([noise, beta, 0.48 / beta, *errors])
+    print("Saturation with a narrow linear zone: RMSE of x₁ over 5,000 runs")
+    print_table(["R", "β", "zone", "EKF", "least squares", "UKF"], rows)
+
+
 def draw_sensor(axes: Any, model: kf.Model, reach: float) -> None:
     x = np.linspace(-reach, reach, 201)
     step = kf.Step(0, 0.0, 1.0, params=model.params)
@@ -114,6 +128,7 @@ def main() -> None:
     save(figure, options.out, "least-squares")
     if not options.quick:
         trap()
+        narrow_zone()
 
 
 if __name__ == "__main__":

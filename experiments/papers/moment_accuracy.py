@@ -1,4 +1,7 @@
-"""The moment filter against exact filters, and against a large particle filter."""
+"""The moment filter against exact filters, and against a large particle filter.
+
+The full size takes about 20 minutes of processor time, most of it for `lorenz(R=16)`.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,8 @@ from jaxkf.problems.references import Reference, benes_filter, grid_filter
 SENSORS = ("cubic_sensor", "saturating_sensor", "exponential_sensor")
 DRIFTS = ("benes", "double_well")
 STEPS = 50
+# The runs and steps of each problem with several states.
+SIZES = {"duffing": (4, 100), "lorenz": (1, 50), "lorenz_R=16": (4, 100)}
 METHODS = {"order 2": kf.MomentFilter(2)} | {
     f"{closure} {order}": kf.MomentFilter(order, closure)
     for closure in ("cumulant", "maxent")
@@ -74,13 +79,32 @@ def scalar_study(names: tuple[str, ...], runs: int, methods: dict[str, Any]) -> 
     return found
 
 
+def continuous_study(names: tuple[str, ...], runs: int, methods: dict[str, Any]) -> None:
+    """The exact filter gets the signal in steps of 0.0025; the others get averages of four."""
+    rows = []
+    for name in names:
+        sampled = problem(name)
+        # This intensity gives as much information in a unit of time as the samples do.
+        model = sampled.replace(observed="continuous", R=sampled.R * sampled.dt, substeps=1)
+        fine, model = model.replace(dt=0.0025), model.replace(dt=0.01)
+        signal = kf.simulate(fine, steps=1600, runs=runs, key=jax.random.key(1)).observations
+        signal = np.asarray(signal)[..., 0]
+        grid = grid_filter(fine, signal, reach=12 if name == "benes" else 6, points=401)
+        exact = Reference(grid.mean[:, 3::4], grid.std[:, 3::4])
+        ys = signal.reshape(runs, -1, 4).mean(-1)[..., None]
+        extended = exact.distance(kf.filter(model, ys, kf.KalmanBucy()).mean)
+        rows.append([name, f"{extended:.0%}", *compare(model, ys, exact, methods)[0]])
+    print(f"The same for continuous observations, {runs} runs of 400 steps")
+    print_table(["problem", "KalmanBucy", *methods, "failed runs", "steps that fell back"], rows)
+
+
 def vector_study(
-    names: tuple[str, ...], runs: int, particles: int, methods: dict[str, Any]
+    sizes: dict[str, tuple[int, int]], particles: int, methods: dict[str, Any]
 ) -> dict[str, Any]:
     rows, found = [], {}
-    for name in names:
+    for name, (runs, steps) in sizes.items():
         model = problem(name)
-        ys = kf.simulate(model, steps=2 * STEPS, runs=runs, key=jax.random.key(7)).observations
+        ys = kf.simulate(model, steps=steps, runs=runs, key=jax.random.key(7)).observations
         one, other = (
             kf.filter(model, ys, kf.ParticleFilter(particles), key=jax.random.key(seed))
             for seed in (2, 3)
@@ -90,11 +114,10 @@ def vector_study(
         )
         row, found[name] = compare(model, ys, exact, methods)
         # Half the difference of two runs is as large as the error of their average.
-        rows.append([name, f"{exact.distance(one.mean):.2%}", *row])
-    print(f"The same from two filters of {particles:,} particles, {runs} runs of {2 * STEPS} steps")
-    print_table(
-        ["problem", "their own error", *methods, "failed runs", "steps that fell back"], rows
-    )
+        rows.append([name, f"{runs} × {steps}", f"{exact.distance(one.mean):.2%}", *row])
+    print(f"The same from two filters of {particles:,} particles")
+    counts = ["failed runs", "steps that fell back"]
+    print_table(["problem", "runs × steps", "their own error", *methods, *counts], rows)
     return found
 
 
@@ -114,10 +137,12 @@ def main() -> None:
     options = parser(__doc__).parse_args()
     if options.quick:
         found = scalar_study(SENSORS[:1], 5, {"maxent 4": METHODS["maxent 4"]})
-        found |= vector_study(("duffing",), 2, 1000, {"order 2": METHODS["order 2"]})
+        found |= vector_study({"duffing": (2, 100)}, 1000, {"order 2": METHODS["order 2"]})
     else:
         found = scalar_study((*SENSORS, *DRIFTS), 100, METHODS)
-        found |= vector_study(("duffing", "lorenz", "lorenz_R=16"), 4, 100_000, METHODS)
+        chosen = {name: METHODS[name] for name in ("order 2", "cumulant 4", "maxent 4")}
+        continuous_study((*SENSORS, *DRIFTS), 20, chosen)
+        found |= vector_study(SIZES, 100_000, METHODS)
     draw(found, options.out)
 
 

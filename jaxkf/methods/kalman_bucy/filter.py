@@ -179,7 +179,7 @@ class KalmanBucy(Method):
             end, mean, gain, cov = look_back(model, belief, y, seen, step, weights)
             mean += matmul(gain, model.wrap_state(later[0] - end))
             found = jax.tree.map(
-                lambda own, looked: jnp.where(now.step.index == len(history.ys) - 1, own, looked),
+                lambda own, looked: jnp.where(now.step.index == history.timeline.last, own, looked),
                 (belief.mean, 0 * gain, belief.cov),
                 (mean, gain, cov),
             )

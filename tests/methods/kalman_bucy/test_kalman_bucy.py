@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm, solve_continuous_are
+from scipy.linalg import expm, solve_continuous_are, solve_continuous_lyapunov
 
 import jaxkf as kf
 from jaxkf.methods.kalman_bucy.regularizers import weighting
@@ -148,6 +148,31 @@ def test_tune_finds_the_true_intensity(start):
     method, truth = kf.KalmanBucy(kf.learn.positive(start)), ONE.replace(R=0.01, dt=0.04)
     tuned = kf.tune(truth.replace(R=0.0), method, truth=truth, steps=100, runs=16, key=KEY)
     assert tuned.parameters["method.alpha"] == pytest.approx(0.01, rel=0.15)
+
+
+def test_without_any_noise_the_error_vanishes_with_alpha():
+    model, found = ONE.replace(dt=1e-3), []
+    data = kf.simulate(model, steps=6000, runs=40, key=KEY)
+    for alpha in (1e-4, 1e-10):
+        gain = solve_continuous_are(F.T, H[:1].T, G @ G.T, [[alpha]]) @ H[:1].T / alpha
+        exact = np.diag(solve_continuous_lyapunov(F - gain @ H[:1], -G @ G.T))
+        errors = kf.filter(model, data.observations, kf.KalmanBucy(alpha)).mean - data.states
+        found.append(np.mean(errors[:, 3000:] ** 2, (0, 1)))
+        np.testing.assert_allclose(found[-1][1:], exact[1:], rtol=0.2)
+    assert found[1][1] < 2e-3 * found[0][1] and found[1][2] < 0.15 * found[0][2]
+
+
+@pytest.mark.parametrize(
+    ("name", "power", "converges"),
+    [("tikhonov", 1.5, True), ("tikhonov", 3, False), ("shift", 0.5, True), ("shift", 1.5, False)],
+)
+def test_how_slowly_alpha_must_fall_with_the_error_in_the_data(name, power, converges):
+    """Two copies of one sensor, of which the second is described with errors of size delta."""
+    exact = solve_continuous_are(F.T, H[:1].T, G @ G.T, [[1.0]]) @ H[[0, 0]].T / 2
+    delta, ones = 1e-6, np.ones((2, 2))
+    told = TWO.replace(h=H[[0, 0]] + delta * H * [[0], [1]], R=ones + np.diag([0, delta]))
+    miss = np.linalg.norm(kf.KalmanBucy(delta**power, name).steady_state(told).gain - exact)
+    assert miss < 0.01 if converges else miss > 0.1
 
 
 def test_on_samples_it_is_the_ekf_with_shifted_noise():

@@ -63,7 +63,9 @@ def test_the_grid_filter_agrees_with_the_benes_filter(problems):
     np.testing.assert_allclose(grid.std, exact.std, rtol=0.01)
 
 
-@pytest.mark.parametrize(("order", "closure", "bound"), [(6, "maxent", 0.01), (4, "cumulant", 0.1)])
+@pytest.mark.parametrize(
+    ("order", "closure", "bound"), [(6, "maxent", 0.01), (4, "maxent", 0.03), (4, "cumulant", 0.1)]
+)
 def test_close_to_the_exact_filters(problems, order, closure, bound):
     for name, (model, ys, first, exact) in problems.items():
         result = kf.filter(model, ys, kf.MomentFilter(order, closure))
@@ -71,6 +73,36 @@ def test_close_to_the_exact_filters(problems, order, closure, bound):
         assert np.mean(np.abs(result.std[:, first:, 0] / exact.std - 1)) < bound, name
         if exact.log_likelihood is not None:
             assert np.mean(np.abs(result.log_likelihood - exact.log_likelihood)) < 4 * bound, name
+
+
+def benes_on_averages(ys, dt, intensity):
+    """The exact filter for interval averages: cosh x times the posterior of a random walk."""
+    mean, variance, rows = np.zeros(len(ys)), 0.0, []
+    for y in ys.T:
+        gain = (variance + dt / 2) / (variance + dt / 3 + intensity / dt)
+        mean, variance = mean + gain * (y - mean), variance + dt - gain * (variance + dt / 2)
+        tilt = np.tanh(mean)
+        rows.append([mean + variance * tilt, np.sqrt(variance + variance**2 * (1 - tilt**2))])
+    return Reference(*np.transpose(rows, (1, 2, 0)))
+
+
+def test_continuous_observations_against_exact_filters():
+    """The default filter on averages over 0.01. The grid filter gets a signal twice as fine."""
+    for seed, name in enumerate(TERMS):
+        intensity = 0.25 * float(scalar(name).R)
+        model = scalar(name, observed="continuous", R=intensity, substeps=1, dt=0.005)
+        fine = kf.simulate(model, steps=400, runs=10, key=jax.random.key(seed)).observations
+        ys = np.asarray(fine).reshape(10, 200, 2).mean(-1)
+        if name == "benes":
+            exact = benes_on_averages(ys, 0.01, intensity)
+        else:
+            grid = grid_filter(model, np.asarray(fine[..., 0]), points=301)
+            exact = Reference(grid.mean[:, 1::2], grid.std[:, 1::2])
+        result = kf.filter(model.replace(dt=0.01), ys[..., None], kf.MomentFilter())
+        gaussian = kf.filter(model.replace(dt=0.01), ys[..., None], kf.KalmanBucy())
+        # The paper claims 10 to 12%. On the sharpest sensor, 3% come from the interval's length.
+        assert exact.distance(result.mean) < min(0.05, exact.distance(gaussian.mean) / 3), name
+        assert np.mean(np.abs(result.std[..., 0] / exact.std - 1)) < 0.05, name
 
 
 def test_a_series_that_is_no_density_falls_back_and_says_so(problems):
