@@ -25,7 +25,7 @@ _BIAS = Slot("initial_bias", "n", may_vary=False)
 
 class _State(NamedTuple):
     mean: Float[Array, " n"]
-    previous: Float[Array, " n"] | None  # the last estimate, where h is linearised there
+    previous: Float[Array, " n"] | None  # the last estimate, where h or Q is read there
     error: Gaussian | None  # the error's approximate mean and covariance, if they are asked for
     probe: Probe | None
 
@@ -108,9 +108,11 @@ class ExtendedLeastSquares(Method):
         self.initial_bias, self._constant, self._watch = initial_bias, None, None
         self.linearize_at, self.diagnostics = linearize_at, diagnostics
 
-    def _equations(self, model: AbstractModel, sensor: Linearization, step: Step) -> _Equations:
+    def _equations(
+        self, model: AbstractModel, sensor: Linearization, previous: Array | None, step: Step
+    ) -> _Equations:
         if self.weight is None:
-            weight = model.process_noise(step)
+            weight = model.process_noise(step, previous if model.depends_on_state("Q") else None)
         else:
             weight = _WEIGHT.read(self.weight, step, {"n": model.state_size}, model.dtype)
         cross = matmul(weight, sensor.jacobian.T)
@@ -118,7 +120,7 @@ class ExtendedLeastSquares(Method):
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         def equations(x: Array, step: Step) -> _Equations:
-            return self._equations(model, model.linearize_observation(x, step), step)
+            return self._equations(model, model.linearize_observation(x, step), x, step)
 
         x = model.prior()[0]
         first = equations(x, step)
@@ -138,9 +140,10 @@ class ExtendedLeastSquares(Method):
         if self.diagnostics:
             bias = 0.0 if self.initial_bias is None else self.initial_bias
             error = Gaussian(_BIAS.read(bias, step, {"n": len(mean)}, mean.dtype), cov)
-        looks_back = self.linearize_at == "previous" and self._constant is None
+        looks_back = self.linearize_at == "previous" or model.depends_on_state("Q")
+        previous = mean if looks_back and self._constant is None else None
         probe = None if self._watch is None else Probe.idle(mean)
-        return _State(mean, mean if looks_back else None, error, probe)
+        return _State(mean, previous, error, probe)
 
     def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
         error = state.error
@@ -182,14 +185,15 @@ class ExtendedLeastSquares(Method):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> tuple[_State, Estimate]:
-        point = state.mean if state.previous is None else state.previous
+        earlier = state.previous if self.linearize_at == "previous" else None
+        point = state.mean if earlier is None else earlier
         sensor = model.linearize_observation(point, step)
         expected = sensor.value
-        if state.previous is not None:
+        if earlier is not None:
             expected += matmul(sensor.jacobian, model.wrap_state(state.mean - point))
         residual = model.wrap_observation(y - expected)
         if self._constant is None:
-            equations = self._equations(model, sensor, step)
+            equations = self._equations(model, sensor, state.previous, step)
         else:
             equations = self._constant.equations
         mean = model.wrap_state(state.mean + self._correction(equations, residual, seen))

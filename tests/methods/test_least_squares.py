@@ -65,6 +65,18 @@ def test_a_step_is_the_minimum_of_its_loss(h, linearize_at, own_weight):
             assert result.extras["loss"][k] == pytest.approx(loss, rel=1e-6, abs=1e-12)
 
 
+def test_a_q_that_depends_on_the_state_is_read_at_the_last_estimate():
+    def noise(x, step):
+        return jnp.diag(0.1 + x**2)
+
+    model, ys, _ = problem(0, bent)
+    result = kf.filter(model.replace(Q=noise), ys, ELS(linearize_at="predicted"))
+    means = np.vstack([model.m0, result.mean])
+    for k, y in enumerate(ys):
+        expected = numerical_step(model, noise(means[k], None), means[k], y, "predicted")[0]
+        np.testing.assert_allclose(means[k + 1], expected, atol=1e-6)
+
+
 def test_the_plain_filter_never_differentiates_f():
     @jax.custom_jvp
     def opaque(x):

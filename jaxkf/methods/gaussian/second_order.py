@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 from ...linalg import Gaussian, Linearization, diagonal, matmul, mirror, sandwich
 from ...linalg.affine import AFFINE, dependence
 from ...models import AbstractModel, Step
-from ...models.base import value_and_jacobian
 from ...models.checks import check_choice
 from ...models.residual import Residual, Scaled
 from ...models.sde.model import SDEModel
 from ...models.sde.substep import Stepped, Substep
+from ...models.space import value_and_jacobian
 from ...models.splines.function import SCOPE, Splines
 from .base import GaussianMethod
 from .unseen import linearized_where_seen
@@ -91,7 +91,7 @@ class SecondOrderEKF(GaussianMethod):
         if isinstance(model, SDEModel):
             return model.compose(self._substep, belief, step)
         linear = self.expand(_moves_by(model), model.move, belief, step)
-        return linear._replace(noise=linear.noise + model.process_noise(step))
+        return linear._replace(noise=linear.noise + model.process_noise(step, belief.mean))
 
     def linearize_observation(
         self,
@@ -103,7 +103,7 @@ class SecondOrderEKF(GaussianMethod):
     ) -> Linearization:
         def linearize(at: Gaussian) -> Linearization:
             linear = self.expand(getattr(model, "h", None), model.observe, at, step)
-            return linear._replace(noise=linear.noise + model.observation_noise(step))
+            return linear._replace(noise=linear.noise + model.observation_noise(step, at.mean))
 
         return linearized_where_seen(model, linearize, belief, seen)
 

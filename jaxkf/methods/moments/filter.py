@@ -128,6 +128,11 @@ class MomentFilter(Method):
         return closure, (*chosen, *(i for i in range(n) if i not in chosen))
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:
+        if model.depends_on_state("R"):
+            raise ValueError(
+                "MomentFilter needs an `R` that is the same at every state, but it depends on x: "
+                "use kf.ParticleFilter(...), kf.UKF() or kf.EKF()"
+            )
         n = model.state_size
         for name, indices in (("coordinates", self.coordinates), ("positive", self.positive)):
             if indices and max(indices) >= n:

@@ -51,6 +51,11 @@ def _land(model: AbstractModel, move: Step | Substep, belief: Belief) -> tuple[A
     if isinstance(move, Substep):
         values, *rest = where_defined(move.move, points, weights)
         return values, move.linearize(belief.mean).noise[None], *rest
+    if model.depends_on_state("Q"):
+        (values, noises), *rest = where_defined(
+            lambda x: (model.move(x, move), model.process_noise(move, x)), points, weights
+        )
+        return values, noises, *rest
     values, *rest = where_defined(lambda x: model.move(x, move), points, weights)
     return values, model.process_noise(move)[None], *rest
 

@@ -18,6 +18,10 @@ def quadratic(x, step=None):
     return jnp.array([x[0] * x[1] + x[1], x[0] ** 2 - 0.5 * x[1] ** 2])
 
 
+def halved(x, step):
+    return 0.5 * x
+
+
 def test_moments_of_a_quadratic_are_exact():
     model = kf.Model(f=quadratic, Q=0.1, h=quadratic, R=0.2, m0=[1.0, -0.5], P0=P0)
     nodes, weights = np.polynomial.hermite_e.hermegauss(3)
@@ -31,6 +35,14 @@ def test_moments_of_a_quadratic_are_exact():
     found = kf.filter(model, np.full((2, 2), np.nan), kf.SecondOrderEKF())
     np.testing.assert_allclose(found.mean[1], mean)
     np.testing.assert_allclose(found.cov[1], cov + 0.1 * np.eye(2))
+
+
+def test_noise_that_depends_on_the_state_is_read_at_the_mean():
+    noises = dict(Q=lambda x, step: jnp.diag(0.1 + x**2), R=lambda x, step: jnp.diag(jnp.exp(x)))
+    model = kf.Model(f=halved, h=halved, m0=[1.0, -0.5], P0=P0, **noises)
+    ys = np.random.default_rng(0).normal(size=(5, 2))
+    found, expected = (filtered(model, ys, m) for m in (kf.SecondOrderEKF(), kf.EKF()))
+    np.testing.assert_allclose(found.cov, expected.cov)
 
 
 def test_in_continuous_time_it_solves_the_second_order_moment_equations():
@@ -103,7 +115,7 @@ def enclosed(splines):
 @pytest.mark.parametrize(
     ("f", "h", "variant"),
     [
-        (learned(lambda x, step: 0.5 * x), kf.Residual(random_splines(0), signal), "gaussian"),
+        (learned(halved), kf.Residual(random_splines(0), signal), "gaussian"),
         (wavy, enclosed(random_splines(0)), "gaussian"),
         (kf.Residual(random_splines(1), random_splines(2)), learned(wavy), "modified"),
         (random_splines(1), kf.Residual(signal, random_splines(0)), "diagonal"),
@@ -128,7 +140,7 @@ def test_splines_plus_a_signal_cost_no_hessian():
 
 
 def published_filter(drift, sensor, ys, dt, full):
-    """Euler's rule on Butyrsky's equations 38 to 40, for quadratics given by (value, slope, bend)."""
+    """Euler's rule on Butyrsky's equations 38 to 40; a function gives (value, slope, bend)."""
     x, P, expected = np.array([0.5, -0.5]), P0, []
     for y in ys:
         (f, F, f_bends), (h, H, h_bends) = drift(*x), sensor(*x)

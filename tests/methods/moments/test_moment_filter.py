@@ -306,6 +306,19 @@ def test_a_diffusion_that_grows_with_the_state_gives_lognormal_moments():
     np.testing.assert_allclose([value[1].item() for value in found], exact, rtol=0.04)
 
 
+def test_process_noise_may_depend_on_the_state_but_sensor_noise_may_not():
+    def noise(x, step):
+        return 0.5 + 0.2 * x[0] ** 2
+
+    model = kf.Model(f=last, Q=noise, h=last, R=1.0, m0=1.0, P0=0.5)
+    result = kf.filter(model, [np.nan, np.nan], kf.MomentFilter(3, "cumulant"))
+    # The variance is P + E[Q], and the third moment 3 E[(x - m) Q].
+    expected = [0.5 + 0.5 + 0.2 * 1.5, 3 * 0.2 * 2 * 0.5]
+    np.testing.assert_allclose(result.extras["central_moments"][1, 0, 2:], expected, rtol=1e-3)
+    with pytest.raises(ValueError, match="`R` that is the same at every state"):
+        kf.filter(model.replace(R=noise), [0.0], kf.MomentFilter())
+
+
 def test_the_smoother_is_exact_on_a_linear_model():
     arguments, ys, inputs = random_problem(0, n=2, m=1)
     result = kf.smooth(Opaque(**arguments), ys, kf.MomentFilter(4, nodes=13), inputs=inputs)
