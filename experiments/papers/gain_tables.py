@@ -1,4 +1,4 @@
-"""Volovyk's five gain tables for a landing aircraft, beside fitted and tuned ones."""
+"""Volovyk's five gain tables for a landing aircraft, beside least-squares and tuned ones."""
 
 from typing import Any
 
@@ -47,7 +47,7 @@ def draw_filters(tables: dict[str, kf.GainTable], best: np.ndarray) -> Any:
     figure, axes = panels(4, 2)
     run = kf.simulate(MODEL, steps=STEPS, key=jax.random.key(2))
     kalman = kf.GainTable.from_kalman(MODEL, steps=STEPS, segments=STEPS).gains(STEPS)
-    leading = ("variant 3", "from_kalman", "tuned")
+    leading = ("variant 3", "least squares", "tuned")
     colors = {name: f"C{k}" for k, name in enumerate(dict.fromkeys([*leading, *tables]))}
     for i, (state, unit) in enumerate(zip(STATES, ("degrees", "degrees a second"), strict=True)):
         path, gain, near, far = axes[:, i]
@@ -83,11 +83,11 @@ def sizes(designs: dict[Any, Any], published: dict[str, kf.GainTable], best: np.
         ["lines" if linear else "steps", f"{a} + {b}", stored(pair[0]), *map(ratio, pair)]
         for ((a, b), linear), pair in designs.items()
     ]
-    print_table(["kind", "segments", "numbers stored", "from_kalman", "tuned"], rows)
+    print_table(["kind", "segments", "numbers stored", "least squares", "tuned"], rows)
     figure, axes = panels()
     for kind, marker in (("steps", "o-"), ("lines", "s--")):
         points = np.array([row[2:] for row in rows if row[0] == kind]).reshape(-1, 3)
-        for column, name in ((1, "from_kalman"), (2, "tuned")):
+        for column, name in ((1, "least squares"), (2, "tuned")):
             excess = points[:, column] - 1
             axes.plot(points[:, 0], excess, marker, color=f"C{column}", label=f"{name}, {kind}")
     points = np.array([(stored(table), ratio(table) - 1) for table in published.values()])
@@ -158,7 +158,7 @@ def main() -> None:
     designs = {shape: fitted_and_tuned(*shape) for shape in shapes}
     fitted, tuned = designs[PREFERRED, False]
     print("Tuned", tuned, end="\n\n")
-    tables = published | {"from_kalman": fitted, "tuned": tuned}
+    tables = published | {"least squares": fitted, "tuned": tuned}
     compare(tables, best, 200 if options.quick else 100_000)
     save(sizes(designs, published, best), options.out, "gain-table-sizes")
     save(draw_filters(tables, best), options.out, "gain-tables")

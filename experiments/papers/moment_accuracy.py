@@ -19,7 +19,7 @@ SENSORS = ("cubic_sensor", "saturating_sensor", "exponential_sensor")
 DRIFTS = ("benes", "double_well")
 STEPS = 50
 # The runs and steps of each problem with several states.
-SIZES = {"duffing": (4, 100), "lorenz": (1, 50), "lorenz_R=16": (4, 100)}
+SIZES = {"duffing": (4, 100), "lorenz": (1, 30), "lorenz_R=16": (4, 100)}
 METHODS = {"order 2": kf.MomentFilter(2)} | {
     f"{closure} {order}": kf.MomentFilter(order, closure)
     for closure in ("cumulant", "maxent")
@@ -140,7 +140,7 @@ def main() -> None:
         found |= vector_study({"duffing": (2, 100)}, 1000, {"order 2": METHODS["order 2"]})
     else:
         found = scalar_study((*SENSORS, *DRIFTS), 100, METHODS)
-        chosen = {name: METHODS[name] for name in ("order 2", "cumulant 4", "maxent 4")}
+        chosen = {name: METHODS[name] for name in ("cumulant 4", "maxent 4")}
         continuous_study((*SENSORS, *DRIFTS), 20, chosen)
         found |= vector_study(SIZES, 100_000, METHODS)
     draw(found, options.out)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,6 @@ import jaxkf as kf
 from experiments.common import best_times, panels, parser, print_table, save
 
 METHODS = {"SplineFilter": kf.SplineFilter(), "SecondOrderEKF": kf.SecondOrderEKF()}
-STEPS = 10
 
 
 def random_model(n: int) -> kf.Model:
@@ -24,38 +24,37 @@ def random_model(n: int) -> kf.Model:
     return kf.Model(f=f, Q=0.1, h=h, R=0.1, m0=np.zeros(n), P0=1.0)
 
 
-def compiled(model: kf.Model, method: kf.Method) -> tuple[float, Any]:
-    """XLA's count of the operations in a step, and a call that takes `STEPS` steps."""
-    ys = jnp.zeros((STEPS, model.state_size))
+def operations_in_step(model: kf.Model, method: kf.Method) -> float:
+    """XLA's count for one prediction and update."""
     step = kf.Step(jnp.int32(0), jnp.zeros(()), jnp.ones(()))
 
-    def run(model: kf.Model, ys: jax.Array) -> Any:
-        def advance(state: Any, y: jax.Array) -> Any:
-            state = method.predict(model, state, step)
-            return method.update(model, state, y, ~jnp.isnan(y), step)[0], None
+    def advance(model: kf.Model, state: Any, y: jax.Array) -> Any:
+        state = method.predict(model, state, step)
+        return method.update(model, state, y, ~jnp.isnan(y), step)[0]
 
-        return jax.lax.scan(advance, method.init(model, step), ys)[0]
+    arguments = model, method.init(model, step), jnp.zeros(model.state_size)
+    return jax.jit(advance).lower(*arguments).compile().cost_analysis()["flops"]
 
-    # A loop's body is counted once.
-    program = jax.jit(run).lower(model, ys).compile()
-    return program.cost_analysis()["flops"], functools.partial(program, model, ys)
+
+@eqx.filter_jit
+def means(model: kf.Model, ys: jax.Array, method: kf.Method) -> jax.Array:
+    return kf.filter(model, ys, method).mean
+
+
+def microseconds(model: kf.Model) -> dict[str, float]:
+    """The time of a step of `kf.filter`, by method."""
+    steps = max(4, 2**15 // model.state_size**2)
+    ys = jnp.asarray(np.random.default_rng(0).normal(0, 0.3, (steps, model.state_size)))
+    calls = {name: functools.partial(means, model, ys, method) for name, method in METHODS.items()}
+    return {name: 1e6 * time / steps for name, time in best_times(calls, repeats=3).items()}
 
 
 def exponent(sizes: list[int], costs: list[float]) -> float:
     return float(np.polyfit(np.log(sizes), np.log(costs), 1)[0])
 
 
-def main() -> None:
-    args = parser(__doc__).parse_args()
-    sizes = [12, 16] if args.quick else [4, 8, 16, 32, 64]
-    operations: dict[str, list[float]] = {name: [] for name in METHODS}
-    times: dict[str, list[float]] = {name: [] for name in METHODS}
-    for n in sizes:
-        programs = {name: compiled(random_model(n), method) for name, method in METHODS.items()}
-        best = best_times({name: call for name, (_, call) in programs.items()}, repeats=3)
-        for name in METHODS:
-            operations[name].append(programs[name][0])
-            times[name].append(1e6 * best[name] / STEPS)
+def report(sizes: list[int], operations: dict[str, Any], times: dict[str, Any]) -> Any:
+    """Print both tables, and return their figure."""
     figure, both = panels(1, 2)
     for axes, (unit, costs) in zip(
         both, {"operations": operations, "µs": times}.items(), strict=True
@@ -71,7 +70,17 @@ def main() -> None:
         axes.set_xticks(sizes, map(str, sizes))
         axes.set_xticks([], minor=True)
         axes.legend()
-    save(figure, args.out, "spline_cost")
+    return figure
+
+
+def main() -> None:
+    args = parser(__doc__).parse_args()
+    sizes = [12, 16] if args.quick else [4, 8, 16, 32, 64]
+    models = [random_model(n) for n in sizes]
+    operations = {name: [operations_in_step(m, METHODS[name]) for m in models] for name in METHODS}
+    measured = [microseconds(model) for model in models]
+    times = {name: [row[name] for row in measured] for name in METHODS}
+    save(report(sizes, operations, times), args.out, "spline_cost")
 
 
 if __name__ == "__main__":

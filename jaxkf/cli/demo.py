@@ -22,12 +22,14 @@ def register(commands: Any) -> None:
 
 def _landing(axes: Any) -> None:
     model, steps = problems.landing(), 300
-    print("A landing aircraft: a table of 3 + 4 gains in place of the Kalman filter", flush=True)
+    print("A landing aircraft: a table of 3 + 4 gains in place of the Kalman filter")
+    print('(A. Volovyk, "Synthesis of quasi-optimal fast filters by the least square criterion")')
+    print(f"Error variance over the Kalman filter's, averaged over {steps} steps", flush=True)
     fitted = GainTable.from_kalman(model, steps=steps, segments=(3, 4))
     tuned = tune(model, fitted, steps=steps, loss="relative_mse", exact=True).method
     methods = {
-        "the paper's": problems.landing_table(3),
-        "least squares": learn.values(fitted),
+        "Volovyk's table": problems.landing_table(3),
+        "fitted to the gain": learn.values(fitted),
         "tuned": learn.values(tuned),
         "Kalman": None,
     }
@@ -35,10 +37,10 @@ def _landing(axes: Any) -> None:
         name: np.einsum("tii->ti", error_covariance(model, method, steps=steps))
         for name, method in methods.items()
     }
-    print(f"  {'error variance over Kalman':28}{'angle':>8}{'rate':>8}{'mean':>8}")
+    print(f"  {'':20}{'angle':>8}{'rate':>8}{'both':>8}")
     for name, variance in variances.items():
         ratios = variance / variances["Kalman"]
-        print(f"  {name:28}" + "".join(f"{r:8.3f}" for r in (*ratios.mean(0), ratios.mean())))
+        print(f"  {name:20}" + "".join(f"{r:8.3f}" for r in (*ratios.mean(0), ratios.mean())))
         style = "k--" if name == "Kalman" else "-"
         axes.plot(np.arange(1, steps + 1), ratios.mean(1), style, label=name)
     print(f"The tuned {tuned}")

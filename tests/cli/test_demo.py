@@ -12,7 +12,8 @@ def test_the_demo_leads_with_the_landing_table_and_every_part_improves(tmp_path,
     def row(text, name):
         return [float(number) for number in re.search(rf"^  {name} +(.*)", text, re.M)[1].split()]
 
-    means = [row(landing, name)[2] for name in ("the paper's", "least squares", "tuned", "Kalman")]
+    names = "Volovyk's table", "fitted to the gain", "tuned", "Kalman"
+    means = [row(landing, name)[2] for name in names]
     assert means[0] == 1.107 and means[0] > means[1] > 1.04 > means[2] > means[3] == 1
     # Durbin and Koopman's estimates.
     assert row(nile, "after")[:2] == pytest.approx([1469.1, 15099], rel=1e-3)

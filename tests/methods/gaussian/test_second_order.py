@@ -218,11 +218,9 @@ SYSTEMS = kf.problems.van_der_pol(), kf.problems.pendulum()
 
 
 @pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("which", "linear", "order"), [(0, False, 1), (1, False, 1), (0, True, 1), (0, True, 2)]
-)
-def test_tuning_improves_splines_on_fresh_runs(which, linear, order):
-    system, method = SYSTEMS[which], kf.SplineFilter(order)
+@pytest.mark.parametrize(("which", "linear"), [(0, False), (1, False), (0, True)])
+def test_tuning_improves_splines_on_fresh_runs(which, linear):
+    system, method = SYSTEMS[which], kf.SplineFilter(order=1)
     truth = system.replace(drift=either, params=0.5 - which)
     fresh = kf.simulate(truth, steps=50, runs=1000, key=jax.random.key(1))
 
@@ -233,13 +231,30 @@ def test_tuning_improves_splines_on_fresh_runs(which, linear, order):
     start = (lambda x: jnp.array([x[1], -x[0]])) if linear else system.drift
     # On these systems, least squares leaves much to gain only if the knots are few for the box.
     box = np.multiply(BOX, 1 if linear else 2)
-    splines = kf.Splines.fit(start, box, knots=7, degree=order, scale=[1, 10] if linear else None)
+    splines = kf.Splines.fit(start, box, knots=7, degree=1, scale=[1, 10] if linear else None)
     model = system.replace(drift=splines)
-    options = dict(
-        steps=50, runs=16, key=jax.random.key(0), iterations=600 // order if linear else 100
-    )
+    options = dict(steps=50, runs=16, key=jax.random.key(0), iterations=600 if linear else 100)
     tuned = kf.tune(model, method, truth=truth, **options)
     gains = errors(model, method) - errors(tuned.model, method)
     assert gains.mean() > 4 * gains.std() / np.sqrt(len(gains))
     if linear:
         assert errors(tuned.model, method).mean() < 1.1 * errors(truth, kf.EKF()).mean()
+
+
+@pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
+def test_tuning_the_default_quadratic_filter_learns_the_dynamics():
+    truth = kf.Model(
+        f=lambda x, step: 2 * jnp.sin(x), Q=0.2, h=lambda x, step: x, R=0.3, m0=0.0, P0=1.0
+    )
+    model = truth.replace(f=kf.Splines.fit(lambda x: 0.5 * x, (-3, 3), knots=7, scale=2.0))
+    fresh = kf.simulate(truth, steps=50, runs=1000, key=jax.random.key(9))
+
+    def error(model, method):
+        return np.mean((kf.filter(model, fresh.observations, method).mean - fresh.states) ** 2)
+
+    known = error(truth, kf.SecondOrderEKF())
+    assert error(model, kf.SplineFilter()) > 1.5 * known
+    for seed in range(3):
+        options = dict(steps=50, runs=32, key=jax.random.key(seed), iterations=200)
+        tuned = kf.tune(model, kf.SplineFilter(), truth=truth, **options)
+        assert error(tuned.model, tuned.method) < 1.03 * known
