@@ -47,6 +47,10 @@ def sensed(x, step):
     return H.astype(x.dtype) @ x + 0.1 * unit * jnp.tanh(x / unit) + step.params["offset"]
 
 
+def logistic_noise(y, x, step):
+    return jax.scipy.stats.logistic.logpdf(y, sensed(x, step), 0.4 * step.params["unit"])
+
+
 def shared(unit, second_noise):
     return dict(
         R=kf.learn.diagonal(unit**2 * np.array([0.5, second_noise])),
@@ -130,6 +134,13 @@ CASES = {
         linear, lambda unit: kf.IMM([{}, {"Q": 2 * unit**2}], kf.learn.bounded(0.9, 0.0, 1.0))
     ),
     "EnsembleKF": Case(nonlinear, lambda unit: kf.EnsembleKF(200, inflation=kf.learn.free(1.05))),
+    "EnsembleKF-localised": Case(
+        nonlinear,
+        lambda unit: kf.EnsembleKF(
+            200, deterministic=True, localization=kf.learn.positive(1.0), distance=[[0, 1], [1, 0]]
+        ),
+    ),
+    "Laplace": Case(nonlinear, lambda unit: kf.Laplace(logistic_noise)),
     "ParticleFilter": Case(nonlinear, lambda unit: kf.ParticleFilter(400), pathwise=False),
     "GainTable": Case(
         linear, lambda unit: kf.learn.free(kf.GainTable([[{2: 0.6, 6: 0.4}, 0.1], [-0.1, 0.3]]))
