@@ -20,6 +20,8 @@ _IN_C = {
     "cosh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "rem",
 }  # fmt: skip
 _SERIES = {"exp": elementary.exp, "log": elementary.log, "tanh": elementary.tanh}
+# LLVM's time to allocate registers grows with the product of branches and live values.
+_MOST_BRANCHES = 600
 
 
 def operation(
@@ -35,13 +37,26 @@ def operation(
     return (_on_reals if dtype.kind == "f" else _on_integers)(out, op, args, dtype, width)
 
 
-def _where(out: Function, flags: str, chosen: str, other: str, dtype: np.dtype, width: int) -> str:
-    kind = value_type(dtype, width)
-    # A filter's choices nearly always go the same way. As branches they hold nothing up.
-    hint = f", !prof {PREDICTABLE}" if width == 1 and dtype.kind == "f" else ""
-    return out.let(
-        f"select {value_type(BOOL, width)} {flags}, {kind} {chosen}, {kind} {other}{hint}"
-    )
+def _where(
+    out: Function,
+    flags: str,
+    chosen: str,
+    other: str,
+    dtype: np.dtype,
+    width: int,
+    usual: bool = True,
+) -> str:
+    """A `usual` choice nearly always goes the same way, and as a branch it holds nothing up."""
+    kind, flags = value_type(dtype, width), f"{value_type(BOOL, width)} {flags}"
+    if width > 1 or dtype.kind != "f":
+        return out.let(f"select {flags}, {kind} {chosen}, {kind} {other}")
+    if usual and out.branches < _MOST_BRANCHES:
+        out.branches += 1
+        return out.let(f"select {flags}, {kind} {chosen}, {kind} {other}, !prof {PREDICTABLE}")
+    # Without AVX-512, x86 can choose without a branch only between integers.
+    bits = f"i{8 * dtype.itemsize}"
+    cases = [f"{bits} {out.let(f'bitcast {kind} {case} to {bits}')}" for case in (chosen, other)]
+    return out.let(f"bitcast {bits} {out.let(f'select {flags}, {cases[0]}, {cases[1]}')} to {kind}")
 
 
 def _select(
@@ -49,9 +64,10 @@ def _select(
 ) -> str:
     which, found, *others = args
     for k, case in enumerate(others, 1):
-        number = literal(k, given, width)
-        flags = which if given == BOOL else _compare(out, "eq", (which, number), given, width)
-        found = _where(out, flags, case, found, dtype, width)
+        if case != found:
+            number = literal(k, given, width)
+            flags = which if given == BOOL else _compare(out, "eq", (which, number), given, width)
+            found = _where(out, flags, case, found, dtype, width, usual=len(others) == 1)
     return found
 
 

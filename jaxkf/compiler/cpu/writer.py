@@ -96,6 +96,7 @@ class Function:
         self.kind, self.result, self.arguments = kind, result, arguments
         self.lines, self.label = ["start:"], "start"
         self.needs: dict[str, Symbol] = {}
+        self.branches = 0  # selections that were marked as predictable
 
     def finish(self, value: str = "") -> Symbol:
         self.do(f"ret {self.result} {value}")
