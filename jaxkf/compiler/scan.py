@@ -19,7 +19,7 @@ from .lowering import plain
 from .primitive import loop_p
 
 # The largest body, in instructions, whose gradient still compiles in seconds.
-_BODY_LIMIT = 10_000
+_BODY_LIMIT = 25_000
 
 
 _is_unfused = contextvars.ContextVar("is_unfused", default=False)

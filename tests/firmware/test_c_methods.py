@@ -8,6 +8,7 @@ import pytest
 import jaxkf as kf
 from tests import functions
 from tests.firmware.compiled import assert_matches, needs_compiler, run
+from tests.models.test_quaternions import GYRO, RATES
 from tests.oracles import random_covariance
 
 pytestmark = needs_compiler
@@ -243,3 +244,16 @@ def test_c_computes_what_jax_does(function, tmp_path):
     )
     expected = [compiled(x) for x in functions.points()]
     np.testing.assert_allclose(found["extra_values"], expected, rtol=1e-10, atol=1e-11)
+
+
+def test_quaternions_with_input_noise(tmp_path):
+    model = GYRO.replace(h=lambda q, step: q, R=0.01, observed_quaternions=(0,))
+    rates = RATES[:STEPS]
+    ys = np.array(kf.simulate(model, steps=STEPS, inputs=rates, key=jax.random.key(0)).observations)
+    ys[::3] *= -1
+    ys[[0, 7], 2] = np.nan
+    kf.export_c(model, None, tmp_path, u=rates[0], outputs=EVERYTHING)
+    found = run(tmp_path, np.hstack([ys, rates]), EVERYTHING, "row + 4")
+    assert_matches(found, kf.filter(model, ys, inputs=rates))
+    far = run(tmp_path, [[0, 2, 0, 0, 0, 0, 0]], arguments="row + 4")
+    assert far["status"] == kf.Status.NOT_UNIT

@@ -23,7 +23,7 @@ from .writer import power_of_two
 _BRIEF, _WORTH_THREADS = 300_000, 2_000_000
 # Instructions, each of which takes LLVM some 50 µs; and the most to compile in haste, when each
 # has a slot on the stack.
-_LARGEST, _LARGEST_IN_HASTE = 60_000, 20_000
+_LARGEST, _LARGEST_IN_HASTE = 90_000, 20_000
 # A step that has blocks is written out in scalars, to run on lanes, for this many steps in all,
 # and up to this size.
 _WORTH_SCALARS, _LARGEST_ON_LANES = 20_000, 20_000
