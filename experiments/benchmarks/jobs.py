@@ -42,8 +42,13 @@ MODELS = {
 }
 
 
-def _python(*arguments: object) -> str:
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+def _python(folder: Path, *arguments: object) -> str:
+    # An installed package has its bytecode, which the untimed first run leaves in the `folder`.
+    environment = os.environ | {
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+        "PYTHONDONTWRITEBYTECODE": "",
+        "PYTHONPYCACHEPREFIX": str(folder / "bytecode"),
+    }
     command = [sys.executable, "-W", "ignore", *map(str, arguments)]
     return subprocess.run(
         command, env=environment, check=True, capture_output=True, text=True
@@ -56,7 +61,7 @@ def scripts(name: str, ys: np.ndarray, folder: Path, repeats: int) -> list:
     found = {}
 
     def run(side: str) -> None:
-        found[side] = float(_python("-c", sources[side], folder / "ys.npy").split()[0])
+        found[side] = float(_python(folder, "-c", sources[side], folder / "ys.npy").split()[0])
 
     times = best_times({side: lambda side=side: run(side) for side in sources}, repeats)
     if not found["ours"] > found["theirs"] - 0.01:
@@ -68,7 +73,7 @@ def command(folder: Path, repeats: int) -> list:
     np.savetxt(
         folder / "nile.csv", np.c_[kf.problems.nile()], "%d", ",", header="year,flow", comments=""
     )
-    times = best_times({"": lambda: _python("-m", "jaxkf", "fit", folder / "nile.csv")}, repeats)
+    times = best_times({"": lambda: _python(folder, "-m", "jaxkf", "fit", folder / "nile.csv")}, repeats)
     return ["`jaxkf fit` on the Nile, s", times[""], "", None]
 
 

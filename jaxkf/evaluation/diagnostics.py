@@ -1,6 +1,7 @@
 """Tests of a filter that need no truth: under the right model its innovations are white noise."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -97,10 +98,23 @@ def standardize(innovation: Any, cov: Any) -> Float[np.ndarray, "*rows m"]:
     return result
 
 
+def _chi_squared_tails(degrees: int, value: float) -> tuple[float, float]:
+    """The probabilities below and above `value`. SciPy's take longer to import than a fit."""
+    a, x = degrees / 2, value / 2
+    if not 0 < x < math.inf:
+        return (0.0, 1.0) if x <= 0 else (1.0, 0.0) if x > 0 else (math.nan, math.nan)
+    # The smaller tail is a sum of Poisson terms, which fall away from the one at `a`.
+    term, steps = math.exp(a * math.log(x) - x - math.lgamma(a + 1)), np.arange(50 + 10 * a**0.5)
+    if x < a:
+        below = term * (1 + float(np.cumprod(x / (a + 1 + steps)).sum()))
+        return below, 1 - below
+    above = term * float(np.cumprod((a - steps[: degrees // 2]) / x).sum())
+    above += math.erfc(math.sqrt(x)) if degrees % 2 else 0
+    return 1 - above, above
+
+
 def _tests(values: Float[np.ndarray, "B T"], lags: int) -> tuple[np.ndarray, float, float]:
     """One component's autocorrelation, and its p-values of whiteness and normality."""
-    from scipy.special import chdtrc
-
     sequence, _ = np.nonzero(~np.isnan(values))
     z, correlations = values[~np.isnan(values)], np.full(lags, np.nan)
     if len(z) < _FEWEST or np.ptp(z) == 0:
@@ -111,10 +125,10 @@ def _tests(values: Float[np.ndarray, "B T"], lags: int) -> tuple[np.ndarray, flo
         if paired.any():
             correlations[lag - 1] = (z[lag:] * z[:-lag])[paired].sum() / (z @ z)
             terms.append(correlations[lag - 1] ** 2 * len(z) * (len(z) + 2) / paired.sum())
-    whiteness = chdtrc(len(terms), sum(terms)) if terms else np.nan
+    whiteness = _chi_squared_tails(len(terms), sum(terms))[1] if terms else np.nan
     unit = (z - z.mean()) / z.std()
     shape = np.mean(unit**3) ** 2 / 6 + (np.mean(unit**4) - 3) ** 2 / 24
-    return correlations, whiteness, chdtrc(2, len(z) * shape)
+    return correlations, whiteness, _chi_squared_tails(2, len(z) * shape)[1]
 
 
 def diagnose(result: Filtered, *, lags: int = _LAGS) -> Diagnostics:
@@ -124,16 +138,15 @@ def diagnose(result: Filtered, *, lags: int = _LAGS) -> Diagnostics:
         result: What `filter` returned, for one sequence or a batch.
         lags: How many autocorrelations to test; at most a fifth of a component's values.
     """
-    from scipy.special import chdtr, chdtrc
-
     if not isinstance(result, Filtered):
         raise TypeError(f"`result` must come from kf.filter, got a {type(result).__name__}")
     if is_traced(result):
         raise TypeError("diagnose works on the host, and cannot be called under jit, grad or vmap")
     if result.innovation is None or result.innovation_cov is None:
         raise ValueError(
-            "the method reports no innovation covariance, so there is nothing to test against; "
-            "use one that does, such as kf.Kalman() or kf.EKF()"
+            "`result` has no innovation covariance, so there is nothing to test against. If you "
+            'gave `outputs`, add "innovation" and "innovation_cov"; otherwise use a method that '
+            "reports them, such as kf.Kalman() or kf.EKF()"
         )
     lags = check_count("lags", lags)
     raise_on_failure(result.status, result.failed_step)
@@ -142,7 +155,7 @@ def diagnose(result: Filtered, *, lags: int = _LAGS) -> Diagnostics:
     count, total = int(np.sum(~np.isnan(z))), float(np.nansum(z**2))
     nis, p = np.nan, np.nan
     if count:
-        nis, p = total / count, float(2 * min(chdtr(count, total), chdtrc(count, total)))
+        nis, p = total / count, 2 * min(_chi_squared_tails(count, total))
     tests = zip(*(_tests(z[..., j], lags) for j in range(z.shape[-1])), strict=True)
     correlations, whiteness, normality = map(np.array, tests)
     return Diagnostics(count, nis, p, correlations.T, whiteness, normality)

@@ -176,6 +176,9 @@ class Decoder:
         cls = self._built_in(node["name"])
         if node["name"] == "Fit":
             likes = _parts_of_fit(like, cls, path)
+        elif node["name"] == "Fits" and like is not ABSENT:
+            each = like.fits[0] if type(like) is cls else like
+            likes = {"fits": (each,) * len(node["fields"]["fits"]["items"])}
         elif like is ABSENT or type(like) is cls:
             likes = _compared(like)
         else:

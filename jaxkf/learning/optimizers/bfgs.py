@@ -55,13 +55,12 @@ class _Lines:
             self.trials + 1,
         )
 
-    def turn(self, rows: np.ndarray, points: Points, loss: Losses, gradient: Points) -> None:
-        """Learn from the step to these points, and begin new lines there."""
-        s, y, inverse = (
-            points - self.origin[rows],
-            gradient - self.gradient[rows],
-            self.inverse[rows],
-        )
+    def turn(
+        self, rows: np.ndarray, points: Points, loss: Losses, gradient: Points, dead: np.ndarray
+    ) -> None:
+        """Learn from the step to these points, and begin new lines there without the `dead`."""
+        s, y = points - self.origin[rows], gradient - self.gradient[rows]
+        inverse = self.inverse[rows]
         mapped = np.vecdot(inverse, y[:, None])
         bend, expected = np.vecdot(s, y), np.vecdot(mapped, y)
         # BFGS soon corrects an inverse that is too large, but one that is too small only slowly.
@@ -69,6 +68,8 @@ class _Lines:
         other = (1 + growth * expected / bend)[:, None] * s / 2 - growth[:, None] * mapped
         half = (s / bend[:, None])[:, :, None] * other[:, None, :]
         inverse = growth[:, None, None] * inverse + half + half.mT
+        if dead.any():
+            inverse *= ~dead[:, :, None] & ~dead[:, None, :]
         self.inverse[rows], self.direction[rows] = inverse, -np.vecdot(inverse, gradient[:, None])
         self.origin[rows], self.loss[rows], self.gradient[rows] = points, loss, gradient
         self.low[rows], self.high[rows], self.trials[rows] = 0, np.inf, 0
@@ -89,8 +90,8 @@ def descend(
     )
     cut_short = np.zeros(len(search.all), bool)
     while True:
-        change = now.step[:, None] * now.direction
-        going = (-now.slope > 1e-2 * SETTLED * search.unit(now.which)) & (now.trials < _TRIALS)
+        change, unit = now.step[:, None] * now.direction, search.unit(now.which)
+        going = (-now.slope > 1e-2 * SETTLED * unit) & (now.trials < _TRIALS)
         going &= (abs(change) > problem.eps * abs(now.origin)).any(1)
         going &= search.remaining[now.which] > 0
         cut_short[now.which] = going & is_slow(now.lines)
@@ -107,7 +108,10 @@ def descend(
             if not ended.all():
                 now.narrow(loss, gained)
             if ended.any():
-                now.turn(ended, points[ended], loss[ended], gradient[ended])
+                # A scale that has ceased to matter would run off, and hold back the others.
+                slopes = np.maximum(abs(gradient), abs(now.gradient))
+                dead = problem.logarithmic & (slopes < 1e-2 * SETTLED * unit[going, None])
+                now.turn(ended, points[ended], loss[ended], gradient[ended], dead[ended])
                 longest = abs(now.direction[ended] * problem.logarithmic).max(1)
                 now.step[ended] = _LONGEST / np.maximum(longest, _LONGEST)
         search.log(now.which[ended])

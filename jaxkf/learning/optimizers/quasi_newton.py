@@ -20,7 +20,7 @@ from .search import (
 DENSE = 100  # parameters, beyond which no matrix of their curvature is kept
 # Iterations of BFGS after which the curvature is worth compiling, and of scoring before BFGS
 # takes over again.
-_PATIENCE, _SCORING = 100, 30
+_PATIENCE, _SCORING = 50, 30
 
 
 def _limited_memory(search: Search) -> None:
@@ -53,15 +53,18 @@ def _descend(search: Search, which: Which, scales: np.ndarray) -> None:
     if scales.shape[1] > DENSE:
         return _limited_memory(search)
     inverse = (scales**2 / search.unit(which)[:, None])[:, :, None] * np.eye(scales.shape[1])
+    patience = _PATIENCE
 
     def is_slow(lines: np.ndarray) -> np.ndarray:
-        slow = lines >= _PATIENCE
+        slow = lines >= patience
         return slow & (slow.any() and search.problem.has_cheap_curvature)
 
     slow = bfgs.descend(search, which, inverse.copy(), is_slow)
     while slow.size:
         scored = scoring.descend(search, slow, _SCORING)
         scored = np.where(np.isnan(scored), inverse[np.searchsorted(which, slow)], scored)
+        # Where the model is wrong, so is its information, and BFGS needs time to correct it.
+        patience *= 2
         slow = bfgs.descend(search, slow, scored, is_slow)
 
 

@@ -21,6 +21,7 @@ def descend(search: Search, problems: Which, most: int) -> np.ndarray:
         finite = np.isfinite(curvature).all((1, 2))
         rows, (levels, axes) = rows[finite], np.linalg.eigh(curvature[finite])
         which, trying = problems[rows], np.arange(len(rows))
+        first_damping = damping[rows]
         origin, before, gradient = search.best[which], search.loss[which], search.gradient[which]
         for _ in range(_TRIALS):
             if not trying.size:
@@ -35,5 +36,7 @@ def descend(search: Search, problems: Which, most: int) -> np.ndarray:
             damping[at] = np.maximum(damping[at], 1e-14 * levels[trying, -1])
             trying = trying[gain <= 0]
         search.log(which)
-        rows = rows[before - search.loss[which] > CLOSE * search.unit(which) + search.noise(which)]
+        # A small gain is no reason to stop while only the damping holds the steps back.
+        least = np.where(damping[rows] < first_damping, 0, CLOSE * search.unit(which))
+        rows = rows[before - search.loss[which] > least + search.noise(which)]
     return inverse
