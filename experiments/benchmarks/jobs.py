@@ -73,7 +73,9 @@ def command(folder: Path, repeats: int) -> list:
     np.savetxt(
         folder / "nile.csv", np.c_[kf.problems.nile()], "%d", ",", header="year,flow", comments=""
     )
-    times = best_times({"": lambda: _python(folder, "-m", "jaxkf", "fit", folder / "nile.csv")}, repeats)
+    times = best_times(
+        {"": lambda: _python(folder, "-m", "jaxkf", "fit", folder / "nile.csv")}, repeats
+    )
     return ["`jaxkf fit` on the Nile, s", times[""], "", None]
 
 

@@ -202,6 +202,10 @@ def fit_separately(
     problem = Problem(model, method, data, None)
     is_plain = options.optimizer is None and training.validation is None and problem.true_slope
     is_plain &= not (training.in_samples or data.random or data.loss.kind == "relative_mse")
+    # Such a model decides for each sequence how many more starts it needs.
+    is_plain &= not (
+        hasattr(model, "rival_starts") and options.starts == 1 and data.loss.kind == "nll"
+    )
     is_small = len(problem.start) <= (WORTH_EM if is_for_em(model, method) else quasi_newton.DENSE)
     if not (is_plain and is_small):
         return _one_by_one((model, method), data, training)

@@ -62,10 +62,8 @@ class _Curvature:
     def column(self, i: int) -> Float[np.ndarray, "k p"]:
         """NaN if the filter breaks down on one side, however short the step."""
         columns, rows = np.full(self.points.shape, np.nan), np.arange(len(self.points))
-        step, longest = (
-            np.full(len(rows), self.reach),
-            np.where(self.to_bound[:, i], self.reach, np.inf),
-        )
+        longest = np.where(self.to_bound[:, i], self.reach, np.inf)
+        step = np.minimum(self.reach * self.problem.scales[i], longest)
         for _ in range(6):
             here = self.points[rows, i]
             step = np.maximum(step, 4 * self.problem.eps * abs(here))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...compiler.devices import compiled_afresh, precise_jit
+from ...compiler.devices import compiled_afresh, in_full_precision, precise_jit
 from ...data.series import on_all_devices
 from ...methods.protocol import Method
 from ...models import AbstractModel
@@ -21,6 +21,7 @@ from .curvature import Errors, convex_part, from_slopes
 Pair = tuple[AbstractModel, Method]
 Penalty = Callable[[Any, Any], Any] | None
 _MOST_SLOPES = 2**24  # numbers, in the derivatives of all errors by all parameters
+_FEW = 4
 
 
 class CannotStart(ValueError):
@@ -81,7 +82,25 @@ def finite_or_infinite(loss: Any, gradient: Any) -> tuple[np.ndarray, np.ndarray
     return np.where(finite, loss, np.inf), np.where(finite[..., None], gradient, 0)
 
 
-_loss_and_gradient = precise_jit(jax.value_and_grad(loss_at))
+class _Setting:
+    """A pair, an objective and a penalty, flattened once. Each call would take 0.3 ms to do it."""
+
+    def __init__(self, pair: Pair, objective: Objective, penalty: Penalty) -> None:
+        leaves, tree = jax.tree.flatten((pair, on_all_devices(objective), penalty))
+        self.objective, self.arrays = objective, eqx.filter(leaves, eqx.is_array)
+        self.rest = tree, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@in_full_precision
+def _loss_and_gradient(rest: Any, arrays: list[Any], vector: Any, key: Any) -> tuple[Array, Array]:
+    leaves = [
+        other if array is None else array for array, other in zip(arrays, rest[1], strict=True)
+    ]
+    pair, objective, penalty = jax.tree.unflatten(rest[0], leaves)
+    return jax.value_and_grad(loss_at)(vector, pair, objective, key, penalty)
+
+
 _loss, _penalty, _slopes = map(precise_jit, (loss_at, penalty_at, slopes_at))
 
 
@@ -99,6 +118,9 @@ class Problem:
         penalty: A function of the model and the method that is added to the objective, or None.
         data: The objective as it was given, which `refresh` does not change.
         true_slope: Whether the gradient is the loss's own, as L-BFGS and standard errors need.
+        is_brief: Whether short rounds of descent will do. They do for a few values of a method
+            that tames its own gradient, which is then dear, but steady.
+        scales: Steps that change the loss by about one unit, as last found; a hint only.
         period: The most iterations from one `judge` to the next.
         settled: A gain that is not worth another round of descent, as a share of the loss.
     """
@@ -125,19 +147,22 @@ class Problem:
             )
         self.dtype = max((mark.raw.dtype for mark in found), key=lambda dtype: dtype.itemsize)
         self.start = np.concatenate([np.asarray(mark.raw, float).ravel() for mark in found])
+        self.is_brief = len(self.start) <= _FEW and method.for_training(model) is not method
         self.floor = np.concatenate([mark.floor.ravel() for mark in found])
         self.logarithmic = np.isfinite(self.floor)
         self.eps = float(np.finfo(self.dtype).eps)
+        self.scales = np.ones(len(self.start))
+        self._setting: _Setting | None = None
 
     def evaluate(
         self, vector: np.ndarray, key: Any = None
     ) -> tuple[float, Float[np.ndarray, " p"]]:
         """The loss and its gradient; the loss is infinite if either is not finite."""
-        objective = on_all_devices(self.objective)
+        if self._setting is None or self._setting.objective is not self.objective:
+            self._setting = _Setting(self.pair, self.objective, self.penalty)
+        rest, arrays = self._setting.rest, self._setting.arrays
         with compiled_afresh():
-            value, gradient = _loss_and_gradient(
-                self.rounded(vector), self.pair, objective, key, self.penalty
-            )
+            value, gradient = _loss_and_gradient(rest, arrays, self.rounded(vector), key)
         self.eps = max(self.eps, float(np.finfo(value.dtype).eps))
         value, gradient = finite_or_infinite(value, gradient)
         return float(value), gradient

@@ -14,20 +14,22 @@ from .checkpoint import like
 from .history import Record
 
 ROUND = 300  # iterations of one schedule
+BRIEF_ROUND = 60  # for a problem that `is_brief`
 _RATE = 0.1  # raw values are free of units, so one rate serves them all
-_CHECKS = 15  # how often in a round the held-out loss is taken, at least
+_CHECKS, _BRIEF_CHECKS = 15, 3  # how often in a round the held-out loss is taken, at least
 _HELD_OUT = 4  # batches
 _HOVER = 10  # how far above its best a settled descent may end, in gains not worth a round
 
 
 @functools.lru_cache(maxsize=16)
-def _adam(iterations: int) -> Any:
+def _adam(iterations: int, is_brief: bool = False) -> Any:
     import optax
 
     warmup = iterations // 20
     rate = optax.warmup_cosine_decay_schedule(_RATE / 10, _RATE, warmup, iterations, _RATE / 100)
     # A short memory, since gradients shrink by orders of magnitude on the way in.
-    return optax.adam(rate if warmup else _RATE, b2=0.95, eps=1e-12)
+    b1, b2 = (0.6, 0.85) if is_brief else (0.9, 0.95)
+    return optax.adam(rate if warmup else _RATE, b1, b2, eps=1e-12)
 
 
 def _step(optimizer: Any, point: Any, loss: Any, gradient: Any, state: Any, function: Any) -> Any:
@@ -128,12 +130,13 @@ class _Descent:
         now = _Round(length, record.best, record.best, record.best, self.size(record.best_loss))
         if saved:
             now = _Round(**{name: saved[name] for name in vars(now)})
-        chosen = _adam(now.length) if optimizer is None else optimizer
+        chosen = _adam(now.length, problem.is_brief) if optimizer is None else optimizer
         state = chosen.init(now.point.astype(problem.dtype))
         if saved:
             leaves, tree = jax.tree.flatten(state)
             state = jax.tree.unflatten(tree, [like(x, saved[str(i)]) for i, x in enumerate(leaves)])
-        period = max(min(now.length // _CHECKS, problem.period), 1)
+        checks = _BRIEF_CHECKS if problem.is_brief else _CHECKS
+        period = max(min(now.length // checks, problem.period), 1)
         problem.refresh(now.point, self.held_out)
         while now.count < now.length and record.remaining > 0:
             state = self.step(now, chosen, state, normalize=optimizer is None)

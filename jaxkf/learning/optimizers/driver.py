@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from ...methods.protocol import Method
 from ...models import AbstractModel
 from ...models.checks import check_choice, check_count, check_function, is_traced
-from ...models.learnable import with_flat_raws
+from ...models.learnable import raws, with_flat_raws
 from ..em.likelihood import Likelihood
 from ..objectives.problem import Objective, Penalty, Problem
 from ..result import Fit
@@ -93,6 +94,16 @@ def _starts(problem: Problem, options: Options, keys: list[Any]) -> Iterator[np.
         yield next((p for p in points if problem.judge(p, keys) < np.inf), problem.start)
 
 
+def _rivals(problem: Problem, records: list[Record]) -> Iterator[np.ndarray]:
+    """More starts, from a model that knows when an optimum like the first may not be the best."""
+    if hasattr(problem.pair[0], "rival_starts") and problem.observations and records[0].converged:
+        model, method = with_flat_raws(problem.pair, records[0].choice.point)
+        for rival in model.rival_starts(problem.observations):
+            point = np.concatenate([np.ravel(raw) for raw in raws((rival, method))], dtype=float)
+            if problem.evaluate(point)[0] < np.inf:
+                yield point
+
+
 def _penalty_signature(problem: Problem) -> str | None:
     """What tells penalties apart, of which many are zero at the start."""
     away = problem.start + np.sin(np.arange(1, len(problem.start) + 1))
@@ -116,7 +127,8 @@ def optimize(
 ) -> Fit:
     """Minimise a problem whose loss is random if there is a `key`."""
     optimizer, limit, starts = options.optimizer, options.limit, options.starts
-    length = descent.ROUND if options.iterations is None and optimizer is None else limit
+    usual = descent.BRIEF_ROUND if problem.is_brief else descent.ROUND
+    length = usual if options.iterations is None and optimizer is None else limit
     is_newton = options.asks_for_em or (key is None and optimizer is None and problem.true_slope)
     held_out = descent.split_key(key)[1]
     first_loss = problem.check_start(held_out[0])[0]
@@ -149,8 +161,9 @@ def optimize(
 
     records: list[Record] = []
     interrupted = False
+    rivals = _rivals(problem, records) if is_newton and starts == 1 else ()
     try:
-        for index, start in enumerate(_starts(problem, options, held_out)):
+        for index, start in enumerate(itertools.chain(_starts(problem, options, held_out), rivals)):
             name = verb if starts == 1 else f"{verb} {index + 1}/{starts}"
             record = Record(name, start, limit, options.progress)
             record.validate = None if validation is None else validate
@@ -183,6 +196,6 @@ def optimize(
         converged,
         message,
         best.validation_history,
-        scores if starts > 1 else None,
+        scores if starts > 1 or len(scores) > 1 else None,
         penalty=None if problem.penalty is None else problem.penalty_at(best.choice.point),
     )

@@ -84,6 +84,8 @@ def solve(search: Search) -> None:
             for i in np.flatnonzero(logarithmic):
                 search.probe(search.unfinished(which), np.arange(len(logarithmic)) == i)
         scales, loss = search.scales(which), search.loss[which]
+        if len(search.all) == 1:
+            search.problem.scales = scales[0]
         unit, noise = search.unit(which), search.problem.noise(before, which)
         gain = 0.5 * np.sum((search.gradient[which] * scales) ** 2, 1) / unit
         stalled = before - loss <= SETTLED * unit + noise
