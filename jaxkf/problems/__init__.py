@@ -1,10 +1,13 @@
 """Ready models and data."""
 
 from .aircraft import landing, landing_table
+from .autoregressive.arima import arima
+from .autoregressive.factors import factors
 from .beacons import ranging
 from .bent_sensors import dead_zone, saturation
 from .continuous_time import lag_chain, pendulum, van_der_pol
 from .lorenz_attractor import lorenz_decimation, lorenz_states
+from .navigation import attitude, inertial, level_and_north
 from .nile_flows import nile
 from .non_gaussian import (
     benes,
@@ -20,16 +23,21 @@ from .wheeled_robot import unicycle
 
 __all__ = [
     "acceleration",
+    "arima",
+    "attitude",
     "benes",
     "cubic_sensor",
     "dead_zone",
     "double_well",
     "duffing",
     "exponential_sensor",
+    "factors",
+    "inertial",
     "lag_chain",
     "landing",
     "landing_table",
     "level",
+    "level_and_north",
     "lorenz",
     "lorenz_decimation",
     "lorenz_states",

@@ -1,0 +1,1 @@
+"""Ready models in discrete time: ARIMA and dynamic factors."""
