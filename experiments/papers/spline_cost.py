@@ -75,7 +75,7 @@ def report(sizes: list[int], operations: dict[str, Any], times: dict[str, Any]) 
 
 def main() -> None:
     args = parser(__doc__).parse_args()
-    sizes = [12, 16] if args.quick else [4, 8, 16, 32, 64]
+    sizes = [4, 16] if args.quick else [4, 16, 32, 64]
     models = [random_model(n) for n in sizes]
     operations = {name: [operations_in_step(m, METHODS[name]) for m in models] for name in METHODS}
     measured = [microseconds(model) for model in models]

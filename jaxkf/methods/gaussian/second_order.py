@@ -41,7 +41,7 @@ class SecondOrderEKF(GaussianMethod):
     Args:
         sqrt: Carry a factor of the covariance, as in `Kalman`.
         variant: "gaussian" has both terms. "modified" has the first only. "diagonal" also takes
-            only the diagonal of P in it, which is the filter of Butyrsky's paper on splines.
+            only the diagonal of P in it, which is the filter of Butyrskiy's paper on splines.
     """
 
     variant: str = eqx.field(static=True, default="gaussian", kw_only=True)

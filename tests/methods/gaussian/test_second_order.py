@@ -140,7 +140,7 @@ def test_splines_plus_a_signal_cost_no_hessian():
 
 
 def published_filter(drift, sensor, ys, dt, full):
-    """Euler's rule on Butyrsky's equations 38 to 40; a function gives (value, slope, bend)."""
+    """Euler's rule on Butyrskiy's equations 38 to 40; a function gives (value, slope, bend)."""
     x, P, expected = np.array([0.5, -0.5]), P0, []
     for y in ys:
         (f, F, f_bends), (h, H, h_bends) = drift(*x), sensor(*x)
