@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..errors import Status
 from ..linalg import ldl, only_where, reciprocal
+from ..linalg.affine import AFFINE, dependence
 from ..linalg.gaussian import Gaussian, Linearization, joseph, propagate, spread, status_if
 from ..linalg.products import invert_unit, matmul, mirror
 from ..models import AbstractModel, Step
@@ -125,7 +126,9 @@ class ExtendedLeastSquares(Method):
         x = model.prior()[0]
         first = equations(x, step)
         gain = first.gain(jnp.ones(len(first.total), bool))
-        rate = growth(model, step, gain)
+        # Only a linear f is ever differentiated.
+        is_linear = dependence(lambda x: model.move(x, step), x)([AFFINE])[0] <= AFFINE
+        rate = growth(model, step, gain) if is_linear else None
         constant, watch = None, None if rate is None else GapWatch.of(model, step)
         if never_changes(equations, x, step):
             # With no gain at all, as a singular Q can give, a neutral mode drifts away too.

@@ -77,7 +77,8 @@ def test_a_q_that_depends_on_the_state_is_read_at_the_last_estimate():
         np.testing.assert_allclose(means[k + 1], expected, atol=1e-6)
 
 
-def test_the_plain_filter_never_differentiates_f():
+@pytest.mark.parametrize("h", [bent, straight])
+def test_the_plain_filter_never_differentiates_f(h):
     @jax.custom_jvp
     def opaque(x):
         return swirl(x, None)
@@ -86,7 +87,7 @@ def test_the_plain_filter_never_differentiates_f():
     def _(primals, tangents):
         raise AssertionError("f was linearised")
 
-    model, ys, _ = problem(0, bent)
+    model, ys, _ = problem(0, h)
     plain = kf.filter(model.replace(f=lambda x, step: opaque(x)), ys, ELS())
     assert plain.cov is None and not plain.extras
     np.testing.assert_allclose(plain.mean, kf.filter(model, ys, ELS(diagnostics=True)).mean)

@@ -33,7 +33,7 @@ def _among_given(xp: Any, z: Any, positions: Positions) -> _Place:
         widths = np.diff(knots)
         around = np.pad(widths, 1, "edge")
         columns = [knots[:-1], 1 / widths, 1 + around[:-2] / widths, 1 + around[2:] / widths]
-        tables[:, j] = np.pad(columns, ((0, 0), (0, cells - len(widths))), "edge")
+        tables[:, j] = np.pad(np.array(columns), ((0, 0), (0, cells - len(widths))), "edge")
     tables, last = tables.astype(z.dtype), np.array([len(k) - 2 for k in positions], np.int32)
     passed = z[..., None] >= tables[0, :, 1:].reshape(*[1] * (z.ndim - 1), len(last), cells - 1)
     cell = xp.minimum(xp.sum(passed, -1, dtype=np.int32), np.broadcast_to(last, z.shape))
