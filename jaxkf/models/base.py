@@ -116,7 +116,13 @@ class AbstractModel(eqx.Module):
         params = jax.tree.map(lambda v: jnp.asarray(v, dtype) if type(v) is float else v, params)
 
         counts = {"n": len(states.quaternions), "m": len(observations.quaternions)}
-        sizes = {"n": 1} | self._infer_sizes(arrays, counts, (params, dt, dtype))
+        sizes = self._infer_sizes(arrays, counts, (params, dt, dtype))
+        if "n" not in sizes and callable(arrays["m0"]) and states.quaternions:
+            raise ValueError(
+                "the number of states cannot be told from an `m0` that reads the inputs: give `P0` "
+                "or `Q` as a matrix"
+            )
+        sizes = {"n": 1} | sizes
         states.check("state", sizes["n"])
         observations.check("observed", sizes.get("m"))
         for slot in self.slots:

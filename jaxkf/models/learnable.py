@@ -1,6 +1,7 @@
 """Marks for the values that `fit` and `tune` may move."""
 
 import abc
+import copy
 import sys
 from typing import Any, NoReturn, TypeVar
 
@@ -324,7 +325,10 @@ def with_raws(tree: T, new: list[Array]) -> T:
     remaining = iter(new)
 
     def replace(node: Any) -> Any:
-        return eqx.tree_at(lambda m: m.raw, node, next(remaining)) if is_learnable(node) else node
+        if is_learnable(node):
+            node = copy.copy(node)  # several times quicker than `eqx.tree_at`
+            object.__setattr__(node, "raw", next(remaining))
+        return node
 
     return jax.tree.map(replace, tree, is_leaf=is_learnable)
 

@@ -113,17 +113,6 @@ def test_the_smoother_is_calibrated_and_ends_at_the_filter(name, watched):
     assert np.var(errors(states, result.mean)) < 0.6 * np.var(errors(states, filtered.mean))
 
 
-def test_particles_and_draws_agree_with_the_gaussian_smoother(watched):
-    ys = watched[1][0, :8]
-    expected = kf.smooth(WATCHED, ys)
-    found = kf.smooth(WATCHED, ys, kf.ParticleFilter(10_000), key=KEY)
-    assert np.mean((errors(found.mean, expected.mean) / expected.std) ** 2) < 0.25**2
-    np.testing.assert_allclose(found.std, expected.std, rtol=0.25)
-    paths = kf.sample_posterior(WATCHED, ys, key=KEY, draws=2000)
-    spread = errors(paths, np.broadcast_to(expected.mean, paths.shape))
-    np.testing.assert_allclose(np.sqrt(np.mean(spread**2, 0)), expected.std, rtol=0.07)
-
-
 def test_nees_is_right_on_a_tumbling_body_in_float32(float32):
     body = jax.tree.map(lambda x: x.astype(np.float32) if hasattr(x, "dtype") else x, BODY)
     for seed in (0, 1):
@@ -146,6 +135,19 @@ GYRO = kf.Model(
     input_noise=0.04, state_quaternions=(0,),
 )  # fmt: skip
 RATES = np.random.default_rng(1).normal(size=(200, 3))
+
+
+def test_particles_and_draws_agree_with_the_gaussian_smoother():
+    model = GYRO.replace(h=lambda q, step: q, R=0.03, P0=0.05, observed_quaternions=(0,))
+    given = dict(inputs=RATES[:8], key=KEY)
+    ys = kf.simulate(model, steps=8, **given).observations
+    expected = kf.smooth(model, ys, inputs=RATES[:8])
+    found = kf.smooth(model, ys, kf.ParticleFilter(5000), **given)
+    assert (rotation(found.mean).inv() * rotation(expected.mean)).magnitude().max() < 0.02
+    np.testing.assert_allclose(found.std, expected.std, rtol=0.15)
+    paths = kf.sample_posterior(model, ys, draws=2000, **given)
+    spread = (rotation(expected.mean[0]).inv() * rotation(paths[:, 0])).as_rotvec()
+    np.testing.assert_allclose(np.sqrt(np.mean(spread**2, 0)), expected.std[0], rtol=0.07)
 
 
 def test_a_heading_that_nothing_sees_stays_unknown():
@@ -198,6 +200,8 @@ def test_what_is_no_rotation_is_refused(watched):
         GYRO.replace(P0=np.eye(4))
     with pytest.raises(ValueError, match="must all be below 4"):
         GYRO.replace(state_quaternions=(1,))
+    with pytest.raises(ValueError, match="number of states cannot be told"):
+        GYRO.replace(m0=lambda step: step.u[:4], P0=1.0)
     with pytest.raises(ValueError, match="no other quaternion or angle"):
         BODY.replace(state_angles=(4,))
     with pytest.raises(ValueError, match=r"ys\[0, 1:5\] must be a unit"):
