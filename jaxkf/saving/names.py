@@ -18,6 +18,7 @@ PLACES = {
     "learn.diagonal": "..models.learnable:Diagonal",
     "learn.entries": "..models.entries:Entries",
     "learn.free": "..models.learnable:Free",
+    "learn.polynomial": "..problems.autoregressive.polynomials:Polynomial",
     "learn.positive": "..models.learnable:Positive",
     # Models
     "Layer": "..models.network:Layer",
@@ -51,6 +52,11 @@ PLACES = {
     "NegativeBinomial": "..methods.densities.counts:NegativeBinomial",
     "Poisson": "..methods.densities.counts:Poisson",
     # The parts of ready models
+    "arima": "..problems.autoregressive.arima:ArimaModel",
+    "arima.F": "..problems.autoregressive.lags:Transition",
+    "arima.H": "..problems.autoregressive.lags:Sensor",
+    "arima.Q": "..problems.autoregressive.lags:Noise",
+    "arima.d": "..problems.autoregressive.lags:regression",
     "attitude": "..problems.navigation.orientation:AttitudeModel",
     "attitude.Q": "..problems.navigation.orientation:_bias_walk",
     "attitude.R": "..problems.navigation.orientation:_direction_noise",
@@ -63,6 +69,8 @@ PLACES = {
     "double_well.drift": "..problems.non_gaussian:_wells",
     "duffing.drift": "..problems.non_gaussian:_duffing",
     "exponential_sensor.h": "..problems.non_gaussian:_exponential",
+    "factors": "..problems.autoregressive.factors:FactorModel",
+    "factors.layout": "..problems.autoregressive.factors:Layout",
     "inertial": "..problems.navigation.strapdown:InertialModel",
     "inertial.Q": "..problems.navigation.strapdown:_bias_walks",
     "inertial.R": "..problems.navigation.strapdown:_fix_noise",
