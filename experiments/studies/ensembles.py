@@ -13,6 +13,7 @@ import jaxkf as kf
 from experiments.common import parser, print_table
 
 KEY = jax.random.key(0)
+SETTINGS = "inflation", "localization"
 
 
 def advance(x: Array, step: Any = None) -> Array:
@@ -31,11 +32,11 @@ def itself(x: Array, step: kf.Step) -> Array:
     return x
 
 
-def ring(size: int, noise: float = 0.0) -> kf.Model:
+def ring(size: int, noise: float = 0.0, variance: float = 1.0) -> kf.Model:
     """Every state is seen with unit noise. The prior is about a point on the attractor."""
     start = 8 + np.random.default_rng(0).normal(size=size)
     start = jax.lax.fori_loop(0, 500, lambda _, x: advance(x), start)
-    return kf.Model(f=advance, Q=noise, h=itself, R=1.0, m0=start, P0=1.0)
+    return kf.Model(f=advance, Q=noise, h=itself, R=1.0, m0=start, P0=variance)
 
 
 def distances(size: int) -> np.ndarray:
@@ -48,44 +49,41 @@ def typical(errors: Any) -> float:
     return float(np.sqrt(np.mean(np.square(errors), -1)).mean())
 
 
+def learned(
+    start: kf.Method, variance: float, seed: int, training: int, later: int, iterations: int | None
+) -> list[Any]:
+    """Learn from the first steps' observations, and judge on the later steps' states."""
+    model = ring(40, variance=variance)
+    data = kf.simulate(model, steps=training + later, key=jax.random.key(100 + seed))
+    ys, began = np.asarray(data.observations), time.process_time()
+    fitted = kf.fit(model, ys[:training], start, key=KEY, iterations=iterations)
+    row = [float(fitted.parameters.get(f"method.{name}", np.nan)) for name in SETTINGS]
+    row.append(round(time.process_time() - began))
+    for verb in (kf.filter, kf.smooth) if seed == 0 and iterations is None else (kf.filter,):
+        result = verb(model, ys, fitted.method, key=KEY, outputs=("mean", "std"))
+        row += [typical((result.mean - data.states)[training:]), typical(result.std[training:])]
+    return row + [""] * (7 - len(row))
+
+
 def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--seed", type=int, default=0, help="of the data")
-    arguments = options.parse_args()
-    training, later, iterations = (40, 40, 3) if arguments.quick else (500, 10_000, None)
-    model = ring(40)
-    data = kf.simulate(model, steps=training + later, key=jax.random.key(100 + arguments.seed))
-    ys, inflation = np.asarray(data.observations), kf.learn.positive(1.0)
-    local = dict(localization=kf.learn.positive(4.0), distance=distances(40))
-    starts = {
-        "10, deterministic, localised": kf.EnsembleKF(
-            10, inflation=inflation, deterministic=True, **local
-        ),
-        "28, deterministic": kf.EnsembleKF(28, inflation=inflation, deterministic=True),
-        "28, perturbed": kf.EnsembleKF(28, inflation=inflation),
-        "10, perturbed, localised": kf.EnsembleKF(10, inflation=inflation, **local),
+    arguments = parser(__doc__).parse_args()
+    inflation = kf.learn.positive(1.0)
+    local = dict(inflation=inflation, localization=kf.learn.positive(4.0), distance=distances(40))
+    # DAPPER's prior is the narrow one.
+    many = [(variance, seed) for variance in (1.0, 0.001) for seed in range(3)]
+    cases = {
+        "10, deterministic, localised": (kf.EnsembleKF(10, deterministic=True, **local), many),
+        "28, deterministic": (kf.EnsembleKF(28, inflation=inflation, deterministic=True), many),
+        "10, perturbed, localised": (kf.EnsembleKF(10, **local), many[:1]),
     }
+    sizes: tuple = 1000, 10_000, None
     if arguments.quick:
         warnings.simplefilter("ignore", kf.ConvergenceWarning)
-        starts = dict(list(starts.items())[:1])
-
-    def judged(verb: Any, method: kf.Method) -> tuple[float, float]:
-        result = verb(model, ys, method, key=KEY, outputs=("mean", "std"))
-        return typical((result.mean - data.states)[training:]), typical(result.std[training:])
-
-    rows = []
-    for name, start in starts.items():
-        began = time.perf_counter(), time.process_time()
-        fitted = kf.fit(model, ys[:training], start, key=KEY, iterations=iterations)
-        spent = f"{time.perf_counter() - began[0]:.0f} ({time.process_time() - began[1]:.0f})"
-        found = [
-            float(fitted.parameters.get(f"method.{k}", np.nan))
-            for k in ("inflation", "localization")
-        ]
-        scores = *judged(kf.filter, fitted.method), *judged(kf.smooth, fitted.method)
-        rows.append([name, *found, spent, *scores])
-    header = ["Inflation", "Radius", "fit, s (CPU)", "Error", "std", "Smoothed error", "std"]
-    print_table(["Members", *header], rows)
+        cases, sizes = dict(list(cases.items())[-1:]), (40, 40, 3)
+    header = ["P0", "Seed", "Inflation", "Radius", "fit, CPU-s", "Error", "std", "Smoothed", "std"]
+    for name, (start, runs) in cases.items():
+        print(name)
+        print_table(header, [[*run, *learned(start, *run, *sizes)] for run in runs])
 
 
 if __name__ == "__main__":

@@ -1,11 +1,9 @@
-"""Outliers, manoeuvres and chaos: where each relative of the Kalman filter earns its place."""
+"""Outliers and manoeuvres: where each relative of the Kalman filter earns its place."""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 import jaxkf as kf
 from experiments.common import panels, parser, print_table, save
@@ -93,37 +91,11 @@ def manoeuvres(axes: Any, runs: int) -> None:
     axes.legend(fontsize="small", ncols=2)
 
 
-def lorenz96(x: Array, step: kf.Step) -> Array:
-    return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
-
-
-def chaos(size: int, steps: int) -> None:
-    """Lorenz's 1996 ring, with every state observed."""
-    model = kf.SDEModel(
-        drift=lorenz96, diffusion=0.1, h=1.0, R=1.0, m0=np.full(size, 8.0), P0=1.0, dt=0.05,
-        substeps=1,
-    )  # fmt: skip
-    data = kf.simulate(model, steps=steps, key=KEY)
-    methods = {
-        "CubatureKF()": kf.CubatureKF(),
-        "EnsembleKF(40)": kf.EnsembleKF(40, inflation=np.asarray(1.0)),
-        "EnsembleKF(40, inflation=1.06)": kf.EnsembleKF(40, inflation=np.asarray(1.06)),
-        "ParticleFilter(1000)": kf.ParticleFilter(1000),
-    }
-    rows = []
-    for name, method in methods.items():
-        errors = kf.filter(model, data.observations, method, key=KEY).mean - data.states
-        rows.append([name, float(np.sqrt(np.mean(errors[steps // 5 :] ** 2)))])
-    print_table(["Method", "RMS error"], rows)
-
-
 def main() -> None:
     arguments = parser(__doc__).parse_args()
     figure, (left, right) = panels(1, 2)
     outliers(left, 20 if arguments.quick else 1000)
     manoeuvres(right, 20 if arguments.quick else 1000)
-    if not arguments.quick:
-        chaos(40, 1000)
     save(figure, arguments.out, "gaussian_family")
 
 

@@ -13,7 +13,7 @@ from ..data.timeline import Moment, Rows, Timeline
 from ..errors import Status, raise_on_failure
 from ..inference.forward import Health, step_fault
 from ..linalg import ldl, matmul, status_if
-from ..methods.densities.base import Density
+from ..methods.densities.base import Density, check_ready
 from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import check_count, check_key
@@ -44,11 +44,7 @@ class Simulation(eqx.Module):
 
 def check_can_simulate(name: str, model: Any, density: Any = None) -> None:
     check_model(name, model)
-    if density is not None and not isinstance(density, Density):
-        raise TypeError(
-            "`density` must be a ready density: kf.Poisson(), kf.NegativeBinomial(...) or "
-            f"kf.Bernoulli(); got {density!r}"
-        )
+    check_ready(density)
     if model.m0 is None and model.P0 is None:
         raise ValueError(
             f"`{name}` has a diffuse start, from which nothing can be drawn: say where to begin "

@@ -12,6 +12,8 @@ import jax
 from jaxtyping import Array, Float
 
 from ..compiler.devices import memory_bytes
+from ..data.padding import NeedsExactLength
+from ..data.series import Series
 from ..linalg import diagonal
 from ..methods.protocol import Estimate
 from ..models.checks import is_traced
@@ -97,18 +99,21 @@ class Outputs:
             extras={},
         )
 
-    def check_fits(self, arrays: dict[str, Any], batch: int | None, states: Any = None) -> None:
+    def check_fits(self, arrays: dict[str, Any], series: Series, states: Any = None) -> None:
         """Refuse one sequence's `arrays` while they are traced, before anything is compiled.
 
         `states` are what a smoother holds on the way, whichever outputs are kept.
         """
         if not self.must_fit:
             return
+        batch = series.batch
         sizes = {name: _bytes(value) * (batch or 1) for name, value in arrays.items()}
         held, memory = _bytes(states) * (batch or 1), memory_bytes()
         total = sum(sizes.values()) + held
         if total <= memory:
             return
+        if series.steps is not None:
+            raise NeedsExactLength
         name = max(sizes, key=lambda name: sizes[name])
         largest = max(jax.tree.leaves(arrays[name]), key=_bytes, default=None)
         cause = f"the filter's states, which the smoother holds, take {held / 1e9:,.3g} GB"

@@ -92,7 +92,7 @@ def checked_filter(
 
     def finish(method: Method, history: History, health: Health) -> tuple[Filtered, Array]:
         result = as_filtered(method, history, health, outputs)
-        outputs.check_fits(_arrays(result), series.batch)
+        outputs.check_fits(_arrays(result), series)
         return result, in_doubt(history, health)
 
     return run(model, method, series, key, gaps, finish, report=outputs.of_step)
@@ -186,7 +186,7 @@ def _smooth(
         )
         # The default smoother reads the estimates, and any other the method's states.
         held = history.estimates.cov if type(method).smooth is Method.smooth else history.after
-        outputs.check_fits(_arrays(result), series.batch, held)
+        outputs.check_fits(_arrays(result), series, held)
         return result, in_doubt(history, health, digits)
 
     return run(model, method, series, key, gaps, finish, keep_states=True)
@@ -246,7 +246,7 @@ def _forecast(
             "_predictive": estimates.predictive,
         }
         whole = Forecast(status=health.status, failed_step=health.failed_step, **rows)
-        outputs.check_fits(_arrays(whole), series.batch)
+        outputs.check_fits(_arrays(whole), series)
         first = history.timeline.last + 1 - steps
         rows = jax.tree.map(lambda past: lax.dynamic_slice_in_dim(past, first, steps), rows)
         return dataclasses.replace(whole, **rows), in_doubt(history, health)

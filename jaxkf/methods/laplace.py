@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool, Float
@@ -41,7 +42,8 @@ from .densities.predictive import Predictive
 from .protocol import Estimate, Method
 from .weighted_points import LOG_ZERO
 
-_MOST_STEPS, _MOST_CUTS = 60, 40
+_MOST_STEPS = 60
+_SHORTER = 0.25 ** np.arange(1, 25)  # shares of a step that overshoots
 # Newton steps from the peak itself, which give it its derivatives up to the third.
 _FINAL_STEPS = 2
 
@@ -127,13 +129,12 @@ class _Posterior(NamedTuple):
             is_level = (there > height - 1) & (jnp.abs(slope) <= size * decrement / 2)
             return ~(is_level | (there >= height))
 
-        def cut(carry: tuple[Array, Array], _: None) -> Any:
-            size, is_open = carry
-            return only_where(is_open, lambda: (size / 4, overshoots(size / 4)), carry), None
+        def longest_safe() -> Array:
+            sizes = jnp.asarray(_SHORTER, w.dtype)
+            return jnp.max(jnp.where(jax.vmap(overshoots)(sizes), 0, sizes))
 
-        first = jnp.asarray(4, w.dtype), jnp.bool_(True)
-        size = _undifferentiated(lambda: lax.scan(cut, first, length=_MOST_CUTS)[0][0])
-        return w + size * newton
+        whole = jnp.ones((), w.dtype)
+        return w + only_where(overshoots(whole), longest_safe, whole) * newton
 
     def peak(self) -> Array:
         """The w of the peak that lies uphill of the predicted mean, to half the digits."""
@@ -146,13 +147,9 @@ class _Posterior(NamedTuple):
             return only_where(carry[1], lambda: advance(carry[0]), carry), None
 
         first = jnp.zeros_like(self.prior.mean), jnp.bool_(True)
-        return _undifferentiated(lambda: lax.scan(step, first, length=_MOST_STEPS)[0][0])
-
-
-def _undifferentiated(compute: Callable[[], Array]) -> Array:
-    """`compute()`, with the derivatives stopped at all that it reads, so that none is traced."""
-    traced = jax.make_jaxpr(compute)()
-    return eval_jaxpr(traced.jaxpr, lax.stop_gradient(traced.consts))[0]
+        # With the derivatives stopped at all that the search reads, none is traced through it.
+        search = jax.make_jaxpr(lambda: lax.scan(step, first, length=_MOST_STEPS)[0][0])()
+        return eval_jaxpr(search.jaxpr, lax.stop_gradient(search.consts))[0]
 
 
 class Laplace(Method):

@@ -30,6 +30,8 @@ def one_run(result: Any, kinds: Any, verbs: str) -> Labels:
     if not isinstance(result, kinds):
         raise TypeError(f"`result` must come from {verbs}, got a {type(result).__name__}")
     assert isinstance(result, Estimates)
+    if result.mean is None:
+        raise ValueError('a figure needs the means: add "mean" to `outputs`')
     if result.mean.ndim != 2:
         raise ValueError(
             "`result` is a batch, and a figure shows one sequence: pick it with "
@@ -89,14 +91,21 @@ def band(axes: Any, times: np.ndarray, mean: Any, std: Any, sigmas: float, **sty
         return
     reach = np.where(np.isfinite(std), sigmas * np.asarray(std, float), np.nan)
     style["label"] = style["label"] and f"{style['label']} ± {sigmas:g}σ"
-    line = _line(axes, times, np.where(np.isnan(reach), np.nan, mean), linewidth=1.2, **style)
+    between(axes, times, mean, mean - reach, mean + reach, **style)
+
+
+def between(axes: Any, times: np.ndarray, mean: Any, low: Any, high: Any, **style: Any) -> None:
+    """A line within a band from `low` to `high`."""
+    is_known = np.isfinite(low + high)
+    mean, low, high = (np.where(is_known, rows, np.nan) for rows in (mean, low, high))
+    line = _line(axes, times, mean, linewidth=1.2, **style)
     if not len(mean):
         return
     breaks, stride = long_gaps(times), -(-len(mean) // _DETAIL)
     # The rows at either side of a gap, and the last, keep their own values.
     edges = [*breaks - 1, *breaks, len(mean) - 1]
     starts = np.union1d(np.arange(0, len(mean), stride), edges).astype(int)
-    low, high = np.fmin.reduceat(mean - reach, starts), np.fmax.reduceat(mean + reach, starts)
+    low, high = np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
     at = np.searchsorted(starts, breaks)
     x = np.insert(times[starts], at, times[breaks])
     low, high = np.insert(low, at, np.nan), np.insert(high, at, np.nan)

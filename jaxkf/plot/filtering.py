@@ -1,5 +1,6 @@
 """Figures of a filter's run."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,11 +13,13 @@ from ..evaluation.simulate import simulate
 from ..inference import signal_and_gain
 from ..inference.results import Estimates, Filtered, Forecast
 from ..methods.default import choose_method
+from ..methods.densities.base import Density, check_ready
 from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import numbers_of
-from .drawing import abscissa, band, dots, finish, grid, one_run, truth
+from ..models.learnable import values
+from .drawing import abscissa, band, between, dots, finish, grid, one_run, truth
 
 _ANY_VERB = "kf.filter, kf.smooth or kf.forecast"
 
@@ -59,7 +62,9 @@ def estimates(
     true = None if states is None else _table("states", states, length, size)
     figure, axes = grid(axes, size)
     space, cov = labels.spaces[0], result.cov
-    std = space.entry_deviations(result.mean, cov) if space.quaternions else result.std
+    std = result.std
+    if space.quaternions:
+        std = None if cov is None else space.entry_deviations(result.mean, cov)
     mean, std = jax.tree.map(np.asarray, (result.mean, std))
     for i, panel in enumerate(axes[:, 0]):
         label = type(result).__name__.lower()
@@ -68,6 +73,17 @@ def estimates(
             truth(panel, x, true[:, i])
     finish(axes[:, 0], names, x, time_name)
     return figure
+
+
+def _of_counts(result: Estimates, density: Any, mean: Any, std: Any, sigmas: float) -> Any:
+    """The mean count and its band's bounds, or None for Gaussian observations."""
+    if isinstance(result, Forecast):
+        is_counts = result._predictive is not None
+        return (mean, *result.interval(math.erf(sigmas / 2**0.5))) if is_counts else None
+    if density is None:
+        return None
+    density, reach = values(density), 0 if std is None else sigmas * std
+    return [jax.vmap(density.given)(signal)[0] for signal in (mean, mean - reach, mean + reach)]
 
 
 def observations(
@@ -80,17 +96,22 @@ def observations(
     names: Sequence[str] | None = None,
     sigmas: float = 2.0,
     axes: Any = None,
+    density: Density | None = None,
 ) -> Any:
     """A panel for each observed component: the data, and the estimate of it within a band.
 
     The band of `filter` or `smooth` is for the signal, without the observations' noise; that of
     `forecast` is for future observations, with it. `model`, `ys`, `inputs` and `times` are those
-    that gave `result`; the other arguments are as in `estimates`.
+    that gave `result`. For counts, give its ready `density` too, which turns the signal into the
+    mean count. The other arguments are as in `estimates`.
     """
     check_model("model", model)
     labels = one_run(result, Estimates, _ANY_VERB)
+    check_ready(density)
     if isinstance(result, Forecast):
         mean, std = result.observation_mean, result.observation_std
+        if mean is None:
+            raise ValueError('this figure needs "observation_mean" among the `outputs`')
     else:
         mean, std = signal_and_gain.signal(model, result, ys, inputs, times)
     mean, std = jax.tree.map(np.asarray, (mean, std))
@@ -104,10 +125,14 @@ def observations(
             (x, time_name), later = abscissa(len(data)), len(data) + np.arange(len(mean))
     names = names_for(names, column_names(ys), "y", data.shape[1])
     figure, axes = grid(axes, len(names))
+    counts, label = _of_counts(result, density, mean, std, sigmas), type(result).__name__.lower()
     for i, panel in enumerate(axes[:, 0]):
         dots(panel, x, data[:, i], label="observed")
-        label = type(result).__name__.lower()
-        band(panel, later, mean[:, i], None if std is None else std[:, i], sigmas, label=label)
+        if counts is None:
+            band(panel, later, mean[:, i], None if std is None else std[:, i], sigmas, label=label)
+        else:
+            share = f"{label}, {math.erf(sigmas / 2**0.5):.0%}"
+            between(panel, later, *(np.asarray(rows)[:, i] for rows in counts), label=share)
     finish(axes[:, 0], names, x, time_name)
     return figure
 

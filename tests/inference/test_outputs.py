@@ -24,7 +24,7 @@ VERBS = {
     ("verb", "method", "names"),
     [
         ("filter", kf.Kalman(), ("mean", "std")),
-        ("filter", kf.IMM([{}, {"Q": 1.0}]), ("extras", "log_likelihood", "innovation")),
+        ("filter", kf.Robust(dof=4.0), ("extras", "log_likelihood", "innovation")),
         ("filter", kf.GainTable([[0.5, 0.0], [0.1, 0.1]]), ("mean", "std")),
         ("smooth", kf.Kalman(), ("std",)),
         ("forecast", kf.Kalman(), ("std", "observation_mean", "observation_std")),
@@ -66,20 +66,20 @@ def test_bad_names_are_refused(given, message):
 
 
 def test_a_result_that_would_not_fit_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(outputs, "memory_bytes", lambda: 10**7)
-    model = kf.LinearModel(F=0.9, Q=0.1, H=np.ones(30), R=1.0, m0=np.zeros(30), P0=1.0)
+    monkeypatch.setattr(outputs, "memory_bytes", lambda: 800_000)
+    model = kf.LinearModel(F=0.9, Q=0.1, H=np.ones(4), R=1.0, m0=np.zeros(4), P0=1.0)
     ys = np.zeros((2, 4096, 1))
-    message = r"`cov`, of shape \(2, 4096, 30, 30\), takes 0.059 GB. Name only what you need"
+    message = r"`cov`, of shape \(2, 4096, 4, 4\), takes 0.00105 GB. Name only what you need"
     with pytest.raises(MemoryError, match=message):
         kf.filter(model, ys)
     with pytest.raises(MemoryError, match="`cov`"):
         kf.forecast(model, ys, steps=1)
     with pytest.raises(MemoryError, match="which the smoother holds"):
         kf.smooth(model, ys, outputs=("mean", "std"))
-    with pytest.raises(MemoryError, match=r"`extras`, of shape \(\d+, 1000000, 2\)"):
+    with pytest.raises(MemoryError, match=r"`extras`, of shape \(7, 1000000, 2\)"):
         kf.filter(MODEL, YS, kf.ParticleFilter(10**6, keep_particles=True), key=KEY)
     assert jax.eval_shape(lambda: kf.filter(model, ys).log_likelihood).shape == (2,)
-    assert kf.filter(model, ys, outputs=("mean", "std")).std.shape == (2, 4096, 30)
+    assert kf.filter(model, ys, outputs=("mean", "std")).std.shape == (2, 4096, 4)
 
 
 def test_a_gaussian_forecasts_interval():

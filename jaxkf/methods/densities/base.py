@@ -66,6 +66,14 @@ class Density(eqx.Module):
 LogDensity = Density | Callable[[Array, Array, Step], Any]
 
 
+def check_ready(density: Any) -> None:
+    if density is not None and not isinstance(density, Density):
+        raise TypeError(
+            "`density` must be a ready density: kf.Poisson(), kf.NegativeBinomial(...) or "
+            f"kf.Bernoulli(); got {density!r}"
+        )
+
+
 def checked_density(given: Any) -> LogDensity:
     if isinstance(given, type) and issubclass(given, Density):
         raise TypeError(f"`log_density` must be an instance: write {given.__name__}(...)")

@@ -122,10 +122,6 @@ class EnsembleKF(Method):
         normals = jax.random.normal(step.key, (self.members, size), model.dtype)
         return normals - normals.mean(0, keepdims=True)
 
-    def _inflated(self, model: AbstractModel, points: Array, seen: Array) -> Array:
-        deviations = of_states(model, points).deviations
-        return points + jnp.where(seen.any(), (self.inflation - 1) * deviations, 0)
-
     def init(self, model: AbstractModel, step: Step) -> Float[Array, "N n"]:
         return weighted_points.from_prior(model, self._normals(model, step, model.state_size))
 
@@ -154,7 +150,9 @@ class EnsembleKF(Method):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> tuple[Float[Array, "N n"], Estimate]:
-        points = self._inflated(model, state, seen)
+        mean, deviations = of_states(model, state)
+        added = jnp.where(seen.any(), (self.inflation - 1) * deviations, 0)
+        points, states = state + added, Spread(mean, deviations + added)
         expected = of_observations(model, weighted_points.observed(model, points, step))
         innovation = model.wrap_observation(y - expected.mean)
         variances = model.variances("R", step) if model.is_diagonal("R") else None
@@ -167,7 +165,7 @@ class EnsembleKF(Method):
 
         normals = None if self.deterministic else self._normals(model, step, len(y))
         evidence = Evidence(expected, innovation, seen, normals).masked()
-        update = self._updated(of_states(model, points), evidence, noise, variances)
+        update = self._updated(states, evidence, noise, variances)
         points = model.wrap_state(points + update.shifts)
         after = of_states(model, points)
         own = diagonal(noise) if variances is None else variances
@@ -185,7 +183,7 @@ class EnsembleKF(Method):
 
     def _smoothed(self, history: History, report: Callable[[Array], Any]) -> Any:
         taper = None if self._taper is None else local.between_states(self._taper)
-        return smoother.smoothed(history, self._inflated, taper, report)
+        return smoother.smoothed(history, self.inflation, taper, report)
 
     def _smoothed_moments(self, history: History, second: Callable[[Spread], Array]) -> Any:
         def moments(members: Array) -> tuple[Array, Array]:

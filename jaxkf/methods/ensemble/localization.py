@@ -25,7 +25,8 @@ from .updates import Evidence, Update
 
 def gaspari_cohn(distance: Array, radius: Any) -> Array:
     """A bell that falls from 1 to 5/24 at `radius`, and is zero from twice that on."""
-    is_near = distance < 2 * radius
+    radius = jnp.where(radius > 0, radius, jnp.nan)  # a traced one has not been checked
+    is_near = ~(distance >= 2 * radius)
     z = jnp.where(is_near, distance, 0) / radius
     far = jnp.maximum(z, 1)
     inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...data.timeline import Moment
 from ...linalg import ldl, matmul, reciprocal, safe_sqrt
-from ...models import AbstractModel
 from ..protocol import History
 from .members import Spread, basis, of_states
 
@@ -29,21 +29,37 @@ def _carried_back(
     return matmul(weights, rows, here.deviations)
 
 
+def _change(members: Array, before: Array, inflation: Array, now: Moment) -> tuple[Spread, Array]:
+    """The inflated prediction, and the change of its members that goes back to the step before.
+
+    Inflation stands for an error that is new at this step, so only a share of the smoothed
+    members stems from the past. Other members' deviations make up the rest of the variance.
+    Without them the smoothed spread would shrink to nothing.
+    """
+    assert now.step.key is not None
+    mean, deviations = of_states(now.model, before)
+    deviations, share = inflation * deviations, jnp.minimum(1 / inflation, 1)
+    shift = jax.random.randint(jax.random.fold_in(now.step.key, 0), (), 1, len(members))
+    others = safe_sqrt(1 - share**2) * jnp.roll(deviations, shift, 0)
+    change = now.model.wrap_state(members - mean[None, :] - deviations)
+    return Spread(mean, deviations), share * change + (share - 1) * deviations + others
+
+
 def smoothed(
     history: History,
-    inflated: Callable[[AbstractModel, Array, Array], Array],
+    inflation: Any,
     taper: Float[Array, "n n"] | None,
     report: Callable[[Array], Any],
 ) -> Any:
     """`report` of the smoothed members at each step."""
 
     def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
-        (predicted, change), (before, after, seen), model = carry, row, now.model
-        shifts = _carried_back(change, of_states(model, after), of_states(model, predicted), taper)
+        (predicted, change), (before, after, seen) = carry, row
+        shifts = _carried_back(change, of_states(now.model, after), predicted, taper)
         members = after + jnp.where(now.step.index == history.timeline.last, 0, shifts)
-        before = inflated(model, before, seen)
-        return (before, model.wrap_state(members - before)), report(members)
+        factor = jnp.where(seen.any(), inflation, jnp.ones((), after.dtype))
+        return _change(members, before, factor, now), report(members)
 
-    rows = history.before, history.after, history.seen
-    start = history.after[-1], jnp.zeros_like(history.after[-1])
+    rows, last = (history.before, history.after, history.seen), history.after[-1]
+    start = of_states(history.timeline.model, last), jnp.zeros_like(last)
     return history.timeline.scan(step, start, rows, reverse=True)[1]

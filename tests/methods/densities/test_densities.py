@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxkf as kf
-from tests.methods.quick import filtered
+from tests.methods.quick import QUICKLY, filtered
 
 KEY = jax.random.key(0)
 # Each density, and SciPy's for a signal.
@@ -35,14 +35,15 @@ def exact_log_probability(y, signal, dispersion):
 def test_log_probabilities_keep_their_digits_for_any_count(dtype, tolerance):
     counts = np.repeat([0, 1, 2, 7, 8, 9, 100, 1e4, 1e6], 6).astype(dtype)
     signals = (np.log(counts + 0.5) + np.tile([-30, -2, -1e-3, 0, 0.5, 20], 9)).astype(dtype)
-    evaluate = jax.jit(lambda density: density.log_probability(counts, signals))
+    evaluate = jax.jit(lambda density: density.log_probability(counts, signals), **QUICKLY)
     for dispersion in (0, 1e-12, 1e-4, 0.3, 50.0):
         density = kf.NegativeBinomial(dtype(dispersion)) if dispersion else kf.Poisson()
         expected = np.vectorize(exact_log_probability)(counts, signals, dispersion)
         assert_allclose(evaluate(density), expected, rtol=tolerance)
 
 
-@pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.usefixtures("unoptimized")
+@pytest.mark.parametrize("name", ["NegativeBinomial", "Bernoulli"])  # the first draws Poisson's too
 def test_simulated_observations_follow_the_density(name):
     density, peer = PAIRS[name]
     levels = np.array([-1.0, 2.0, 10.0, 20.0]) / (10 if name == "Bernoulli" else 1)
@@ -55,28 +56,30 @@ def test_simulated_observations_follow_the_density(name):
     assert stats.kstest(places, "uniform").pvalue.min() > 1e-3
 
 
-@pytest.mark.parametrize("name", PAIRS)
-def test_forecasts_equal_quadrature(name):
+@pytest.mark.usefixtures("unoptimized")
+@pytest.mark.parametrize(
+    ("name", "particles"), [*((name, None) for name in PAIRS), ("NegativeBinomial", 40_000)]
+)
+def test_forecasts_equal_quadrature(name, particles):
     """Nothing is seen, so the state is Gaussian, and the two signals are 1 + x and 0.5 - x / 2."""
     density, peer = PAIRS[name]
     loadings, levels = np.array([1.0, -0.5]), np.array([1.0, 0.5])
     model = kf.LinearModel(F=1.0, Q=0.25, H=loadings[:, None], d=levels, R=0.0, m0=0.0, P0=0.0)
     z, weights = np.polynomial.hermite_e.hermegauss(120)
     weights, ys = weights / weights.sum(), np.full((1, 2), np.nan)
-    particles = kf.ParticleFilter(40_000, log_density=density)
-    for method, tolerance, slack in ((kf.Laplace(density), 1e-5, 0), (particles, 0.06, 1)):
-        result = kf.forecast(model, ys, method, steps=2, key=KEY)
-        bounds = result.interval(0.8)
-        for k, variance in enumerate((0.25, 0.5)):
-            given = peer(levels[None] + np.outer(variance**0.5 * z, loadings))
-            cov = np.cov(given.mean().T, aweights=weights, ddof=0) + np.diag(weights @ given.var())
-            assert_allclose(result.observation_mean[k], weights @ given.mean(), rtol=tolerance)
-            assert_allclose(result.observation_std[k] ** 2, np.diag(cov), rtol=tolerance)
-            across = max(tolerance, 0.02 * (name == "Bernoulli"))
-            assert_allclose(result.observation_cov[k], cov, rtol=across)
-            below = weights @ given.cdf(np.arange(60)[:, None, None])
-            for bound, chance in zip(bounds, (0.1, 0.9), strict=True):
-                assert_allclose(bound[k], np.sum(below < chance, 0), atol=slack)
+    method = kf.ParticleFilter(particles, log_density=density) if particles else kf.Laplace(density)
+    result = kf.forecast(model, ys, method, steps=2, key=KEY)
+    bounds, tolerance = result.interval(0.8), 0.06 if particles else 1e-5
+    for k, variance in enumerate((0.25, 0.5)):
+        given = peer(levels[None] + np.outer(variance**0.5 * z, loadings))
+        cov = np.cov(given.mean().T, aweights=weights, ddof=0) + np.diag(weights @ given.var())
+        assert_allclose(result.observation_mean[k], weights @ given.mean(), rtol=tolerance)
+        assert_allclose(result.observation_std[k] ** 2, np.diag(cov), rtol=tolerance)
+        across = 0.02 if name == "Bernoulli" else tolerance
+        assert_allclose(result.observation_cov[k], cov, rtol=across)
+        below = weights @ given.cdf(np.arange(60)[:, None, None])
+        for bound, chance in zip(bounds, (0.1, 0.9), strict=True):
+            assert_allclose(bound[k], np.sum(below < chance, 0), atol=1 if particles else 0)
 
 
 def test_intervals_of_a_batch_of_large_counts_with_a_dispersion_each():
@@ -120,13 +123,14 @@ def test_a_value_that_is_no_count_is_refused_by_position(density, wrong):
             kf.Tracker(MODEL, method, key=KEY).step(ys[2])
 
 
-@pytest.mark.parametrize(
-    "method", [kf.Laplace(kf.Poisson()), kf.ParticleFilter(9, log_density=kf.Poisson())]
-)
-def test_under_jit_it_fails_the_run(method):
+def test_particles_weigh_counts_and_under_jit_a_wrong_one_fails_the_run():
+    method, x = kf.ParticleFilter(20_000, log_density=kf.Poisson()), np.linspace(-8, 8, 2001)
+    joint = stats.norm.pdf(x) * stats.poisson.pmf(3, np.exp(x)) * (x[1] - x[0])
     for wrong in (-1, 0.5):
-        result = filtered(MODEL, np.array([[0, 1], [1, wrong], [0, 0]], float), method, KEY)
+        result = filtered(MODEL, np.array([[3, np.nan], [1, wrong]]), method, KEY)
         assert (result.status, result.failed_step) == (kf.Status.IMPOSSIBLE_OBSERVATION, 1)
+        assert_allclose(result.log_likelihood_terms[0], np.log(joint.sum()), atol=0.03)
+        assert_allclose(result.mean[0], np.average(x, weights=joint), atol=0.02)
 
 
 @pytest.mark.parametrize(

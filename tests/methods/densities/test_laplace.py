@@ -99,11 +99,6 @@ def test_ready_densities_against_a_grid(density, level, chance):
         for result, weights, tolerance in (
             (kf.filter(model, ys, kf.Laplace(density)), filtered, 0.2),
             (kf.smooth(model, ys, kf.Laplace(density)), smoothed, 0.25),
-            (
-                kf.filter(model, ys, kf.ParticleFilter(5000, log_density=density), key=KEY),
-                filtered,
-                0.2,
-            ),
         ):
             means = weights @ x
             deviations = np.sqrt(weights @ x**2 - means**2)
@@ -133,6 +128,11 @@ def test_the_peak_is_found_however_far_the_count_is_from_the_prior(dtype):
 @jax.jit
 def jitted(model, ys):
     return kf.filter(model, ys, POISSON)
+
+
+def test_under_jit_a_value_that_is_no_count_fails_the_run():
+    for wrong in (-1.0, 0.5):
+        assert jitted(scalar(0.0), np.array([[wrong]])).status == kf.Status.IMPOSSIBLE_OBSERVATION
 
 
 def test_lost_digits_are_found_again_or_reported():

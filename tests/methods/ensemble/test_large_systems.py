@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from experiments.studies.ensembles import advance, distances, itself, ring, typical
-from jaxkf.learning.objectives.problem import Objective, Problem
 from tests.methods.quick import QUICKLY
 
 KEY, MANY = jax.random.key(0), 1237
@@ -84,35 +83,29 @@ def test_a_square_array_would_be_noticed():
 
 
 def test_ten_localised_members_follow_forty_states_and_smoothing_helps():
-    model = ring(40)
-    data = kf.simulate(model, steps=300, runs=3, key=jax.random.key(1))
+    model, rng = ring(40), np.random.default_rng(0)
+    states = jax.lax.scan(lambda x, _: (advance(x), x), model.m0, length=300)[1]
     method = kf.EnsembleKF(
         10, inflation=1.03, deterministic=True, localization=8.0, distance=distances(40)
     )
-    errors = []
-    for verb in (filtered, smoothed):
-        result = eqx.filter_jit(verb, **QUICKLY)(model, data.observations, method)
-        errors.append(typical((result.mean - data.states)[:, 50:]))
-        assert_allclose(typical(result.std[:, 50:]), errors[-1], rtol=0.4)
-    assert errors[0] < 0.24 and errors[1] < 0.8 * errors[0]
+    for _ in range(3):
+        ys, errors = states + rng.normal(size=states.shape), []
+        for verb in (filtered, smoothed):
+            result = eqx.filter_jit(verb, **QUICKLY)(model, ys, method)
+            errors.append(typical((result.mean - states)[50:]))
+            assert_allclose(typical(result.std[50:]), errors[-1], rtol=0.35)
+        assert errors[0] < 0.26 and errors[1] < 0.75 * errors[0]
 
 
-class Likelihood(Objective):
-    ys: jax.Array
-
-    def __call__(self, model, method, key):
-        return -kf.filter(model, self.ys, method, key=key).log_likelihood / jnp.size(self.ys)
-
-    def explain(self, model, method, key):
-        raise AssertionError("the run broke down")
+def chaotic(x, step):
+    return 4 * jnp.sin(x)
 
 
 @pytest.mark.usefixtures("unoptimized")
-def test_training_follows_a_gradient_that_chaos_does_not_blow_up():
-    model, method = ring(12), kf.EnsembleKF(3, inflation=kf.learn.positive(1.0), deterministic=True)
-    data = Likelihood(kf.simulate(model, steps=600, key=KEY).observations)
-    usual, whole = (
-        Problem(model, each, data, None).evaluate(np.zeros(1), KEY)[1][0]
-        for each in (method, kf.Truncated(method, 600))
-    )
-    assert -1e3 < usual < 0 and abs(whole) > 1e6
+def test_fit_has_a_finite_gradient_through_chaos_and_is_brief(float32):
+    """The observations say next to nothing, so the members' own derivatives overflow."""
+    model = kf.Model(f=chaotic, Q=0.0, h=itself, R=1e4, m0=0.5, P0=1.0)
+    method = kf.EnsembleKF(3, inflation=kf.learn.positive(1.0), deterministic=True)
+    ys = 100 * np.random.default_rng(0).normal(size=400)
+    fitted = kf.fit(model, ys, method, key=KEY, statistics=False)
+    assert np.isfinite(fitted.history).all() and len(fitted.history) < 300

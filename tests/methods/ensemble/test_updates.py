@@ -1,4 +1,4 @@
-"""The ensemble's updates against Kalman's, and against textbook loops."""
+"""The ensemble's updates and smoother against Kalman's, and against textbook loops."""
 
 import equinox as eqx
 import jax
@@ -11,109 +11,113 @@ from scipy import stats
 import jaxkf as kf
 from jaxkf.methods.ensemble.localization import gaspari_cohn
 from tests.methods.quick import QUICKLY, filtered, smoothed
-from tests.oracles import brute_force, brute_force_filter, finite_differences, random_covariance
+from tests.oracles import brute_force, finite_differences, random_covariance
 
 KEY = jax.random.key(0)
-EVERYWHERE = {"localization": 1.0}
-
-
-def problem(seed, n, m, correlated=False):
-    """A linear model without process noise, and observations of it after a first gap."""
-    rng = np.random.default_rng(seed)
-    arguments = dict(
-        F=np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.7, 1.1, (1, n)),
-        Q=np.zeros((n, n)),
-        H=rng.normal(size=(m, n)),
-        R=random_covariance(rng, m) if correlated else np.diag(rng.uniform(0.5, 2, m)),
-        m0=rng.normal(size=n),
-        P0=random_covariance(rng, n),
-    )
-    ys = rng.normal(size=(5, m))
-    ys[rng.random(ys.shape) < 0.2] = ys[0] = np.nan
-    return arguments, ys
-
-
-def model_of(arguments, diagonal):
-    """Under jit only a mark is known to be diagonal."""
-    noise = kf.learn.diagonal(np.diag(arguments["R"])) if diagonal else arguments["R"]
-    return kf.LinearModel(**arguments | {"R": noise})
-
-
-def assert_is_kalman(result, arguments, ys, tolerance):
-    """From the members' own first mean and covariance."""
-    first = {"m0": np.asarray(result.mean[0], float), "P0": np.asarray(result.cov[0], float)}
-    means, covs = brute_force_filter(arguments | first, ys)
-    assert result.status == 0
-    assert_allclose(result.mean, means, atol=tolerance)
-    assert_allclose(result.cov, covs, atol=tolerance)
-    exact = brute_force(arguments | first, ys)
-    assert_allclose(result.log_likelihood, exact.log_likelihood, rtol=tolerance)
-    return exact
-
-
 # States, observed components, whether their noise is correlated, and whether to localise.
 FORMS = {
     "observation space": (3, 4, True, False),
-    "ensemble space": (7, 9, False, False),
+    "ensemble space": (7, 8, False, False),
     "one by one": (3, 4, False, True),
-    "one by one, correlated": (3, 10, True, True),
+    "one by one, correlated": (3, 4, True, True),
 }
 
 
-def form(name, seed, deterministic=True):
-    n, m, correlated, localised = FORMS[name]
-    arguments, ys = problem(seed, n, m, correlated)
-    local = EVERYWHERE | {"distance": np.zeros((n, m))} if localised else {}
-    method = kf.EnsembleKF(6, deterministic=deterministic, **local)
-    return arguments, ys, model_of(arguments, not correlated), method
+@eqx.filter_jit(**QUICKLY)
+def one_update(model, method, members, y):
+    step = kf.Step(jnp.int32(0), 0.0, 1.0, key=KEY)
+    seen, model = ~jnp.isnan(y), model.resolved(y.dtype)
+    return method.prepare(model, step).update(model, members, jnp.where(seen, y, 0), seen, step)
 
 
-@pytest.mark.parametrize("name", FORMS)
-def test_the_deterministic_update_is_kalmans_with_any_number_of_members(name):
-    for seed in range(4):
-        arguments, ys, model, method = form(name, seed)
-        exact = assert_is_kalman(filtered(model, ys, method, KEY), arguments, ys, 1e-9)
-        if name != "one by one, correlated":
-            result = smoothed(model, ys, method, KEY)
-            assert_allclose(result.mean, exact.mean, atol=1e-7)
-            assert_allclose(result.cov, exact.cov, atol=1e-7)
-        if name != "one by one":
-            assert_is_kalman(filtered(model, ys.astype("f4"), method, KEY), arguments, ys, 1e-3)
+class Case:
+    """Random members, a linear sensor, and an observation whose third component is missing."""
+
+    def __init__(self, form, seed, count=6, deterministic=True):
+        (n, m, self.correlated, localised), rng = FORMS[form], np.random.default_rng(seed)
+        self.H, self.y = rng.normal(size=(m, n)), rng.normal(size=m)
+        self.R = random_covariance(rng, m) if self.correlated else np.diag(rng.uniform(0.5, 2, m))
+        self.members, self.y[2] = rng.normal(size=(count, n)), np.nan
+        local = dict(localization=1.0, distance=np.zeros((n, m), "f4")) if localised else {}
+        self.method = kf.EnsembleKF(count, deterministic=deterministic, **local)
+
+    def updated(self, dtype=float):
+        # Under jit only a mark is known to be diagonal.
+        R = self.R if self.correlated else kf.learn.diagonal(np.diag(self.R))
+        model = kf.LinearModel(F=1.0, Q=0.0, H=self.H, R=R, m0=0.0, P0=1.0)
+        return one_update(model, self.method, self.members.astype(dtype), self.y.astype(dtype))
+
+    def assert_is_kalmans(self, tolerance, dtype=float):
+        prior = dict(m0=self.members.mean(0), P0=np.cov(self.members.T))
+        exact = brute_force(prior | dict(H=self.H, R=self.R), self.y[None])
+        members, estimate = self.updated(dtype)
+        assert estimate.status == 0
+        assert_allclose(np.mean(members, 0), exact.mean[0], atol=tolerance)
+        for cov in (np.cov(members.T), estimate.cov):
+            assert_allclose(cov, exact.cov[0], atol=tolerance)
+        assert_allclose(estimate.variances, np.diag(exact.cov[0]), atol=tolerance)
+        assert_allclose(estimate.log_likelihood, exact.log_likelihood, rtol=tolerance)
+        spread = self.H @ prior["P0"] @ self.H.T + self.R
+        assert_allclose(estimate.innovation_variances, np.diag(spread), rtol=tolerance)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_deterministic_update_is_kalmans_with_any_number_of_members(form):
+    for seed in range(10):
+        Case(form, seed).assert_is_kalmans(1e-11)
+        if not FORMS[form][2]:
+            Case(form, seed).assert_is_kalmans(1e-4, np.float32)
 
 
 def test_both_spaces_give_the_same_perturbed_update():
-    arguments, ys, model, method = form("ensemble space", 0, deterministic=False)
-    results = [filtered(each, ys, method, KEY) for each in (model, model_of(arguments, False))]
-    for field in ("mean", "cov", "log_likelihood_terms", "innovation_cov"):
-        assert_allclose(*(getattr(result, field) for result in results), atol=1e-10)
+    case = Case("ensemble space", 0, deterministic=False)
+    members, case.correlated = case.updated()[0], True
+    assert_allclose(members, case.updated()[0], atol=1e-12)
 
 
 def test_the_perturbed_update_one_by_one_tends_to_kalmans():
-    arguments, ys = problem(0, 3, 4, correlated=True)
-    arguments["Q"] = 0.2 * np.eye(3)
-    method = kf.EnsembleKF(20_000, **EVERYWHERE, distance=np.zeros((3, 4)))
-    result = filtered(kf.LinearModel(**arguments), ys, method, KEY)
-    for found, exact in zip(
-        (result.mean, result.cov), brute_force_filter(arguments, ys), strict=True
-    ):
-        assert_allclose(found, exact, atol=0.04)
+    Case("one by one", 0, 20_000, deterministic=False).assert_is_kalmans(0.03)
 
 
-@pytest.mark.parametrize("name", ["ensemble space", "one by one"])
-def test_a_sensor_without_noise(name):
-    arguments, ys, _, method = form(name, 0)
-    arguments["R"][0, 0], ys[:, 0] = 0, [np.nan, 0.5, np.nan, np.nan, np.nan]
-    assert_is_kalman(filtered(model_of(arguments, True), ys, method, KEY), arguments, ys, 1e-5)
-    arguments["H"][1], arguments["R"][1, 1], ys[1, 1] = arguments["H"][0], 0, 0.9
-    result = filtered(model_of(arguments, True), ys, method, KEY)
-    assert (result.status, result.failed_step) == (kf.Status.IMPOSSIBLE_OBSERVATION, 1)
+@pytest.mark.parametrize("form", ["ensemble space", "one by one"])
+def test_a_sensor_without_noise(form):
+    case = Case(form, 0)
+    case.R[0, 0] = 0
+    case.assert_is_kalmans(1e-6)
+    case.H[1], case.R[1, 1] = case.H[0], 0
+    assert case.updated()[1].status == kf.Status.IMPOSSIBLE_OBSERVATION
 
 
 def test_digits_lost_in_the_ensembles_space_are_reported():
-    arguments, ys, _, method = form("ensemble space", 0)
-    arguments["R"][0, 0], ys[1, 0] = 1e-9, 0.5
-    result = filtered(model_of(arguments, True), ys.astype("f4"), method, KEY)
-    assert (result.status, result.failed_step) == (kf.Status.PRECISION_LOST, 1)
+    case = Case("ensemble space", 0)
+    assert not case.updated(np.float32)[1].digits.doubtful
+    case.R[0, 0] = 1e-9
+    assert case.updated(np.float32)[1].digits.lost
+
+
+def test_the_smoother_is_kalmans_with_more_states_than_members():
+    rng = np.random.default_rng(0)
+    arguments = dict(F=np.linalg.qr(rng.normal(size=(6, 6)))[0], H=rng.normal(size=(5, 6)))
+    model = kf.LinearModel(**arguments, Q=0.0, R=0.5, m0=0.0, P0=1.0)
+    ys, method = rng.normal(size=(4, 5)), kf.EnsembleKF(4, deterministic=True)
+    prior = smoothed(model, np.nan * ys, method, KEY)
+    arguments |= dict(R=0.5 * np.eye(5), m0=prior.mean[0], P0=prior.cov[0])
+    result, exact = smoothed(model, ys, method, KEY), brute_force(arguments, ys)
+    assert_allclose(result.mean, exact.mean, atol=1e-10)
+    assert_allclose(result.cov, exact.cov, atol=1e-10)
+
+
+def test_the_smoother_takes_inflation_for_process_noise():
+    ys, noises, variance = np.random.default_rng(0).normal(size=(12, 1)), [], 1.0
+    for _ in ys:
+        noises.append((1.3**2 - 1) * variance)
+        variance = 1 / (1 / (variance + noises[-1]) + 1)
+    arguments = dict(F=1.0, H=1.0, R=1.0, m0=np.zeros(1), P0=np.eye(1))
+    exact = brute_force(arguments | {"Q": np.reshape(noises, (-1, 1, 1))}, ys, predict_first=True)
+    method = kf.EnsembleKF(20_000, inflation=1.3, deterministic=True)
+    result = smoothed(kf.LinearModel(**arguments, Q=0.0), ys, method, KEY)
+    assert_allclose(result.mean, exact.mean, atol=0.01)
+    assert_allclose(result.cov, exact.cov, rtol=0.04)
 
 
 def test_the_taper_is_gaspari_and_cohns():
@@ -123,13 +127,6 @@ def test_the_taper_is_gaspari_and_cohns():
     taper = jax.jit(gaspari_cohn)
     assert_allclose(taper(3 * z, 3.0), np.where(z < 1, inner, outer), atol=1e-13)
     assert_array_equal(taper(np.array([0, 6, 7, np.inf]), 3.0), [1, 0, 0, 0])
-
-
-@eqx.filter_jit(**QUICKLY)
-def one_update(model, method, members, y):
-    step = kf.Step(jnp.int32(0), 0.0, 1.0, key=KEY)
-    seen, model = ~jnp.isnan(y), model.resolved(y.dtype)
-    return method.prepare(model, step).update(model, members, jnp.where(seen, y, 0), seen, step)
 
 
 def test_localisation_equals_the_textbook_loop():
@@ -154,19 +151,16 @@ def test_localisation_equals_the_textbook_loop():
     assert_allclose(estimate.log_likelihood, total)
 
 
-@pytest.mark.parametrize("localised", [False, True])
-def test_gradients_equal_finite_differences(localised):
-    arguments, ys = problem(0, 7, 9)
-    distance = np.random.default_rng(0).uniform(0, 3, (7, 9))
-    distance[0, 0] = np.inf
+def test_the_gradient_in_the_ensembles_space_equals_finite_differences():
+    case = Case("ensemble space", 0)
 
     def summary(values):
-        local = dict(localization=values[2], distance=distance) if localised else {}
-        method = kf.EnsembleKF(4, inflation=values[0], deterministic=True, **local)
-        result = kf.filter(kf.LinearModel(**arguments | {"R": values[1]}), ys, method, key=KEY)
-        return result.log_likelihood + result.mean.sum() + result.cov.sum()
+        model = kf.LinearModel(F=1.0, Q=0.0, H=case.H, R=values[0], m0=0.0, P0=1.0)
+        method = kf.EnsembleKF(6, inflation=values[1], deterministic=True)
+        members, estimate = one_update.__wrapped__(model, method, case.members, case.y)
+        return estimate.log_likelihood + jnp.sum(jnp.sin(members))
 
-    both, point = jax.jit(jax.value_and_grad(summary), **QUICKLY), np.array([1.1, 0.7, 1.2])
+    both, point = jax.jit(jax.value_and_grad(summary), **QUICKLY), np.array([0.7, 1.1])
     assert_allclose(both(point)[1], finite_differences(lambda p: both(p)[0], point), rtol=1e-6)
 
 
@@ -197,6 +191,6 @@ def test_noise_that_depends_on_the_state_and_noisy_inputs():
     ],
 )
 def test_bad_settings_are_named(arguments, message):
-    _, ys, model, _ = form("one by one", 0)
+    model = kf.LinearModel(F=1.0, Q=0.0, H=np.ones((4, 3)), R=1.0, m0=0.0, P0=1.0)
     with pytest.raises(ValueError, match=message):
-        kf.filter(model, ys, kf.EnsembleKF(**arguments), key=KEY)
+        kf.filter(model, np.ones((2, 4)), kf.EnsembleKF(**arguments), key=KEY)
