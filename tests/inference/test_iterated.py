@@ -169,13 +169,16 @@ def test_a_tumbling_body_with_noisy_inputs():
         assert_allclose((best.inv() * found).magnitude(), 0, atol=1e-6)
 
 
-def test_derivatives_under_jit_reach_what_a_function_closes_over():
+def test_derivatives_of_a_batch_under_jit_reach_what_a_function_closes_over():
+    batch = np.stack([YS, [1, np.nan, 3]])[..., None]
+
     def summary(values):
         model = SQUARE.replace(h=lambda x, step: values[0] * x**2, Q=values[1])
-        result = kf.smooth(model, YS * values[2], iterations=50)
-        return result.mean[0, 0] + result.cov[1, 0, 0] + result.log_likelihood, result.converged
+        result = kf.smooth(model, batch + values[2], iterations=50)
+        total = result.mean[:, 0, 0] + result.cov[:, 1, 0, 0] + result.log_likelihood
+        return total.sum(), result.converged.all()
 
-    run, point = jax.jit(jax.value_and_grad(summary, has_aux=True)), np.array([0.9, 0.1, 1.1])
+    run, point = jax.jit(jax.value_and_grad(summary, has_aux=True)), np.array([0.9, 0.1, 0.2])
     (_, converged), slopes = run(point)
     assert converged
     assert_allclose(slopes, finite_differences(lambda at: run(at)[0][0], point, 1e-4), 1e-3)

@@ -36,7 +36,7 @@ def zero_at_root(function: Callable[[Array], Array], units: Array) -> Array:
     """Zeros like `units`, with the derivatives of the x at which `function(x)` stays zero.
 
     The function is that of a step toward its root, so its Jacobian is not far from -I. `units`
-    are the typical sizes of the entries of x.
+    are the typical sizes of the entries of x. Under `vmap` they must be batched if the function is.
     """
     body, captured = _opened(lambda x: [function(x)], units)
     return _root(body, lax.stop_gradient(units), *captured)
@@ -44,7 +44,7 @@ def zero_at_root(function: Callable[[Array], Array], units: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(body: Traced, units: Array, *captured: Any) -> Array:
-    return jnp.zeros_like(units)
+    return 0 * units  # `vmap` must find it batched wherever its derivative is
 
 
 @_root.defjvp

@@ -144,7 +144,8 @@ class Problem(NamedTuple):
             complete=False,
             keep_states=True,
         )
-        return Solution(*self.method.checked_smooth(history), history, health, bends)
+        change, covs, digits = self.method.checked_smooth(history)
+        return Solution(change, covs, digits, history, health, bends)
 
     def sizes(self, path: Array) -> tuple[Float[Array, "rows n"], Float[Array, "rows m"]]:
         """How large the states and observations are, and so their rounding errors."""

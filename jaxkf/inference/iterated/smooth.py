@@ -72,7 +72,8 @@ def _most_probable(
     )
     spreads = jnp.sqrt(jnp.diagonal(jax.lax.stop_gradient(covs), axis1=1, axis2=2))
     widest = jnp.max(jnp.where(jnp.isfinite(spreads), spreads, 0), 0)
-    units = jnp.broadcast_to(jnp.where(widest > 0, widest, 1), (len(found), len(widest)))
+    # Adding zeros gives them the path's shape, and its batch axes.
+    units = jnp.where(widest > 0, widest, 1)[None] + 0 * problem.sizes(found)[0]
     shift = zero_at_root(lambda shift: solve(problem.moved(found, shift)).change, units)
     path = problem.moved(found, shift)
     return path, solve(path), converged
