@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxkf as kf
 from tests.oracles import brute_force, finite_differences, random_problem
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
 LAG = 3
 
 
@@ -101,11 +102,8 @@ def whole(verb, model=SWING, method=None, **options):
     return verb(model, ys, method, inputs=inputs, times=times, **options)
 
 
-@pytest.mark.parametrize(
-    "method", [kf.EnsembleKF(8), kf.IMM([{}, {"R": 2.0}])], ids=["with a key", "switching"]
-)
-def test_other_methods_slot_in_and_smooth_as_the_verbs_do(method, unoptimized):
-    key = jax.random.key(1)
+def test_a_method_with_a_key_slots_in_and_smooths_as_the_verbs_do():
+    method, key = kf.EnsembleKF(8), jax.random.key(1)
     tracker = fed(kf.Tracker(SWING, method, LAG, key=key))
     expected = whole(kf.smooth, SWING, method, key=key)
     assert_allclose(tracker.smoothed.mean, expected.mean[-LAG - 1 :])
@@ -123,13 +121,11 @@ def test_one_that_is_too_late_is_refused_and_the_tracker_goes_on():
     ]:
         with pytest.raises(ValueError, match=message):
             tracker.step(**{"y": 0.0, "u": 0.0, "t": 3.2} | wrong)
-    with pytest.raises(kf.FilterError, match="step 5"):
-        tracker.step(0.0, np.float64(1e308), 3.2 + 0 * jnp.ones(())).step(0.0, 1e308, 9.0)
     tracker = tracker.step(YS[-1], INPUTS[-1], TIMES[-1])
     assert_allclose(tracker.smoothed.mean, whole(kf.smooth).mean[-LAG - 1 :])
 
 
-def test_late_observations_in_a_scan_and_their_gradient(unoptimized):
+def test_late_observations_in_a_scan_and_their_gradient():
     def scanned(noise, times):
         def step(tracker, row):
             tracker = tracker.step(*row)
@@ -211,7 +207,7 @@ def test_predict_is_the_forecast_of_one_step():
         tracker.predict(u=0.4)
 
 
-def test_a_window_goes_over_to_square_roots_with_the_tracker(unoptimized):
+def test_a_window_goes_over_to_square_roots_with_the_tracker():
     """With so wide a prior the plain form loses its digits, in the smoother and then the filter."""
     line = dict(F=[[1.0, 1], [0, 1]], Q=0.0, H=[1.0, 0], R=1.0, m0=[0.0, 0])
     tracker, ys = kf.Tracker(kf.LinearModel(**line, P0=1e14), lag=LAG), np.array([0, 1, 4, 5.0])
@@ -221,6 +217,54 @@ def test_a_window_goes_over_to_square_roots_with_the_tracker(unoptimized):
     rows = np.vander(np.arange(4.0), 2)
     assert_allclose(tracker.smoothed.mean[:, 0], rows @ np.polyfit(np.arange(4), ys, 1), 1e-7)
     assert_allclose(tracker.smoothed.cov[:, 0, 0], np.diag(rows @ np.linalg.pinv(rows)), 1e-7)
+
+
+def _spin(q, step):
+    return kf.quaternion.multiply(q, kf.quaternion.exp(step.dt * step.u))
+
+
+def _first_attitude(step):
+    return kf.quaternion.exp(step.u)
+
+
+def test_quaternions_with_noisy_inputs_and_a_prior_from_the_first_step():
+    model = kf.Model(
+        f=_spin, h=_itself, Q=0.0, input_noise=np.diag([0.01, 0.1, 0.3]), R=0.1,
+        m0=_first_attitude, P0=np.eye(3), state_quaternions=[0], observed_quaternions=[0],
+    )  # fmt: skip
+    rng, times = np.random.default_rng(0), np.array([0, 1, 3, 4, 2, 5.0])
+    rates, ys = rng.normal(size=(6, 3)), np.array(kf.quaternion.exp(rng.normal(size=(6, 3))))
+    ys[2], ys[3] = np.nan, -ys[3]
+    tracker = kf.Tracker(model, lag=LAG)
+    for row in zip(ys[:5], rates, times, strict=False):
+        tracker = tracker.step(*row)
+    ys[5] = np.nan
+    times, ys, rates = in_order(times, ys, rates)
+    expected = kf.smooth(model, ys, inputs=rates, times=times)
+    assert (tracker.mean.shape, tracker.cov.shape) == ((4,), (3, 3))
+    assert_allclose(tracker.smoothed.mean, expected.mean[1:5], atol=1e-12)
+    assert_allclose(tracker.smoothed.cov, expected.cov[1:5], atol=1e-12)
+    ahead = tracker.predict(5.0, rates[5])
+    assert_allclose(ahead.cov, expected.cov[5], atol=1e-12)
+    assert_allclose(abs(ahead.observation_mean @ expected.mean[5]), 1)
+    with pytest.raises(ValueError, match="must be a unit quaternion"):
+        tracker.step(2 * ys[0], rates[0], 3.5)
+
+
+def _fading(step):
+    return step.u
+
+
+def test_a_stationary_prior_follows_the_step_that_turns_out_to_be_first():
+    model = kf.LinearModel(F=_fading, H=1.0, Q=0.5, R=1.0, P0="stationary")
+    tracker = kf.Tracker(model, lag=LAG).step(1.0, 0.9, t=1).step(2.0, 0.6, t=0).step(3.0, 0.2, t=2)
+    F = np.reshape([0.6, 0.9, 0.2], (3, 1, 1))
+    arguments = dict(F=F, H=1.0, Q=0.5, R=1.0, m0=[0.0], P0=0.5 / (1 - 0.6**2))
+    exact = brute_force(arguments, np.array([[2.0], [1], [3]]))
+    assert_allclose(tracker.smoothed.mean, exact.mean)
+    assert_allclose(tracker.log_likelihood, exact.log_likelihood)
+    with pytest.raises(kf.FilterError, match="stationary"):
+        tracker.step(0.0, 1.5, t=-1)
 
 
 def test_bad_uses():

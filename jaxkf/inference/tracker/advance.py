@@ -17,7 +17,7 @@ from ...models.learnable import resolved
 from ..forward import Health, check_width, observe
 
 
-# Saved trackers hold the names and the fields of `_Progress` and `_Fixed`: neither may change.
+# Saved trackers hold the names and fields of this file's classes, and `Window`'s: none may change.
 class _Progress(NamedTuple):
     method: Any  # as prepared; with the started model before it, if that computes its prior
     state: Any

@@ -1,8 +1,11 @@
 """A tracker whose records are strings of bytes, which the quick step reads and writes."""
 
 import bisect
+import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +15,7 @@ from ...data.timeline import Rows
 from ..results import Smoothed
 from . import quick_smoothing, quick_step
 from .advance import Record, _Progress, advance, shown
+from .quick_smoothing import QuickSmoother
 from .quick_step import QuickStep
 
 Records = tuple[bytes, ...]  # lag + 1 of them, as in a `Window`
@@ -28,7 +32,8 @@ def _advance_quickly(fixed: Any, old: Record, y: Array, row: Rows) -> tuple[Reco
     return Record(*new[:3]) if old.row is None else new, is_usual
 
 
-class Packed(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Packed:
     """What stays the same from one quick step to the next."""
 
     quick: QuickStep
@@ -38,11 +43,33 @@ class Packed(NamedTuple):
     names: tuple[str, ...] | None  # of the inputs, if they come as a dict
     most_steps: float  # for which the stacks have rows
 
+    @functools.cached_property
+    def bare_row(self) -> Any:
+        """The shape and dtype of `y`, if nothing else need be passed or checked at a step."""
+        is_bare = len(self.quick.row) == 1 and self.most_steps == math.inf
+        return self.quick.row[0][:2] if is_bare else None
+
+    @functools.cached_property
+    def mean(self) -> Callable[[bytes], Array]:
+        return self.quick.reader(self.positions.progress.estimate.mean)  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def _log_likelihood(self) -> Callable[[bytes], Array | None]:
+        position = self.positions.progress.log_likelihood
+        return (lambda _: None) if position is None else self.quick.reader(position)
+
+    @functools.cached_property
+    def _smoother(self) -> QuickSmoother | None:
+        return quick_smoothing.compiled(self.quick)
+
     def step(
         self, records: Records, times: Times, y: Any, u: Any, t: Any
     ) -> tuple[Records, Times] | None:
         """The records and their times after a step, if it is a usual one."""
         quick = self.quick
+        if type(y) is np.ndarray and u is t is None and (y.shape, y.dtype) == self.bare_row:
+            new = quick(self.fixed, records[-1], [y.tobytes()])
+            return (records[1:] + (new,), None) if new else None
         values = [np.full(quick.row[0][0], np.nan) if y is None else y]
         if self.names is not None:
             if not isinstance(u, dict) or tuple(sorted(u)) != self.names:
@@ -55,7 +82,7 @@ class Packed(NamedTuple):
         if times is not None:
             return self._step_in_time(records, times, values, t)
         rows = quick.encoded(values) if t is None else None
-        new = rows and quick(self.fixed, records[-1], rows)
+        new = quick(self.fixed, records[-1], rows) if rows else None
         return ((*records[1:], new), None) if new else None
 
     def _step_in_time(
@@ -68,7 +95,7 @@ class Packed(NamedTuple):
         if place == 0 or times[place - 1] == -math.inf:
             return None
         rows = quick.encoded([*values, t, t - times[place - 1]])
-        new = [rows and quick(self.fixed, records[place - 1], rows)]
+        new: list[Any] = [rows and quick(self.fixed, records[place - 1], rows)]
         for slot in range(place, len(records)):
             if not new[-1]:
                 return None
@@ -79,24 +106,22 @@ class Packed(NamedTuple):
             new.append(quick(self.fixed, new[-1], rows))
         if not new[-1]:
             return None
-        return (*records[1:place], *new), (*times[1:place], t, *times[place:])  # type: ignore
+        return (*records[1:place], *new), (*times[1:place], t, *times[place:])
 
     def steps(self, records: Records) -> int:
-        return int(self.quick.numbers(records[-1], self.positions.progress.steps))  # type: ignore
+        return int(self.quick.numbers(records[-1], self.positions.progress.steps))  # type: ignore[arg-type]
 
     def newest(self, records: Records) -> Record:
         return self.quick.unpacked(records[-1]).with_method(self.method)
 
     def smoothed(self, records: Records) -> Smoothed | None:
         """The smoothed window, if there is nothing unusual about it."""
-        smoother = quick_smoothing.compiled(self.quick)
+        smoother = self._smoother
         if smoother is None:
             return None
-        position = self.positions.progress.log_likelihood
-        total = None if position is None else self.quick.leaf(records[-1], position)
         if records[0] == records[1]:  # copies of the first step
             records = records[-self.steps(records) :]
-        return smoother(self.fixed, records, total)
+        return smoother(self.fixed, records, self._log_likelihood(records[-1]))
 
 
 def pack(

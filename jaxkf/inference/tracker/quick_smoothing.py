@@ -45,7 +45,8 @@ class _NeedsCarry(Exception):
 def _step_back(fixed: Any, later: _Later, record: Record) -> tuple[_Later, Array, Array, Array]:
     """What to hand on, the smoothed mean and covariance, and whether anything is amiss."""
     model, method = in_use(*fixed)
-    is_last, steps, carries = later.length == 0, record.progress.steps, []
+    is_last, steps = later.length == 0, record.progress.steps
+    carries: list[Any] = []
 
     def at_the_end(own: Any, handed: Any) -> Any:
         return jax.tree.map(functools.partial(jnp.where, is_last), own, handed)
@@ -86,30 +87,29 @@ class QuickSmoother:
         self._scan, self._readers = scan, dict[int, Callable[..., Smoothed | None]]()
 
     def __call__(self, fixed: bytes, records: tuple[bytes, ...], total: Any) -> Smoothed | None:
-        if len(records) not in self._readers:
-            self._readers[len(records)] = _reader(*self._scan.layout(len(records)))
-        return self._readers[len(records)](self._scan(fixed, records), total)
+        read = self._readers.get(len(records))
+        if read is None:
+            read = self._readers[len(records)] = _reader(*self._scan.layout(len(records)))
+        return read(self._scan(fixed, records), total)
 
 
 def _reader(means: Any, covs: Any, flags: Any) -> Callable[[bytes, Any], Smoothed | None]:
     """From the scan's bytes to its result, given the layout. Each microsecond here shows."""
-    (mean_shape, dtype, mean_at), (cov_shape, _, cov_at), ((count,), _, flags_at) = (
-        means,
-        covs,
-        flags,
-    )
+    (mean_shape, dtype, mean_at), (cov_shape, _, cov_at) = means, covs
+    (count,), _, flags_at = flags
     with jax.ensure_compile_time_eval():  # A jitted function may be reading the tracker.
         examples = [np.zeros(mean_shape, dtype), np.zeros(cov_shape, dtype)]
         mean, cov, status, failed_step = jax.device_put([*examples, np.int32(0), np.int32(-1)])
         make_mean, make_cov = host.maker_of(mean), host.maker_of(cov)
-    build = jax.tree.structure(Smoothed(mean, cov, status, failed_step, mean)).unflatten
+    # Unflattening, since the constructor would take as long as all the rest.
+    tree: Any = jax.tree.structure(Smoothed(mean, cov, status, failed_step, mean))
 
     def read(found: bytes, total: Any) -> Smoothed | None:
         if 1 in found[flags_at : flags_at + count]:
             return None
         mean = make_mean(np.ndarray(mean_shape, dtype, found, mean_at))
         cov = make_cov(np.ndarray(cov_shape, dtype, found, cov_at))
-        return build((mean, cov, status, failed_step, total))
+        return tree.unflatten((mean, cov, status, failed_step, total))
 
     return read
 
@@ -134,8 +134,9 @@ def compiled(quick: QuickStep) -> QuickSmoother | None:
     def flat(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(_step_back(*jax.tree.unflatten(tree, leaves)))
 
-    body = Traced(flat, *map(jax.tree.leaves, (fixed, later, record)), passes_large=False)
-    if body.captured or body.outputs[:-3] != jax.tree.leaves(later):
+    consts, carry, x = map(jax.tree.leaves, (fixed, later, record))
+    body = Traced(flat, consts, carry, x, passes_large=False)
+    if body.captured or body.outputs[:-3] != carry:
         return None
     try:
         return QuickSmoother(DirectScan(body, quick.step))

@@ -28,7 +28,7 @@ class QuickStep:
     fixed: Any  # with a shape and dtype for each leaf
     state_tree: Any
     row: list[Any]  # the shape and dtype of `y` and of each leaf of the row
-    makers: dict[int, Any]  # for each leaf that has been read: its maker, shape, dtype and offset
+    readers: dict[int, Callable[[bytes], Any]]
 
     def encoded(self, values: list[Any]) -> list[bytes] | None:
         """`y` and the leaves of the row as bytes, if they are like those it was compiled for."""
@@ -53,16 +53,17 @@ class QuickStep:
         shape, dtype = self.step.shapes[k]
         return np.ndarray(shape, dtype, state, self.step.offsets[k])
 
-    def leaf(self, state: bytes, k: int) -> Any:
-        if k not in self.makers:
+    def reader(self, k: int) -> Callable[[bytes], Any]:
+        """A function that gives leaf k of a state as a JAX array."""
+        if k not in self.readers:
+            (shape, dtype), offset = self.step.shapes[k], self.step.offsets[k]
             with jax.ensure_compile_time_eval():  # A jitted function may be reading the tracker.
-                maker = host.maker_of(jax.device_put(self.numbers(state, k)))
-            self.makers[k] = maker, *self.step.shapes[k], self.step.offsets[k]
-        maker, shape, dtype, offset = self.makers[k]
-        return maker(np.ndarray(shape, dtype, state, offset))
+                make = host.maker_of(jax.device_put(np.zeros(shape, dtype)))
+            self.readers[k] = lambda state: make(np.ndarray(shape, dtype, state, offset))
+        return self.readers[k]
 
     def unpacked(self, state: bytes) -> Any:
-        leaves = [self.leaf(state, k) for k in range(self.state_tree.num_leaves)]
+        leaves = [self.reader(k)(state) for k in range(self.state_tree.num_leaves)]
         return jax.tree.unflatten(self.state_tree, leaves)
 
     def columns(self, states: Sequence[bytes]) -> Any:

@@ -88,8 +88,8 @@ def smoothed(pair: Any, key: Any, newest: _Progress, records: Record | None) -> 
     """The smoothed window, found again more precisely if need be. Without a lag it has one row."""
     health = newest.health
     if records is None:
-        rows = jax.tree.map(lambda row: row[None], (newest.estimate.mean, newest.estimate.cov))
-        return Smoothed(*rows, health.status, health.failed_step, newest.log_likelihood)
+        mean, cov = jax.tree.map(lambda row: row[None], (newest.estimate.mean, newest.estimate.cov))
+        return Smoothed(mean, cov, health.status, health.failed_step, newest.log_likelihood)
     result, doubt = _smooth_window(pair, newest.method, key, records)
     if is_raised(doubt) and (precise := more_precise(newest.method)) is not None:
         result = _smooth_window(pair, precise, key, with_factors(records))[0]

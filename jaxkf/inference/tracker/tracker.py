@@ -1,6 +1,5 @@
 """The tracker that users hold: it checks each step, and takes it the quick or the general way."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -110,10 +109,11 @@ class Tracker:
         """A part of the newest record, without unpacking the rest."""
         if self._packed is None:
             return before() if self._kept is None else pick(self._kept)
-        found, leaf = pick(self._packed.positions), self._packed.quick.leaf
+        reader, newest = self._packed.quick.reader, self._kept[-1]
+        found = pick(self._packed.positions)
         if type(found) is int:
-            return leaf(self._kept[-1], found)
-        return jax.tree.map(functools.partial(leaf, self._kept[-1]), found)
+            return reader(found)(newest)
+        return jax.tree.map(lambda position: reader(position)(newest), found)
 
     def step(self, y: Any, u: Any = None, t: Any = None, *, throw: bool = True) -> Self:
         """Take in one observation.
@@ -128,11 +128,9 @@ class Tracker:
         """
         packed = self._packed
         if packed is not None and (found := packed.step(self._kept, self._time, y, u, t)):
-            return self._with(*found, packed)
-        y, u = (
-            arguments.checked_observation(y, self.model, self.method),
-            arguments.checked_inputs(u),
-        )
+            return self._with(found[0], found[1], packed)
+        y = arguments.checked_observation(y, self.model, self.method)
+        u = arguments.checked_inputs(u)
         self._check_stacks()
         t = arguments.checked_time(t, self._time, self._kept is None)
         if packed is not None and (found := packed.step(self._kept, self._time, y, u, t)):
@@ -232,15 +230,15 @@ class Tracker:
         return smoothed(self._pair, self._key, plain._kept.progress, plain._window.records)
 
     @property
-    def times(self) -> Float[np.ndarray, " rows"] | None:
+    def times(self) -> Float[np.ndarray | Array, " rows"] | None:
         """The time of each row of `smoothed`, if the steps have times."""
         if self._time is None:
             return None
         if not is_traced((self._time, self.steps)):
             times = np.array(self._time, float, ndmin=1)
             return times[np.isfinite(times)]
-        times = jnp.atleast_1d(self._time)
-        return jnp.maximum(times, jnp.min(times, where=jnp.isfinite(times), initial=jnp.inf))
+        kept = jnp.atleast_1d(self._time)
+        return jnp.maximum(kept, jnp.min(kept, where=jnp.isfinite(kept), initial=jnp.inf))
 
     @property
     def lag(self) -> int:
@@ -269,7 +267,9 @@ class Tracker:
 
     @property
     def mean(self) -> Float[Array, " n"]:
-        return self._read(lambda record: record.progress.estimate.mean, lambda: self.estimate.mean)
+        if self._packed is not None:
+            return self._packed.mean(self._kept[-1])
+        return self.estimate.mean
 
     @property
     def cov(self) -> Float[Array, "n n"] | None:

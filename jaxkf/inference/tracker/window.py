@@ -33,6 +33,7 @@ class Placing(NamedTuple):
     times: Float[Array, " kept"]  # with the new one, and without the oldest
     gaps: Any
     gap: Float[Array, ""]  # the new step's own
+    is_first: Any = False
 
 
 def placed(times: Any, t: Any, lag: int) -> Placing:
@@ -48,7 +49,8 @@ def placed(times: Any, t: Any, lag: int) -> Placing:
     earlier = xp.concatenate([times[:1], new[:-1]])
     has_gap = xp.isfinite(earlier)
     gaps = xp.where(has_gap, new, 0) - xp.where(has_gap, earlier, 0)
-    return Placing(newer, new, gaps, gaps[xp.maximum(place, 0)])
+    own = xp.maximum(place, 0)
+    return Placing(newer, new, gaps, gaps[own], ~has_gap[own])
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -57,10 +59,20 @@ def _copies(record: Record, count: int) -> Record:
 
 
 @jax.jit
-def _pushed(records: Record, new: Record) -> Record:
+def _put(records: Record, new: Record, place: Any, first: Any) -> Record:
+    """`new` in its `place`, with the records from there down to `first` moved one to the front."""
+    slots = np.arange(len(records.y), dtype=np.int32)
+    sources = slots + ((first <= slots) & (slots < place))
     return jax.tree.map(
-        lambda rows, row: jnp.concatenate([rows[1:], row[None]]), records, new.with_method(None)
+        lambda rows, row: lax.dynamic_update_index_in_dim(rows[sources], row, place, 0),
+        records,
+        new.with_method(None),
     )
+
+
+@jax.jit
+def _taken(records: Record, place: Any) -> Record:
+    return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, place, 0, False), records)
 
 
 def with_like_inputs(records: Record, row: Rows) -> tuple[Record, Rows]:
@@ -120,11 +132,11 @@ def _refused(records: Record) -> Record:
 def _slotted_in(
     pair: Any, key: Any, old: _Progress, records: Record, y: Array, row: Rows, placing: Placing
 ) -> tuple[Record, Record, Bool[Array, ""]]:
-    """Take a step in its place, and then the newer ones again."""
+    """`stepped` for a traced time, which may be late by any number of steps, or too late."""
     count = len(records.y)
     slots, place = np.arange(count, dtype=np.int32), count - 1 - placing.newer
-    is_first = (placing.newer == old.steps) & (place >= 0)
-    previous = jax.tree.map(lambda rows: rows[jnp.maximum(place, 0)], records.progress)
+    is_first = placing.is_first
+    previous = _taken(records, jnp.maximum(place, 0)).progress
     late = lax.cond(
         is_first,
         lambda: advance(pair, key, None, y, row),
@@ -163,9 +175,23 @@ def stepped(
     placing: Placing | None,
 ) -> tuple[Record, Record | None, Any]:
     """After a step: the newest record, the window's, and whether any new digits are in doubt."""
-    if records is not None and placing is not None and (is_traced(placing) or placing.newer):
+    if records is None or old is None:
+        new = advance(pair, key, old, y, row)
+        return new, _copies(new, lag + 1) if lag else None, new.is_doubtful
+    if placing is not None and is_traced(placing):
         return _slotted_in(pair, key, old, records, y, row, placing)
-    new = advance(pair, key, old, y, row)
-    if lag:
-        records = _copies(new, lag + 1) if records is None else _pushed(records, new)
-    return new, records, new.is_doubtful
+    place = lag if placing is None else lag - int(placing.newer)
+    if placing is not None and placing.is_first:
+        new = advance(pair, key, None, y, row)
+        window = _copies(new, lag + 1)
+    else:
+        previous = old if place == lag else _taken(records, place).with_method(old.method).progress
+        new = advance(pair, key, previous, y, row)
+        window = _put(records, new, place, 0)
+    doubt = new.is_doubtful
+    for slot in range(place + 1, lag + 1):
+        assert placing is not None
+        kept = _taken(records, slot)
+        new = advance(pair, key, new.progress, kept.y, kept.row._replace(gaps=placing.gaps[slot]))
+        window, doubt = _put(window, new, slot, slot), doubt | new.is_doubtful
+    return new, window, doubt
