@@ -2,7 +2,7 @@
 
 from .base import AbstractModel
 from .linear import LinearModel
-from .nonlinear import Model
+from .nonlinear.model import Model
 from .step import Step
 
 __all__ = ["AbstractModel", "LinearModel", "Model", "Step"]

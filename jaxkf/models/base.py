@@ -1,7 +1,6 @@
 """What all models share, and all that a method may ask of one."""
 
 import abc
-import contextlib
 import copy
 import inspect
 from collections.abc import Sequence
@@ -16,12 +15,12 @@ from jaxtyping import Array, Bool, Float
 
 from ..errors import Status
 from ..linalg import Linearization, diagonal, epsilon, ldl, matmul, safe_sqrt
-from .checks import check_choice, finite_numbers, float_dtype, is_traced
-from .learnable import Diagonal, is_learnable, resolved, values
+from .arguments import checked_fields, of_errors, usual_step
+from .checks import float_dtype
+from .learnable import Diagonal, resolved, values
 from .matrices import Slot, is_stated, needs_state
-from .prior import STATIONARY, Start
-from .space import Space, indices, linearized
-from .space import value_and_jacobian as value_and_jacobian
+from .prior import Start
+from .space import Space, linearized
 from .step import Step
 
 PRIOR = (Slot("m0", "n", may_vary=False), Slot("P0", "nn", is_covariance=True, may_vary=False))
@@ -29,31 +28,11 @@ PROCESS_NOISE = Slot("Q", "nn", is_covariance=True)
 OBSERVATION_NOISE = Slot("R", "mm", is_covariance=True)
 
 
-def check_angles(name: str, angles: tuple[int, ...], size: int | None) -> None:
-    if size is not None and any(index >= size for index in angles):
-        raise ValueError(f"`{name}` must hold indices below {size}, got {angles}")
-
-
 def is_no_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     matrix = lax.stop_gradient(matrix)
     variances = diagonal(matrix)
     slack = epsilon(matrix) ** 0.5 * (variances[:, None] + variances[None, :])
     return jnp.any(ldl(matrix).pivots < 0) | jnp.any(jnp.abs(matrix - matrix.T) > slack)
-
-
-def _of_errors(slot: Slot, sizes: dict[str, int], quaternions: dict[str, int]) -> dict[str, int]:
-    """`sizes` as they hold for the slot: a covariance has three rows for a quaternion's four."""
-    axis = slot.axes[0]
-    if not (slot.is_covariance and quaternions.get(axis) and axis in sizes):
-        return sizes
-    return sizes | {axis: sizes[axis] - quaternions[axis], f"{axis} quaternions": quaternions[axis]}
-
-
-def _usual_step(params: Any, dt: Any, dtype: Any) -> Step:
-    """The first step of a series that has neither inputs nor times."""
-    return Step(
-        jnp.int32(0), jnp.zeros((), dtype), jnp.asarray(values(dt), dtype), None, values(params)
-    )
 
 
 class AbstractModel(eqx.Module):
@@ -76,93 +55,11 @@ class AbstractModel(eqx.Module):
 
     slots: ClassVar[tuple[Slot, ...]]
 
-    def _fields(
-        self,
-        given: dict[str, Any],
-        params: Any,
-        dt: Any,
-        predict_first: bool,
-        state_angles: Sequence[int],
-        observed_angles: Sequence[int],
-        state_quaternions: Sequence[int] = (),
-        observed_quaternions: Sequence[int] = (),
-    ) -> dict[str, Any]:
-        """The checked value of every field that the slots and the shared arguments fill."""
-        is_named = isinstance(given["P0"], str)
-        if is_named and given["P0"] != STATIONARY:
-            raise ValueError(f'`P0` must be a covariance or "{STATIONARY}", got {given["P0"]!r}')
-        arrays = {
-            slot.name: STATIONARY
-            if is_named and slot.name == "P0"
-            else slot.checked(given[slot.name])
-            for slot in self.slots
-        }
-        spacing = finite_numbers("dt", values(dt))
-        if spacing.ndim or (not is_traced(spacing) and spacing <= 0):
-            raise ValueError(f"`dt` must be one positive number, got {dt}; see also `times`")
-        check_choice("predict_first", predict_first, (False, True))
-        states, observations = (
-            Space(
-                indices(f"{kind}_angles", angles),
-                tuple(sorted(indices(f"{kind}_quaternions", quaternions))),
-            )
-            for kind, angles, quaternions in (
-                ("state", state_angles, state_quaternions),
-                ("observed", observed_angles, observed_quaternions),
-            )
-        )
-        dtype = float_dtype(given)
-        # As arrays, new values need no new compilation.
-        params = jax.tree.map(lambda v: jnp.asarray(v, dtype) if type(v) is float else v, params)
+    def _fields(self, given: dict[str, Any], *shared: Any) -> dict[str, Any]:
+        fields = checked_fields(self.slots, self._implied_sizes, given, *shared)
+        return fields | {"_start": None, "_variances": None}
 
-        counts = {"n": len(states.quaternions), "m": len(observations.quaternions)}
-        sizes = self._infer_sizes(arrays, counts, (params, dt, dtype))
-        if "n" not in sizes and callable(arrays["m0"]) and states.quaternions:
-            raise ValueError(
-                "the number of states cannot be told from an `m0` that reads the inputs: give `P0` "
-                "or `Q` as a matrix"
-            )
-        sizes = {"n": 1} | sizes
-        states.check("state", sizes["n"])
-        observations.check("observed", sizes.get("m"))
-        for slot in self.slots:
-            slot.check(arrays[slot.name], _of_errors(slot, sizes, counts))
-        if states.quaternions and is_stated(arrays["m0"]) and not is_traced(arrays["m0"]):
-            states.check_lengths("m0", np.broadcast_to(arrays["m0"], sizes["n"]))
-
-        arrays["dt"] = dt if is_learnable(dt) else spacing
-        return {
-            **{k: jnp.asarray(v, dtype) if eqx.is_array(v) else v for k, v in arrays.items()},
-            "params": params,
-            "predict_first": predict_first,
-            "state_angles": states.angles,
-            "observed_angles": observations.angles,
-            "state_quaternions": states.quaternions,
-            "observed_quaternions": observations.quaternions,
-            "sizes": tuple(sorted(sizes.items())),
-            "_start": None,
-            "_variances": None,
-        }
-
-    def _infer_sizes(
-        self, arrays: dict[str, Any], quaternions: dict[str, int], context: tuple[Any, Any, Any]
-    ) -> dict[str, int]:
-        sizes: dict[str, int] = {}
-        for slot in self.slots:
-            # The length of a flat offset may be that of the series.
-            if len(slot.axes) == 2 or not slot.may_vary:
-                stated = slot.sizes(arrays[slot.name]).items()
-                sizes = {
-                    k: v + slot.is_covariance * quaternions.get(k, 0) for k, v in stated
-                } | sizes
-        if "n" not in sizes and not is_stated(arrays["m0"]):
-            for function in filter(callable, (arrays["m0"], arrays.get("F"))):
-                # One that reads the inputs cannot be tried yet, and must then agree with the rest.
-                with contextlib.suppress(TypeError, AttributeError, ValueError, IndexError):
-                    result = jax.eval_shape(
-                        lambda f=function: jnp.asarray(f(_usual_step(*context)))
-                    )
-                    return sizes | {"n": result.shape[0]}
+    def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
         return sizes
 
     def replace(self, **changes: Any) -> Self:
@@ -193,7 +90,7 @@ class AbstractModel(eqx.Module):
 
     def sizes_for(self, slot: Slot, **sizes: int) -> dict[str, int]:
         counts = {"n": len(self.state_quaternions), "m": len(self.observed_quaternions)}
-        return _of_errors(slot, dict(self.sizes) | sizes, counts)
+        return of_errors(slot, dict(self.sizes) | sizes, counts)
 
     def _read(self, slot: Slot, step: Any, **sizes: int) -> Array:
         return slot.read(getattr(self, slot.name), step, self.sizes_for(slot, **sizes), self.dtype)
@@ -236,7 +133,7 @@ class AbstractModel(eqx.Module):
         """`m0` and `P0` in full."""
         start = self._start or Start()
         if self.computes_prior:
-            step = _usual_step(self.params, self.dt, self.dtype)
+            step = usual_step(self.params, self.dt, self.dtype)
             start = values(self).started(step)._start  # type: ignore[assignment]
 
         def stated(slot: Slot) -> Array:

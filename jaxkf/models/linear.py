@@ -94,8 +94,8 @@ class LinearModel(AbstractModel):
                 matrix = np.asarray(self.F) * (1 if self.F.shape else np.eye(self.state_size))
                 check_stable("F", matrix, self._settles)
 
-    def _infer_sizes(self, arrays: dict[str, Any], *others: Any) -> dict[str, int]:
-        sizes, H = super()._infer_sizes(arrays, *others), arrays["H"]
+    def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
+        H = arrays["H"]
         is_number = not callable(H) and H.shape == ()
         n = sizes.setdefault("n", sizes.get("m", 1) if is_number else 1)
         if not callable(H) and len(H.shape) < 2:

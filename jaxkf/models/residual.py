@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .base import check_angles
 from .checks import check_count, check_function, check_key, finite_numbers, float_dtype, numbers_of
 from .learnable import free, values
 from .network import Network, features, layer
+from .space import check_angles
 from .splines.function import Splines
 from .step import Step
 

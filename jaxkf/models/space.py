@@ -46,12 +46,25 @@ def _relative(q: Array, reference: Array) -> Array:
     return quaternion.multiply(quaternion.conjugate(reference), q)
 
 
+def _turned(q: Array, d: Array) -> Array:
+    return quaternion.multiply(q, quaternion.exp(d))
+
+
+def _turn_to(q: Array, reference: Array) -> Array:
+    return quaternion.log(_relative(q, reference))
+
+
 def _first(part: Array, *_: Array) -> Array:
     return part
 
 
 def indices(name: str, given: Any) -> tuple[int, ...]:
     return tuple(check_count(name, index, 0) for index in np.ravel(given).tolist())
+
+
+def check_angles(name: str, angles: tuple[int, ...], size: int | None) -> None:
+    if size is not None and any(index >= size for index in angles):
+        raise ValueError(f"`{name}` must hold indices below {size}, got {angles}")
 
 
 class Space(NamedTuple):
@@ -62,8 +75,7 @@ class Space(NamedTuple):
 
     def check(self, kind: str, size: int | None) -> None:
         """Refuse indices that overlap, or lie beyond `size`. `kind` begins the arguments' names."""
-        if size is not None and any(index >= size for index in self.angles):
-            raise ValueError(f"`{kind}_angles` must hold indices below {size}, got {self.angles}")
+        check_angles(f"{kind}_angles", self.angles, size)
         taken = [start + k for start in self.quaternions for k in range(_POINT)]
         rule = f"`{kind}_quaternions` must hold the first index of each quaternion's four entries"
         if size is not None and any(index >= size for index in taken):
@@ -108,22 +120,14 @@ class Space(NamedTuple):
         """The point that is `error` away from `x`. Angles are not wrapped."""
         if not self.quaternions:
             return x + error
-
-        def turn(q: Array, d: Array) -> Array:
-            return quaternion.multiply(q, quaternion.exp(d))
-
-        return self._joined(jnp.add, turn, (x, _POINT), (error, _ERROR))
+        return self._joined(jnp.add, _turned, (x, _POINT), (error, _ERROR))
 
     def difference(self, x: Array, reference: Array) -> Array:
         """The shortest error that leads from `reference` to `x`."""
         if not self.quaternions:
             return _wrap(x - reference, self.angles)
-
-        def turn(q: Array, start: Array) -> Array:
-            return quaternion.log(_relative(q, start))
-
         return self.of_errors.wrap(
-            self._joined(jnp.subtract, turn, (x, _POINT), (reference, _POINT))
+            self._joined(jnp.subtract, _turn_to, (x, _POINT), (reference, _POINT))
         )
 
     # The chart about a point keeps plain entries and angles as they are, and has for each
@@ -135,21 +139,13 @@ class Space(NamedTuple):
             return x
         if center is None:
             return self._joined(_first, lambda q: jnp.zeros_like(q[..., 1:]), (x, _POINT))
-
-        def turn(q: Array, start: Array) -> Array:
-            return quaternion.log(_relative(q, start))
-
-        return self._joined(_first, turn, (x, _POINT), (center, _POINT))
+        return self._joined(_first, _turn_to, (x, _POINT), (center, _POINT))
 
     def uncharted(self, z: Array, center: Array) -> Array:
         """The point that is `z` in the chart about `center`."""
         if not self.quaternions:
             return z
-
-        def turn(d: Array, q: Array) -> Array:
-            return quaternion.multiply(q, quaternion.exp(d))
-
-        return self._joined(_first, turn, (z, _ERROR), (center, _POINT))
+        return self._joined(_first, lambda d, q: _turned(q, d), (z, _ERROR), (center, _POINT))
 
     def magnitudes(self, z: Array) -> Array:
         """The size of the numbers behind each entry in a chart, and so of its rounding error."""

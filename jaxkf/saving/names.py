@@ -23,7 +23,7 @@ PLACES = {
     # Models
     "Layer": "..models.network:Layer",
     "LinearModel": "..models.linear:LinearModel",
-    "Model": "..models.nonlinear:Model",
+    "Model": "..models.nonlinear.model:Model",
     "Residual": "..models.residual:Residual",
     "Residual.network": "..models.network:Network",
     "Residual.scaled": "..models.residual:Scaled",

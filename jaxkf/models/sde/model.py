@@ -17,7 +17,7 @@ from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel
 from ..checks import binds, check_choice, check_count, check_function, is_traced
 from ..learnable import values
 from ..matrices import Slot, is_stated
-from ..nonlinear import evaluate
+from ..nonlinear.model import evaluate
 from ..prior import Start, check_stable, unless_unstable
 from ..space import value_and_jacobian
 from ..step import Step
@@ -110,8 +110,8 @@ class SDEModel(AbstractModel):
             matrix = np.atleast_2d(np.asarray(self.drift))
             check_stable("drift", matrix, np.ones(len(matrix), bool), is_drift=True)
 
-    def _infer_sizes(self, arrays: dict[str, Any], *others: Any) -> dict[str, int]:
-        sizes, h = super()._infer_sizes(arrays, *others), arrays["h"]
+    def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
+        h = arrays["h"]
         n = sizes.setdefault("n", 1)
         if not callable(h) and len(h.shape) < 2:
             sizes["m"] = 1 if h.shape == (n,) else n

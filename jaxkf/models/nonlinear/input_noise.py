@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .matrices import Slot, is_stated
-from .step import Step
+from ..matrices import Slot, is_stated
+from ..step import Step
 
 
 def _slot(key: Any) -> Slot:

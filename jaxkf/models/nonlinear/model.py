@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg import diagonal_matrix, ldl, matmul, sandwich
+from ...linalg import diagonal_matrix, ldl, matmul, sandwich
+from ..base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel, is_no_covariance
+from ..checks import check_function
+from ..learnable import values
+from ..matrices import Slot, needs_state
+from ..space import Space, linearized
+from ..step import Step
 from . import input_noise as noisy_inputs
-from .base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel, is_no_covariance
-from .checks import check_function
-from .learnable import values
-from .matrices import Slot, needs_state
-from .space import Space, linearized
-from .step import Step
 
 _Q, _R = (slot._replace(may_need_state=True) for slot in (PROCESS_NOISE, OBSERVATION_NOISE))
 

@@ -1,0 +1,1 @@
+"""The nonlinear model, and noise that enters through its inputs."""
