@@ -103,9 +103,14 @@ def _transpose(
             *(like(arg.aval) for arg in chosen(args, unknown)),
         )
         return merged(transposed(chosen(cotangents, used)), unknown, [None] * len(args))
+    given = [k < body.n_carry or not isinstance(ct, Zero) for k, ct in enumerate(cotangents)]
+    # An input that only unused results read, such as R in full, needs no sum in the carry.
+    read = set[int]().union(*chosen(body.reads, given))
+    is_idle = [k < body.n_consts and flag and k not in read for k, flag in enumerate(unknown)]
+    args = tuple(_zeros(arg.aval) if idle else arg for arg, idle in zip(args, is_idle, strict=True))
+    unknown = [isinstance(arg, UndefinedPrimal) for arg in args]
     linear_consts, _, linear_x = body.split(unknown)
     linear = [*linear_consts, *[True] * body.n_carry, *linear_x]
-    given = [k < body.n_carry or not isinstance(ct, Zero) for k, ct in enumerate(cotangents)]
     back = Transposed(body, linear, given)
     sums = list(map(_zeros, back.outputs[: back.n_sums]))
     flags = back.arrange(batched, [False] * len(sums), [any(batched)] * sum(given))

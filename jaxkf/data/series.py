@@ -148,7 +148,7 @@ def diagonals_of(model: AbstractModel) -> tuple[str, ...]:
     """The covariances that are large, concrete and diagonal, which tracing is about to hide."""
     found = []
     for name in ("Q", "R", "P0"):
-        value = getattr(model, name, None)
+        value: Any = getattr(model, name, None)
         is_matrix = eqx.is_array(value) and value.ndim == 2 and not is_traced(value)
         if is_matrix and len(value) > SMALL_SYSTEM:
             matrix = where_it_is(name, value)

@@ -179,7 +179,7 @@ class AbstractModel(eqx.Module):
 
     def is_diagonal(self, name: str) -> bool:
         """Whether "Q", "R" or "P0" is known to be diagonal, so that `variances` says all."""
-        value = getattr(self, name, None)
+        value: Any = getattr(self, name, None)
         if self.depends_on_state(name) or not is_stated(value):
             return False
         if name == "P0" and type(self).prior is not AbstractModel.prior:

@@ -338,7 +338,7 @@ def with_flat_raws(tree: T, vector: Any) -> T:
     old = raws(tree)
     ends = np.cumsum([0, *(raw.size for raw in old)])
     new = [
-        jnp.asarray(vector[start:end].reshape(raw.shape), raw.dtype)
+        vector[start:end].reshape(raw.shape).astype(raw.dtype)
         for raw, start, end in zip(old, ends, ends[1:], strict=False)
     ]
-    return with_raws(tree, new)
+    return with_raws(tree, jax.device_put(new) if isinstance(vector, np.ndarray) else new)

@@ -60,5 +60,5 @@ def _nudged(model: AbstractModel, belief: Gaussian, wanted: Array) -> Float[Arra
     sizes = model.states.magnitudes(model.states.charted(mean)) + jnp.sqrt(jnp.abs(variances))
     # Unequal steps also part two states that are equal.
     steps = (epsilon(mean) * (2 + 2 * np.arange(len(sizes)))).astype(mean.dtype)
-    steps = jnp.where(wanted, steps * jnp.where(sizes > 0, sizes, 1), 0)
-    return model.states.nudged(belief.mean, steps)
+    nudge = steps * jnp.where(sizes > 0, sizes, 1)
+    return model.states.nudged(belief.mean, jnp.where(wanted, nudge, 0))
