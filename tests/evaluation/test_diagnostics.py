@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxkf as kf
-from jaxkf.evaluation.diagnostics import standardize
+from jaxkf.evaluation.diagnostics import _chi_squared_tails, standardize
 from tests.oracles import random_covariance
 
 MODEL = kf.LinearModel(F=0.9, H=[[1.0], [2.0]], Q=1.0, R=[[1, 0.5], [0.5, 2]], m0=0.0, P0=1.0)
@@ -77,3 +77,15 @@ def test_too_little_and_the_wrong_thing():
         kf.diagnose(dataclasses.replace(result, innovation_cov=None))
     with pytest.raises(TypeError, match="must come from kf.filter"):
         kf.diagnose(np.ones(3))
+
+
+def test_both_chi_squared_tails_match_scipy():
+    for degrees in (1, 2, 3, 10, 99, 1000, 10**6 + 1):
+        for value in (0, *degrees * np.exp(np.array([-9, -1, 0, 1, 4]) / np.sqrt(2 * degrees))):
+            exact = stats.chi2.cdf(value, degrees), stats.chi2.sf(value, degrees)
+            assert_allclose(_chi_squared_tails(degrees, value), exact, rtol=1e-7)
+
+
+def test_a_result_without_its_innovations_is_refused(ys):
+    with pytest.raises(ValueError, match='`outputs`, add "innovation"'):
+        kf.diagnose(kf.filter(MODEL, ys[0], outputs=("mean", "innovation")))

@@ -1,0 +1,137 @@
+"""Errors several steps ahead against loops in NumPy, and the curvature of the losses."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
+
+import jaxkf as kf
+from jaxkf import learn
+from jaxkf.data.series import observed_series
+from jaxkf.learning.objectives.data_loss import Recorded, split
+from jaxkf.learning.objectives.horizon import Ahead
+from jaxkf.learning.objectives.losses import Loss
+from jaxkf.learning.objectives.problem import Problem
+from tests.oracles import brute_force_filter, finite_differences, random_problem
+
+
+def ahead(model, ys, horizon, inputs=None, loss="mse", validation=None):
+    series = observed_series(model, ys, inputs, None)
+    parts = split(model, Ahead(series, None, Loss(loss), True, False, horizon=horizon), validation)
+    return [float(part(model, kf.Kalman(), None)) for part in parts if part is not None]
+
+
+def misses(given, ys, inputs, x, steps, moves_first=True):
+    """Pairs of a step and its squared errors."""
+    for t in steps:
+        if moves_first or t != steps[0]:
+            x = given["F"][t] @ x + given["B"] @ inputs[t] + given["b"][t]
+        yield t, (ys[t] - given["H"][t] @ x - given["D"][t] @ inputs[t] - given["d"]) ** 2
+
+
+@pytest.mark.parametrize("horizon", [3, "all"])
+def test_the_loss_with_stacks_inputs_gaps_and_validation(horizon):
+    for seed in range(4):
+        given, ys, inputs = random_problem(seed, steps=10)
+        ys[: seed % 3] = np.nan
+        first = np.argmax(~np.isnan(ys).all(1))
+        if horizon == "all":
+            found = list(misses(given, ys, inputs, given["m0"], range(10), moves_first=False))
+        else:
+            means = brute_force_filter(given, ys, inputs)[0]
+            spans = {t: range(t + 1, min(t + 4, 10)) for t in range(first, 9)}
+            found = [m for t in spans for m in misses(given, ys, inputs, means[t], spans[t])]
+        steps, squares = map(np.array, zip(*found, strict=True))
+        model = kf.LinearModel(**given)
+        relative = np.nanmean(squares / np.nanvar(ys, 0))
+        assert_allclose(ahead(model, ys, horizon, inputs, "relative_mse"), relative)
+        halves = np.nanmean(squares[steps < 7]), np.nanmean(squares[steps >= 7])
+        assert_allclose(ahead(model, ys, horizon, inputs, validation=0.3), halves)
+
+
+def test_a_diffuse_start_and_padding_do_not_count():
+    """A straight line is known from its first two points, and its padding would overflow."""
+    line = kf.LinearModel(F=[[1, 1], [0, 1]], H=[1, 0], Q=0.0, R=1.0, diffuse=True)
+    ys = np.full((2, 40, 1), np.nan)
+    ys[0, :3, 0], ys[1, 2:5, 0] = [100, 110, 123], [-5, -6, -11]
+    assert_allclose(ahead(line, ys, 50), (3**2 + 4**2) / 2)
+    fast = kf.LinearModel(F=1e10, H=1e-10, Q=0.0, R=1.0, m0=1.0, P0=0.0, predict_first=True)
+    assert_allclose(ahead(fast, np.append(3.0, np.full(40, np.nan)), "all"), 4)
+
+
+def test_one_step_ahead_is_least_squares_and_more_steps_forecast_better():
+    """An AR(1) without noise is the wrong model for one that is seen in noise."""
+    truth = kf.LinearModel(F=0.95, H=1.0, Q=1.0, R=9.0, m0=0.0, P0=10.0)
+    ys, new = np.asarray(kf.simulate(truth, steps=2000, runs=2, key=jax.random.key(0)).observations)[..., 0]
+    wrong = truth.replace(F=learn.free(0.5), R=0.0)
+    one, ten = (float(kf.fit(wrong, ys, horizon=k, statistics=False).model.F) for k in (1, 10))
+    assert_allclose(one, ys[1:] @ ys[:-1] / (ys[:-1] @ ys[:-1]), rtol=1e-5)
+    errors = [np.mean((new[6:] - F**6 * new[:-6]) ** 2) for F in (one, ten)]
+    assert errors[1] < 0.95 * errors[0]
+
+
+def decays(x, step):
+    return x * jnp.exp(-step.params * step.dt)
+
+
+def total(x, step):
+    return x.sum()
+
+
+def test_a_sum_of_exponentials_converges_by_its_curvature(monkeypatch):
+    """The classic ill-conditioned fit, against SciPy's least squares."""
+    t, true = np.linspace(0, 5, 200), np.array([1, 2, -1.5, 1, 0.3, 1, 3, 9])
+
+    def curve(p):
+        return np.exp(-np.outer(t, p[4:])) @ p[:4]
+
+    ys = curve(true) + 1e-5 * np.random.default_rng(0).normal(size=200)
+    peer = least_squares(lambda p: curve(p) - ys, true, xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    marks = dict(m0=learn.free([1.0, 1, -1, 1]), params=learn.positive([0.2, 1.5, 4, 20]))
+    model = kf.Model(f=decays, h=total, Q=0, R=1, P0=0, **marks)
+    fitted = kf.fit(model, ys, times=t, horizon="all")
+    assert fitted.converged and fitted.diagnostics is None
+    assert_allclose(fitted.loss, np.mean(peer.fun**2), rtol=1e-4)
+    assert_allclose(np.concatenate([fitted.model.m0, fitted.model.params]), peer.x, rtol=1e-3)
+    monkeypatch.setattr(Problem, "has_cheap_curvature", False)
+    assert len(fitted.history) < 0.8 * len(kf.fit(model, ys, times=t, horizon="all").history)
+
+
+def ridge(model, method):
+    return jnp.sum(model.d**2)
+
+
+def test_the_information_of_a_mean_and_a_covariance_is_the_hessian_at_their_maximum():
+    ys = np.random.default_rng(0).normal(size=(50, 2)) @ [[1, 2.0], [0, 3]]
+    ys -= ys.mean(0)
+    marks = dict(d=learn.free([0.0, 0.0]), R=learn.covariance(np.cov(ys.T, bias=True)))
+    model = kf.LinearModel(F=0.0, Q=0.0, H=np.zeros((2, 1)), m0=0.0, P0=0.0, **marks)
+    series = observed_series(model, np.vstack([ys, [np.nan] * 2]), None, None)
+    problem = Problem(model, kf.Kalman(), Recorded(series, None, Loss("nll"), True, False), 100, ridge)
+    hessian = finite_differences(lambda x: problem.evaluate(x)[1], problem.start)
+    assert_allclose(problem.curvature(problem.start[None], None)[0], hessian, atol=1e-6)
+
+
+GROWTH = kf.LinearModel(F=learn.free(0.5), H=1.0, Q=1.0, R=1.0, m0=1.0, P0=1.0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (dict(horizon=0), "`horizon` must be at least 1"),
+        (dict(horizon="free"), 'a number of steps or "all"'),
+        (dict(loss="nll"), '`horizon` needs loss="mse"'),
+        (dict(states=np.ones(50)), "not `states`"),
+        (dict(window=10), "cannot be used with `window`"),
+        (dict(model=GROWTH.replace(diffuse=True)), "cannot be diffuse"),
+        (dict(model=GROWTH.replace(Q=learn.positive(1.0))), "cannot learn Q"),
+        (dict(model=GROWTH.replace(F=learn.free(1e9))), "predictions are not finite"),
+        (dict(ys=[1.0], horizon=2), "no observation that can be predicted"),
+        (dict(ys=np.ones((50, 2))), "`ys` must have a column for each"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        kf.fit(**dict(model=GROWTH, ys=np.ones(50), horizon="all") | options)
