@@ -8,7 +8,7 @@ import numpy as np
 
 from ..evaluation.diagnostics import Diagnostics
 from ..models.checks import entry
-from .uncertainty import named_marks
+from .marks import named_marks
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -15,7 +15,7 @@ from ..progress import progress_bar
 from .em.likelihood import is_for_em
 from .objectives.data_loss import Recorded
 from .objectives.problem import CannotStart, Pair, Problem, penalty_of
-from .objectives.separate import Separate, row_of
+from .objectives.separate import Separate
 from .optimizers import quasi_newton
 from .optimizers.driver import Options, scattered
 from .optimizers.history import INTERRUPTED, at_limit
@@ -42,6 +42,10 @@ def _moved(pairs: list[Pair], points: np.ndarray) -> list[Pair]:
         return jax.tree.unflatten(tree, [new[k][i] if k in new else leaf for k, leaf in parts])
 
     return list(map(moved, range(len(pairs))))
+
+
+def _row(tree: Any, index: int) -> Any:
+    return jax.tree.map(lambda rows: rows[index], tree)
 
 
 def _failed(pair: Pair, reason: Any) -> Fit:
@@ -126,7 +130,7 @@ def _with_statistics(
 ) -> list[Fit]:
     counts = problem.counts[problem.sequences] * bool(problem.observations)
     size = size_of(problem.pair)
-    fits = [with_tests(f, row_of(results, i), int(counts[i]), size) for i, f in enumerate(fits)]
+    fits = [with_tests(f, _row(results, i), int(counts[i]), size) for i, f in enumerate(fits)]
     rows = np.flatnonzero([f.converged and f.log_likelihood is not None for f in fits])
     if rows.size:
         pairs = [(fits[i].model, fits[i].method) for i in rows]

@@ -9,9 +9,10 @@ import numpy as np
 from ..errors import ConvergenceWarning
 from ..evaluation.diagnostics import diagnose
 from ..inference.results import Filtered
+from .marks import free_entries
 from .objectives.problem import Pair
 from .result import Fit, Fits
-from .uncertainty import IdentifiabilityWarning, free_entries
+from .uncertainty import IdentifiabilityWarning
 
 _SHORT = (
     "the values are short of the likelihood's maximum, so they have no standard errors; fit the "

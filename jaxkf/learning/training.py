@@ -14,6 +14,7 @@ from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.learnable import raws
 from .em.likelihood import Likelihood, Unsuitable
+from .marks import free_entries
 from .objectives.data_loss import Recorded, split
 from .objectives.minibatch import SampledProblem, sampled
 from .objectives.problem import Problem
@@ -21,7 +22,7 @@ from .optimizers.driver import Options, optimize
 from .optimizers.history import INTERRUPTED
 from .result import Fit
 from .summary import size_of, with_errors, with_tests
-from .uncertainty import MOST, free_entries, standard_errors
+from .uncertainty import MOST, standard_errors
 
 WORTH_EM = 20  # values; for fewer, BFGS is done before EM is compiled
 

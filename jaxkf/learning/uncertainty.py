@@ -2,12 +2,12 @@
 
 import math
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..models.checks import entry
-from ..models.learnable import Bounded, Covariance, Diagonal, Learnable, is_learnable, marks
+from ..models.learnable import Bounded, Covariance, Diagonal, Learnable, marks
+from .marks import free_entries, named_marks
 from .objectives.problem import Pair, Problem
 
 MOST = 200  # parameters; each takes about four gradients
@@ -17,21 +17,6 @@ _TO_THE_BOUND = 40.0  # in a logarithm or a logit
 
 class IdentifiabilityWarning(UserWarning):
     """The data do not determine a fitted value, or put it on its bound."""
-
-
-def named_marks(pair: Pair) -> dict[str, Learnable]:
-    """The marks of a model and a method, in the order of their raw values."""
-    return {
-        prefix + jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for prefix, tree in zip(("", "method."), pair, strict=True)
-        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_learnable)
-        if is_learnable(leaf)
-    }
-
-
-def free_entries(pair: Pair) -> Bool[np.ndarray, " p"]:
-    """Which raw values do anything: a variance that starts at zero stays there."""
-    return np.concatenate([mark.moves.ravel() for mark in marks(pair)])
 
 
 class _Curvature:

@@ -1,5 +1,6 @@
 """Errors several steps ahead against loops in NumPy, and the curvature of the losses."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +18,16 @@ from jaxkf.learning.objectives.problem import Problem
 from tests.oracles import brute_force_filter, finite_differences, random_problem
 
 
+@eqx.filter_jit
+def evaluated(objective, model):
+    loss, errors = objective(model, kf.Kalman(), None), objective.errors(model, kf.Kalman())
+    return jnp.where(jnp.isclose(loss, jnp.sum(errors**2), rtol=1e-10), loss, jnp.nan)
+
+
 def ahead(model, ys, horizon, inputs=None, loss="mse", validation=None):
     series = observed_series(model, ys, inputs, None)
     parts = split(model, Ahead(series, None, Loss(loss), True, False, horizon=horizon), validation)
-    return [float(part(model, kf.Kalman(), None)) for part in parts if part is not None]
+    return [float(evaluated(part, model)) for part in parts if part is not None]
 
 
 def misses(given, ys, inputs, x, steps, moves_first=True):
@@ -64,7 +71,9 @@ def test_a_diffuse_start_and_padding_do_not_count():
 def test_one_step_ahead_is_least_squares_and_more_steps_forecast_better():
     """An AR(1) without noise is the wrong model for one that is seen in noise."""
     truth = kf.LinearModel(F=0.95, H=1.0, Q=1.0, R=9.0, m0=0.0, P0=10.0)
-    ys, new = np.asarray(kf.simulate(truth, steps=2000, runs=2, key=jax.random.key(0)).observations)[..., 0]
+    ys, new = np.asarray(
+        kf.simulate(truth, steps=2000, runs=2, key=jax.random.key(0)).observations
+    )[..., 0]
     wrong = truth.replace(F=learn.free(0.5), R=0.0)
     one, ten = (float(kf.fit(wrong, ys, horizon=k, statistics=False).model.F) for k in (1, 10))
     assert_allclose(one, ys[1:] @ ys[:-1] / (ys[:-1] @ ys[:-1]), rtol=1e-5)
@@ -95,7 +104,8 @@ def test_a_sum_of_exponentials_converges_by_its_curvature(monkeypatch):
     assert fitted.converged and fitted.diagnostics is None
     assert_allclose(fitted.loss, np.mean(peer.fun**2), rtol=1e-4)
     assert_allclose(np.concatenate([fitted.model.m0, fitted.model.params]), peer.x, rtol=1e-3)
-    monkeypatch.setattr(Problem, "has_cheap_curvature", False)
+    monkeypatch.setattr(Problem, "has_gauss_newton", False)
+    monkeypatch.setattr("jaxkf.learning.optimizers.quasi_newton.FEW", 0)
     assert len(fitted.history) < 0.8 * len(kf.fit(model, ys, times=t, horizon="all").history)
 
 
@@ -103,15 +113,15 @@ def ridge(model, method):
     return jnp.sum(model.d**2)
 
 
-def test_the_information_of_a_mean_and_a_covariance_is_the_hessian_at_their_maximum():
-    ys = np.random.default_rng(0).normal(size=(50, 2)) @ [[1, 2.0], [0, 3]]
-    ys -= ys.mean(0)
-    marks = dict(d=learn.free([0.0, 0.0]), R=learn.covariance(np.cov(ys.T, bias=True)))
-    model = kf.LinearModel(F=0.0, Q=0.0, H=np.zeros((2, 1)), m0=0.0, P0=0.0, **marks)
-    series = observed_series(model, np.vstack([ys, [np.nan] * 2]), None, None)
-    problem = Problem(model, kf.Kalman(), Recorded(series, None, Loss("nll"), True, False), 100, ridge)
+def test_gauss_newton_is_the_hessian_where_the_errors_are_linear():
+    ys, states = np.random.default_rng(0).normal(size=(2, 20, 2))
+    states[::3, 0] = np.nan
+    marks = dict(d=learn.free([0.0, 0.0]), b=learn.free([1.0, 2.0]))
+    model = kf.LinearModel(F=0.5, Q=1.0, H=np.tri(2), R=1.0, m0=0.0, P0=1.0, **marks)
+    data = Recorded(observed_series(model, ys, None, None), states, Loss("mse"), True, False)
+    problem = Problem(model, kf.Kalman(), data, None, ridge)
     hessian = finite_differences(lambda x: problem.evaluate(x)[1], problem.start)
-    assert_allclose(problem.curvature(problem.start[None], None)[0], hessian, atol=1e-6)
+    assert_allclose(problem.gauss_newton(problem.start[None], None)[0], hessian, atol=1e-7)
 
 
 GROWTH = kf.LinearModel(F=learn.free(0.5), H=1.0, Q=1.0, R=1.0, m0=1.0, P0=1.0)

@@ -44,7 +44,9 @@ def test_minibatches_and_optax_reach_the_same_mode_and_validation_is_not_penalis
     for options in (dict(batch_size=4), dict(optimizer=optax.adam(0.1), iterations=300)):
         fitted = kf.fit(level(), YS, penalty=prior, statistics=False, **options)
         assert_allclose(float(fitted.model.d), MODE, atol=0.03)
-        assert_allclose(fitted.loss - fitted.penalty, np.sum((YS - MODE) ** 2 / 4 + np.log(8 * np.pi)) / 2, 3e-3)
+        assert_allclose(
+            fitted.loss - fitted.penalty, np.sum((YS - MODE) ** 2 / 4 + np.log(8 * np.pi)) / 2, 3e-3
+        )
     fitted = kf.fit(level(), YS, penalty=prior, validation=dict(ys=YS), statistics=False)
     assert_allclose(np.min(fitted.validation_history), fitted.loss - fitted.penalty)
 

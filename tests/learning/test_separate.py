@@ -90,7 +90,7 @@ def test_a_frames_columns_are_its_sequences_and_other_optimisers_take_them_in_tu
         fits["e"]
 
 
-def test_scoring_and_ctrl_c(monkeypatch):
+def test_newtons_method_and_ctrl_c(monkeypatch):
     monkeypatch.setattr("jaxkf.learning.objectives.separate._STEPS_ON_A_CPU", 1)
     options = dict(separate=True, statistics=False)
     plain = kf.fit(level(), walks(), **options)

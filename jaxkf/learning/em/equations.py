@@ -16,7 +16,7 @@ from ...inference.forward import check_width
 from ...models import LinearModel
 from ...models.learnable import is_learnable
 from ...models.matrices import is_stated
-from ..uncertainty import named_marks
+from ..marks import named_marks
 from .marks import Coefficients, FullCovariance, Variances, Vector, in_full, marked_noise
 from .noise import Correlated, Independent, Noise, times
 

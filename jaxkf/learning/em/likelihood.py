@@ -10,9 +10,9 @@ from ...methods.protocol import Method
 from ...models import AbstractModel, LinearModel
 from ...models.entries import Entries
 from ...models.learnable import Covariance, Diagonal, Free, Positive
+from ..marks import free_entries, named_marks
 from ..objectives.data_loss import Recorded
 from ..objectives.problem import Problem
-from ..uncertainty import free_entries, named_marks
 from .equations import MOVE, OBSERVATION, PRIOR, Equation, Layout, Names, Values
 from .marks import Vector
 from .noise import Correlated, is_definite

@@ -26,8 +26,7 @@ from ...methods.default import choose_method
 from ...methods.protocol import Method
 from ...models import AbstractModel
 from ...models.checks import numbers_of
-from .curvature import Errors
-from .losses import Loss, squared_errors
+from .losses import ON_SQUARES, Loss, squared_errors
 from .problem import CannotStart, Objective
 
 _MOST_TESTED = 1e9  # steps times m³, for which the innovations are whitened in a few seconds
@@ -107,22 +106,19 @@ class Recorded(Objective):
         result = self.outcome(model, method, key, EVERYTHING if callable(self.loss.kind) else None)
         return self.loss(model, result[0], self.counted(self.states))
 
-    def errors(self, model: AbstractModel, method: Method) -> Errors | None:
-        if callable(self.loss.kind) or self.random:
+    def errors(self, model: AbstractModel, method: Method) -> Array | None:
+        if self.loss.kind not in ON_SQUARES or self.random:
             return None
-        result = self.filtered(model, method, None)
-        if self.loss.kind == "nll":
-            is_gaussian = result.innovation is not None and result.innovation_cov is not None
-            return Errors(result.innovation, result.innovation_cov) if is_gaussian else None
         states, known = model.states.split(self.counted(self.states))
-        return self.weighed(model.state_difference(result.mean, states), known)
+        means = self.filtered(model, method, None).mean
+        return self.weighed(model.state_difference(means, states), known)
 
-    def weighed(self, errors: Array, known: Array) -> Errors:
-        """The errors whose mean square is the loss."""
-        if (reference := self.loss.reference) is not None:
-            reference = jnp.broadcast_to(reference, errors.shape)
-            errors, known = errors / jnp.sqrt(reference), known & (reference > 0)
-        return Errors(jnp.where(known, errors, jnp.nan))
+    def weighed(self, errors: Array, known: Array) -> Array:
+        """The errors, scaled so that the sum of their squares is the loss."""
+        reference = 1.0 if self.loss.reference is None else self.loss.reference
+        reference = jnp.broadcast_to(reference, errors.shape)
+        known &= reference > 0
+        return jnp.where(known, errors / jnp.sqrt(reference * known.sum()), 0)
 
     def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:
         result = self.filtered(model, method, key)

@@ -13,8 +13,7 @@ from ...inference.forward import Health, check_width, run
 from ...methods.protocol import History, Method
 from ...models import AbstractModel
 from ...models.checks import check_count
-from ..uncertainty import named_marks
-from .curvature import Errors
+from ..marks import named_marks
 from .data_loss import Recorded
 from .losses import ON_SQUARES, Loss
 from .problem import CannotStart
@@ -123,7 +122,7 @@ class Ahead(Recorded):
         errors, known = self._misses(model, method, key)
         return self.loss.of_squares(jnp.where(known, errors, 0) ** 2, known)
 
-    def errors(self, model: AbstractModel, method: Method) -> Errors | None:
+    def errors(self, model: AbstractModel, method: Method) -> Array | None:
         return None if self.random else self.weighed(*self._misses(model, method, None))
 
     def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:

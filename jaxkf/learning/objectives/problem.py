@@ -16,7 +16,6 @@ from ...data.series import on_all_devices
 from ...methods.protocol import Method
 from ...models import AbstractModel
 from ...models.learnable import marks, values, with_flat_raws
-from .curvature import Errors, convex_part, from_slopes
 
 Pair = tuple[AbstractModel, Method]
 Penalty = Callable[[Any, Any], Any] | None
@@ -39,8 +38,8 @@ class Objective(eqx.Module):
     def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:
         """Raise the `FilterError` behind a NaN loss, if there is one."""
 
-    def errors(self, model: AbstractModel, method: Method) -> Errors | None:
-        """What the loss is made of, if its curvature follows from that."""
+    def errors(self, model: AbstractModel, method: Method) -> Array | None:
+        """If the loss is a sum of squares, the terms that are squared."""
         return None
 
 
@@ -59,20 +58,18 @@ def loss_at(vector: Any, pair: Pair, objective: Objective, key: Any, penalty: Pe
     return loss if penalty is None else loss + penalty_at(vector, pair, penalty).astype(loss.dtype)
 
 
-def slopes_at(vector: Any, pair: Pair, objective: Objective, penalty: Penalty) -> tuple[Any, ...]:
-    """The objective's errors, their derivatives, and the penalty's Hessian."""
-
-    def along(change: Array) -> Any:
-        return jax.jvp(lambda x: objective.errors(*with_flat_raws(pair, x)), (vector,), (change,))
-
-    found = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(vector), dtype=vector.dtype))
-    bends = None if penalty is None else jax.hessian(lambda x: 1.0 * penalty_at(x, pair, penalty))
-    return *found, None if bends is None else bends(vector)
+def gauss_newton_at(vector: Any, pair: Pair, objective: Objective, penalty: Penalty) -> Any:
+    """The derivatives of the objective's errors, and the penalty's Hessian."""
+    slopes = jax.jacfwd(lambda x: objective.errors(*with_flat_raws(pair, x)))(vector)
+    bends = jax.hessian(lambda x: penalty_at(x, pair, penalty) + 0 * x[0])(vector)
+    return slopes.reshape(-1, len(vector)), bends
 
 
-def curvature_from(errors: Errors, slopes: Errors, bends: Any) -> np.ndarray:
+def gauss_newton_from(slopes: Any, bends: Any) -> np.ndarray:
+    """The product is taken in float64, since it squares the condition number."""
+    slopes = np.asarray(slopes, float)
     with np.errstate(all="ignore"):
-        return from_slopes(errors, slopes) + (0 if bends is None else convex_part(bends))
+        return 2 * slopes.mT @ slopes + np.asarray(bends)
 
 
 def finite_or_infinite(loss: Any, gradient: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +98,7 @@ def _loss_and_gradient(rest: Any, arrays: list[Any], vector: Any, key: Any) -> t
     return jax.value_and_grad(loss_at)(vector, pair, objective, key, penalty)
 
 
-_loss, _penalty, _slopes = map(precise_jit, (loss_at, penalty_at, slopes_at))
+_loss, _penalty, _slopes = map(precise_jit, (loss_at, penalty_at, gauss_newton_at))
 
 
 def penalty_of(vector: np.ndarray, pair: Pair, penalty: Penalty) -> float | None:
@@ -117,7 +114,7 @@ class Problem:
         observations: For a log-likelihood, how many values it sums over; else None.
         penalty: A function of the model and the method that is added to the objective, or None.
         data: The objective as it was given, which `refresh` does not change.
-        true_slope: Whether the gradient is the loss's own, as L-BFGS and standard errors need.
+        true_slope: Whether the gradient is the loss's own, as BFGS and standard errors need.
         is_brief: Whether short rounds of descent will do. They do for a few values of a method
             that tames its own gradient, which is then dear, but steady.
         scales: Steps that change the loss by about one unit, as last found; a hint only.
@@ -180,14 +177,17 @@ class Problem:
         return eqx.filter_eval_shape(self.objective.errors, *self.pair)
 
     @functools.cached_property
-    def has_cheap_curvature(self) -> bool:
+    def has_gauss_newton(self) -> bool:
+        """Whether the loss is a sum of squares whose derivatives fit in memory."""
+        if self.observations:
+            return False
         count = sum(part.size for part in jax.tree.leaves(self.error_shapes()))
         return 0 < count * len(self.start) <= _MOST_SLOPES
 
-    def curvature(self, vectors: np.ndarray, which: np.ndarray) -> Float[np.ndarray, "k p p"]:
-        """A stand-in for each row's Hessian that is never indefinite; NaN if there is none."""
-        found = (_slopes(x, self.pair, self.objective, self.penalty) for x in self.rounded(vectors))
-        return np.array([curvature_from(*jax.device_get(parts)) for parts in found])
+    def gauss_newton(self, vectors: np.ndarray, which: np.ndarray) -> Float[np.ndarray, "k p p"]:
+        """For each row, the Hessian without the errors' second derivatives."""
+        (vector,) = self.rounded(vectors)
+        return gauss_newton_from(*_slopes(vector, self.pair, self.objective, self.penalty))[None]
 
     def value_slopes(self, vectors: np.ndarray, which: np.ndarray) -> np.ndarray:
         """For each row, the derivatives of all marked values by all raw values."""

@@ -14,7 +14,15 @@ from ...compiler.checkpoint import mapped_over
 from ...compiler.devices import default_device, precise_jit
 from ...models.learnable import marks, with_flat_raws
 from .data_loss import Recorded
-from .problem import Pair, Penalty, Problem, curvature_from, finite_or_infinite, loss_at, slopes_at
+from .problem import (
+    Pair,
+    Penalty,
+    Problem,
+    finite_or_infinite,
+    gauss_newton_at,
+    gauss_newton_from,
+    loss_at,
+)
 
 # Steps in one call. On a CPU it is small, since the last sequences to converge pay for all of it.
 _STEPS_ON_A_CPU, _STEPS_ELSEWHERE, _FEWEST = 2**14, 2**22, 16
@@ -108,18 +116,11 @@ class Separate(Problem):
 
         return [eqx.filter_eval_shape(errors, self.pair, self.batch)] * self._size
 
-    def curvature(self, vectors: np.ndarray, which: np.ndarray) -> np.ndarray:
-        found = []
-        for first in range(0, len(which), self._size):
-            rows = slice(first, first + self._size)
-            parts = self._each(slopes_at, vectors[rows], which[rows], self.penalty)
-            found += [curvature_from(*row_of(parts, i)) for i in range(len(which[rows]))]
-        return np.array(found)
+    def gauss_newton(self, vectors: np.ndarray, which: np.ndarray) -> np.ndarray:
+        calls = np.array_split(np.arange(len(which)), -(-len(which) // self._size))
+        parts = (self._each(gauss_newton_at, vectors[k], which[k], self.penalty) for k in calls)
+        return np.concatenate([gauss_newton_from(*part) for part in parts])
 
     def noise(self, loss: Any, which: np.ndarray | None = None) -> Any:
         counts = self.counts[self.sequences[which]] if self.observations else 0
         return 8 * self.eps * np.maximum(abs(loss), counts)
-
-
-def row_of(tree: Any, index: int) -> Any:
-    return jax.tree.map(lambda rows: rows[index], tree)

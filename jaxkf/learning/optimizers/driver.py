@@ -14,9 +14,9 @@ from ...models import AbstractModel
 from ...models.checks import check_choice, check_count, check_function, is_traced
 from ...models.learnable import raws, with_flat_raws
 from ..em.likelihood import Likelihood
+from ..marks import free_entries
 from ..objectives.problem import Objective, Penalty, Problem
 from ..result import Fit
-from ..uncertainty import free_entries
 from . import accelerated_em, descent, quasi_newton
 from .checkpoint import Checkpoint, fingerprint
 from .history import INTERRUPTED, EarlyStop, Record

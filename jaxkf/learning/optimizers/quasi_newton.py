@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..objectives.problem import Problem
-from . import bfgs, scoring
+from . import bfgs, newton
 from .history import Record
 from .search import (
     CLOSE,
@@ -18,9 +18,8 @@ from .search import (
 )
 
 DENSE = 100  # parameters, beyond which no matrix of their curvature is kept
-# Iterations of BFGS after which the curvature is worth compiling, and of scoring before BFGS
-# takes over again.
-_PATIENCE, _SCORING = 50, 30
+# Iterations of BFGS after which it counts as slow, and then the most that use the curvature.
+_PATIENCE, _CURVED = 50, 30
 
 
 def _limited_memory(search: Search) -> None:
@@ -49,23 +48,25 @@ def _limited_memory(search: Search) -> None:
 
 
 def _descend(search: Search, which: Which, scales: np.ndarray) -> None:
-    """BFGS, and for a problem on which that is slow, scoring and BFGS in turns."""
-    if scales.shape[1] > DENSE:
+    """BFGS, and for a problem on which that is slow, Newton's method and BFGS in turns."""
+    problem, size, patience = search.problem, scales.shape[1], _PATIENCE
+    if size > DENSE:
         return _limited_memory(search)
-    inverse = (scales**2 / search.unit(which)[:, None])[:, :, None] * np.eye(scales.shape[1])
-    patience = _PATIENCE
+    inverse = (scales**2 / search.unit(which)[:, None])[:, :, None] * np.eye(size)
 
     def is_slow(lines: np.ndarray) -> np.ndarray:
-        slow = lines >= patience
-        return slow & (slow.any() and search.problem.has_cheap_curvature)
+        if lines.max() < patience or problem.has_gauss_newton:
+            return lines >= patience
+        # A Hessian takes a gradient for each parameter.
+        return (lines >= 2 * patience) & (size <= FEW)
 
     slow = bfgs.descend(search, which, inverse.copy(), is_slow)
     while slow.size:
-        scored = scoring.descend(search, slow, _SCORING)
-        scored = np.where(np.isnan(scored), inverse[np.searchsorted(which, slow)], scored)
-        # Where the model is wrong, so is its information, and BFGS needs time to correct it.
+        found = newton.descend(search, slow, _CURVED)
+        found = np.where(np.isnan(found), inverse[np.searchsorted(which, slow)], found)
+        # Where the curvature was a poor guide, BFGS needs time to correct it.
         patience *= 2
-        slow = bfgs.descend(search, slow, scored, is_slow)
+        slow = bfgs.descend(search, slow, found, is_slow)
 
 
 def solve(search: Search) -> None:

@@ -1,10 +1,28 @@
-"""Fisher's scoring, or for squared errors Gauss-Newton, with Levenberg's damping."""
+"""Newton's method with Levenberg's damping; for a sum of squares, that of Gauss and Newton.
+
+A likelihood's Hessian comes from differences of the gradient. Fisher's information would have to be
+compiled, and where the model is wrong it takes two or three times as many iterations.
+"""
 
 import numpy as np
 
 from .search import CLOSE, Search, Which
 
 _TRIALS = 12  # dampings, for one step
+
+
+def _curvature(search: Search, which: Which) -> np.ndarray:
+    problem, points = search.problem, search.best[which]
+    if problem.has_gauss_newton:
+        return problem.gauss_newton(points, which)
+    points, columns = problem.rounded(points).astype(float), []
+    for axis in np.eye(points.shape[1]):
+        moved = problem.rounded(points + axis * problem.eps**0.5 * np.maximum(abs(points), 1))
+        loss, gradient = problem.evaluate_each(moved.astype(float), which)
+        change = np.where(loss[:, None] < np.inf, gradient - search.gradient[which], np.nan)
+        columns.append(change / ((moved - points) @ axis)[:, None])
+    hessian = np.stack(columns, 2)
+    return (hessian + hessian.mT) / 2
 
 
 def descend(search: Search, problems: Which, most: int) -> np.ndarray:
@@ -17,7 +35,7 @@ def descend(search: Search, problems: Which, most: int) -> np.ndarray:
     for _ in range(most):
         if not (rows := rows[search.remaining[problems[rows]] > 0]).size:
             break
-        curvature = search.problem.curvature(search.best[problems[rows]], problems[rows])
+        curvature = _curvature(search, problems[rows])
         finite = np.isfinite(curvature).all((1, 2))
         rows, (levels, axes) = rows[finite], np.linalg.eigh(curvature[finite])
         which, trying = problems[rows], np.arange(len(rows))
@@ -27,7 +45,7 @@ def descend(search: Search, problems: Which, most: int) -> np.ndarray:
             if not trying.size:
                 break
             at = rows[trying]
-            damped = np.maximum(levels[trying], 0) + damping[at, None]
+            damped = abs(levels[trying]) + damping[at, None]
             inverse[at] = (axes[trying] / damped[:, None, :]) @ axes[trying].mT
             step = -np.vecdot(inverse[at], gradient[trying, None])
             promised = np.vecdot(step, damping[at, None] * step - gradient[trying]) / 2
