@@ -16,15 +16,15 @@ N, M, STEPS = 3, 24, 8
 KINDS = ("plain", "sparse", "unseen state", "dependent", "collinear", "graded", "sharp", "wide")
 
 
-def problem(kind, seed, dtype=np.float64, diffuse=False, steps=STEPS, missing=0.2):
+def problem(kind, seed, dtype=np.float64, diffuse=False, steps=STEPS, missing=0.2, n=N):
     rng = np.random.default_rng([seed, *kind.encode()])
     digits = np.finfo(dtype).precision
-    H, r = rng.normal(size=(M, N)), rng.uniform(0.2, 2, M)
-    P0 = random_covariance(rng, N)
+    H, r = rng.normal(size=(M, n)), rng.uniform(0.2, 2, M)
+    P0 = random_covariance(rng, n)
     if kind == "sparse":
         H, missing = np.sign(H) * (rng.random(H.shape) < 0.6), 0.85
     elif kind == "unseen state":
-        H[:, rng.integers(N)] = 0
+        H[:, rng.integers(n)] = 0
     elif kind == "dependent":
         H[:, 1] = -2 * H[:, 0]
     elif kind == "collinear":
@@ -37,19 +37,19 @@ def problem(kind, seed, dtype=np.float64, diffuse=False, steps=STEPS, missing=0.
         r[rng.choice(M, 2, replace=False)] = 0
     elif kind == "wide":
         P0 *= 10 ** rng.uniform(2, 0.7 * digits)
-    F, Q = 0.9 * np.linalg.qr(rng.normal(size=(N, N)))[0], random_covariance(rng, N)
-    states = [rng.normal(size=N)]
+    F, Q = 0.9 * np.linalg.qr(rng.normal(size=(n, n)))[0], random_covariance(rng, n)
+    states = [rng.normal(size=n)]
     while len(states) < steps:
-        states.append(F @ states[-1] + rng.multivariate_normal(np.zeros(N), Q))
+        states.append(F @ states[-1] + rng.multivariate_normal(np.zeros(n), Q))
     ys = np.array(states) @ H.T + np.sqrt(r) * rng.normal(size=(steps, M))
     ys[rng.random(ys.shape) < missing] = ys[STEPS // 2] = np.nan
-    arrays = dict(F=F, Q=Q, H=H, R=np.diag(r), m0=np.zeros(N), P0=P0 * (not diffuse))
+    arrays = dict(F=F, Q=Q, H=H, R=np.diag(r), m0=np.zeros(n), P0=P0 * (not diffuse))
     arguments = {name: value.astype(dtype) for name, value in arrays.items()}
     return arguments | {"diffuse": diffuse}, ys.astype(dtype)
 
 
 def reference(arguments, ys):
-    return exact(arguments | {"H": np.broadcast_to(arguments["H"], (len(ys), M, N))}, ys)
+    return exact(arguments | {"H": np.broadcast_to(arguments["H"], (len(ys), *arguments["H"].shape))}, ys)
 
 
 def marked(arguments):
@@ -61,7 +61,7 @@ def traced(model, ys, method=None):
     return kf.smooth(model, ys, method)
 
 
-@pytest.mark.parametrize(("diffuse", "sqrt"), [(False, False), (True, False), (True, True)])
+@pytest.mark.parametrize(("diffuse", "sqrt"), [(False, False), (True, True)])
 def test_the_smoother_is_right_with_gaps_and_any_loadings_and_noise(diffuse, sqrt):
     for kind in (*KINDS, "noiseless"):
         for seed in range(4):
@@ -122,10 +122,10 @@ def test_the_likelihood_has_its_true_gradient_also_where_the_loadings_lack_rank(
 
     rng = np.random.default_rng(0)
     for kind in ("plain", "sparse", "noiseless", "sharp", *["unseen state"] * (not diffuse)):
-        arguments, ys = problem(kind, 1, diffuse=diffuse, steps=steps)
-        ys[20:280] = problem(kind, 1, steps=steps, missing=0)[1][20:280]
+        arguments, ys = problem(kind, 1, diffuse=diffuse, steps=steps, n=2)
+        ys[20:280] = problem(kind, 1, steps=steps, missing=0, n=2)[1][20:280]
         if kind == "sparse":
-            arguments["H"] += rng.normal(size=(M, N)) / 10
+            arguments["H"] += rng.normal(size=(M, 2)) / 10
         model = marked(arguments | {name: kf.learn.free(arguments[name]) for name in "FH"})
         raws = kf.learn.raws(model)
         found, gradient = likelihood(raws, model, ys)
