@@ -6,6 +6,7 @@ and of C. D. Keeling and T. P. Whorf's CO2 at Mauna Loa, and simulated series of
 
 import time
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,11 +103,19 @@ def compare_recorded(cases: dict[str, Case], repeats: int) -> None:
         first = time.perf_counter() - start
         agreement.append([name, f"{fitted.log_likelihood:.4f}", f"{case.theirs().llf:.4f}"])
         agreement[-1] += differences(case, fitted)
-        best = best_times({"ours": case.ours, "theirs": case.theirs}, repeats)
-        seconds.append([name, first, best["ours"], best["theirs"], best["theirs"] / best["ours"]])
+        calls = {
+            "ours": case.ours,
+            "default": case.theirs,  # its errors come from the scores, which is cheaper
+            "Hessian": partial(case.theirs, cov_type="approx"),
+            "ours, no errors": partial(case.ours, statistics=False),
+            "none": partial(case.theirs, cov_type="none"),
+        }
+        ours, default, hessian, bare, none = best_times(calls, repeats).values()
+        seconds.append([name, first, ours, default / ours, hessian / ours, none / bare])
     header = ["series", "jaxkf", "SARIMAX", "apart: likelihood", "errors", "forecast"]
     print_table(header, agreement)
-    print_table(["series", "first fit, s", "refit", "SARIMAX", "ratio"], seconds)
+    header = ["series", "first fit, s", "refit, s", "times faster: by default"]
+    print_table([*header, "both by the Hessian", "both without errors"], seconds)
 
 
 def their_maximum(case: Case) -> float:
@@ -139,9 +148,9 @@ def main() -> None:
     warnings.simplefilter("ignore")
     if options.only != "simulated":
         cases = dict(list(recorded().items())[: 1 if options.quick else None])
-        compare_recorded(cases, 1 if options.quick else 5)
+        compare_recorded(cases, 1 if options.quick else 7)
     if options.only != "recorded":
-        compare_simulated(*((1, 1) if options.quick else (10, 6)))
+        compare_simulated(*((1, 1) if options.quick else (8, 5)))
 
 
 if __name__ == "__main__":

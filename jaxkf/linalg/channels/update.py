@@ -209,6 +209,6 @@ def condition_on_channels(
         status,
         jnp.concatenate([one.pivots, two.pivots]),
         None if whitening is None else Whitening(matmul(whitening, reduced.mix), leftover),
-        None if one.largest is None else jnp.maximum(one.largest, two.largest),
+        jax.tree.map(jnp.maximum, one.largest, two.largest),
         reduced,
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...models import LinearModel
 from ...models.checks import check_count, finite_numbers, float_dtype, is_traced
-from ...models.learnable import Free, Positive, is_learnable, positive, values
+from ...models.learnable import Free, Positive, is_learnable, values
 from . import lags
 from .arima_start import guess, may_have_rivals
 from .polynomials import Polynomial, to_partials
@@ -51,23 +51,24 @@ class ArimaModel(LinearModel):
         for name in unset:
             dtype = params[name].raw.dtype
             if name == "variance":
-                params[name] = positive(np.asarray(found.variance, dtype))
+                params[name] = Positive(
+                    params[name].raw, jax.device_put(dtype.type(found.variance))
+                )
             elif name == "regression":
                 params[name] = _free(found.regression, found.scales, dtype)
             else:
-                params[name] = Polynomial.of(found.partials[name], lags.SIGNS[name], dtype)
+                params[name] = params[name].at(found.partials[name])
         return self.with_arrays({"params": params})
 
     def rival_starts(self, observations: int) -> list[Self]:
         """Other starts for `fit` to try, if the likelihood may have a higher maximum than this."""
         marks = {name: mark for name, mark in self.params.items() if type(mark) is Polynomial}
-        if not may_have_rivals({name: np.asarray(m) for name, m in marks.items()}, observations):
+        if not may_have_rivals({name: m.on_host() for name, m in marks.items()}, observations):
             return []
         rng, starts = np.random.default_rng(0), []
         for reach in [0, *[0.9] * (2 * sum(mark.raw.size for mark in marks.values()) - 1)]:
             others = {
-                name: Polynomial.of(reach * rng.uniform(-1, 1, m.shape), m.sign, m.raw.dtype)
-                for name, m in sorted(marks.items())
+                k: m.at(reach * rng.uniform(-1, 1, m.shape)) for k, m in sorted(marks.items())
             }
             starts.append(self.with_arrays({"params": self.params | others}))
         return starts
@@ -79,9 +80,11 @@ def _free(start: np.ndarray, scale: np.ndarray, dtype: Any) -> Free:
 
 def _is_unset(name: str, value: Any) -> bool:
     """Whether it is the mark that `arima` makes for an argument that is left out."""
-    if type(value) is not {"variance": Positive, "regression": Free}.get(name, Polynomial):
-        return False
-    return not np.any(np.asarray(value.raw)) and (name != "variance" or float(value) == 1)
+    if name == "variance":
+        is_ours = type(value) is Positive and float(value.start) == 1
+    else:
+        is_ours = type(value) is (Free if name == "regression" else Polynomial)
+    return is_ours and not np.any(np.asarray(value.raw))
 
 
 def _counts(name: str, given: Any, letters: str) -> Any:
@@ -117,7 +120,7 @@ def _coefficients(name: str, given: Any, count: int, dtype: Any) -> Any:
 
 def _variance(given: Any, dtype: Any) -> Any:
     if given is None:
-        return positive(np.ones((), dtype))
+        return Positive(*jax.device_put([dtype.type(0), dtype.type(1)]))
     array = finite_numbers("variance", values(given))
     if array.ndim or not (is_traced(array) or array > 0):
         raise ValueError(f"`variance` must be one positive number, got {given}")
@@ -157,11 +160,10 @@ def arima(
         regression: A coefficient for each regressor.
         variance: That of the white noise ε.
     """
-    order = _counts("order", order, "pdq")
-    seasonal = (0, 0, 0, 0) if seasonal is None else _counts("seasonal", seasonal, "PDQs")
-    if any(seasonal[:3]) and seasonal[3] < 2:
-        raise ValueError(f"`seasonal` needs a season of at least 2 steps, got s = {seasonal[3]}")
-    F = lags.Transition(order, (*seasonal[:3], max(seasonal[3], 1)))
+    P, D, Q, s = (0, 0, 0, 0) if seasonal is None else _counts("seasonal", seasonal, "PDQs")
+    if P + D + Q and s < 2:
+        raise ValueError(f"`seasonal` needs a season of at least 2 steps, got s = {s}")
+    F = lags.Transition(_counts("order", order, "pdq"), (P, D, Q, max(s, 1)))
     given = dict(ar=ar, ma=ma, seasonal_ar=seasonal_ar, seasonal_ma=seasonal_ma)
     given["regression"], dtype = regression, float_dtype(given, regression, variance)
     params = {"variance": _variance(variance, dtype)}

@@ -6,7 +6,7 @@ Every array has a sequence on its first axis and time on its second, with NaN fo
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from .lags import SIGNS, Lags
 from .polynomials import to_partials
@@ -28,8 +28,9 @@ class Guess(NamedTuple):
 
 def _past(rows: np.ndarray, count: int, fill: float = 0.0) -> np.ndarray:
     """`rows` with a new last axis, along which they are 0, 1, ... `count` - 1 steps old."""
-    widths = [(0, 0), (count - 1, 0)] + [(0, 0)] * (rows.ndim - 2)
-    return sliding_window_view(np.pad(rows, widths, constant_values=fill), count, 1)[..., ::-1]
+    padded = np.concatenate([np.full((len(rows), count - 1, *rows.shape[2:]), fill), rows], 1)
+    strides = (*padded.strides, -padded.strides[1])
+    return as_strided(padded[:, count - 1 :], (*rows.shape, count), strides, writeable=False)
 
 
 def _differenced(columns: np.ndarray, polynomial: np.ndarray) -> np.ndarray:
@@ -82,9 +83,9 @@ def guess(lags: Lags, ys: np.ndarray, inputs: np.ndarray) -> Guess | None:
     columns = np.where(seen[..., None], columns, 0)
     order = min(max(2 * sum(lags.sizes), 10), int(seen.sum()) // 4)
 
-    # Each round regresses on the inputs after taking out the correlation that the last one left.
+    # The second round regresses on the inputs without the correlation that the first one left.
     white = columns
-    for _ in range(3 if inputs.size else 1):
+    for _ in range(2 if inputs.size else 1):
         regression = _least_squares(white[seen, 1:], white[seen, 0])
         errors = columns[..., 0] - columns[..., 1:] @ regression
         whitener = _whitener(errors, order)

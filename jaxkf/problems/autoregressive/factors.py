@@ -57,7 +57,7 @@ class Layout(eqx.Module):
         F, H, R, d = (matrix.astype(dtype) for matrix in self.matrices(start).values())
         states = np.arange(len(F))
         # Any rotation of the factors fits as well; the zeros above the diagonal choose one.
-        is_loading = np.tri(*H.shape, dtype=bool) & (states < self.factors)
+        is_loading = (states <= np.arange(len(H))[:, None]) & (states < self.factors)
         return {
             "F": entries(F, (states < self.factors)[:, None], scale=1.0),
             "H": entries(H, is_loading, scale=start.units[:, None]),

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...models.checks import is_traced
-from ...models.learnable import Bounded
+from ...models.learnable import Bounded, with_raws
 
 
 def from_partials(partials: Any, xp: Any = np) -> Any:
@@ -32,6 +32,10 @@ def to_partials(coefficients: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"
     return partials
 
 
+def _logits(partials: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return (2 * np.arctanh(np.clip(partials / high, -high, high))).astype(high.dtype)
+
+
 class Polynomial(Bounded):
     """The coefficients c of 1 - `sign` (c₁ L + c₂ L² + ...), whose roots are all beyond 1 in size.
 
@@ -43,10 +47,13 @@ class Polynomial(Bounded):
     @staticmethod
     def of(partials: np.ndarray, sign: int, dtype: Any) -> "Polynomial":
         # Nearer to 1, a root could not be told from one on the circle.
-        high = np.full(len(partials), 1 - np.finfo(dtype).eps ** 0.5)
-        raw = 2 * np.arctanh(np.clip(partials / high, -high, high))
-        raw, low, high = jax.device_put([a.astype(dtype) for a in (raw, -high, high)])
+        high = np.full(len(partials), 1 - np.finfo(dtype).eps ** 0.5, dtype)
+        raw, low, high = jax.device_put([_logits(partials, high), -high, high])
         return Polynomial(raw, low, high, sign)
+
+    def at(self, partials: np.ndarray) -> "Polynomial":
+        """The same mark with these partial autocorrelations."""
+        return with_raws(self, [jax.device_put(_logits(partials, np.asarray(self.high)))])
 
     @property
     def value(self) -> Array:
@@ -54,15 +61,17 @@ class Polynomial(Bounded):
             partials = lax.stop_gradient(self.high) * jnp.tanh(self.raw / 2)
             return self.sign * from_partials(partials, jnp)
         # Each of JAX's operations would compile first.
-        return jax.device_put(self._on_host(np.asarray(self.raw, float)).astype(self.raw.dtype))
+        return jax.device_put(self.on_host().astype(self.raw.dtype))
 
-    def _on_host(self, raw: np.ndarray) -> np.ndarray:
+    def on_host(self, raw: np.ndarray | None = None) -> np.ndarray:
+        """The value in NumPy, or the values at each column of `raw`."""
+        raw = np.asarray(self.raw, float) if raw is None else raw
         return self.sign * from_partials((np.asarray(self.high, float) * np.tanh(raw.T / 2)).T)
 
     def slopes(self) -> np.ndarray:
         # A complex step gives the derivative with no subtraction.
         nudged = np.asarray(self.raw, float)[:, None] + 1e-20j * np.eye(len(self.raw))
-        return self._on_host(nudged).imag / 1e-20
+        return self.on_host(nudged).imag / 1e-20
 
 
 def seasonal_product(plain: Array, seasonal: Array, period: int) -> Array:

@@ -49,7 +49,7 @@ def problem(kind, seed, dtype=np.float64, diffuse=False, steps=STEPS, missing=0.
 
 
 def reference(arguments, ys):
-    return exact(arguments | {"H": np.broadcast_to(arguments["H"], (len(ys), *arguments["H"].shape))}, ys)
+    return exact(arguments | {"H": np.tile(arguments["H"], (len(ys), 1, 1))}, ys)
 
 
 def marked(arguments):
