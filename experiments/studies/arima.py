@@ -150,7 +150,7 @@ def main() -> None:
         cases = dict(list(recorded().items())[: 1 if options.quick else None])
         compare_recorded(cases, 1 if options.quick else 7)
     if options.only != "recorded":
-        compare_simulated(*((1, 1) if options.quick else (5, 4)))
+        compare_simulated(*((1, 1) if options.quick else (8, 8)))
 
 
 if __name__ == "__main__":
