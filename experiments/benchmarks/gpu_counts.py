@@ -62,6 +62,10 @@ def _cases() -> dict[str, tuple[Any, kf.Method, bool]]:
     )
     curve = kf.Splines.fit(lambda x, step: jnp.tanh(x), [(-3.0, 3.0)], knots=5)
     splined = kf.Model(f=curve, h=curve, Q=0.1, R=1.0, m0=0.0, P0=1.0)
+    localised = {"deterministic": True, "localization": 1.0, "distance": [[0.0], [1.0]]}
+    turning = splined.replace(
+        f=lambda q, step: q, h=lambda q, step: q[1], m0=[1, 0, 0, 0], state_quaternions=(0,)
+    )
     return {
         "EKF, 12 states": (large, kf.EKF(), True),
         "Kalman, 12 states": (large_linear, kf.Kalman(), True),
@@ -69,6 +73,9 @@ def _cases() -> dict[str, tuple[Any, kf.Method, bool]]:
         "Kalman, diffuse": (linear.replace(diffuse=True), kf.Kalman(), True),
         "Kalman, sqrt": (linear, kf.Kalman(sqrt=True), True),
         "Kalman, parallel": (linear, kf.Kalman(parallel=True), True),
+        "Kalman, stationary": (linear.replace(P0="stationary"), kf.Kalman(), True),
+        "Kalman, 24 channels": (linear.replace(H=np.ones((24, 2), np.float32)), kf.Kalman(), True),
+        "EKF, quaternion": (turning, kf.EKF(), True),
         "EKF, iterated": (bent, kf.EKF(3), True),
         "UKF": (bent, kf.UKF(), True),
         "CubatureKF": (bent, kf.CubatureKF(), True),
@@ -76,13 +83,15 @@ def _cases() -> dict[str, tuple[Any, kf.Method, bool]]:
         "SplineFilter": (splined, kf.SplineFilter(), True),
         "Robust": (bent, kf.Robust(kf.EKF()), True),
         "Truncated": (bent, kf.Truncated(kf.EKF(), 5), True),
-        "IMM": (linear, kf.IMM([linear, linear.replace(Q=1.0)], 0.9), True),
+        "IMM": (linear, kf.IMM([{}, {"Q": 1.0}], 0.9), True),
         "KalmanBucy": (flow, kf.KalmanBucy(), False),
         "GainTable": (linear, kf.GainTable([{3: 0.5, 9: 0.2}, 0.1]), False),
         "ExtendedLeastSquares": (bent, kf.ExtendedLeastSquares(), False),
         "LearnedGain": (bent, kf.LearnedGain(bent, key=key), False),
         "MomentFilter": (bent, kf.MomentFilter(4), False),
         "EnsembleKF": (bent, kf.EnsembleKF(16), False),
+        "EnsembleKF, localised": (bent, kf.EnsembleKF(16, **localised), False),
+        "Laplace": (linear, kf.Laplace(kf.Poisson()), False),
         "ParticleFilter": (bent, kf.ParticleFilter(64), False),
     }
 
@@ -95,14 +104,17 @@ def _task(model: Any, method: kf.Method, task: str) -> Callable[..., Any]:
         )
         return result.mean, result.cov
 
-    return jax.grad(lambda R, ys: jnp.sum(run(R, ys)[0] ** 2)) if task == "gradient" else run
+    # A fixed gain does not depend on R, but every method depends on the observations.
+    gradient = jax.grad(lambda R, ys: jnp.sum(run(R, ys)[0] ** 2), (0, 1))
+    return gradient if task == "gradient" else run
 
 
 def methods(names: list[str], cards: list[str], tasks: list[str]) -> list[str]:
     cases, rows, faults, steps = _cases(), [], [], 23
     for name in names or cases:
         model, method, is_gaussian = cases[name]
-        ys = jax.ShapeDtypeStruct((256, steps, max(model.state_size // 2, 1)), np.float32)
+        width = model.observation_size(kf.Step(0, 0.0, 1.0))
+        ys = jax.ShapeDtypeStruct((256, steps, width), np.float32)
         row = [name]
         for task in tasks:
             if task == "smoother" and name in _WITHOUT_SMOOTHER:
