@@ -82,6 +82,7 @@ def test_forecasts_equal_quadrature(name, particles):
             assert_allclose(bound[k], np.sum(below < chance, 0), atol=1 if particles else 0)
 
 
+@pytest.mark.usefixtures("unoptimized")
 def test_intervals_of_a_batch_of_large_counts_with_a_dispersion_each():
     dispersions = np.array([1e-3, 0.5])
     model = kf.LinearModel(F=0.0, Q=0.0, H=np.ones((2, 1)), d=12.0, R=0.0, m0=0.0, P0=0.0)
@@ -121,6 +122,21 @@ def test_a_value_that_is_no_count_is_refused_by_position(density, wrong):
             kf.fit(MODEL.replace(Q=kf.learn.positive(0.1)), ys, method, key=KEY)
         with pytest.raises(ValueError, match=rf"but y\[1\] is {wrong};"):
             kf.Tracker(MODEL, method, key=KEY).step(ys[2])
+
+
+@pytest.mark.usefixtures("unoptimized")
+def test_a_study_draws_counts_and_a_figure_shows_them():
+    density = kf.Bernoulli()
+    method = kf.Laplace(density, 3)
+    report = kf.monte_carlo(MODEL, {"it": method}, runs=400, steps=10, key=KEY, density=density)
+    assert report.cramer_rao is None
+    assert np.mean(report["it"].nis) == pytest.approx(1, abs=0.1)
+
+    ys = np.array([[0, 1], [1, 1], [np.nan, 1]])
+    result = kf.Smoothed(np.ones((3, 1)), np.full((3, 1, 1), 0.25), 0, -1, None)
+    panel = kf.plot.observations(MODEL, ys, result, density=density).axes[0]
+    heights = panel.collections[-1].get_paths()[0].vertices[:, 1]
+    assert_allclose([heights.min(), heights.max()], special.expit([0, 2]))
 
 
 def test_particles_weigh_counts_and_under_jit_a_wrong_one_fails_the_run():
