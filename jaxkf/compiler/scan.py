@@ -114,10 +114,12 @@ def scan(
     length: int | None = None,
     reverse: bool = False,
     active: Any = None,
+    fuse: bool = True,
 ) -> tuple[Any, Any]:
     """As `jax.lax.scan`. A body that can be written as a graph is compiled into one kernel.
 
     `active` may hold a flag for each step. A step without it leaves the carry, and gives zeros.
+    Without `fuse` the body is left to XLA, and only the gradient's memory is bounded.
     """
     carry, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
     rows, row_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, xs))
@@ -145,8 +147,8 @@ def scan(
         # JAX promotes a weakly typed carry, or else explains the mismatch.
         found = lax.scan(step, init, xs, length=length, reverse=reverse)
         promoted = jax.tree.map(lambda new, old: jnp.asarray(old, new.dtype), found[0], init)
-        return found if active is None else scan(step, promoted, xs, length, reverse, active)
-    may_fuse = is_fusing() and not body.holds(_has_reverse_rule)
+        return found if active is None else scan(step, promoted, xs, length, reverse, active, fuse)
+    may_fuse = fuse and is_fusing() and not body.holds(_has_reverse_rule)
     results = _with_huge_apart(body, args, length, reverse, active) if may_fuse else None
     results = results or _run(body, args, length, reverse, active, may_fuse)
     return jax.tree.unflatten(carry_tree, results[: len(carry)]), jax.tree.unflatten(

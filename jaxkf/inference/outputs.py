@@ -38,6 +38,10 @@ def _bytes(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
+def _gigabytes(size: int) -> str:
+    return f"{size / 1e9:,.0f} GB" if size >= 1e11 else f"{size / 1e9:.3g} GB"
+
+
 @dataclasses.dataclass(frozen=True)
 class Outputs:
     """The names to keep, or None for all; and whether the result has to fit in memory."""
@@ -71,7 +75,7 @@ class Outputs:
         """Whether deviations are wanted without the covariance that they could be read from."""
         return self.wants(f"{prefix}std") and not self.wants(f"{prefix}cov")
 
-    def of_step(self, estimate: Estimate, _: Any = None) -> Estimate:
+    def of_step(self, estimate: Estimate) -> Estimate:
         """What a filter keeps of one step."""
         variances = None
         if self.wants_diagonal():
@@ -86,7 +90,7 @@ class Outputs:
             extras=estimate.extras if self.wants("extras") else {},
         )
 
-    def of_future_step(self, estimate: Estimate, _: Any = None) -> Estimate:
+    def of_future_step(self, estimate: Estimate) -> Estimate:
         """What a forecast keeps of one step."""
         variances = None
         if self.wants_diagonal("observation_"):
@@ -116,17 +120,28 @@ class Outputs:
             raise NeedsExactLength
         name = max(sizes, key=lambda name: sizes[name])
         largest = max(jax.tree.leaves(arrays[name]), key=_bytes, default=None)
-        cause = f"the filter's states, which the smoother holds, take {held / 1e9:,.3g} GB"
+        cause = f"the filter's states, which the smoother holds, take {_gigabytes(held)}"
         cure = "Use fewer steps or sequences at a time"
         if held <= memory and largest is not None:
             shape = largest.shape if batch is None else (batch, *largest.shape)
-            cause = f"`{name}`, of shape {shape}, takes {sizes[name] / 1e9:,.3g} GB"
+            cause = f"`{name}`, of shape {shape}, takes {_gigabytes(sizes[name])}"
             if name not in ("mean", "std"):
                 cure = 'Name only what you need, as in outputs=("mean", "std")'
         raise ResultTooLarge(
-            f"the result needs {total / 1e9:,.3g} GB, and the device has {memory / 1e9:,.3g} GB: "
-            f"{cause}. {cure}"
+            f"the result needs at least {_gigabytes(total)}, and the device has "
+            f"{_gigabytes(memory)}: {cause}. {cure}"
         )
+
+    def report(self, series: Series, keep: Callable[[Estimate], Estimate]) -> Any:
+        """`keep` for the loop. It refuses the covariances early, as a large loop traces slowly."""
+
+        def checked(estimate: Estimate, _: Any) -> Estimate:
+            if estimate.cov is not None and self.wants("cov"):
+                shape = series.length, *estimate.cov.shape
+                self.check_fits({"cov": jax.ShapeDtypeStruct(shape, estimate.cov.dtype)}, series)
+            return keep(estimate)
+
+        return checked
 
     def given_to(self, verb: Callable[["Outputs"], T]) -> T:
         """`verb(self)`. Under `jit` nothing is refused, as the caller may use only a part."""

@@ -95,7 +95,9 @@ def checked_filter(
         outputs.check_fits(_arrays(result), series)
         return result, in_doubt(history, health)
 
-    return run(model, method, series, key, gaps, finish, report=outputs.of_step)
+    return run(
+        model, method, series, key, gaps, finish, report=outputs.report(series, outputs.of_step)
+    )
 
 
 def filter_series(
@@ -189,7 +191,8 @@ def _smooth(
         outputs.check_fits(_arrays(result), series, held)
         return result, in_doubt(history, health, digits)
 
-    return run(model, method, series, key, gaps, finish, keep_states=True)
+    report = outputs.report(series, lambda estimate: estimate)
+    return run(model, method, series, key, gaps, finish, keep_states=True, report=report)
 
 
 def smooth(
@@ -251,7 +254,8 @@ def _forecast(
         rows = jax.tree.map(lambda past: lax.dynamic_slice_in_dim(past, first, steps), rows)
         return dataclasses.replace(whole, **rows), in_doubt(history, health)
 
-    return run(model, method, series, key, True, finish, report=outputs.of_future_step)
+    report = outputs.report(series, outputs.of_future_step)
+    return run(model, method, series, key, True, finish, report=report)
 
 
 def forecast(

@@ -22,6 +22,9 @@ from ...linalg.products import invert_unit
 from .members import Spread
 from .updates import Evidence, Update
 
+# Beyond this many numbers XLA, which changes the members in place, is quicker than one kernel.
+_SMALL = 2**12
+
 
 def gaspari_cohn(distance: Array, radius: Any) -> Array:
     """A bell that falls from 1 to 5/24 at `radius`, and is zero from twice that on."""
@@ -82,7 +85,8 @@ def one_by_one(
     both = jnp.hstack([states.deviations, expected.deviations])
     columns = size + np.arange(len(seen), dtype=np.int32)
     rows = columns, taper, innovation, seen, noise, least, None if normals is None else normals.T
-    (shift, after), (surprises, totals) = scan(take, (jnp.zeros_like(both[0]), both), rows)
+    first = jnp.zeros_like(both[0]), both
+    (shift, after), (surprises, totals) = scan(take, first, rows, fuse=both.size <= _SMALL)
 
     is_used = totals > 0
     logs = jnp.log(jnp.where(is_used, totals, 1)) + math.log(2 * math.pi)

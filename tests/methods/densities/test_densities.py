@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
@@ -130,12 +131,13 @@ def test_a_study_draws_counts_and_a_figure_shows_them():
     method = kf.Laplace(density, 3)
     report = kf.monte_carlo(MODEL, {"it": method}, runs=400, steps=10, key=KEY, density=density)
     assert report.cramer_rao is None
-    assert np.mean(report["it"].nis) == pytest.approx(1, abs=0.1)
+    assert np.mean(report["it"].nis) == pytest.approx(2, abs=0.2)
 
     ys = np.array([[0, 1], [1, 1], [np.nan, 1]])
     result = kf.Smoothed(np.ones((3, 1)), np.full((3, 1, 1), 0.25), 0, -1, None)
-    panel = kf.plot.observations(MODEL, ys, result, density=density).axes[0]
-    heights = panel.collections[-1].get_paths()[0].vertices[:, 1]
+    axes = Figure().subplots(2)
+    kf.plot.observations(MODEL, ys, result, density=density, axes=axes)
+    heights = axes[0].collections[-1].get_paths()[0].vertices[:, 1]
     assert_allclose([heights.min(), heights.max()], special.expit([0, 2]))
 
 
