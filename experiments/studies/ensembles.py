@@ -73,13 +73,16 @@ def main() -> None:
     many = [(variance, seed) for variance in (1.0, 0.001) for seed in range(3)]
     cases = {
         "10, deterministic, localised": (kf.EnsembleKF(10, deterministic=True, **local), many),
-        "28, deterministic": (kf.EnsembleKF(28, inflation=inflation, deterministic=True), many),
-        "10, perturbed, localised": (kf.EnsembleKF(10, **local), many[:1]),
+        "28, deterministic": (
+            kf.EnsembleKF(28, inflation=inflation, deterministic=True),
+            [run for run in many if run[1] < 2],
+        ),
     }
     sizes: tuple = 1000, 10_000, None
     if arguments.quick:
         warnings.simplefilter("ignore", kf.ConvergenceWarning)
-        cases, sizes = dict(list(cases.items())[-1:]), (40, 40, 3)
+        name, (start, runs) = next(iter(cases.items()))
+        cases, sizes = {name: (start, runs[:1])}, (40, 40, 3)
     header = ["P0", "Seed", "Inflation", "Radius", "fit, CPU-s", "Error", "std", "Smoothed", "std"]
     for name, (start, runs) in cases.items():
         print(name)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...compiler import scan
+from ...compiler.devices import default_device
 from ...errors import Status
 from ...linalg import Factor, epsilon, matmul, reciprocal, safe_sqrt, status_if
 from ...linalg.factors import ROUNDING
@@ -31,7 +32,7 @@ def gaspari_cohn(distance: Array, radius: Any) -> Array:
     radius = jnp.where(radius > 0, radius, jnp.nan)  # a traced one has not been checked
     is_near = ~(distance >= 2 * radius)
     z = jnp.where(is_near, distance, 0) / radius
-    far = jnp.maximum(z, 1)
+    far = jnp.where(z < 1, 1, z)  # a maximum would halve the derivative at the radius itself
     inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
     outer = (2 - far) ** 4 * (far * (far + 2) - 1 / 2) / (12 * far)
     return jnp.where(is_near, jnp.where(z < 1, inner, outer), 0)
@@ -86,7 +87,9 @@ def one_by_one(
     columns = size + np.arange(len(seen), dtype=np.int32)
     rows = columns, taper, innovation, seen, noise, least, None if normals is None else normals.T
     first = jnp.zeros_like(both[0]), both
-    (shift, after), (surprises, totals) = scan(take, first, rows, fuse=both.size <= _SMALL)
+    # Any other device would take the members as thousands of scalars.
+    fuse = both.size <= _SMALL and default_device().platform == "cpu"
+    (shift, after), (surprises, totals) = scan(take, first, rows, fuse=fuse)
 
     is_used = totals > 0
     logs = jnp.log(jnp.where(is_used, totals, 1)) + math.log(2 * math.pi)

@@ -127,6 +127,8 @@ def test_the_taper_is_gaspari_and_cohns():
     taper = jax.jit(gaspari_cohn)
     assert_allclose(taper(3 * z, 3.0), np.where(z < 1, inner, outer), atol=1e-13)
     assert_array_equal(taper(np.array([0, 6, 7, np.inf]), 3.0), [1, 0, 0, 0])
+    slope = jax.jit(jax.grad(gaspari_cohn, 1))(3.0, 3.0)
+    assert_allclose(slope, finite_differences(lambda radius: taper(3.0, radius), 3.0), rtol=1e-6)
 
 
 def test_localisation_equals_the_textbook_loop():
