@@ -1,4 +1,4 @@
-"""Every example in the README and the manual runs, and every public name is in the reference."""
+"""The manual's examples run as pasted, its lists are whole, and tutorials match their scripts."""
 
 import re
 from pathlib import Path
@@ -8,30 +8,69 @@ import pytest
 from matplotlib import pyplot
 
 import jaxkf as kf
+from examples import _pages as tutorials
 
 ROOT = Path(__file__).parents[1]
 
 
+def read(path):
+    return (ROOT / path).read_text(encoding="utf-8")
+
+
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    return re.findall(r"^```python\n(.*?)^```", read(page), re.S | re.M)
 
 
+# The tutorials take minutes, and each needs a process of its own: `python -m examples` runs them.
 PAGES = [
-    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))) if examples(page)
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
+    if examples(page) and page.parent.name != "tutorials"
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    # The README is run as a newcomer runs it, in JAX's default float32.
-    with jax.numpy_rank_promotion("allow"), jax.enable_x64(page.stem != "README"):
-        for number, code in enumerate(examples(page)):
-            exec(compile(code, f"{page.name}, example {number + 1}", "exec"), namespace)
+@pytest.fixture
+def jax_defaults():
+    """Set for the process: under `jax.enable_x64(False)` a page could not turn float64 on."""
+    defaults = {"jax_enable_x64": False, "jax_numpy_rank_promotion": "allow"}
+    before = {name: getattr(jax.config, name) for name in defaults}
+    for name, value in defaults.items():
+        jax.config.update(name, value)
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
     pyplot.close("all")
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_examples_run_as_pasted(page, tmp_path, monkeypatch, jax_defaults):
+    monkeypatch.chdir(tmp_path)
+    assert jax.numpy.zeros(()).dtype == "float32"
+    namespace = {"__name__": "__main__"}
+    for number, code in enumerate(examples(page)):
+        exec(compile(code, f"{page.name}, example {number + 1}", "exec"), namespace)
+
+
+@pytest.mark.parametrize("name", tutorials.SCRIPTS)
+def test_a_tutorials_page_is_its_script(name):
+    page = read(tutorials.PAGES / f"{name}.md")
+    assert tutorials.without_results(page) == tutorials.page(name), f"python -m examples {name}"
+    assert re.findall(r"^!\[(.*)\]", page, re.M) == re.findall(
+        r'^# %% figure="(.*)"', read(tutorials.SCRIPTS[name]), re.M
+    )
+
+
+def test_the_tutorials_index_and_folder_hold_just_these():
+    listed = set(re.findall(r"\]\((\w+)\.md\)", read(tutorials.PAGES / "index.md")))
+    pages = {page.stem for page in tutorials.PAGES.glob("*.md")} - {"index"}
+    assert listed == pages == set(tutorials.SCRIPTS) and pages
+
+
 def test_the_reference_has_every_public_name():
-    listed = set(re.findall(r"^::: jaxkf\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M))
+    listed = set(re.findall(r"^::: jaxkf\.(\w+)$", read("docs/reference.md"), re.M))
     assert listed == set(kf.__all__)
+
+
+def test_every_ready_model_has_a_row():
+    listed = set(re.findall(r"^\| `(\w+)\(", read("docs/problems.md"), re.M))
+    assert listed == set(kf.problems.__all__)

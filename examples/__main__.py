@@ -1,0 +1,3 @@
+from ._pages import main
+
+main()
