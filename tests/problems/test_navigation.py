@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxkf as kf
-from jaxkf.problems.navigation import attitude, inertial, level_and_north
+from jaxkf.problems import attitude, inertial, level_and_north
 from tests.firmware import compiled
 
 G, FIELD, UP = 9.80665, np.array([1.0, 18, -44]), np.array([0, 0, 1.0])
