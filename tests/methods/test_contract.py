@@ -137,7 +137,7 @@ CASES = {
     "EnsembleKF-localised": Case(
         nonlinear,
         lambda unit: kf.EnsembleKF(
-            200, deterministic=True, localization=kf.learn.positive(1.0), distance=[[0, 1], [1, 0]]
+            1100, deterministic=True, localization=kf.learn.positive(1.0), distance=[[0, 1], [1, 0]]
         ),
     ),
     "Laplace": Case(nonlinear, lambda unit: kf.Laplace(logistic_noise)),
