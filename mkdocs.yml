@@ -6,24 +6,45 @@ theme:
 
 nav:
   - Start: index.md
-  - Models and conventions: conventions.md
-  - Choosing a method: choosing.md
-  - Guides:
-      - Learning from data: learning.md
-      - Monte Carlo studies: monte-carlo.md
-      - Writing your own method: own-method.md
-      - Time series: time-series.md
+  - Tutorials:
+      - Overview: tutorials/index.md
+      - Your own model: tutorials/first_model.md
+      - ARIMA and forecasting: tutorials/arima.md
+      - Attitude from an IMU: tutorials/attitude.md
+      - From a gain table to firmware: tutorials/gain_table.md
+      - Choosing α: tutorials/alpha.md
+      - Learning dynamics with splines: tutorials/splines.md
+      - A network trained through a filter: tutorials/network.md
+      - A Monte Carlo study: tutorials/monte_carlo.md
+  - Models:
+      - Models and conventions: conventions.md
+      - Ready models and data: problems.md
       - Continuous time: continuous-time.md
+      - Rotations: rotations.md
+  - Learning:
+      - Learning from data: learning.md
+      - Optimisers and long runs: learning/optimisers.md
+      - Priors and posteriors: learning/priors.md
+      - Predicting far ahead: learning/horizons.md
       - Learned filters: learned-filters.md
+  - Guides:
+      - Time series: time-series.md
+      - Navigation: navigation.md
+      - Live tracking: live.md
+      - Monte Carlo studies: monte-carlo.md
+  - Methods:
+      - Choosing a method: choosing.md
+      - The Gaussian family: methods/gaussian-family.md
+      - Counts and other densities: methods/counts.md
+      - Ensembles: methods/ensembles.md
+      - Particle filters: methods/particles.md
+      - Writing your own method: own-method.md
   - The five published methods:
       - Gain tables: methods/gain-tables.md
       - Extended least squares: methods/least-squares.md
       - Regularised Kalman-Bucy: methods/kalman-bucy.md
       - Spline filters: methods/splines.md
       - Higher moments: methods/moments.md
-  - Other methods:
-      - The Gaussian family: methods/gaussian-family.md
-      - Particle filters: methods/particles.md
   - Files:
       - Command line: command-line.md
       - Saving: saving.md

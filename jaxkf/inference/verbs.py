@@ -164,7 +164,8 @@ def _smooth(
     passes: Any = None,
 ) -> tuple[Smoothed, Array]:
     def finish(method: Method, history: History, health: Health) -> tuple[Smoothed, Array]:
-        cov = variances = None
+        cov: Any = None
+        variances = None
         kind: Any = Smoothed
         if passes is not None:
             mean, cov, digits, history, health, converged = refined(method, history, health, passes)

@@ -147,12 +147,12 @@ def _refused(problem: Separate, sequences: np.ndarray) -> dict[int, Fit]:
     losses = problem.evaluate_each(problem.starts[sequences], sequences)[0]
     is_empty = ~data.informative()[sequences].any(1) | (problem.counts[sequences] == 0)
     for index in sequences[is_empty | (losses == np.inf)].tolist():
-        pair = problem.pairs[index]
+        model, method = problem.pairs[index]
         try:
-            alone = data.single(index).ready(pair[0], "")
-            Problem(*pair, alone, None, problem.penalty).refuse_start(None)
+            alone = data.single(index).ready(model, "")
+            Problem(model, method, alone, None, problem.penalty).refuse_start(None)
         except (FilterError, CannotStart) as error:
-            found[index] = _failed(pair, error)
+            found[index] = _failed((model, method), error)
     return found
 
 
@@ -215,7 +215,7 @@ def fit_separately(
         return _one_by_one((model, method), data, training)
     pairs = [(model, method)] * count
     if hasattr(model, "first_guess"):
-        on_host, has_data = jax.device_get(data), ~np.isnan(data.series.ys).all((1, 2))
+        on_host, has_data = jax.device_get(data), ~np.isnan(np.asarray(data.series.ys)).all((1, 2))
         for index in np.flatnonzero(has_data):
             pairs[index] = on_host.single(index).first_guess(model), method
     found = _in_step(pairs, data, options, np.arange(count))

@@ -135,7 +135,7 @@ def _errors(
     unknown = np.linalg.norm(slopes @ flat, axis=1) > 0.02 * np.linalg.norm(slopes, axis=1)
     unknown |= jacobian[:, free & ~bound & ~inner].any(1)
     # A mark with a slope of zero has run into its bound.
-    stuck = jacobian[:, bound].any(1)
+    stuck = np.asarray(jacobian[:, bound].any(1))
     row, column = 0, 0
     for mark in found.values():
         size = math.prod(mark.shape)

@@ -129,7 +129,8 @@ class Layout:
         sizes = {name: mark.raw.size for name, mark in named_marks((model, None)).items()}
         self._firsts = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist(), strict=False))
 
-        ys = np.asarray(series.ys, float).reshape(-1, *np.shape(series.ys)[-2:])
+        ys = np.asarray(series.ys, float)
+        ys = ys.reshape(-1, *ys.shape[-2:])
         kept = ~np.isnan(ys[:, :steps]).all((1, 2))
         columns = {
             name: np.asarray(rows if batched else np.asarray(rows)[None], float)
@@ -148,7 +149,8 @@ class Layout:
         lead = [(0, 0), (int(model.predict_first), 0), (0, 0)]
         seen = np.pad(seen, lead)
         self.ys, self.observed = self._each(np.pad(np.nan_to_num(ys), lead)), self._shared(seen)
-        later = np.cumsum(seen.any(2)[:, ::-1], 1)[:, ::-1] - seen.any(2)
+        some: Any = seen.any(2)
+        later = np.cumsum(some[:, ::-1], 1)[:, ::-1] - some
         self.moves = self._shared(later > 0)
         order = np.arange(seen.shape[1]) - model.predict_first
         self.prior = self._equation(PRIOR, [0], np.tile(~self.diffuse, (self.groups, 1)))

@@ -87,11 +87,10 @@ def is_for_em(model: AbstractModel, method: Method) -> bool:
 def _check_noise(model: Any, names: Names, values: Values, equation: Equation, wanted: Any) -> None:
     """A regression without noise fits its data exactly, so EM would never move it."""
     marked, noise = equation.marked, values.noise
-    ends = np.cumsum([mark.raw.size for mark in named_marks((model, None)).values()])
+    # For each raw value, the name of its mark.
+    of = [name for name, mark in named_marks((model, None)).items() for _ in range(mark.raw.size)]
     for entry in np.flatnonzero((wanted & ~noise.seen).any(0)[marked.rows]):
-        name = list(named_marks((model, None)))[
-            np.searchsorted(ends, marked.owners[entry], "right")
-        ]
+        name = of[marked.owners[entry]]
         raise Unsuitable(
             f"cannot move row {marked.rows[entry]} of `{name}`, since `{names.noise}` has no "
             "variance there; give it some, or hold that row with learn.entries"
@@ -99,9 +98,7 @@ def _check_noise(model: Any, names: Names, values: Values, equation: Equation, w
     if marked.rows.size and isinstance(noise, Correlated):
         used = noise.seen if noise.cov.ndim > 2 else noise.seen.any(0)
         if not is_definite(noise.cov, used):
-            name = list(named_marks((model, None)))[
-                np.searchsorted(ends, marked.owners[0], "right")
-            ]
+            name = of[marked.owners[0]]
             raise Unsuitable(f"cannot move `{name}`, since `{names.noise}` is singular")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...models.entries import Entries
-from ...models.learnable import Covariance, Diagonal, Learnable
+from ...models.learnable import Covariance, Diagonal
 
 Vector = Float[np.ndarray, " raw"]
 
@@ -16,7 +16,8 @@ def in_full(array: Any, shape: tuple[int, ...]) -> np.ndarray:
     array = np.asarray(array)
     if array.size == np.prod(shape):
         return array.reshape(shape)
-    return array.item() * (np.ones(shape, int) if len(shape) == 1 else np.eye(*shape, dtype=int))
+    unit = np.ones(shape, int) if len(shape) == 1 else np.eye(shape[0], shape[1], dtype=int)
+    return array.item() * unit
 
 
 class Coefficients(NamedTuple):
@@ -29,7 +30,8 @@ class Coefficients(NamedTuple):
 
     @staticmethod
     def none() -> "Coefficients":
-        return Coefficients(*np.zeros((3, 0), int), np.zeros(0))
+        nowhere = np.zeros(0, int)
+        return Coefficients(nowhere, nowhere, nowhere, np.zeros(0))
 
     @staticmethod
     def of(mark: Any, first: int, shape: tuple[int, ...], column: int) -> "Coefficients":
@@ -111,8 +113,8 @@ class FullCovariance(NamedTuple):
         return np.concatenate([logarithms, (root / sizes[:, None])[self._below]])
 
 
-def marked_noise(mark: Learnable, first: int, size: int) -> Variances | FullCovariance:
-    start = np.asarray(mark.start, float).ravel()  # type: ignore[attr-defined]
+def marked_noise(mark: Any, first: int, size: int) -> Variances | FullCovariance:
+    start = np.asarray(mark.start, float).ravel()
     if isinstance(mark, Covariance):
         return FullCovariance(start, first)
     own = np.arange(size) if isinstance(mark, Diagonal) else np.zeros(size, int)

@@ -18,7 +18,7 @@ def times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return (flat @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
 
 
-def is_definite(cov: Float[np.ndarray, "*rows p p"], used: np.ndarray) -> bool:
+def is_definite(cov: Float[np.ndarray, "*rows p p"], used: Any) -> bool:
     """Whether the covariances of the `used` components are nonsingular, beyond rounding."""
     block = np.where(used[..., :, None] & used[..., None, :], cov, np.eye(cov.shape[-1]))
     try:
@@ -69,7 +69,7 @@ class Correlated:
 
     def __init__(self, cov: Float[np.ndarray, "*row p p"], seen: Bool[np.ndarray, "row p"]) -> None:
         self.cov, self.seen = cov, seen
-        whole, some = seen.any(0), seen.any(1)
+        whole, some = np.asarray(seen.any(0)), seen.any(1)
         is_common = some & (seen == whole).all(1) & (cov.ndim == 2)
         self.common, self.others = np.flatnonzero(is_common), np.flatnonzero(some & ~is_common)
         self.counts = np.append(len(self.common), np.ones(len(self.others)))

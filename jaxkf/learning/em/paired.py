@@ -72,7 +72,7 @@ def by_smoother(layout: Layout, prior: Values, move: Values, sensor: Values) -> 
     to_error = moves * np.concatenate([np.broadcast_to(np.eye(size), cov.shape), -matrix], 2)
     error, cross = later @ to_error.mT - moves * move.offset, to_error @ joint
     return Posterior(
-        -float(np.sum(result.log_likelihood)),
+        -float(np.asarray(result.log_likelihood).sum()),
         of_prior(prior, pairs[:, 0, :, :size], covs[:, 0, :size, :size]),
         Moments(state, cov, error, None, cross[..., size:], cross @ to_error.mT),
         of_observation(targets, sensor.matrix, state, cov),

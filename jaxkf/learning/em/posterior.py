@@ -65,7 +65,7 @@ def _backward(start: Any, constants: dict[str, Array], rows: dict[str, Array]) -
 
     def step(later: Any, row: dict[str, Array]) -> Any:
         (information, pull), (matrix, root) = later, _move_of(constants, row)
-        identity, felt = np.eye(len(matrix)), matmul(root.T, information)
+        identity, felt = jnp.asarray(np.eye(len(matrix))), matmul(root.T, information)
         factor = ldl(mirror(identity + matmul(felt, root)))
         spread = factor.inverse()
         gain, pull = matmul(spread, felt), pull - matmul(row["offset"], information)

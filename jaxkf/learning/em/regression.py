@@ -46,6 +46,7 @@ class _ByComponent:
         weighted = noise.weighted(moments.error)
         cov = copies * np.tensordot(weights, moments.cov, (0, 0))
         if moments.loading is None:
+            assert moments.cross is not None and moments.spread is not None
             cross = copies * np.einsum("rp,rpn->pn", weights, moments.cross)
             spread = copies * np.einsum("rp,rpp->p", weights, moments.spread)
         else:
@@ -70,8 +71,8 @@ class _ByComponent:
         """The gradient by the noise's raw values, and their change."""
         further = 2 * np.diagonal(extra.noise) * self.noise.variances
         gained = np.vecdot(change, 2 * self.pull - np.vecdot(self.squares, change[:, None]))
-        errors = np.maximum(self.errors - gained, 1e-14 * self.errors) + further + extra.count
-        errors, counts = (mark.by_owner(x, vector) for x in (errors, self.counts + extra.count))
+        errors = np.maximum(self.errors - gained, 1e-14 * self.errors) + further + extra.errors
+        errors, counts = (mark.by_owner(x, vector) for x in (errors, self.counts + extra.errors))
         ratios = np.divide(errors, counts, out=np.ones(len(vector)), where=counts > 0)
         slopes = mark.by_owner(self.errors - self.counts + further, vector) / 2
         return slopes, np.log(np.maximum(ratios, 1e-14))
@@ -117,14 +118,11 @@ class _ByPattern:
         # An error in a gap keeps the variance that the seen ones do not explain.
         unseen = ~self.noise.patterns[:, :, None] & ~self.noise.patterns[:, None, :]
         total = cov @ after @ cov + np.sum(counts * unseen * (cov - cov @ precisions @ cov), 0)
-        slopes, step, count = (
-            np.zeros(len(vector)),
-            np.zeros(len(vector)),
-            counts.sum() + extra.count,
-        )
+        slopes, step = np.zeros(len(vector)), np.zeros(len(vector))
+        count = counts.sum() + extra.errors
         slopes[mark.places] = mark.pulled((before - np.sum(counts * precisions, 0)) / 2, vector)
         if count:
-            step[mark.places] = mark.raw((total + extra.count * cov) / count) - vector[mark.places]
+            step[mark.places] = mark.raw((total + extra.errors * cov) / count) - vector[mark.places]
         return slopes, step
 
 

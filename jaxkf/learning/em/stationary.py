@@ -16,12 +16,12 @@ class Pull(NamedTuple):
     """The slopes of the prior's expected log density by the move's coefficients and noise.
 
     Attributes:
-        count: How many errors of the move to weigh it as, so that variances stay positive.
+        errors: How many errors of the move to weigh it as, so that variances stay positive.
     """
 
     coefficients: Float[np.ndarray, "p q"]
     noise: Float[np.ndarray, "p p"]
-    count: int
+    errors: int
 
 
 def _settled(matrix: np.ndarray, source: np.ndarray) -> np.ndarray:

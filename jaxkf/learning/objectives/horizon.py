@@ -100,7 +100,7 @@ class Ahead(Recorded):
             inside &= later == spent[origin]
             return _rolled_out(stretch, x, ys, goes_on & inside), counts & inside[:, None]
 
-        origins = np.arange(timeline.length - 1, dtype=np.int32)
+        origins = jnp.arange(timeline.length - 1, dtype=np.int32)
         errors, known = jax.vmap(from_step)(origins, estimates.mean[:-1])
         return jnp.where(health.status == 0, errors, jnp.nan), known
 

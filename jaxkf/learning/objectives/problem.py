@@ -98,7 +98,9 @@ def _loss_and_gradient(rest: Any, arrays: list[Any], vector: Any, key: Any) -> t
     return jax.value_and_grad(loss_at)(vector, pair, objective, key, penalty)
 
 
-_loss, _penalty, _slopes = map(precise_jit, (loss_at, penalty_at, gauss_newton_at))
+_loss = precise_jit(loss_at)
+_penalty = precise_jit(penalty_at)
+_slopes = precise_jit(gauss_newton_at)
 
 
 def penalty_of(vector: np.ndarray, pair: Pair, penalty: Penalty) -> float | None:

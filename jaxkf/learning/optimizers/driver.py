@@ -97,9 +97,9 @@ def _starts(problem: Problem, options: Options, keys: list[Any]) -> Iterator[np.
 def _rivals(problem: Problem, records: list[Record]) -> Iterator[np.ndarray]:
     """More starts, from a model that knows when an optimum like the first may not be the best."""
     if hasattr(problem.pair[0], "rival_starts") and problem.observations and records[0].converged:
-        model, method = with_flat_raws(problem.pair, records[0].choice.point)
-        for rival in model.rival_starts(problem.observations):
-            point = np.concatenate([np.ravel(raw) for raw in raws((rival, method))], dtype=float)
+        best: Any = with_flat_raws(problem.pair, records[0].choice.point)
+        for rival in best[0].rival_starts(problem.observations):
+            point = np.concatenate([np.ravel(raw) for raw in raws((rival, best[1]))], dtype=float)
             if problem.evaluate(point)[0] < np.inf:
                 yield point
 

@@ -40,7 +40,7 @@ class Bernoulli(Density):
 
     def predicted(self, mean: Float[Array, " m"], cov: Float[Array, "m m"]) -> tuple[Array, Array]:
         """The covariance of two components is to first order in that of their signals."""
-        variances, weights = (part.astype(mean.dtype) for part in _scale_mixture())
+        variances, weights = (jnp.asarray(part, mean.dtype) for part in _scale_mixture())
         widths = jnp.sqrt(2 * (variances[:, None] + diagonal(cov)[None, :]))
         distances = mean[None, :] / widths
         chances = matmul(weights, lax.erfc(-distances)) / 2

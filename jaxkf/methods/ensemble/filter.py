@@ -196,7 +196,8 @@ class EnsembleKF(Method):
         return self._smoothed_moments(history, Spread.cov)
 
     def smooth_variances(self, history: History) -> tuple[Array, Array, None]:
-        return *self._smoothed_moments(history, Spread.variances), None
+        mean, variances = self._smoothed_moments(history, Spread.variances)
+        return mean, variances, None
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         members = self._smoothed(history, lambda members: members)
