@@ -21,6 +21,7 @@ nav:
       - Ready models and data: problems.md
       - Continuous time: continuous-time.md
       - Rotations: rotations.md
+      - Precision: precision.md
   - Learning:
       - Learning from data: learning.md
       - Optimisers and long runs: learning/optimisers.md

@@ -28,12 +28,13 @@ class Labels:
     observed: tuple[str, ...] | None = None
     states: tuple[str, ...] | None = None
     spaces: tuple[Space, Space] = (Space(), Space())  # of the states and of the observations
+    counts: bool = False  # whether the observations were filtered with a ready density
 
     def __hash__(self) -> int:
         return hash(self._hashable())
 
     def _hashable(self) -> Any:
-        return self.observed, self.states, self.spaces
+        return self.observed, self.states, self.spaces, self.counts
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels):
@@ -95,30 +96,59 @@ def with_future(times: Any, ys: Any, steps: int) -> Any:
     return times if future is None else past.append(future)
 
 
-def _warn_of_uneven(index: Any) -> None:
+def warn_of_uneven(model: Any, ys: Any, times: Any, stacklevel: int) -> None:
+    """For a ready model, warn of uneven dates that are not given as `times`."""
+    if times is not None or getattr(model, "state_names", None) is None or not is_pandas(ys):
+        return
+    index: Any = getattr(ys, "index", np.empty(0))
     is_time = index.dtype.kind in "Mm" or str(index.dtype).startswith("period")
     gaps = np.diff(index.asi8) if is_time else np.empty(0)
-    if len(gaps) and gaps.max() > 1.5 * gaps.min():
-        message = (
-            "the dates in the index of `ys` are uneven, but each row is taken as one step: pass "
-            "times=ys.index, here and to fit"
-        )
-        warnings.warn(message, stacklevel=4)
+    if not len(gaps) or gaps.max() <= 1.5 * gaps.min():
+        return
+    cure = "pass times=ys.index"
+    if getattr(model, "counts_steps", False):
+        dates = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+        if continued(dates, 1) is not None:  # Working days are even on the calendar.
+            return
+        cure = "if rows are absent, put them back as NaN with ys.asfreq(...)"
+    message = "the dates in the index of `ys` are uneven, but each row is taken as one step"
+    warnings.warn(f"{message}: {cure}", stacklevel=stacklevel + 1)
 
 
-def labels_of(model: Any, ys: Any, times: Any, ahead: int = 0) -> Labels | None:
+def _only_counts(index: Any) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def warn_of_other_index(ys: Any, inputs: Any) -> None:
+    """Rows are paired by position. An index of 0, 1, 2, ... says nothing against that."""
+    index = getattr(ys, "index", None) if is_pandas(ys) else None
+    for value in inputs.values() if isinstance(inputs, dict) else [inputs]:
+        if index is None or not (is_pandas(value) and hasattr(value, "index")):
+            continue
+        other = value.index[: len(index)]
+        is_plain = any(map(_only_counts, (index, other)))
+        if not is_plain and other.dtype.kind == index.dtype.kind and not other.equals(index):
+            message = (
+                "`inputs` and `ys` have different labels in their indexes, but their rows are "
+                "paired by position: align them, or pass inputs.to_numpy() if that is meant"
+            )
+            warnings.warn(message, stacklevel=4)
+            return
+
+
+def labels_of(
+    model: Any, ys: Any, times: Any, ahead: int = 0, counts: bool = False
+) -> Labels | None:
     """The labels of a result for `ys`, or for the steps `ahead` of it."""
     states = getattr(model, "state_names", None)
     spaces = Space((), model.state_quaternions), Space((), model.observed_quaternions)
     if not (is_pandas(ys) or is_pandas(times)):
-        labels = Labels(states=states, spaces=spaces)
+        labels = Labels(states=states, spaces=spaces, counts=counts)
         return None if labels == Labels() else labels
     import pandas as pd
 
     index = getattr(ys, "index", None) if is_pandas(ys) else None
-    is_timed = states is not None and not getattr(model, "counts_steps", False)
-    if is_timed and times is None and index is not None:
-        _warn_of_uneven(index)  # Most ready models are made for uneven times.
+    warn_of_uneven(model, ys, times, stacklevel=3)
     is_column = times is not None and not is_traced(times) and np.ndim(times) == 1
     moments = pd.Index(times if is_pandas(times) else np.asarray(times)) if is_column else None
     if ahead and moments is not None:
@@ -126,7 +156,8 @@ def labels_of(model: Any, ys: Any, times: Any, ahead: int = 0) -> Labels | None:
     elif ahead and index is not None:
         future = continued(index, ahead)
         index = pd.RangeIndex(len(ys), len(ys) + ahead) if future is None else future
-    return Labels(moments if index is None else index, moments, column_names(ys), states, spaces)
+    index = moments if index is None else index
+    return Labels(index, moments, column_names(ys), states, spaces, counts)
 
 
 def names_for(given: Sequence[str] | None, known: Any, letter: str, count: int) -> list[str]:

@@ -16,6 +16,7 @@ from ..linalg.products import SMALL_SYSTEM
 from ..models.base import AbstractModel
 from ..models.checks import entry, first_index, float_dtype, is_traced
 from .columns import in_seconds, last_true, namespace_of, time_gaps, where_it_is, without_padding
+from .labels import warn_of_other_index
 from .timeline import Rows
 from .warnings import warn_of_rounding, warn_of_unread
 
@@ -103,7 +104,11 @@ def observed_series(
         array = ys
     array = _converted(array, dtype)
     batch = array.shape[0] if array.ndim == 3 else None
-    return _series([model], array, array.shape[-2], batch, dtype, inputs, times, last_seen, quiet)
+    length = array.shape[-2]
+    future = f", the {length - extra_steps} past and the {extra_steps} future" * bool(extra_steps)
+    series = _series([model], array, length, batch, dtype, inputs, times, last_seen, quiet, future)
+    warn_of_other_index(ys, inputs)
+    return series
 
 
 def _converted(array: Any, dtype: np.dtype, keep: bool = False) -> Any:
@@ -168,6 +173,7 @@ def _series(
     times: Any,
     last_seen: Any,
     quiet: bool,
+    which_steps: str = "",
 ) -> Series:
     for model in models:
         check_stacks(model, length, ys=ys)
@@ -181,8 +187,8 @@ def _series(
         if not flags[-1] and (array.shape[:1] != (length,) or (name == "times" and array.ndim > 1)):
             both = "" if batch is None else f", or begin with ({batch}, {length}) for the batch"
             raise ValueError(
-                f"`{name}` must have a row for each of the {length} steps{both}; got shape "
-                f"{array.shape}"
+                f"`{name}` must have a row for each of the {length} steps{which_steps}{both}; got "
+                f"shape {array.shape}"
             )
         return without_padding(name, array, flags[-1], last_seen)
 

@@ -60,9 +60,18 @@ def _fields_read(model: AbstractModel, row: Rows, dtype: np.dtype) -> frozenset[
 
 
 def warn_of_unread(
-    models: Sequence[AbstractModel], row: Rows, t: Any, gaps: Any, dtype: np.dtype, quiet: bool
+    models: Sequence[AbstractModel],
+    row: Rows,
+    t: Any,
+    gaps: Any,
+    dtype: np.dtype,
+    quiet: bool,
+    is_live: bool = False,
 ) -> None:
-    """Warn of `inputs` and `times` that have no effect (unless `quiet`), or lose their detail."""
+    """Warn of `inputs` and `times` that have no effect (unless `quiet`), or lose their detail.
+
+    With `is_live` more times are to come, which may be uneven.
+    """
     read = frozenset[str]().union(*(_fields_read(model, row, dtype) for model in models))
     if row.u is not None and "u" not in read and not quiet:
         message = "`inputs` has no effect: the model has no B or D, and nothing in it reads step.u"
@@ -71,11 +80,17 @@ def warn_of_unread(
         return
     xp = namespace_of(gaps)
     spacings = xp.where(gaps > 0, gaps, np.nan)
-    varies = any(model.stacks() for model in models)
-    is_uneven = xp.nanmax(spacings) > 1.5 * xp.nanmin(spacings)
-    if not (read & {"t", "gaps"} or varies or quiet) and is_uneven:
+    is_idle = not (read & {"t", "gaps"} or any(model.stacks() for model in models) or quiet)
+    if is_idle and is_live:
         message = (
-            "`times` is uneven, but has no effect: make the model's matrices functions of step.dt"
+            "`t` has no effect on the model's moves, so each step counts alike however long it "
+            "is: make the model's matrices functions of step.dt, or leave out `t`"
+        )
+        warnings.warn(message, stacklevel=5)
+    elif is_idle and xp.nanmax(spacings) > 1.5 * xp.nanmin(spacings):
+        message = (
+            "`times` is uneven, but has no effect: make the model's matrices functions of step.dt, "
+            "or give each absent step a row of NaN"
         )
         warnings.warn(message, stacklevel=5)
     rounding = abs(t - t.astype(dtype)).max()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -150,6 +151,9 @@ def diagnose(result: Filtered, *, lags: int = _LAGS) -> Diagnostics:
         )
     lags = check_count("lags", lags)
     raise_on_failure(result.status, result.failed_step)
+    if result._labels is not None and result._labels.counts:
+        message = "counts are not Gaussian, so the test of normality may reject a right model"
+        warnings.warn(message, stacklevel=2)
     z = standardize(result.innovation, result.innovation_cov)
     z = z.reshape(-1, *z.shape[-2:])
     count, total = int(np.sum(~np.isnan(z))), float(np.nansum(z**2))

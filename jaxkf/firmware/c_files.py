@@ -93,7 +93,9 @@ def export_c(
     program = reduce_filter(model, method, real_type(model, dtype), u, times, outputs)
     title = f"Method: {type(method).__name__}. Model: {type(model).__name__}."
     if not times:
-        title += f" The steps are {float(values(model.dt)):.10g} apart in time."
+        title += f" The steps are {float(values(model.dt)):.7g} apart in time."
+    if states := getattr(model, "state_names", None):
+        title += f" The entries of mean are {', '.join(states)}."
     notes = [title, *([""] if comment else []), *comment.splitlines()]
     texts = c_source.header(program, name, notes), c_source.source(program, name)
     folder.mkdir(parents=True, exist_ok=True)

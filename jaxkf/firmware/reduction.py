@@ -127,8 +127,8 @@ def reduce_filter(
         raise ValueError(
             f"{type(method).__name__} on this model cannot be reduced to scalar code: {error}{cure}"
         ) from None
-    except (TypeError, AttributeError) as error:
-        if u is None and "None" in str(error):
+    except (TypeError, AttributeError, ValueError) as error:
+        if u is None and ("None" in str(error) or "`inputs`" in str(error)):
             error.add_note("If the model reads step.u, `u` must say what its inputs are.")
         raise
     general = program.general

@@ -150,7 +150,8 @@ def filter(
     verb = functools.partial(_of_any_length, checked_filter, model, method, series, key, gaps)
     result = Outputs.named(outputs, FILTERED).given_to(verb)
     result = with_rows(result, lambda rows: trimmed(rows, series))
-    return _handed_over(result, labels_of(model, ys, times), throw)
+    labels = labels_of(model, ys, times, counts=method.ready_density is not None)
+    return _handed_over(result, labels, throw)
 
 
 @precise_jit
@@ -224,7 +225,8 @@ def smooth(
     result = Outputs.named(outputs, SMOOTHED).given_to(lambda kept: verb(kept, passes))
     warn_unless_converged(result, iterations)
     result = with_rows(result, lambda rows: trimmed(rows, series))
-    return _handed_over(result, labels_of(model, ys, times), throw)
+    labels = labels_of(model, ys, times, counts=method.ready_density is not None)
+    return _handed_over(result, labels, throw)
 
 
 @precise_jit

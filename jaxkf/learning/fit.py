@@ -7,16 +7,18 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from ..data.columns import where_it_is
-from ..data.labels import column_names, is_pandas
+from ..data.labels import column_names, is_pandas, warn_of_uneven
 from ..data.series import Series, observed_series
 from ..inference.forward import has_gaps, method_key
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.checks import check_choice, check_key
+from ..models.learnable import is_learnable, values
 from .objectives.data_loss import Recorded, true_states
 from .objectives.horizon import Ahead, check_horizon
 from .objectives.losses import Loss
+from .objectives.penalty import as_it_stands
 from .optimizers.driver import Options, check_trainable
 from .result import Fit, Fits
 from .separately import fit_separately
@@ -34,7 +36,7 @@ def _recorded(
 ) -> Recorded:
     by_default = "nll" if states is None and horizon is None else "mse"
     criterion = Loss(by_default if loss is None else loss)
-    rest = criterion, has_gaps(model, series), method.needs_key
+    rest = criterion, has_gaps(model, series), method.needs_key, None, values(method.ready_density)
     if horizon is not None:
         if states is not None:
             raise ValueError("`horizon` compares with `ys`, not `states`: leave out one of the two")
@@ -130,11 +132,18 @@ def fit(
         raise ValueError("`patience` needs `validation`, whose loss it waits on")
     if horizon is not None and window is not None:
         raise ValueError("`horizon` cannot be used with `window`; `batch_size` alone can")
+    if method.ready_density is not None and is_learnable(getattr(model, "R", None)):
+        raise ValueError(
+            f"`R` is marked, but {type(method.ready_density).__name__} makes no use of it: give R=0"
+        )
+    warn_of_uneven(model, ys, times, stacklevel=2)
+    method.check_observations("ys", ys)
+    options.penalty = as_it_stands(penalty, model, method)
     names = None
     if separate and is_pandas(ys) and ys.ndim == 2 and dict(model.sizes).get("m", 1) == 1:
-        names, ys = column_names(ys), where_it_is("ys", ys).T[:, :, None]
+        names = tuple(ys.columns.tolist()) if ys.columns.dtype.kind in "iu" else column_names(ys)
+        ys = where_it_is("ys", ys).T[:, :, None]
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
-    method.check_observations("ys", ys)
     if isinstance(validation, dict) and validation.get("ys") is not None:
         method.check_observations("validation['ys']", validation["ys"])
     data = _recorded(model, method, series, states, loss, horizon)

@@ -84,11 +84,12 @@ class Fits:
 
     Attributes:
         fits: In the order of the sequences.
-        names: The columns' names, if `ys` was a DataFrame; `fits[name]` then works too.
+        names: The columns' names, if `ys` was a DataFrame; `fits[name]` then works too. As in
+            pandas, a number is taken for a name where the names are numbers.
     """
 
     fits: tuple[Fit, ...]
-    names: tuple[str, ...] | None = None
+    names: tuple[Any, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.fits)
@@ -99,11 +100,19 @@ class Fits:
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return Fits(self.fits[index], self.names and self.names[index])
-        if not isinstance(index, str):
-            return self.fits[index]
+        if isinstance(index, list | np.ndarray) and np.ndim(index) == 1:
+            is_mask = np.asarray(index).dtype == bool
+            places = np.arange(len(self))[index] if is_mask else list(map(self._place, index))
+            names = self.names and tuple(self.names[k] for k in places)
+            return Fits(tuple(self.fits[k] for k in places), names)
+        return self.fits[self._place(index)]
+
+    def _place(self, index: Any) -> int:
+        if not (isinstance(index, str) or (self.names and isinstance(self.names[0], int))):
+            return index
         if self.names is None or index not in self.names:
             raise KeyError(f"no sequence is named {index!r}")
-        return self.fits[self.names.index(index)]
+        return self.names.index(index)
 
     def _numbers(self, field: str) -> np.ndarray:
         return np.array([getattr(fitted, field) for fitted in self], float)

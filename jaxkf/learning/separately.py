@@ -54,6 +54,15 @@ def _failed(pair: Pair, reason: Any) -> Fit:
     return Fit(*_moved([pair], nothing)[0], np.inf, np.array([np.inf]), False, str(reason))
 
 
+def _for_own_length(training: Training, data: Recorded) -> Training:
+    """A share for validation is one of the sequence itself, without the NaN that fill it up."""
+    share, steps = training.validation, np.flatnonzero(data.informative())
+    if not (isinstance(share, float) and 0 < share < 1 and steps.size):
+        return training
+    trained = (1 - share) * (steps[-1] + 1) / data.series.length
+    return dataclasses.replace(training, validation=1 - trained)
+
+
 def _one_by_one(pair: Pair, data: Recorded, training: Training) -> list[Fit]:
     """An ordinary fit of each sequence. They have one shape, and so share their compiled code."""
     fits: list[Fit] = []
@@ -65,7 +74,8 @@ def _one_by_one(pair: Pair, data: Recorded, training: Training) -> list[Fit]:
     ):
         for index in range(count):
             try:
-                fits.append(quiet.run(*pair, data.single(index)))
+                single = data.single(index)
+                fits.append(_for_own_length(quiet, single).run(*pair, single))
             except (FilterError, CannotStart) as error:
                 fits.append(_failed(pair, error))
             if fits[-1].message == INTERRUPTED:
@@ -200,6 +210,10 @@ def fit_separately(
     if options.checkpoint is not None:
         raise ValueError(
             "separate=True keeps no `checkpoint`; fit the batch in parts, and save each"
+        )
+    if training.batch_size is not None and training.window is None:
+        raise ValueError(
+            "with separate=True each fit has one sequence: `batch_size` needs `window`"
         )
     if isinstance(training.validation, dict):
         raise ValueError("with separate=True, `validation` must be a share of each sequence")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceWarning
+from ..errors import ConvergenceWarning, Status
 from ..evaluation.diagnostics import diagnose
 from ..inference.results import Filtered
 from .marks import free_entries
@@ -28,8 +28,10 @@ def size_of(pair: Pair) -> int:
 
 def with_tests(fitted: Fit, result: Filtered, observations: int | None, size: int) -> Fit:
     """`result` is the fitted filter's. Only a likelihood has `observations`."""
-    if np.asarray(result.status).any():
-        return fitted
+    if (codes := np.ravel(result.status)).any():
+        cause = Status(int(codes[codes != 0][0])).cause
+        message = f"the filter breaks down at the fitted values, since {cause}"
+        return dataclasses.replace(fitted, converged=False, message=message)
     found: dict[str, Any] = {}
     if result.innovation is not None and result.innovation_cov is not None:
         found["diagnostics"] = diagnose(result)

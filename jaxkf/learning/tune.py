@@ -19,6 +19,7 @@ from ..models.checks import check_choice, check_count, check_key
 from ..models.learnable import values
 from .objectives.expected_loss import Exact, Simulated, has_exact_loss, one_run, reference_errors
 from .objectives.losses import ON_SQUARES, Loss
+from .objectives.penalty import as_it_stands
 from .objectives.problem import Problem
 from .optimizers.driver import Options, check_trainable, optimize
 from .optimizers.history import INTERRUPTED
@@ -128,6 +129,7 @@ def tune(
     options = Options(optimizer, iterations, progress, starts, seed, checkpoint, penalty)
     if options.asks_for_em:
         raise ValueError('optimizer="em" needs recorded data: give them to kf.fit')
+    options.penalty = as_it_stands(penalty, model, method)
     check_can_simulate("model" if truth is None else "truth", model if truth is None else truth)
     truth = values(model if truth is None else truth)
     steps, criterion = check_count("steps", steps), Loss(loss)

@@ -8,6 +8,7 @@ from ..models.sde.model import SDEModel
 from .gaussian.ekf import EKF
 from .gaussian.kalman import Kalman
 from .kalman_bucy.filter import KalmanBucy
+from .laplace import Laplace
 from .protocol import Method
 
 
@@ -29,7 +30,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
     if model.is_diffuse and not method.allows_diffuse:
         raise ValueError(
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "
-            "`P0` instead, or use kf.Kalman()"
+            f"`P0` instead{', or use kf.Kalman()' * (method.ready_density is None)}"
         )
     if (model.state_quaternions or model.observed_quaternions) and not method.allows_quaternions:
         raise ValueError(
@@ -39,3 +40,8 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
     if isinstance(method, KalmanBucy):
         method.check(model)
     return method
+
+
+def usual_method(model: AbstractModel, density: Any) -> Method:
+    """The default method for the model's own noise, or for observations of a ready `density`."""
+    return choose_method(model, None if density is None else Laplace(density))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import check_choice, finite_numbers, float_dtype, is_traced
+from .entries import Entries
 from .learnable import is_learnable, values
 from .matrices import Slot, is_stated
 from .prior import STATIONARY
@@ -34,6 +35,13 @@ def usual_step(params: Any, dt: Any, dtype: Any) -> Step:
 
 
 def _checked(slot: Slot, value: Any) -> Any:
+    if slot.is_covariance and isinstance(value, Entries) and len(value.shape) > 1:
+        *_, rows, columns = np.unravel_index(value.places, value.shape)
+        if np.any(rows != columns):
+            raise ValueError(
+                f"`{slot.name}` must stay symmetric, so learn.entries cannot mark it off the "
+                "diagonal: use learn.covariance"
+            )
     if slot.name != "P0" or not isinstance(value, str):
         return slot.checked(value)
     if value != STATIONARY:

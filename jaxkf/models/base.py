@@ -312,4 +312,6 @@ class AbstractModel(eqx.Module):
 def check_model(name: str, model: Any) -> None:
     if not isinstance(model, AbstractModel):
         got = type(model).__name__
+        if isinstance(getattr(model, "model", None), AbstractModel):
+            got += ": give its `.model`, and its `.method` as the method"
         raise TypeError(f"`{name}` must be a model, such as kf.LinearModel or kf.Model; got {got}")

@@ -41,6 +41,11 @@ class Entries(Learnable):
         return slopes
 
 
+def _spreads_over(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], whole[::-1], strict=False)
+    return len(shape) <= len(whole) and all(a in (1, b) for a, b in pairs)
+
+
 def entries(x: Any, where: Any, *, scale: Any = None) -> Learnable:
     """Mark some entries of an array, which may take any sign. The others stay as they are.
 
@@ -51,8 +56,7 @@ def entries(x: Any, where: Any, *, scale: Any = None) -> Learnable:
     """
     x = values(x)
     start, chosen = jnp.asarray(finite_numbers("x", x), float_dtype(x)), np.asarray(where)
-    pairs = zip(chosen.shape[::-1], start.shape[::-1], strict=False)
-    if chosen.dtype != bool or chosen.ndim > start.ndim or any(a not in (1, b) for a, b in pairs):
+    if chosen.dtype != bool or not _spreads_over(chosen.shape, start.shape):
         raise ValueError(
             f"`where` must hold True or False for each entry of `x`, shape {start.shape}; got "
             f"{chosen.dtype} of shape {chosen.shape}"
@@ -60,6 +64,10 @@ def entries(x: Any, where: Any, *, scale: Any = None) -> Learnable:
     places = np.flatnonzero(np.broadcast_to(chosen, start.shape))
     if not places.size:
         raise ValueError("learn.entries needs an entry to learn, but `where` is False throughout")
+    if not _spreads_over(np.shape(scale), start.shape):
+        raise ValueError(
+            f"`scale` must be a number or fit the shape {start.shape}, got {np.shape(scale)}"
+        )
     if np.ndim(scale):
         scale = np.broadcast_to(scale, start.shape).ravel()[places]
     moving = free(start.ravel()[places], scale=scale)

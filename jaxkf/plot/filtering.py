@@ -108,6 +108,8 @@ def observations(
     check_model("model", model)
     labels = one_run(result, Estimates, _ANY_VERB)
     check_ready(density)
+    if labels.counts and density is None:
+        raise ValueError("`result` comes from counts: give their `density`, such as kf.Poisson()")
     if isinstance(result, Forecast):
         mean, std = result.observation_mean, result.observation_std
         if mean is None:

@@ -90,3 +90,24 @@ def test_periods_with_a_row_missing_stay_on_their_grid():
     with pytest.warns(UserWarning, match="uneven"):
         pd.testing.assert_index_equal(kf.forecast(MODEL, ys, steps=3).to_frame().index, weeks[6:])
     assert list(continued(weeks[:1], 1)) == [weeks[0] + 1]
+
+
+def test_absent_rows_are_not_closed_up_in_silence_where_rows_are_steps():
+    model = kf.problems.arima((1, 0, 0), ar=[0.5], variance=1.0)
+    with pytest.warns(UserWarning, match="asfreq"):
+        kf.filter(model, SERIES.dropna())
+    with pytest.warns(UserWarning, match="pass times=ys.index"):
+        kf.fit(MODEL.replace(R=kf.learn.positive(1.0)), SERIES.dropna(), statistics=False)
+
+
+def test_inputs_under_other_labels_are_not_paired_in_silence():
+    model = kf.LinearModel(F=1.0, H=1.0, D=1.0, Q=1.0, R=1.0, m0=0.0, P0=1.0)
+    inputs = pd.Series(np.arange(5.0), MONTHS)
+    expected = kf.filter(model, SERIES, inputs=inputs).mean
+    unlabelled = kf.filter(model, SERIES, inputs=inputs.reset_index(drop=True))
+    np.testing.assert_array_equal(unlabelled.mean, expected)
+    for other in (inputs[::-1], inputs.shift(2, "MS")):
+        with pytest.warns(UserWarning, match="paired by position"):
+            kf.filter(model, SERIES, inputs=other)
+    with pytest.raises(ValueError, match="the 5 past and the 2 future"):
+        kf.forecast(model, SERIES, steps=2, inputs=inputs[:2])

@@ -58,6 +58,8 @@ def test_arguments_of_the_wrong_kind(tmp_path):
         kf.export_c(LEVEL, None, tmp_path, times=np.arange(3.0))
     with pytest.raises(TypeError, match="`u` must say"):
         kf.export_c(with_f(lambda x, step: x + step.u[0]), None, tmp_path)
+    with pytest.raises(ValueError, match="`u` must say"):
+        kf.cost(kf.problems.attitude(dt=0.01))
     with pytest.raises(TypeError, match="must not be traced"):
         jax.jit(lambda Q: kf.cost(LEVEL.replace(Q=Q)))(1.0)
 

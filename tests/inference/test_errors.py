@@ -85,6 +85,8 @@ def test_arguments_without_effect_are_not_ignored_in_silence():
         kf.filter(MODEL, YS, inputs=YS)
     with pytest.warns(UserWarning, match="`times` is uneven, but has no effect"):
         kf.filter(MODEL, YS, times=[0, 1, 2, 7])
+    with pytest.warns(UserWarning, match="`t` has no effect on the model's moves"):
+        kf.Tracker(MODEL).step(0.0, t=0.0).step(0.0, t=1.0)
     driven = kf.filter(MODEL, YS, kf.IMM([{}, {"B": [1.0, 0.0]}], 0.9), inputs=YS + 1)
     assert not np.allclose(driven.mean, 0)
 

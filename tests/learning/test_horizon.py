@@ -145,3 +145,20 @@ GROWTH = kf.LinearModel(F=learn.free(0.5), H=1.0, Q=1.0, R=1.0, m0=1.0, P0=1.0)
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         kf.fit(**dict(model=GROWTH, ys=np.ones(50), horizon="all") | options)
+
+
+def test_counts_are_predicted_by_their_mean_and_not_by_the_signal():
+    counts = np.random.default_rng(0).poisson(4.0, 50)
+    model = kf.LinearModel(F=0.0, Q=1.0, H=1.0, d=learn.free(1.0), R=0.0, m0=0.0, P0=1.0)
+    fitted = kf.fit(model, counts, kf.Laplace(kf.Poisson()), horizon="all")
+    assert_allclose(np.exp(fitted.parameters["d"]), counts.mean(), rtol=1e-5)
+
+
+def test_what_one_model_at_instants_cannot_predict_is_refused():
+    given, ys = dict(R=1.0, m0=0.0, P0=1.0), np.ones(6)
+    flow = kf.SDEModel(drift=learn.free(-1.0), diffusion=1.0, h=1.0, observed="continuous", **given)
+    with pytest.raises(ValueError, match="an average over its interval"):
+        kf.fit(flow, ys, horizon=2)
+    modes = kf.IMM([{"F": learn.free(0.5)}, {"F": 0.9}], 0.9)
+    with pytest.raises(ValueError, match="IMM has several"):
+        kf.fit(kf.LinearModel(F=0.0, Q=1.0, H=1.0, **given), ys, modes, horizon=2)

@@ -83,3 +83,14 @@ def test_a_checkpoint_belongs_to_its_penalty(tmp_path):
 def test_bad_penalties(penalty, message):
     with pytest.raises((TypeError, ValueError), match=message):
         kf.fit(level(), YS, penalty=penalty, statistics=False)
+
+
+def test_a_weight_that_the_penalty_reads_from_outside_is_never_stale():
+    def ridge(model, method):
+        return weight * model.d**2 / 2
+
+    for weight in (5.0, 50.0):
+        mode = kf.fit(level(), YS, penalty=ridge, statistics=False).parameters["d"]
+        assert_allclose(mode, YS.sum() / (YS.size + 4 * weight), rtol=1e-5)
+    with pytest.raises(TypeError, match="write it with jax.numpy"):
+        kf.fit(level(), YS, penalty=lambda model, method: np.log(np.asarray(model.d)))

@@ -121,3 +121,24 @@ def test_newtons_method_and_ctrl_c(monkeypatch):
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         kf.fit(**dict(model=level(), ys=walks(), separate=True) | options)
+
+
+def test_columns_that_are_named_by_numbers_are_found_by_their_names(tmp_path):
+    fits = quietly(level(), pd.DataFrame(walks()[..., 0].T, columns=range(1, 21)), separate=True)
+    kf.save(tmp_path / "fits.npz", fits)
+    for found in (fits, kf.load(tmp_path / "fits.npz")):
+        assert found[1] is found.fits[0] and list(found.to_frame().index) == [*range(1, 21)]
+    assert fits[[3, 1]].names == (3, 1) and fits[np.arange(20) < 2].fits == fits.fits[:2]
+
+
+def test_a_short_sequence_neither_loses_its_validation_nor_stops_the_others():
+    ys = walks()[2:4] / walks()[2:4, 1:2].std()
+    fits = quietly(level(), ys, separate=True, validation=0.2, statistics=False)
+    alone = quietly(level(), ys[1, :50], validation=0.2, statistics=False)
+    assert_allclose(fits[1].validation_history[0], alone.validation_history[0])
+
+    trend = level().replace(F=[[1, 1], [0, 1]], H=[1, 0], m0=None, P0=None)
+    ys[1, :] = np.nan
+    ys[1, 0] = 1
+    fits = quietly(trend, ys, separate=True, optimizer="em", iterations=3, statistics=False)
+    assert fits.loss[0] < np.inf == fits.loss[1] and "diffuse state" in fits[1].message

@@ -80,4 +80,4 @@ def advise(
         times = None if row.t is None else np.sort([np.ravel(times)[-1], row.t])
         gaps = None if times is None else np.diff(times)
         row = resolved(row, model.dtype)
-        warn_of_unread([model], row, times, gaps, model.dtype, method.reads_data)
+        warn_of_unread([model], row, times, gaps, model.dtype, method.reads_data, is_live=True)

@@ -12,7 +12,7 @@ from ...models.entries import Entries
 from ...models.learnable import Covariance, Diagonal, Free, Positive
 from ..marks import free_entries, named_marks
 from ..objectives.data_loss import Recorded
-from ..objectives.problem import Problem
+from ..objectives.problem import CannotStart, Problem
 from .equations import MOVE, OBSERVATION, PRIOR, Equation, Layout, Names, Values
 from .marks import Vector
 from .noise import Correlated, is_definite
@@ -32,6 +32,10 @@ class Unsuitable(ValueError):
 
     def __str__(self) -> str:
         return f'optimizer="em" {self.args[0]}. The default optimiser has no such limit'
+
+
+class _Undetermined(Unsuitable, CannotStart):
+    """Of separate fits, this fails only its own."""
 
 
 class Point(NamedTuple):
@@ -145,7 +149,7 @@ class Likelihood(Problem):
 
     def refuse_start(self, key: Any) -> NoReturn:
         self.objective.explain(*self.pair, key)
-        raise Unsuitable(
+        raise _Undetermined(
             "finds no finite posterior at the starting values; `ys` may not determine every "
             "diffuse state of every sequence"
         )

@@ -22,7 +22,7 @@ from ...inference.forward import has_gaps
 from ...inference.outputs import EVERYTHING, Outputs
 from ...inference.results import Filtered, with_rows
 from ...inference.verbs import checked_filter
-from ...methods.default import choose_method
+from ...methods.default import usual_method
 from ...methods.protocol import Method
 from ...models import AbstractModel
 from ...models.checks import numbers_of
@@ -66,6 +66,7 @@ class Recorded(Objective):
     gaps: bool | None
     random: bool  # whether the method is
     span: tuple[int, int] | None = None
+    density: Any = None  # the method's, if the observations are counts
 
     def counted(self, rows: Any) -> Any:
         return rows if rows is None or self.span is None else rows[slice(*self.span)]
@@ -186,7 +187,7 @@ class Recorded(Objective):
 
     def with_reference(self, model: AbstractModel) -> "Recorded":
         """The default method's mean squared error: for each step of a batch, or for a whole run."""
-        result = self.filtered(model, choose_method(model), None)
+        result = self.filtered(model, usual_method(model, self.density), None)
         raise_on_failure(result.status, result.failed_step)
         squares, known = squared_errors(model, result.mean, self.counted(self.states))
         reference = squares.sum(0) / jnp.maximum(known.sum(0), 1).astype(squares.dtype)

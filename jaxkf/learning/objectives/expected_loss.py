@@ -14,7 +14,7 @@ from ...evaluation.exact_error import exact_errors, is_provably_affine, obstacle
 from ...evaluation.simulate import Simulation, simulate_series
 from ...inference.results import Filtered
 from ...inference.verbs import filter_series
-from ...methods.default import choose_method
+from ...methods.default import usual_method
 from ...methods.protocol import Method
 from ...models import AbstractModel
 from .losses import Loss, squared_errors
@@ -70,7 +70,8 @@ class Exact(Objective):
 
 def reference_errors(objective: Exact | Simulated, model: AbstractModel, key: Any) -> Array:
     """The default method's mean squared error at each step, with the model as it starts."""
-    method, truth, series = choose_method(model), objective.truth, objective.series
+    method = usual_method(model, getattr(objective, "density", None))
+    truth, series = objective.truth, objective.series
     if isinstance(objective, Exact):
         return objective.squares(model, method)
     if has_exact_loss(model, method, truth, series):

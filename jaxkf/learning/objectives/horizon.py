@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...data.timeline import Moment, Rows, Timeline
-from ...inference.forward import Health, check_width, run
+from ...inference.forward import Health, check_width, inner_models, run
 from ...methods.protocol import History, Method
 from ...models import AbstractModel
 from ...models.checks import check_count
@@ -27,6 +27,11 @@ def check_horizon(horizon: Any, model: AbstractModel, method: Method, loss: Loss
         raise ValueError(f'`horizon` needs loss="mse" or "relative_mse", got {loss.kind!r}')
     if loss.kind == "relative_mse" and model.observed_quaternions:
         raise ValueError('with `horizon`, `observed_quaternions` need loss="mse"')
+    if getattr(model, "observed", None) == "continuous":
+        raise ValueError(
+            '`horizon` predicts an observation at an instant, and observed="continuous" makes '
+            "each an average over its interval: fit the likelihood instead"
+        )
     if not isinstance(horizon, str):
         return check_count("horizon", horizon)
     if horizon != FREE:
@@ -45,13 +50,18 @@ def check_horizon(horizon: Any, model: AbstractModel, method: Method, loss: Loss
     return FREE
 
 
-def _rolled_out(timeline: Timeline, x: Array, ys: Array, moves: Bool[Array, " T"]) -> Array:
+def _rolled_out(
+    timeline: Timeline, x: Array, ys: Array, moves: Bool[Array, " T"], density: Any
+) -> Array:
     """Each observation less that of the model, which runs on from `x` without noise."""
 
     def step(x: Array, now: Moment, _: Moment, row: Any) -> tuple[Array, Array]:
         (model, step), (y, moves) = now, row
         x = jnp.where(moves, model.wrap_state(model.move(x, step)), x)
-        return x, model.observation_difference(y, model.observe(x, step))
+        expected = model.observe(x, step)
+        if density is not None:
+            expected = density.for_components(len(y), y.dtype).given(expected)[0]
+        return x, model.observation_difference(y, expected)
 
     return timeline.scan(step, x, (ys, moves))[1]
 
@@ -78,9 +88,14 @@ class Ahead(Recorded):
         ys, seen = model.observations.split(ys)
         known, moves = self._targets(seen)
         moves &= (np.arange(len(ys)) > 0) | model.predict_first
-        return _rolled_out(timeline, model.prior()[0], ys, moves), known
+        return _rolled_out(timeline, model.prior()[0], ys, moves, self.density), known
 
     def _predicted(self, method: Method, history: History, health: Health) -> tuple[Array, Array]:
+        if inner_models(method):
+            raise ValueError(
+                f"`horizon` runs one model ahead, but {type(method).__name__} has several of its "
+                "own: fit the likelihood instead"
+            )
         timeline, estimates = history.timeline, history.estimates
         length = min(int(self.horizon), timeline.length - 1)
         known, moves = self._targets(history.seen)
@@ -98,7 +113,8 @@ class Ahead(Recorded):
             ys, counts, goes_on, later = stretch.cut((history.ys, known, moves, spent))
             inside = origin + np.arange(length, dtype=np.int32) < timeline.last
             inside &= later == spent[origin]
-            return _rolled_out(stretch, x, ys, goes_on & inside), counts & inside[:, None]
+            errors = _rolled_out(stretch, x, ys, goes_on & inside, self.density)
+            return errors, counts & inside[:, None]
 
         origins = jnp.arange(timeline.length - 1, dtype=np.int32)
         errors, known = jax.vmap(from_step)(origins, estimates.mean[:-1])

@@ -15,7 +15,7 @@ from ...models.checks import check_choice, check_count, check_function, is_trace
 from ...models.learnable import raws, with_flat_raws
 from ..em.likelihood import Likelihood
 from ..marks import free_entries
-from ..objectives.problem import Objective, Penalty, Problem
+from ..objectives.problem import CannotStart, Objective, Penalty, Problem
 from ..result import Fit
 from . import accelerated_em, descent, quasi_newton
 from .checkpoint import Checkpoint, fingerprint
@@ -150,7 +150,7 @@ def optimize(
         except Exception as error:
             error.add_note("This happened in the validation data, at the starting values.")
             raise
-        raise ValueError("the loss of `validation` is not finite at the starting values")
+        raise CannotStart("the loss of `validation` is not finite at the starting values")
     file = None
     if options.checkpoint is not None:
         start = problem.rounded(problem.start)

@@ -26,7 +26,7 @@ def _least_count(is_enough: Callable[[np.ndarray], np.ndarray], shape: tuple) ->
         enough = is_enough(middle)
         low, high = np.where(enough | (middle == high), low, middle), np.where(enough, middle, high)
         low = np.where(is_endless, high, low)
-    return np.where(is_endless, np.inf, high)
+    return np.where(is_endless, np.inf, np.abs(high))  # Rounding -0.5 up gives -0.
 
 
 class Predictive(eqx.Module):

@@ -45,8 +45,13 @@ def tapers(distance: Float[Array, "n m"], radius: Any) -> Float[Array, "m n+m"]:
     such as a shared parameter, marks no place.
     """
     has_place = jnp.any(distance != distance[:, :1], 1)
+    has_place |= ~has_place.any()
     places = jnp.argmin(jnp.where(has_place[:, None], distance, jnp.inf), 0)
-    return gaspari_cohn(jnp.concatenate([distance, distance[places]]).T, radius)
+    # One that covers a region has many nearest states, so the distance is taken both ways. Too
+    # great a one would let two observations each make the same correction.
+    between = jnp.minimum(distance[places], distance[places].T)
+    between = jnp.where(places[:, None] == places[None, :], distance.min(0)[None, :], between)
+    return gaspari_cohn(jnp.concatenate([distance, between]).T, radius)
 
 
 def made_independent(evidence: Evidence, noise: Factor) -> Evidence:

@@ -171,3 +171,23 @@ def test_particles_weigh_counts_and_under_jit_a_wrong_one_fails_the_run():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_counts_are_not_taken_for_gaussian_in_silence():
+    ys, method = np.array([[0.0, 1], [1, 3]]), kf.Laplace(kf.Poisson(), 3)
+    result = kf.filter(MODEL, ys, method)
+    with pytest.raises(ValueError, match="give their `density`"):
+        kf.plot.observations(MODEL, ys, result)
+    with pytest.warns(UserWarning, match="counts are not Gaussian"):
+        kf.diagnose(result)
+    with pytest.raises(ValueError, match="`R` is marked, but Poisson makes no use of it"):
+        kf.fit(MODEL.replace(R=kf.learn.positive(1.0)), ys, method)
+
+
+def test_a_relative_loss_on_counts_is_relative_to_laplace():
+    data = kf.simulate(MODEL, steps=30, key=KEY, density=kf.Poisson())
+    start, method = MODEL.replace(d=kf.learn.free(np.zeros(2))), kf.Laplace(kf.Poisson())
+    options = dict(states=data.states, loss="relative_mse", iterations=1, statistics=False)
+    with pytest.warns(kf.ConvergenceWarning):
+        fitted = kf.fit(start, data.observations, method, **options)
+    assert fitted.history[0] == pytest.approx(1)

@@ -196,3 +196,18 @@ def test_bad_settings_are_named(arguments, message):
     model = kf.LinearModel(F=1.0, Q=0.0, H=np.ones((4, 3)), R=1.0, m0=0.0, P0=1.0)
     with pytest.raises(ValueError, match=message):
         kf.filter(model, np.ones((2, 4)), kf.EnsembleKF(**arguments), key=KEY)
+
+
+@pytest.mark.parametrize(
+    "sensors", [[7, 7], [7, 7, None], [*range(10), None], [None, *range(10)]], ids=str
+)
+def test_sensors_in_one_place_or_in_none_are_not_counted_twice(sensors):
+    """None is a sensor of the mean of all states."""
+    H = np.array([np.full(10, 0.1) if k is None else np.eye(10)[k] for k in sensors])
+    distance = np.array([np.zeros(10) if k is None else np.abs(np.arange(10) - k) for k in sensors])
+    model = kf.LinearModel(F=1.0, Q=0.0, H=H, R=0.1, m0=np.zeros(10), P0=1.0)
+    method = kf.EnsembleKF(4000, deterministic=True, localization=2.0, distance=distance.T)
+    result = filtered(model, np.ones((1, len(H))), method, KEY)
+    cov = np.linalg.inv(np.eye(10) + H.T @ H / 0.1)
+    assert_allclose(result.mean[0, 7], (cov @ H.sum(0) / 0.1)[7], atol=0.03)
+    assert_allclose(result.std[0, 7], cov[7, 7] ** 0.5, rtol=0.05)
