@@ -108,9 +108,9 @@ class Outputs:
 
         `states` are what a smoother holds on the way, whichever outputs are kept.
         """
-        if not self.must_fit:
-            return
         batch = series.batch
+        if not self.must_fit or jax.export.is_symbolic_dim(batch):
+            return
         sizes = {name: _bytes(value) * (batch or 1) for name, value in arrays.items()}
         held, memory = _bytes(states) * (batch or 1), memory_bytes()
         total = sum(sizes.values()) + held

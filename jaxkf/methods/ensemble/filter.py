@@ -92,8 +92,9 @@ class EnsembleKF(Method):
                 "to each observed component"
             )
         if localization is not None:
-            self.localization = number("localization", localization, lambda v: v > 0, "above zero")
-            self.distance = _checked_distance(distance)
+            localization = number("localization", localization, lambda v: v > 0, "above zero")
+            distance = _checked_distance(distance)
+        self.localization, self.distance, self._taper = localization, distance, None
 
     @property
     def needs_key(self) -> bool:
