@@ -1,6 +1,7 @@
 """The manual's examples run as pasted, its lists are whole, and tutorials match their scripts."""
 
 import re
+import warnings
 from pathlib import Path
 
 import jax
@@ -46,6 +47,8 @@ def jax_defaults():
 def test_examples_run_as_pasted(page, tmp_path, monkeypatch, jax_defaults):
     monkeypatch.chdir(tmp_path)
     assert jax.numpy.zeros(()).dtype == "float32"
+    if "may warn that it did" in read(page):
+        warnings.simplefilter("ignore", kf.ConvergenceWarning)
     namespace = {"__name__": "__main__"}
     for number, code in enumerate(examples(page)):
         exec(compile(code, f"{page.name}, example {number + 1}", "exec"), namespace)

@@ -109,7 +109,7 @@ class Outputs:
         `states` are what a smoother holds on the way, whichever outputs are kept.
         """
         batch = series.batch
-        if not self.must_fit or jax.export.is_symbolic_dim(batch):
+        if not self.must_fit or jax.export.is_symbolic_dim(batch or 1):
             return
         sizes = {name: _bytes(value) * (batch or 1) for name, value in arrays.items()}
         held, memory = _bytes(states) * (batch or 1), memory_bytes()

@@ -104,9 +104,13 @@ def test_a_sum_of_exponentials_converges_by_its_curvature(monkeypatch):
     assert fitted.converged and fitted.diagnostics is None
     assert_allclose(fitted.loss, np.mean(peer.fun**2), rtol=1e-4)
     assert_allclose(np.concatenate([fitted.model.m0, fitted.model.params]), peer.x, rtol=1e-3)
+    # By default the curvature comes only after 50 iterations, which hides most of what it saves.
+    monkeypatch.setattr("jaxkf.learning.optimizers.quasi_newton._PATIENCE", 10)
+    curved = kf.fit(model, ys, times=t, horizon="all")
     monkeypatch.setattr(Problem, "has_gauss_newton", False)
     monkeypatch.setattr("jaxkf.learning.optimizers.quasi_newton.FEW", 0)
-    assert len(fitted.history) < 0.8 * len(kf.fit(model, ys, times=t, horizon="all").history)
+    plain = kf.fit(model, ys, times=t, horizon="all")
+    assert curved.converged and len(curved.history) < 0.8 * len(plain.history)
 
 
 def ridge(model, method):
