@@ -66,13 +66,15 @@ force, data = experiment(0)
 # `kf.learn.free` marks every weight of a module as learnable. `fit` maximises the likelihood of the
 # measured positions, and never sees the true states.
 #
-# A network can also learn the noise of its recording. So `validation` holds back the last fifth,
-# and training stops once the loss on that part no longer falls.
+# A network can also learn the noise of its recording. So a second experiment serves as
+# `validation`: it is not trained on, and training stops once the loss on it no longer falls.
 
 # %% figure="The training and validation loss by iteration"
 network = eqx.nn.MLP("scalar", "scalar", 8, depth=1, activation=jnp.tanh, key=jax.random.key(1))
 start = truth.replace(f=Cart(kf.learn.free(network)))
-fitted = kf.fit(start, data.observations, inputs=force, validation=0.2, statistics=False)
+other_force, other = experiment(2)
+validation = dict(ys=other.observations, inputs=other_force)
+fitted = kf.fit(start, data.observations, inputs=force, validation=validation, statistics=False)
 kf.plot.history(fitted)
 plt.show()
 
