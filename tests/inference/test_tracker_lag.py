@@ -257,7 +257,9 @@ def _fading(step):
 
 def test_a_stationary_prior_follows_the_step_that_turns_out_to_be_first():
     model = kf.LinearModel(F=_fading, H=1.0, Q=0.5, R=1.0, P0="stationary")
-    tracker = kf.Tracker(model, lag=LAG).step(1.0, 0.9, t=1).step(2.0, 0.6, t=0).step(3.0, 0.2, t=2)
+    with pytest.warns(UserWarning, match="no effect on the model's moves"):
+        tracker = kf.Tracker(model, lag=LAG).step(1.0, 0.9, t=1).step(2.0, 0.6, t=0)
+    tracker = tracker.step(3.0, 0.2, t=2)
     F = np.reshape([0.6, 0.9, 0.2], (3, 1, 1))
     arguments = dict(F=F, H=1.0, Q=0.5, R=1.0, m0=[0.0], P0=0.5 / (1 - 0.6**2))
     exact = brute_force(arguments, np.array([[2.0], [1], [3]]))
