@@ -62,7 +62,10 @@ class Loader:
                 jit=True,
             )
         )
-        self._jit, self._builder = binding.create_lljit_compiler(), binding.JITLibraryBuilder
+        # Small code reaches 2 GB. JITLink keeps an object's code and constants together, where the
+        # default linker maps them apart, and aborts the process if they land further off than that.
+        self._jit = binding.create_lljit_compiler(use_jit_link=not is_windows)
+        self._builder = binding.JITLibraryBuilder
         self._addresses: dict[str, int] = {}
         self._libraries: list[Any] = []
         self._lock = threading.Lock()

@@ -227,3 +227,42 @@ def test_a_program_from_the_persistent_cache_finds_its_kernels(tmp_path):
     written = sorted(tmp_path.glob("*-cache"))
     _in_a_process(**cache)
     assert written and sorted(tmp_path.glob("*-cache")) == written
+
+
+_IN_SCATTERED_MEMORY = """
+import ctypes, mmap
+import jax, jax.numpy as jnp, numpy as np
+from jaxkf.compiler import scan
+
+def lowered(rate):
+    loop = jax.jit(lambda xs: scan(lambda c, x: (rate * jnp.sin(c) + x, None), xs[0], xs)[0])
+    return loop.lower(np.float32([0, 1, 2]))
+
+lowered(0.5).compile()
+libc, page, gap, count = ctypes.CDLL(None), mmap.PAGESIZE, 2**32, 64
+libc.mmap.restype = ctypes.c_size_t
+
+def reserve(size):
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+    return libc.mmap(None, ctypes.c_size_t(size), 0, flags, -1, ctypes.c_long(0))
+
+start = reserve(count * gap)
+assert start < 2**63
+for _ in range(10**6):  # until no page above it is free
+    if reserve(page) < start:
+        break
+for k in range(count):
+    libc.munmap(ctypes.c_size_t(start + k * gap), ctypes.c_size_t(page))
+loop = lowered(0.3)
+assert "jaxkf_handler" in loop.as_text()
+print(loop.compile()(np.float32([0, 1, 2])))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="relies on where Linux places mappings")
+def test_code_finds_its_constants_where_free_pages_lie_gigabytes_apart():
+    """As they do after large arrays have come and gone. The code reaches only 2 GB."""
+    command = [sys.executable, "-W", "error", "-c", _IN_SCATTERED_MEMORY]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert_allclose(float(done.stdout), 0.3 * np.sin(1) + 2, rtol=1e-6)
