@@ -124,9 +124,10 @@ def methods(names: list[str], cards: list[str], tasks: list[str]) -> list[str]:
                 found = cuda.count(
                     cuda.compile_for(card, _task(model, method, task), np.float32(1), ys), steps
                 )
-                if found.rounded_products or (is_gaussian and found.waits):
+                if found.rounded_products or (is_gaussian and (found.waits or not found.launches)):
                     faults.append(f"{name}'s {task} for the {card}: {found}")
-            row.append(f"{found.launches} / {found.waits}")
+            # A gradient that saves memory runs in blocks, and has no loop of `steps` to count.
+            row.append(f"{found.launches} / {found.waits}" if found.launches else "not counted")
         rows.append(row)
         print(*row, file=sys.stderr)
     print(f"Compiled for: {', '.join(cards)}. Launches / waits in a step, on the last")

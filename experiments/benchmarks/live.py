@@ -2,6 +2,7 @@
 
 import functools
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -93,6 +94,8 @@ def main() -> None:
         sides = (functools.partial(job, lag) for job in (jobs.smooth, jobs.peer_smooth))
         rows.append(compared(f"`step` and `smoothed`, lag {lag}", *sides, path[-1 - lag], steps))
     if not quick:
+        # The model may ignore time here: once the late ones have come, all steps are alike.
+        warnings.filterwarnings("ignore", "`t` has no effect")
         name = "`step` and its mean, every sixth 5 steps late; FilterPy's in order"
         rows.append(compared(name, lambda: jobs.late(5), jobs.peer_filter, last, steps))
     print(f"JAX {jax.__version__}")
