@@ -1,7 +1,6 @@
 """The manual's examples run as pasted, its lists are whole, and tutorials match their scripts."""
 
 import re
-import warnings
 from pathlib import Path
 
 import jax
@@ -43,12 +42,16 @@ def jax_defaults():
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+# That page's loss is rough, and it tells its reader that `tune` may warn.
+MARKS = {"least-squares": pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")}
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.stem, marks=MARKS.get(page.stem, ())) for page in PAGES]
+)
 def test_examples_run_as_pasted(page, tmp_path, monkeypatch, jax_defaults):
     monkeypatch.chdir(tmp_path)
     assert jax.numpy.zeros(()).dtype == "float32"
-    if "may warn that it did" in read(page):
-        warnings.simplefilter("ignore", kf.ConvergenceWarning)
     namespace = {"__name__": "__main__"}
     for number, code in enumerate(examples(page)):
         exec(compile(code, f"{page.name}, example {number + 1}", "exec"), namespace)

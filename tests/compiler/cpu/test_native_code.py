@@ -183,16 +183,19 @@ print([str(w.message) for w in caught if "jaxkf" in str(w.message)])
 """
 
 
-def _in_a_process(before="", after="", **environment):
-    script = FIT.format(before=before, after=after)
-    done = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | environment, capture_output=True, text=True
-    )
+def _printed_by(script, *flags, **environment):
+    command = [sys.executable, *flags, "-c", script]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    numbers = np.array(done.stdout.splitlines()[0].translate({91: 32, 93: 32}).split(), float)
+    return done.stdout
+
+
+def _in_a_process(before="", after="", **environment):
+    lines = _printed_by(FIT.format(before=before, after=after), **environment).splitlines()
+    numbers = np.array(lines[0].translate({91: 32, 93: 32}).split(), float)
     # y = (1, 3) has the covariance [[2, 1], [1, 2 + Q]].
     assert_allclose(numbers, np.repeat([-np.log(2 * np.pi * 5**0.5) - 1.5, 0.3], 2), rtol=1e-5)
-    return done.stdout.splitlines()[-1]
+    return lines[-1]
 
 
 @pytest.mark.parametrize(
@@ -262,7 +265,5 @@ print(loop.compile()(np.float32([0, 1, 2])))
 @pytest.mark.skipif(sys.platform != "linux", reason="relies on where Linux places mappings")
 def test_code_finds_its_constants_where_free_pages_lie_gigabytes_apart():
     """As they do after large arrays have come and gone. The code reaches only 2 GB."""
-    command = [sys.executable, "-W", "error", "-c", _IN_SCATTERED_MEMORY]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert_allclose(float(done.stdout), 0.3 * np.sin(1) + 2, rtol=1e-6)
+    printed = _printed_by(_IN_SCATTERED_MEMORY, "-W", "error")
+    assert_allclose(float(printed), 0.3 * np.sin(1) + 2, rtol=1e-6)
