@@ -72,9 +72,9 @@ def _obstacle() -> str | None:
             _compare_one_kernel()
 
     try:
-        from .cpu.call import loader
+        from .cpu.call import targets
 
-        loader()
+        targets()
         if (platform.system(), platform.machine()) not in _TESTED_ON:
             # Another thread is outside whatever JAX is tracing in this one.
             with concurrent.futures.ThreadPoolExecutor(1) as pool:

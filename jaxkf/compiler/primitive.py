@@ -144,8 +144,8 @@ def _mostly_shares_matrices(body: Body, batched: Flags) -> bool:
             return 1 in factors[0].shape and varying.isdisjoint(graph.sources(factors[1]))
         return name not in varying
 
-    shared = sum(map(program.work, filter(is_shared, program.changing)))
-    return shared >= max(_MUCH_SHARED, sum(map(program.work, program.changing)) / 2)
+    shared = program.work_of(filter(is_shared, program.changing))
+    return shared >= max(_MUCH_SHARED, program.work_of(program.changing) / 2)
 
 
 def _batch(

@@ -1,6 +1,5 @@
 """Choosing a loop's kernel, and calling it from JAX."""
 
-import ctypes
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -13,9 +12,10 @@ from ..body import Body, Flags
 from ..devices import cores
 from ..graph import NotScalar
 from ..graph.program import Program
-from .handler import MOST_ARRAYS, MOST_THREADS, handler, header
+from .handler import MOST_ARRAYS, MOST_THREADS, header
 from .kernel import Kernel, takes_lanes, write_kernel
 from .llvm import Loader
+from .targets import Targets
 from .writer import power_of_two
 
 # In operations over a whole call: below the first, compiling well costs more than it saves;
@@ -29,13 +29,17 @@ _LARGEST, _LARGEST_IN_HASTE = 90_000, 20_000
 _WORTH_SCALARS, _LARGEST_ON_LANES = 20_000, 20_000
 
 _lock = threading.Lock()
-_registered: set[str] = set()
-_loader = functools.cache(Loader)
+_loader, _targets = functools.cache(Loader), functools.cache(Targets)
 
 
 def loader() -> Loader:
     with _lock:
         return _loader()
+
+
+def targets() -> Targets:
+    with _lock:
+        return _targets(_loader())
 
 
 def _on_lanes(body: Body, program: Program, batched: Flags, steps: int) -> Program | None:
@@ -54,7 +58,7 @@ def plan(
         raise NotScalar("it has no graph of a size that is worth compiling")
     if len(body.inputs) + len(body.outputs) + 2 > MOST_ARRAYS or max(length, batch) >= 2**31:
         raise NotScalar("it has too many arrays, steps or sequences")
-    work = length * batch * sum(map(program.work, program.changing))
+    work = length * batch * program.work_of(program.changing)
     threads = max(min(cores() // devices, MOST_THREADS, batch, work // _WORTH_THREADS + 1), 1)
     in_haste, lanes = work < _BRIEF and program.size <= _LARGEST_IN_HASTE, 1
     has_many = batch > threads and not in_haste
@@ -80,17 +84,7 @@ def compiled(
 ) -> Callable[..., list[Any]]:
     """A JAX function that runs the loop, and gives `results` of these shapes."""
     kernel, threads, in_haste = plan(body, length, reverse, batched, batch, devices)
-    if in_haste:
-        # Under a name of its own, so that a long run of the same loop gets the better code.
-        kernel = kernel._replace(function=kernel.function.twin())
-    entry = handler(loader().machine, kernel)
-    address = loader().address(entry, [kernel.function, entry] if in_haste else ())
-    with _lock:
-        if entry.name not in _registered:
-            capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(address))
-            jax.ffi.register_ffi_target(entry.name, capsule, platform="cpu")
-            _registered.add(entry.name)
     scratch = jax.ShapeDtypeStruct((threads * kernel.scratch or 1,), np.uint8)
-    call = jax.ffi.ffi_call(entry.name, [*results, scratch])
+    call = jax.ffi.ffi_call(targets().name(kernel, in_haste), [*results, scratch])
     sizes = header(length, batch, threads, [*results, scratch])
     return lambda *args: list(call(sizes, *args)[:-1])

@@ -2,7 +2,7 @@
 
 The offsets are those of `xla/ffi/api/c_api.h` on 64 bits, an interface that XLA keeps stable.
 A call's first argument is made by `header`, and its last result is the scratch memory of all
-threads.
+threads. A handler is made before its kernel, which it finds in a slot of memory.
 """
 
 import functools
@@ -11,19 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from .kernel import Kernel
 from .step import BYTE
-from .writer import External, Function, Machine, Symbol
+from .writer import External, Function, Machine, Symbol, table
 
 MOST_ARRAYS, MOST_THREADS = 256, 64
 _WORD = np.dtype(np.int64)
 _API_VERSION = (0, 1)
-_EXTENSION, _ARGUMENTS, _RESULTS = 8, 40, 80  # in a call frame
+_EXTENSION, _API, _ARGUMENTS, _RESULTS = 8, 16, 40, 80  # in a call frame
+_CREATE_ERROR, _INTERNAL_ERROR = 48, 13  # in the API, and among its codes
 _COUNT, _ITEMS = 16, 32  # in its lists of buffers
 _DATA = 24  # in a buffer
 _EXTENSION_TYPE, _IS_METADATA, _METADATA, _VERSION = 8, 1, 24, 24
 # What the threads of one call share.
 _JOB = ("run", "arrays", "scratch", "bytes", "length", "batch", "lanes", "next_row", "next_thread")
+# A slot's words. `run` is 0 while the kernel compiles, and FAILED if it never will.
+SLOT, FAILED = ("run", "bytes", "lanes"), 1
+_FAILURE = b"jaxkf could not load a compiled loop; with JAXKF_FUSE=0 it runs as jax.lax.scan\0"
 _PAGE, _MADV_HUGEPAGE, _LARGE_RESULT = 4096, 14, 4 * 2**20
 
 
@@ -114,19 +117,43 @@ def _answer_inquiry(out: Function) -> None:
     metadata = _read(out, "ptr", extension, _METADATA)
     for k, number in enumerate(_API_VERSION):
         out.do(f"store i32 {number}, ptr {out.at(metadata, BYTE, _VERSION + 4 * k)}")
-    out.return_early()
+    out.return_early("null")
     out.end_if(asked)
     out.end_if(extended)
 
 
+def _await_kernel(out: Function, machine: Machine) -> str:
+    """The kernel's address, once it is in the slot. If it could not be loaded, the call fails."""
+
+    def address() -> str:
+        return out.let("load atomic i64, ptr %slot acquire, align 8")
+
+    begun = out.begin_if(out.integer("icmp eq", address(), 0))
+    with out.until(lambda: out.integer("icmp ne", address(), 0)):
+        if machine.system == "Windows":
+            out.call(External("Sleep", "void", ["i32"]), "i32 1")
+        else:
+            out.call(External("usleep", "i32", ["i32"]), "i32 200", result="i32")
+    out.end_if(begun)
+    begun = out.begin_if(out.integer("icmp eq", address(), FAILED))
+    message, asked = out.use(table(np.frombuffer(_FAILURE, BYTE))), out.let("alloca i64, i64 4")
+    for k, value in enumerate(["i64 32", "ptr null", f"ptr {message}", f"i32 {_INTERNAL_ERROR}"]):
+        out.do(f"store {value}, ptr {out.at(asked, _WORD, k)}")
+    create = _read(out, "ptr", _read(out, "ptr", "%frame", _API), _CREATE_ERROR)
+    out.return_early(out.let(f"call ptr {create}(ptr {asked})"))
+    out.end_if(begun)
+    return out.let(f"inttoptr i64 {address()} to ptr")
+
+
 @functools.cache
 def _launch(machine: Machine) -> Symbol:
-    out = Function("launch", frame="ptr", run="ptr", bytes="i64", lanes="i64")
+    out = Function("launch", "ptr", frame="ptr", slot="ptr")
     job, found, handles = (
         out.let(f"alloca i64, i64 {n}") for n in (len(_JOB), MOST_ARRAYS, MOST_THREADS)
     )
     _answer_inquiry(out)
-    end = found
+    run, end = _await_kernel(out, machine), found
+    size, lanes = (_read(out, "i64", "%slot", 8 * SLOT.index(name)) for name in ("bytes", "lanes"))
     for buffers in (_ARGUMENTS, _RESULTS):
         count = _read(out, "i64", "%frame", buffers + _COUNT)
         items = _read(out, "ptr", "%frame", buffers + _ITEMS)
@@ -140,10 +167,10 @@ def _launch(machine: Machine) -> Symbol:
     length, batch, threads = (
         out.let(f"zext i32 {_read(out, 'i32', sizes, 4 * k)} to i64") for k in range(3)
     )
-    pointers = "%run", out.at(found, _WORD, 1), _read(out, "ptr", end, -8)
+    pointers = run, out.at(found, _WORD, 1), _read(out, "ptr", end, -8)
     values = [
         *(f"ptr {p}" for p in pointers),
-        *(f"i64 {n}" for n in ("%bytes", length, batch, "%lanes", 0, 0)),
+        *(f"i64 {n}" for n in (size, length, batch, lanes, 0, 0)),
     ]
     for name, value in zip(_JOB, values, strict=True):
         out.do(f"store {value}, ptr {_field(out, job, name)}")
@@ -155,11 +182,13 @@ def _launch(machine: Machine) -> Symbol:
         out.end_if(begun)
         if action is _start_thread:
             out.call(_worker(), f"ptr {job}", result="ptr")
-    return out.finish()
-
-
-def handler(machine: Machine, kernel: Kernel) -> Symbol:
-    out = Function("handler", "ptr", frame="ptr")
-    sizes = f"i64 {kernel.scratch}", f"i64 {kernel.lanes}"
-    out.call(_launch(machine), "ptr %frame", f"ptr {out.use(kernel.function)}", *sizes)
     return out.finish("null")
+
+
+def handler(machine: Machine, number: int) -> tuple[Symbol, Symbol]:
+    """The handler of this number, and its slot."""
+    text = f"@@ = global [{len(SLOT)} x i64] zeroinitializer, align 8 ; {number}"
+    slot = Symbol("slot", text, "@@ = external global i64", ())
+    out = Function("handler", "ptr", frame="ptr")
+    error = out.call(_launch(machine), "ptr %frame", f"ptr {out.use(slot)}", result="ptr")
+    return out.finish(error), slot

@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,11 +98,12 @@ class Function:
         self.needs: dict[str, Symbol] = {}
         self.branches = 0  # selections that were marked as predictable
 
-    def finish(self, value: str = "") -> Symbol:
+    def finish(self, value: str = "", lightly: bool = False) -> Symbol:
+        """`lightly`, LLVM allocates registers well but picks each instruction by itself."""
         self.do(f"ret {self.result} {value}")
         named = ", ".join(f"{kind} %{name}" for name, kind in self.arguments.items())
         head = f"{self.result} @@({named}) nounwind"
-        text = "\n".join([f"define {head} {{", *self.lines, "}"])
+        text = "\n".join([f"define {head}{' noinline optnone' * lightly} {{", *self.lines, "}"])
         return Symbol(self.kind, text, f"declare {head}", list(self.needs.values()))
 
     def return_early(self, value: str = "") -> None:
@@ -210,6 +211,16 @@ class Function:
             self.lines[first + k] += f"phi {kind} [{start}, %{before}], [{new}, %{self.label}]"
         more = self.integer("icmp slt", following, count)
         self.do(f"br i1 {more}, label %{name}, label %end{name}")
+        self._open(f"end{name}")
+
+    @contextlib.contextmanager
+    def until(self, is_done: Callable[[], str]) -> Iterator[None]:
+        """Repeat, at least once, until the flag that `is_done` writes is set."""
+        name = f"until{len(self.lines)}"
+        self.do(f"br label %{name}")
+        self._open(name)
+        yield
+        self.do(f"br i1 {is_done()}, label %end{name}, label %{name}")
         self._open(f"end{name}")
 
     @contextlib.contextmanager

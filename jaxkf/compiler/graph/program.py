@@ -110,13 +110,16 @@ class Program:
             return max(len(node.args) - 2, 1)
         if node.op == "loop":
             inner = block.detail.program
-            return block.detail.length * sum(map(inner.work, inner.live))
+            return block.detail.length * inner.work_of(inner.live)
         depth = (
             block.operands[0].shape[-1]
             if node.op in ("dot", "cholesky", "solve", "eliminate")
             else 1
         )
         return block.size * depth
+
+    def work_of(self, names: Iterable[int]) -> int:
+        return sum(map(self.work, names))
 
     @functools.cached_property
     def size(self) -> int:

@@ -7,6 +7,7 @@ import mmap
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +20,10 @@ from numpy.testing import assert_allclose
 
 from jaxkf.compiler import jax_names, lowering, scan
 from jaxkf.compiler.body import Traced
-from jaxkf.compiler.cpu import call, llvm
+from jaxkf.compiler.cpu import call, llvm, operations
 from jaxkf.compiler.cpu.handler import handler
 from jaxkf.compiler.cpu.kernel import write_kernel
-from jaxkf.compiler.cpu.writer import Machine
+from jaxkf.compiler.cpu.writer import External, Machine
 from tests.compiler.cpu import test_blocks
 
 
@@ -68,7 +69,8 @@ def test_it_assembles_for_other_platforms(triple, cpu, machine):
         ]
     ]
     target = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, opt=1)
-    image = llvm.assemble(target, llvm.closure(handler(machine, kernel) for kernel in kernels))
+    symbols = llvm.closure([handler(machine, 0)[0], *(kernel.function for kernel in kernels)])
+    image = llvm.assemble(target, llvm.parsed(target, symbols))
     assert (b"CreateThread" if "windows" in triple else b"pthread_create") in image
 
 
@@ -139,9 +141,44 @@ def test_threads_compile_and_call_at_once(on_lanes):
 def test_a_kernel_takes_its_length_at_run_time():
     def names(length):
         text = jax.jit(functools.partial(_decay, scan, 0.3)).lower(np.ones(length)).as_text()
-        return text.partition("@jaxkf_handler")[2][:30]
+        return text.partition("@jaxkf_handler")[2][:40]
 
     assert names(10) == names(77) != ""
+
+
+def test_a_call_waits_for_a_kernel_that_is_still_compiling(monkeypatch):
+    targets = call.targets()
+    monkeypatch.setattr(targets, "_spare", targets._new_handlers())
+    is_free, assemble = threading.Event(), llvm.assemble
+    monkeypatch.setattr(llvm, "assemble", lambda *args: is_free.wait(60) and assemble(*args))
+    rows = np.arange(5.0)
+    try:
+        loop = jax.jit(functools.partial(_decay, scan, 0.1234)).lower(rows).compile()
+    finally:
+        threading.Timer(0.2, is_free.set).start()
+    assert_allclose(loop(rows)[0], np.sin(rows) @ 0.1234 ** np.arange(4, -1, -1))
+    assert is_free.is_set()
+
+
+def test_a_kernel_that_cannot_be_linked_fails_its_call(monkeypatch):
+    missing = External("no_such_function", "double", ["double"])
+    monkeypatch.setitem(operations._SERIES, "tanh", lambda width: missing)
+    loop = jax.jit(lambda xs: scan(lambda c, x: (jnp.tanh(c + x), None), xs[0], xs)[0])
+    with pytest.raises(jax.errors.JaxRuntimeError, match="could not load a compiled loop"):
+        np.asarray(loop(np.ones(3)))
+
+
+def test_a_kernel_whose_text_is_faulty_warns_and_falls_back(fresh_back_end, monkeypatch):
+    monkeypatch.setitem(operations._REAL, "add", "no_such_instruction")
+    with pytest.warns(RuntimeWarning, match="could not be compiled"):
+        assert not _is_native()
+
+
+def test_a_loop_compiles_while_the_interpreter_exits():
+    before = "import atexit; from jaxkf.compiler import scan"
+    product = "jax.jit(lambda x: scan(lambda c, row: (c * row, c), x[0], x)[0])(np.arange(2., 5.))"
+    after = f"atexit.register(lambda: print({product}))"
+    assert _printed_by(FIT.format(before=before, after=after), "-W", "error").split()[-1] == "48.0"
 
 
 @pytest.fixture
@@ -163,7 +200,7 @@ def test_an_untested_platform_is_trusted_after_a_trial(fresh_back_end, monkeypat
 
 def test_a_trial_that_fails_warns_once_and_falls_back(fresh_back_end, monkeypatch):
     monkeypatch.setattr("platform.machine", lambda: "riscv64")
-    monkeypatch.setitem(sys.modules["jaxkf.compiler.cpu.operations"]._REAL, "add", "fsub")
+    monkeypatch.setitem(operations._REAL, "add", "fsub")
     with pytest.warns(RuntimeWarning, match="wrong results"):
         assert not _is_native()
     assert not _is_native()
