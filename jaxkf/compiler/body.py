@@ -1,9 +1,11 @@
 """The body of a loop: a JAX function, the same as a graph, and what each result depends on."""
 
 import abc
+import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -25,6 +27,18 @@ _NODE_LIMIT = 30_000
 _LARGEST_FOLDED = 1024
 # Bodies share their graphs, and threads their bodies.
 _building = threading.RLock()
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A graph's many small objects would set off a sweep of the whole heap, which takes 0.1 s."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def like(value: Any) -> jax.ShapeDtypeStruct:
@@ -72,6 +86,7 @@ class Body(abc.ABC):
         self.inputs, self.outputs = list(map(like, (*consts, *carry, *x))), list(map(like, outputs))
         self.reads, self.wanted_carry = reads, [True] * len(carry)
         self._programs: dict[bool, Program | None] = {}
+        self._derived: dict[Any, Any] = {}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self.inputs)} -> {len(self.outputs)})"
@@ -83,6 +98,13 @@ class Body(abc.ABC):
     @abc.abstractmethod
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
         """On the names of a graph's nodes."""
+
+    def derived(self, kind: Callable[..., T], *flags: Sequence[bool]) -> T:
+        """`kind(self, *flags)`, made once, so that the loops that need it share its graph."""
+        key = kind, *map(tuple, flags)
+        if key not in self._derived:
+            self._derived[key] = kind(self, *flags)
+        return self._derived[key]
 
     def step_for(self, consts: Sequence[Any]) -> Callable[..., list[Any]]:
         """A function of `(*carry, *x)`, with the work that every step would repeat done now."""
@@ -108,7 +130,7 @@ class Body(abc.ABC):
 
     def program(self, dense: bool) -> Program | None:
         """The body as a graph, with or without blocks, if it has such a form."""
-        with _building:
+        with _building, _collector_paused():
             return self._program(dense)
 
     def _program(self, dense: bool) -> Program | None:

@@ -19,7 +19,7 @@ Runner = Callable[[Body, Sequence[Any], int, bool], list[Any]]
 
 # A gradient recomputes the steps, and does not store them, beyond this many bytes for one
 # sequence, or beyond this share of the device's memory for all.
-STORED_BYTES, _MEMORY_SHARE = 64 * 2**20, 1 / 8
+STORED_BYTES, _MEMORY_SHARE = 256 * 2**20, 1 / 8
 
 _sequences = contextvars.ContextVar("sequences", default=1)
 

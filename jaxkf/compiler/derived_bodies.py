@@ -53,11 +53,18 @@ class Remembering(Body):
 class Pruned(Body):
     """`body` with only the `needed` inputs and the `kept` outputs."""
 
-    def __init__(self, body: Body, needed: Sequence[bool], kept: Sequence[bool]) -> None:
+    def __init__(
+        self,
+        body: Body,
+        needed: Sequence[bool],
+        kept: Sequence[bool],
+        wanted_carry: list[bool] | None = None,
+    ) -> None:
         reads = [_renumbered(read, positions(needed)) for read in chosen(body.reads, kept)]
         consts, carry, x = map(chosen, body.split(body.inputs), body.split(needed))
         super().__init__(consts, carry, x, chosen(body.outputs, kept), reads)
         self.body, self.is_input, self.kept = body, needed, kept
+        self.wanted_carry = wanted_carry or self.wanted_carry
         self.is_derivative = body.is_derivative
 
     def __call__(self, *args: Any) -> list[Any]:

@@ -68,9 +68,9 @@ def _jvp(
         for flag, out in zip(body.reached(given), body.outputs, strict=True)
     ]
     moved_consts, _, moved_x = body.split(given)
-    linear = Tangent(body, [*moved_consts, *moved[: body.n_carry], *moved_x], moved)
+    linear = body.derived(Tangent, [*moved_consts, *moved[: body.n_carry], *moved_x], moved)
 
-    results, varying = bind(args, Remembering(body), batched=batched, **loop)
+    results, varying = bind(args, body.derived(Remembering), batched=batched, **loop)
     outputs = len(body.outputs)
     primals = _spread(results[:outputs], varying[:outputs], batch_size(args, batched))
     changes = [
@@ -111,7 +111,7 @@ def _transpose(
     unknown = [isinstance(arg, UndefinedPrimal) for arg in args]
     linear_consts, _, linear_x = body.split(unknown)
     linear = [*linear_consts, *[True] * body.n_carry, *linear_x]
-    back = Transposed(body, linear, given)
+    back = body.derived(Transposed, linear, given)
     sums = list(map(_zeros, back.outputs[: back.n_sums]))
     flags = back.arrange(batched, [False] * len(sums), [any(batched)] * sum(given))
     pulled = loop_p.bind(
@@ -193,8 +193,7 @@ def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     kept = [*body.split(needed)[1], *wanted[body.n_carry :]]
     if all(needed) and all(kept) and wanted[: body.n_carry] == body.wanted_carry:
         return needed, eqn
-    smaller = Pruned(body, needed, kept)
-    smaller.wanted_carry = chosen(wanted[: body.n_carry], kept[: body.n_carry])
+    smaller = body.derived(Pruned, needed, kept, chosen(wanted, kept)[: sum(kept[: body.n_carry])])
     return needed, eqn.replace(
         invars=chosen(eqn.invars, needed),
         outvars=chosen(eqn.outvars, kept),

@@ -13,6 +13,7 @@ from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series, observed_series
 from ..errors import raise_on_failure
 from ..inference.forward import method_key
+from ..inference.gaps import Alike, Gaps
 from ..inference.verbs import filter_series
 from ..methods.default import choose_method
 from ..methods.protocol import Method
@@ -62,7 +63,7 @@ def _filters(null: AbstractModel, alternative: AbstractModel, method: Any) -> Fi
 
 
 @precise_jit
-def _ratios(filters: Filters, series: Series, key: Any, gaps: bool) -> tuple[Array, list[Any]]:
+def _ratios(filters: Filters, series: Series, key: Any, gaps: Gaps) -> tuple[Array, list[Any]]:
     """The running ratio, and each filter's (status, failed step)."""
     terms, outcomes = [], []
     for model, method in filters:
@@ -78,7 +79,7 @@ def _ratios(filters: Filters, series: Series, key: Any, gaps: bool) -> tuple[Arr
     return jnp.where(failed[..., None], jnp.nan, jnp.cumsum(terms[1] - terms[0], -1)), outcomes
 
 
-def _checked_ratios(filters: Filters, series: Series, key: Any, gaps: bool) -> Array:
+def _checked_ratios(filters: Filters, series: Series, key: Any, gaps: Gaps) -> Array:
     ratios, outcomes = _ratios(filters, series, key, gaps)
     for outcome in outcomes:
         raise_on_failure(*outcome)
@@ -117,7 +118,7 @@ def _simulated(
     truth: AbstractModel, filters: Filters, series: Series, key: Any, sequential: bool, missing: Any
 ) -> np.ndarray:
     """The test's statistic on `series.batch` runs of `truth`, with NaN where `missing`."""
-    runs, found, gaps = series.batch or 1, [], bool(np.any(missing))
+    runs, found, gaps = series.batch or 1, [], Alike() if np.any(missing) else False
     chunks = min(math.ceil(runs * series.length / _CHUNK), runs)
     series = dataclasses.replace(series, batch=math.ceil(runs / chunks))
     for data_key, filter_key in jax.random.split(key, (chunks, 2)):

@@ -53,7 +53,7 @@ def acts_affine(method: Method, timeline: Timeline, world: Timeline) -> Bool[Arr
     base, other = jax.vmap(lambda key: simulate_one(world, key).observations)(keys)
 
     def estimates(ys: Array) -> tuple[Array, Array]:
-        _, history, health = forward(method, timeline, ys, True, False)
+        _, history, health = forward(method, timeline, ys, "complete")
         return history.estimates.mean, health.status
 
     def run(stride: Array) -> Any:

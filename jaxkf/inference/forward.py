@@ -7,19 +7,18 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..data.columns import namespace_of, where_it_is
 from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
 from ..data.timeline import MOVE, Moment, Rows, Timeline
 from ..errors import Status
 from ..linalg import diagonal, status_if
 from ..methods.protocol import Estimate, History, Method
-from ..models import AbstractModel, LinearModel
-from ..models.checks import check_key, is_traced
+from ..models import AbstractModel
+from ..models.checks import check_key
 from ..models.learnable import resolved
+from .gaps import Gaps, Pattern, map_with_gaps
 
 T = TypeVar("T")
 
@@ -136,12 +135,12 @@ def forward(
     method: Method,
     timeline: Timeline,
     ys: Float[Array, "T m"],
-    complete: bool,
+    pattern: Pattern = None,
     keep_states: bool = False,
     report: Callable[[Estimate, Any], Any] = lambda estimate, _: estimate,
     beside: Any = None,
 ) -> tuple[Method, History, Health]:
-    """Filter one sequence. With `complete`, `ys` is taken to have no gaps.
+    """Filter one sequence.
 
     The history keeps `report(estimate, row of beside)` for each step.
     """
@@ -149,14 +148,18 @@ def forward(
     asked, runner = method, method.faster_equivalent(timeline)
     method, first = start(runner, timeline)
 
-    def filled(y: Array) -> tuple[Array, Array]:
-        space = timeline.model.observations
-        return (y, jnp.ones(space.charted(y).shape, bool)) if complete else space.split(y)
+    is_complete, space = isinstance(pattern, str), timeline.model.observations
+    rows = ys, None if is_complete else pattern, beside
+
+    def filled(y: Array, like: Any, _: Any) -> tuple[Array, Array]:
+        if is_complete:
+            return y, jnp.ones(space.charted(y).shape, bool)
+        return space.split(y) if like is None else (space.split(y)[0], space.split(like)[1])
 
     def take(now: Moment, before: Any, row: Any) -> tuple[Any, Array, Any]:
-        after, estimate = observe(method, now, before, *filled(row[0]))
+        after, estimate = observe(method, now, before, *filled(*row))
         states = method.states_for_history(before, after) if keep_states else (None, None)
-        return after, estimate.status, (report(estimate, row[1]), *states)
+        return after, estimate.status, (report(estimate, row[2]), *states)
 
     def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
         after, status, kept = take(now, carry[0], row)
@@ -165,26 +168,13 @@ def forward(
             carry[1].after(status),
         ), kept
 
-    if predictions := method.predictions_at_once(timeline, first, *filled(ys)):
+    if predictions := method.predictions_at_once(timeline, first, *filled(*rows)):
         befores, faults = predictions
-        _, codes, kept = timeline.at_once(lambda now, _, x: take(now, *x), (befores, (ys, beside)))
+        _, codes, kept = timeline.at_once(lambda now, _, x: take(now, *x), (befores, rows))
         health = Health.of(jnp.where(faults == 0, codes, faults))
     else:
-        (_, health), kept = timeline.scan(step, (first, Health.fresh()), (ys, beside))
-    return method if runner is asked else asked, History(timeline, *filled(ys), *kept), health
-
-
-def has_gaps(model: AbstractModel, series: Series) -> bool | None:
-    """Whether to allow for gaps, or None to decide at run time.
-
-    Without them a linear model's covariances are the same throughout a batch, and are computed
-    once. Nothing else gains enough to be worth a second compilation.
-    """
-    if series.batch is None or not isinstance(model, LinearModel):
-        return True
-    ys = where_it_is("ys", series.ys)
-    found = namespace_of(ys).isnan(ys).any()
-    return None if is_traced(found) else bool(found)
+        (_, health), kept = timeline.scan(step, (first, Health.fresh()), rows)
+    return method if runner is asked else asked, History(timeline, *filled(*rows), *kept), health
 
 
 def run(
@@ -192,7 +182,7 @@ def run(
     method: Method,
     series: Series,
     key: Any,
-    gaps: bool | None,
+    gaps: Gaps,
     finish: Callable[..., T],
     *others: Any,
     keep_states: bool = False,
@@ -201,16 +191,8 @@ def run(
     """`finish(method, history, health, *others)` after the forward pass over each sequence."""
     model, method = model.resolved(series.dtype, series.diagonals), resolved(method, series.dtype)
 
-    def everything(complete: bool) -> T:
-        def one(ys: Array, rows: Rows, key: Any, *others: Any) -> T:
-            timeline = Timeline(model, rows, series.length, key, series.steps)
-            return finish(*forward(method, timeline, ys, complete, keep_states, report), *others)
+    def one(pattern: Pattern, ys: Array, rows: Rows, key: Any, *others: Any) -> T:
+        timeline = Timeline(model, rows, series.length, key, series.steps)
+        return finish(*forward(method, timeline, ys, pattern, keep_states, report), *others)
 
-        return series.map(one, series.keys(key), *others)
-
-    if gaps is None:
-        assert series.ys is not None
-        # Recomputed for a gradient: the branch not taken would fill its residuals with zeros.
-        with_gaps = jax.checkpoint(lambda: everything(False))
-        return lax.cond(jnp.isnan(series.ys).any(), with_gaps, lambda: everything(True))
-    return everything(not gaps)
+    return map_with_gaps(one, series, gaps, series.keys(key), *others)

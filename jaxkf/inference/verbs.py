@@ -20,7 +20,8 @@ from ..methods.default import choose_method
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
-from .forward import Health, has_gaps, method_key, run
+from .forward import Health, method_key, run
+from .gaps import Gaps, has_gaps
 from .iterated.smooth import Iterated, checked_passes, refined, warn_unless_converged
 from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs
 from .precision import and_precise, in_doubt, precisely
@@ -85,7 +86,7 @@ def checked_filter(
     method: Method,
     series: Series,
     key: Any,
-    gaps: bool | None,
+    gaps: Gaps,
     outputs: Outputs = EVERYTHING,
 ) -> tuple[Filtered, Array]:
     """`filter_series`, and whether each sequence's digits are in doubt."""
@@ -105,7 +106,7 @@ def filter_series(
     method: Method,
     series: Series,
     key: Any,
-    gaps: bool | None,
+    gaps: Gaps,
     outputs: Outputs = EVERYTHING,
 ) -> Filtered:
     """`filter` on arguments that have been checked, in the method's own form."""
@@ -160,7 +161,7 @@ def _smooth(
     method: Method,
     series: Series,
     key: Any,
-    gaps: bool | None,
+    gaps: Gaps,
     outputs: Outputs = EVERYTHING,
     passes: Any = None,
 ) -> tuple[Smoothed, Array]:

@@ -9,7 +9,8 @@ from jaxtyping import PRNGKeyArray
 from ..data.columns import where_it_is
 from ..data.labels import column_names, is_pandas, warn_of_uneven
 from ..data.series import Series, observed_series
-from ..inference.forward import has_gaps, method_key
+from ..inference.forward import method_key
+from ..inference.gaps import has_gaps
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel

@@ -14,7 +14,7 @@ from ..errors import Status
 from . import gaussian
 from .factors import ROUNDING, ldl, triangularize
 from .gaussian import Conditioned, Gaussian, Linearization, cancelled, map_vague, status_if
-from .guards import epsilon, only_where, reciprocal, with_value
+from .guards import epsilon, only_where, reciprocal, traced_once, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 
 # A loading within this factor of what is taken for rounding error may follow some that were.
@@ -95,6 +95,7 @@ def remove_direction(vague: Array, loading: Array) -> Array:
     return jnp.where(pivot[None, :], 0, turned)
 
 
+@traced_once
 def _by_components(
     belief: Gaussian, linear: Linearization, residual: Array, seen: Array
 ) -> Conditioned:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..errors import Status
 from .factors import ROUNDING, Factor, ldl, triangularize
-from .guards import epsilon, only_where, reciprocal, safe_sqrt, with_value
+from .guards import epsilon, only_where, reciprocal, safe_sqrt, traced_once, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 from .update_derivative import Given, Results, differentiated
 
@@ -167,7 +167,14 @@ def condition(
     A component that the earlier ones and the belief already determine is left out, of the
     likelihood too, provided that it agrees with them.
     """
-    belief = Gaussian(belief.mean, lower_only(belief.cov), belief.factor)
+    return _with_derivatives(Gaussian(*belief[:3]), linear, residual, seen)
+
+
+@traced_once
+def _with_derivatives(
+    belief: Gaussian, linear: Linearization, residual: Array, seen: Array
+) -> Conditioned:
+    belief = belief._replace(cov=lower_only(belief.cov))
     found = _conditioned(*lax.stop_gradient((belief, linear, residual)), seen)
     linear = only_seen(linear, seen)
     given = Given(

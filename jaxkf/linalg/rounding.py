@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .factors import ROUNDING
 from .gaussian import Conditioned, Gaussian, Linearization, Peaks, cancelled
-from .guards import epsilon
+from .guards import epsilon, traced_once
 from .products import diagonal, matmul
 
 # An update is mild if its innovation's variance is within this factor of the noise's.
@@ -52,6 +52,7 @@ def moved_peaks(belief: Gaussian, jacobian: Float[Array, "n n"]) -> Peaks:
     return Peaks(jnp.minimum(belief.peaks.own, inherited), inherited, belief.peaks.noiseless)
 
 
+@traced_once
 def audit(
     before: Gaussian, linear: Linearization, seen: Bool[Array, " m"], result: Conditioned
 ) -> tuple[Peaks, Digits]:

@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from ..body import Body, Flags
 from ..devices import cores
 from ..graph import NotScalar
 from ..graph.program import Program
+from ..graph.sharing import apart
 from .handler import MOST_ARRAYS, MOST_THREADS, header
 from .kernel import Kernel, takes_lanes, write_kernel
 from .llvm import Loader
@@ -27,6 +28,9 @@ _LARGEST, _LARGEST_IN_HASTE = 90_000, 20_000
 # A step that has blocks is written out in scalars, to run on lanes, for this many steps in all,
 # and up to this size.
 _WORTH_SCALARS, _LARGEST_ON_LANES = 20_000, 20_000
+_WORTH_SHARING = 40  # operations of a step that are the same throughout a batch
+# A call also has its sizes, its scratch memory, and shared rows of each dtype.
+_MOST_GIVEN = MOST_ARRAYS - 16
 
 _lock = threading.Lock()
 _loader, _targets = functools.cache(Loader), functools.cache(Targets)
@@ -49,28 +53,47 @@ def _on_lanes(body: Body, program: Program, batched: Flags, steps: int) -> Progr
     return scalars if scalars is not None and scalars.size <= _LARGEST_ON_LANES else None
 
 
-def plan(
-    body: Body, length: int, reverse: bool, batched: Flags, batch: int, devices: int = 1
-) -> tuple[Kernel, int, bool]:
-    """The kernel, its number of threads, and whether to compile it in haste."""
+class Plan(NamedTuple):
+    program: Program
+    lanes: int
+    threads: int
+    in_haste: bool
+
+
+def _is_brief(program: Program, steps: int) -> bool:
+    work = steps * program.work_of(program.changing)
+    return work < _BRIEF and program.size <= _LARGEST_IN_HASTE
+
+
+def _plan(body: Body, length: int, batched: Flags, batch: int, devices: int) -> Plan:
     program, machine = body.program(dense=True), loader().machine
     if program is None or program.size > _LARGEST:
         raise NotScalar("it has no graph of a size that is worth compiling")
-    if len(body.inputs) + len(body.outputs) + 2 > MOST_ARRAYS or max(length, batch) >= 2**31:
+    if len(body.inputs) + len(body.outputs) > _MOST_GIVEN or max(length, batch) >= 2**31:
         raise NotScalar("it has too many arrays, steps or sequences")
     work = length * batch * program.work_of(program.changing)
     threads = max(min(cores() // devices, MOST_THREADS, batch, work // _WORTH_THREADS + 1), 1)
-    in_haste, lanes = work < _BRIEF and program.size <= _LARGEST_IN_HASTE, 1
+    in_haste, lanes = _is_brief(program, length * batch), 1
     has_many = batch > threads and not in_haste
     if has_many and (wide := _on_lanes(body, program, batched, length * batch)):
         reals = [value.dtype for value in body.inputs if value.dtype.kind == "f"]
         most = min(map(machine.lanes, reals), default=machine.lanes(np.dtype(np.float32)))
-        # What all sequences share is computed again for each group, so much of it calls for few.
-        if 3 * len(wide.reached(batched)) < len(wide.changing):
-            most *= 4
         program, lanes = wide, min(most, power_of_two(2 * -(-batch // threads) - 1))
-    threads = min(threads, -(-batch // lanes))
-    return write_kernel(machine, program, batched, lanes, reverse), threads, in_haste
+    return Plan(program, lanes, min(threads, -(-batch // lanes)), in_haste)
+
+
+def single_kernel(body: Body) -> Kernel:
+    """The kernel for one sequence, forwards."""
+    batched = (False,) * len(body.inputs)
+    return write_kernel(loader().machine, _plan(body, 1, batched, 1, 1).program, batched, 1, False)
+
+
+def _in_two_parts(plan: Plan, batched: Flags, batch: int) -> tuple[Program, Program] | None:
+    """Each group of sequences would otherwise compute again what all of them share."""
+    program = plan.program
+    shared = program.work_of(program.changing - program.reached(batched))
+    pays = plan.lanes > 1 and batch > plan.lanes * plan.threads and shared >= _WORTH_SHARING
+    return apart(program, batched) if pays else None
 
 
 def compiled(
@@ -83,8 +106,23 @@ def compiled(
     results: Sequence[Any],
 ) -> Callable[..., list[Any]]:
     """A JAX function that runs the loop, and gives `results` of these shapes."""
-    kernel, threads, in_haste = plan(body, length, reverse, batched, batch, devices)
-    scratch = jax.ShapeDtypeStruct((threads * kernel.scratch or 1,), np.uint8)
-    call = jax.ffi.ffi_call(targets().name(kernel, in_haste), [*results, scratch])
-    sizes = header(length, batch, threads, [*results, scratch])
-    return lambda *args: list(call(sizes, *args)[:-1])
+
+    def loop(plan: Plan, batched: Flags, batch: int, results: Sequence[Any]) -> Any:
+        kernel = write_kernel(loader().machine, plan.program, batched, plan.lanes, reverse)
+        scratch = jax.ShapeDtypeStruct((plan.threads * kernel.scratch or 1,), np.uint8)
+        call = jax.ffi.ffi_call(targets().name(kernel, plan.in_haste), [*results, scratch])
+        sizes = header(length, batch, plan.threads, [*results, scratch])
+        return lambda *args: list(call(sizes, *args)[:-1])
+
+    plan = _plan(body, length, batched, batch, devices)
+    if (parts := _in_two_parts(plan, batched, batch)) is None:
+        return loop(plan, batched, batch, results)
+    shared, own = parts
+    rows = [
+        jax.ShapeDtypeStruct((length, names.size), shared.graph.dtype(names))
+        for names in shared.outputs[body.n_carry :]
+    ]
+    alone = Plan(shared, 1, 1, _is_brief(shared, length))
+    first = loop(alone, (False,) * len(batched), 1, [*body.outputs[: body.n_carry], *rows])
+    second = loop(plan._replace(program=own), (*batched, *[False] * len(rows)), batch, results)
+    return lambda *args: second(*args, *first(*args)[body.n_carry :])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..body import Body
-from .call import loader, plan
+from .call import loader, single_kernel
 from .step import BYTE
 from .writer import Function
 
@@ -31,7 +31,7 @@ class DirectStep:
         self.consts, self.outputs = _record(consts), _record(body.outputs)
         self.offsets = _offsets(self.outputs)
         self.shapes = [(value.shape, value.dtype) for value in body.outputs]
-        kernel = plan(body, 1, False, (False,) * len(body.inputs), 1)[0]
+        kernel = single_kernel(body)
         rows = [f"x{k}" for k in range(len(xs))]
         out = Function("step", **dict.fromkeys(["consts", "old", "new", "scratch", *rows], "ptr"))
         pointers = [

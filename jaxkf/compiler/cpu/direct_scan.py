@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..body import Body
-from .call import loader, plan
+from .call import loader, single_kernel
 from .direct import DirectStep
 from .step import BYTE
 from .writer import Function
@@ -37,7 +37,7 @@ class DirectScan:
         *starts, self._row_bytes = _starts(ys)
         self._ys = [(y.shape, y.dtype, start) for y, start in zip(ys, starts, strict=True)]
         self._sizes = step.consts.itemsize, step.outputs.itemsize
-        kernel = plan(body, 1, False, (False,) * len(body.inputs), 1)[0]
+        kernel = single_kernel(body)
         self._work = _buffer(2 * places[-1] + kernel.scratch)
 
         out = Function("scan", consts="ptr", table="ptr", ys="ptr", work="ptr", count="i64")

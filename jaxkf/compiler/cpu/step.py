@@ -84,10 +84,11 @@ class StepWriter:
 
     def _skippable_paths(self) -> list[tuple[int, ...]]:
         graph, work = self.graph, collections.Counter[int]()
+        own = [0] * len(graph.branches)
         for name in self.program.changing:
-            if graph.branch_of[name]:
-                for branch in graph.branches[graph.branch_of[name]].path:
-                    work[branch] += self.program.work(name)
+            own[graph.branch_of[name]] += self.program.work[name]
+        for branch, amount in zip(graph.branches, own, strict=True):
+            work.update(dict.fromkeys(branch.path, amount))
         return [
             (0, *(step for step in branch.path[1:] if work[step] >= _WORTH_SKIPPING))
             for branch in graph.branches

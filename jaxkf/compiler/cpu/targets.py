@@ -39,7 +39,7 @@ class Targets:
         """The kernel's target. A call of it waits until the kernel has been compiled."""
         # With a name of its own in haste, so that a long run of the loop gets the better code.
         function = kernel.function.twin() if in_haste else kernel.function
-        name = f"jaxkf_handler_{function.name.removeprefix('jaxkf_')}_{kernel.scratch}_{kernel.lanes}"
+        name = f"jaxkf_handler_{function.name}_{kernel.scratch}_{kernel.lanes}"
         with self._lock:
             if name in self._registered:
                 return name

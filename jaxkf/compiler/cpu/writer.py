@@ -1,6 +1,7 @@
 """Writing functions in LLVM's IR, as text."""
 
 import contextlib
+import functools
 import hashlib
 import struct
 from collections.abc import Callable, Iterator, Sequence
@@ -61,11 +62,13 @@ def vector(kind: str, width: int) -> str:
     return kind if width == 1 else f"<{width} x {kind}>"
 
 
+@functools.cache
 def stored_type(dtype: np.dtype, width: int = 1) -> str:
     floats = {4: "float", 8: "double"}
     return vector(floats[dtype.itemsize] if dtype.kind == "f" else f"i{8 * dtype.itemsize}", width)
 
 
+@functools.cache
 def value_type(dtype: np.dtype, width: int = 1) -> str:
     return vector("i1", width) if dtype.kind == "b" else stored_type(dtype, width)
 

@@ -70,14 +70,22 @@ def constants(graph: Graph, value: Any, dtype: np.dtype) -> Nodes:
         flat = np.asarray(value).astype(dtype).ravel()
     if flat.size < _SCATTERED:
         return np.array([graph.constant(v, dtype) for v in flat], np.int64).reshape(np.shape(value))
-    bits, which = np.unique(flat.view(f"u{dtype.itemsize}"), return_inverse=True)
+    patterns = flat.view(f"u{dtype.itemsize}")
+    bits = np.array([0, 1], np.uint8) if dtype == BOOL else _distinct(patterns)
     if graph.dense and len(bits) > _DISTINCT_CONSTANTS:
         names = graph.block("table", dtype, Block(flat.size, (), flat), flat.tobytes())
         if np.mean(flat == 0) > 0.5:
             names[flat == 0] = graph.constant(0, dtype)
     else:
-        names = np.array([graph.constant(v, dtype) for v in bits.view(dtype)], np.int64)[which]
+        names = np.array([graph.constant(v, dtype) for v in bits.view(dtype)], np.int64)
+        names = names[patterns if dtype == BOOL else np.searchsorted(bits, patterns)]
     return names.reshape(np.shape(value))
+
+
+def _distinct(values: np.ndarray) -> np.ndarray:
+    """`np.unique`, which is many times slower for the long runs that masks and fills have."""
+    ordered = np.sort(values[np.append(True, values[1:] != values[:-1])])
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
 def strides(names: Nodes) -> tuple[int, ...] | None:

@@ -17,6 +17,7 @@ BOOL, INT = np.dtype(bool), np.dtype(np.int32)
 ENTRY = 1 << 32
 # The most numbers in a block that is computed: XLA, which uses every core, is faster beyond.
 LARGEST_BLOCK = 1 << 16
+_SAMPLE = 512  # bytes at each end of an operand that are hashed; the rest is only compared
 
 
 class NotScalar(Exception):
@@ -73,6 +74,7 @@ class Graph:
         self.sums: set[int] = set()  # results of sums from which a constant zero was dropped
         self._known: list[dict[Any, int]] = [{}]
         self._scopes = self._known[:]
+        self._operands: dict[Any, list[tuple[bytes, tuple[Nodes, list[int]]]]] = {}
         self._is_constant, self._numbers = np.zeros(1024, bool), np.zeros(1024, np.int64)
 
     def check_size(self, size: int) -> None:
@@ -159,14 +161,26 @@ class Graph:
         """The entries of a block. `key` stands for its `detail` when repeats are looked for."""
         if block.operands and block.size > LARGEST_BLOCK:
             raise TooLarge(f"it computes an array of more than {LARGEST_BLOCK:,} numbers")
-        key = (op, dtype, key, *((names.shape, names.tobytes()) for names in block.operands))
+        # One copy serves as key and operand: the caller may go on to assign to the originals.
+        frozen = [self._frozen(names) for names in block.operands]
+        key = (op, dtype, key, *(id(names) for names, _ in frozen))
         name = None if op == "input" else self._found(key)
         if name is None:
-            args = tuple({s: None for names in block.operands for s in self.sources(names)})
+            args = tuple({source: None for _, sources in frozen for source in sources})
             name = self._scopes[0][key] = self._append(Node(op, args, dtype), self.branch)
-            # The caller may go on to assign to the arrays that these are views of.
-            self.blocks[name] = block._replace(operands=tuple(map(np.array, block.operands)))
-        return np.arange(block.size) + (name + 1) * ENTRY
+            self.blocks[name] = block._replace(operands=tuple(names for names, _ in frozen))
+        return np.arange((name + 1) * ENTRY, (name + 1) * ENTRY + block.size)
+
+    def _frozen(self, names: Nodes) -> tuple[Nodes, list[int]]:
+        """The graph's one read-only array that equals `names`, and its sources."""
+        data = np.ascontiguousarray(names, np.int64).tobytes()
+        alike = self._operands.setdefault((names.shape, data[:_SAMPLE], data[-_SAMPLE:]), [])
+        for known, found in alike:
+            if known == data:
+                return found
+        array = np.frombuffer(data, np.int64).reshape(names.shape)
+        alike.append((data, (array, self.sources(array))))
+        return alike[-1][1]
 
     def enter(self, branch: int) -> None:
         self.branch = branch
@@ -183,6 +197,10 @@ class Graph:
             self.branches.append(Branch(condition, (*self.branches[self.branch].path, known[key])))
             self._known.append({})
         return known[key]
+
+    def conditions(self, branch: int) -> list[int]:
+        """Those of a branch and of all that lead to it."""
+        return [self.branches[step].condition for step in self.branches[branch].path[1:]]
 
     def _decided(self, which: int) -> Any:
         """The value that a selector is known to have in the current branch, or None."""

@@ -60,16 +60,19 @@ class Program:
             following.update(zip(graph.sources(old), values, strict=True))
         kept = [old for old, wanted in zip(self.carry, wanted_carry, strict=True) if wanted]
         pending, live = self.sources([*kept, *self.outputs[self.n_carry :]]), set[int]()
+        branches = {0}
         while pending:
             if (name := pending.pop()) not in live:
                 live.add(name)
                 pending.extend(graph.nodes[name].args)
                 if name in following:
                     pending.extend(graph.sources(following[name]))
-                if branch := graph.branch_of[name]:
-                    pending.append(graph.branches[branch].condition)
+                if (branch := graph.branch_of[name]) not in branches:
+                    branches.add(branch)
+                    pending.extend(graph.conditions(branch))
         self.live = sorted(live)
         self.carried = {name: new for name, new in following.items() if name in live}
+        self._reached: dict[tuple[bool, ...], set[int]] = {}
 
     def _stored(self, k: int, names: Nodes) -> Nodes:
         graph, is_carry = self.graph, k < self.n_carry
@@ -82,6 +85,12 @@ class Program:
 
     def reached(self, flags: Sequence[bool]) -> set[int]:
         """The live nodes that depend on the flagged inputs, after any number of steps."""
+        key = tuple(flags)
+        if key not in self._reached:
+            self._reached[key] = self._search(key)
+        return self._reached[key]
+
+    def _search(self, flags: Sequence[bool]) -> set[int]:
         found = set(self.sources(n for n, flag in zip(self.inputs, flags, strict=True) if flag))
         while True:
             for name in self.live:
@@ -101,8 +110,12 @@ class Program:
         """The live nodes that can differ from step to step."""
         return self.reached([k >= self.n_consts for k in range(len(self.inputs))])
 
-    def work(self, name: int) -> int:
-        """About how many arithmetic operations a node stands for."""
+    @functools.cached_property
+    def work(self) -> dict[int, int]:
+        """About how many arithmetic operations each live node stands for."""
+        return {name: self._work(name) for name in self.live}
+
+    def _work(self, name: int) -> int:
         node, block = self.graph.nodes[name], self.graph.blocks.get(name)
         if not node.args or node.op in ("entry", "result"):
             return 0
@@ -119,10 +132,10 @@ class Program:
         return block.size * depth
 
     def work_of(self, names: Iterable[int]) -> int:
-        return sum(map(self.work, names))
+        return sum(map(self.work.__getitem__, names))
 
     @functools.cached_property
     def size(self) -> int:
         """About how many instructions it takes, which is what compiling it costs."""
         graph = self.graph
-        return sum(4 if name in graph.blocks else self.work(name) for name in self.live)
+        return sum(4 if name in graph.blocks else work for name, work in self.work.items())

@@ -50,7 +50,7 @@ def _judge(truth: AbstractModel, method: Method, timeline: Timeline, data: Simul
         return rows
 
     _, history, health = forward(
-        method, timeline, data.observations, True, False, report, data.states
+        method, timeline, data.observations, "complete", False, report, data.states
     )
     return history.estimates, (health.status == 0) & (data.status == 0)
 

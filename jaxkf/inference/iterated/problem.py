@@ -141,7 +141,6 @@ class Problem(NamedTuple):
             self.method,
             Timeline(linear, Rows(), len(path), None, steps),
             jnp.where(self._with_lead(self.seen), sensors.value, jnp.nan),
-            complete=False,
             keep_states=True,
         )
         change, covs, digits = self.method.checked_smooth(history)

@@ -18,7 +18,7 @@ from ...data.padding import padded
 from ...data.series import Series, check_observations, observed_series
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
-from ...inference.forward import has_gaps
+from ...inference.gaps import Gaps, has_gaps
 from ...inference.outputs import EVERYTHING, Outputs
 from ...inference.results import Filtered, with_rows
 from ...inference.verbs import checked_filter
@@ -63,7 +63,7 @@ class Recorded(Objective):
     series: Series
     states: Array | None
     loss: Loss
-    gaps: bool | None
+    gaps: Gaps
     random: bool  # whether the method is
     span: tuple[int, int] | None = None
     density: Any = None  # the method's, if the observations are counts

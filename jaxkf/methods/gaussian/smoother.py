@@ -8,7 +8,7 @@ the first takes over for just those states, at those steps, where its error is t
 Where both are large the verdict says so. With `sqrt=True` this pass gives only the derivatives.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -33,6 +33,7 @@ from ...linalg import (
     with_value,
 )
 from ...linalg.gaussian import map_vague, without_negative_variances
+from ...linalg.guards import traced_once
 from ...linalg.products import lower_only
 from ...linalg.rounding import Digits
 from ...models import AbstractModel, Step
@@ -77,6 +78,7 @@ class _Future(NamedTuple):
     noiseless: Array  # whether one of their sensors is
 
 
+@traced_once
 def _mended(
     belief: Gaussian,
     move: Linearization,
@@ -103,9 +105,19 @@ def _mended(
     return best, jnp.where(better, others, errors)
 
 
+def _without_peaks(history: History) -> History:
+    before, after = (states._replace(peaks=None) for states in (history.before, history.after))
+    return history._replace(before=before, after=after)
+
+
 def _backward_pass(
-    method: Linearizer, history: History, offsets: Array | None
-) -> tuple[_Smoothed, Digits]:
+    method: Linearizer,
+    history: History,
+    offsets: Array | None,
+    finish: Callable[[Array, _Smoothed], Any] = lambda _, smoothed: smoothed,
+) -> tuple[Any, Digits]:
+    """`finish(filtered mean, smoothed)` at each step, and the verdicts."""
+    history = _without_peaks(history)
     last, space = history.timeline.last, history.timeline.model.states
 
     def step(future: _Future, now: Moment, following: Moment, row: Any) -> Any:
@@ -148,7 +160,8 @@ def _backward_pass(
             ),
             future.noiseless | jnp.any(used & (diagonal(sensor.noise) == 0)),
         )
-        return future, (best, smoothed_digits(errors, best.cov, before, after, future.noiseless))
+        digits = smoothed_digits(errors, best.cov, before, after, future.noiseless)
+        return future, (finish(after.mean, best), digits)
 
     after = history.after
     shapes = _Smoothed(space.charted(after.mean), after.cov, after.vague)
@@ -197,11 +210,9 @@ def _smoothed(
     method: Linearizer, history: History, offsets: Array | None = None
 ) -> tuple[_Smoothed, Digits]:
     """The smoother's result if `offsets` were taken from the innovations, and the verdict on it."""
-    before, after = (states._replace(peaks=None) for states in (history.before, history.after))
-    history = history._replace(before=before, after=after)
     if history.after.factor is None:
         return _backward_pass(method, history, offsets)
-    accurate, digits = _in_square_roots(method, history, offsets)
+    accurate, digits = _in_square_roots(method, _without_peaks(history), offsets)
     plain = history._replace(after=history.after._replace(factor=None))
     differentiable = _backward_pass(method, plain, offsets)[0]
     return _Smoothed(*with_value(accurate[:2], differentiable[:2]), accurate.vague), digits
@@ -210,10 +221,16 @@ def _smoothed(
 def smooth(
     method: Linearizer, history: History
 ) -> tuple[Float[Array, "T n"], Float[Array, "T n n"], Digits]:
+    def finish(filtered: Array, result: _Smoothed) -> tuple[Array, Array]:
+        mean, cov = shifted(history.timeline.model.states, filtered, result.shift, result.cov)
+        return mean, with_infinities(cov, result.vague)
+
+    if history.after.factor is None:
+        # Within the loop this takes no pass of its own, to compile or to run.
+        (mean, cov), digits = _backward_pass(method, history, None, finish)
+        return mean, cov, digits
     result, digits = _smoothed(method, history)
-    move = jax.vmap(functools.partial(shifted, history.timeline.model.states))
-    mean, cov = move(history.after.mean, result.shift, result.cov)
-    return mean, jax.vmap(with_infinities)(cov, result.vague), digits
+    return *jax.vmap(finish)(history.after.mean, result), digits
 
 
 def sample(

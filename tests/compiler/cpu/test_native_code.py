@@ -141,7 +141,7 @@ def test_threads_compile_and_call_at_once(on_lanes):
 def test_a_kernel_takes_its_length_at_run_time():
     def names(length):
         text = jax.jit(functools.partial(_decay, scan, 0.3)).lower(np.ones(length)).as_text()
-        return text.partition("@jaxkf_handler")[2][:40]
+        return text.partition("@jaxkf_handler")[2].partition("(")[0]
 
     assert names(10) == names(77) != ""
 

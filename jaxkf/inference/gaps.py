@@ -1,0 +1,66 @@
+"""What a batch's gaps have in common.
+
+If they are the same in every sequence, so are a linear model's covariances, which are then
+computed once. Nothing else gains enough to be worth a second compilation.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import equinox as eqx
+import jax
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..data.columns import namespace_of, where_it_is
+from ..data.series import Series
+from ..models import AbstractModel, LinearModel
+from ..models.checks import is_traced
+
+T = TypeVar("T")
+
+
+class Alike(eqx.Module):
+    """There are gaps, and every sequence has the same."""
+
+    exist: bool = True  # A training checkpoint's digest must find the flag that it stands for.
+
+
+# True allows for any gaps, False for none, and None decides at run time.
+Gaps = bool | Alike | None
+# The rows whose NaN say where a sequence's gaps are. None is its own, and "complete" has none.
+Pattern = Float[Array, "T m"] | Literal["complete"] | None
+
+
+def _differ(missing: Any) -> Any:
+    return (missing != missing[:1]).any()
+
+
+def has_gaps(model: AbstractModel, series: Series) -> Gaps:
+    if series.batch is None or not isinstance(model, LinearModel):
+        return True
+    ys = where_it_is("ys", series.ys)
+    missing = namespace_of(ys).isnan(ys)
+    if is_traced(missing):
+        return None
+    return bool(missing.any()) and (bool(_differ(missing)) or Alike())
+
+
+def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: Any) -> T:
+    """`one(pattern, ys, rows, *others)` for each sequence."""
+    batch: Any = series.ys
+
+    def with_pattern(function: Callable[..., T], pattern: Pattern) -> T:
+        return series.map(lambda *args: function(pattern, *args), *others)
+
+    if gaps is not None:
+        is_alike = isinstance(gaps, Alike)
+        return with_pattern(one, batch[0] if is_alike else None if gaps else "complete")
+    # Both branches copy one trace, and so share the graphs of its loops.
+    once = jax.jit(one, inline=True)
+    return lax.cond(
+        _differ(batch != batch),
+        # Recomputed for a gradient: the branch not taken would fill its residuals with zeros.
+        jax.checkpoint(lambda: series.map(lambda ys, *rest: once(ys, ys, *rest), *others)),
+        lambda: with_pattern(once, batch[0]),
+    )
