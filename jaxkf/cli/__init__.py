@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -73,3 +74,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"jaxkf: {_explained(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+def command() -> int:
+    """`main` for a process of its own, where sweeping JAX's many objects only costs time."""
+    gc.freeze()
+    try:
+        return main()
+    finally:
+        gc.freeze()

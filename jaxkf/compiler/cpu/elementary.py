@@ -19,6 +19,7 @@ _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
 _LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 # Adding it rounds a float to a whole number, which is then in the low bits of the sum.
 _ROUNDER = 1.5 * 2**52
+_WRITTEN_OUT = 4
 
 
 @functools.cache
@@ -47,17 +48,12 @@ def _pieces(number: Fraction, count: int) -> list[float]:
     return [*map(float, found), float(number)]
 
 
-class _Series(Function):
-    """A function of one vector, `%x`."""
+class _Series:
+    """Writes a function of the vector `x` into `out`."""
 
-    def __init__(self, name: str, width: int, results: int = 1) -> None:
-        self.width, self.real, self.whole = (
-            width,
-            value_type(DOUBLE, width),
-            value_type(LONG, width),
-        )
-        pair = f"{{{self.real}, {self.real}}}"
-        super().__init__(name, self.real if results == 1 else pair, x=self.real)
+    def __init__(self, out: Function, x: str, width: int) -> None:
+        self.out, self.let, self.x, self.width = out, out.let, x, width
+        self.real, self.whole = value_type(DOUBLE, width), value_type(LONG, width)
 
     def _text(self, value: Any, dtype: np.dtype = DOUBLE) -> str:
         return value if isinstance(value, str) else literal(value, dtype, self.width)
@@ -108,45 +104,40 @@ class _Series(Function):
         return scale, self.fma(self.op("fmul", rest, rest), series, rest)
 
     def beyond(self, limit: float) -> str:
-        return self.op("fcmp ugt", self.intrinsic("fabs", "%x"), limit)
+        return self.op("fcmp ugt", self.intrinsic("fabs", self.x), limit)
 
     def mended(self, outside: str, **values: str) -> list[str]:
         """`values`, by the names of C's functions, which take over in the lanes `outside`."""
-        begun, merged = self.begin_if(self.any(outside, self.width)), []
+        out, merged = self.out, []
+        begun = out.begin_if(out.any(outside, self.width), seldom=True)
         for name, value in values.items():
-            slow = self.call(by_lanes(name, 1, self.width), f"{self.real} %x", result=self.real)
+            slow = out.call(
+                by_lanes(name, 1, self.width), f"{self.real} {self.x}", result=self.real
+            )
             merged.append((self.real, self.where(outside, slow, value), value))
-        return self.end_if(begun, merged)
+        return out.end_if(begun, merged)
 
 
-@functools.cache
-def exp(width: int) -> Symbol:
-    out = _Series("exp", width)
-    scale, rest = out.exponential("%x")
+def _exp(out: _Series) -> list[str]:
+    scale, rest = out.exponential(out.x)
     value = out.op("fmul", scale, out.op("fadd", rest, 1.0))
     # Densities underflow all the time, and should not take the slow way for it.
-    vanishes = out.op("fcmp olt", "%x", -746.0)
-    outside = out.let(f"xor {vector('i1', width)} {out.beyond(708.0)}, {vanishes}")
-    return out.finish(*out.mended(outside, exp=out.where(vanishes, 0.0, value)))
+    vanishes = out.op("fcmp olt", out.x, -746.0)
+    outside = out.let(f"xor {vector('i1', out.width)} {out.beyond(708.0)}, {vanishes}")
+    return out.mended(outside, exp=out.where(vanishes, 0.0, value))
 
 
-@functools.cache
-def tanh(width: int) -> Symbol:
-    out = _Series("tanh", width)
-    size = out.intrinsic("fabs", "%x")
+def _tanh(out: _Series) -> list[str]:
+    size = out.intrinsic("fabs", out.x)
     size = out.where(out.op("fcmp ogt", size, 20.0), 20.0, size)
     scale, rest = out.exponential(out.op("fmul", size, 2.0))
     rise = out.fma(scale, rest, out.op("fsub", scale, 1.0))
-    return out.finish(
-        out.intrinsic("copysign", out.op("fdiv", rise, out.op("fadd", rise, 2.0)), "%x")
-    )
+    return [out.intrinsic("copysign", out.op("fdiv", rise, out.op("fadd", rise, 2.0)), out.x)]
 
 
-@functools.cache
-def log(width: int) -> Symbol:
-    out = _Series("log", width)
+def _log(out: _Series) -> list[str]:
     # x = 2ᵏ (1 + f) with 1 + f between √½ and √2, and log(1 + f) = 2 atanh(f / (2 + f)).
-    bits = out.as_bits("%x")
+    bits = out.as_bits(out.x)
     power = out.bits("ashr", out.bits("sub", bits, np.float64(0.5**0.5).view(np.int64)), 52)
     f = out.op("fsub", out.as_real(out.bits("sub", bits, out.bits("shl", power, 52))), 1.0)
     shifted = out.as_real(out.bits("add", power, np.float64(_ROUNDER).view(np.int64)))
@@ -159,16 +150,12 @@ def log(width: int) -> Symbol:
     )
     value = out.fma(k, high, out.op("fadd", f, small))
     limits = np.finfo(DOUBLE)
-    ends = out.op("fcmp ult", "%x", limits.tiny), out.op("fcmp ogt", "%x", limits.max)
-    return out.finish(
-        *out.mended(out.let(f"or {vector('i1', width)} {', '.join(ends)}"), log=value)
-    )
+    ends = out.op("fcmp ult", out.x, limits.tiny), out.op("fcmp ogt", out.x, limits.max)
+    return out.mended(out.let(f"or {vector('i1', out.width)} {', '.join(ends)}"), log=value)
 
 
-@functools.cache
-def sin_and_cos(width: int) -> Symbol:
-    out = _Series("sincos", width, results=2)
-    quarters, rest = out.reduced("%x", _HALF_PI, 3)
+def _sin_and_cos(out: _Series) -> list[str]:
+    quarters, rest = out.reduced(out.x, _HALF_PI, 3)
     square = out.op("fmul", rest, rest)
     odd, even = (
         out.polynomial(square, [(-1) ** k / math.factorial(2 * k + shift) for k in range(1, 9)])
@@ -183,8 +170,32 @@ def sin_and_cos(width: int) -> Symbol:
 
     sin = signed(out.where(swapped, cosine, sine), quarters)
     cos = signed(out.where(swapped, sine, cosine), out.bits("add", quarters, 1))
-    sin = out.where(out.op("fcmp oeq", "%x", 0.0), "%x", sin)
-    pair = "poison"
-    for k, value in enumerate(out.mended(out.beyond(1e5), sin=sin, cos=cos)):
-        pair = out.let(f"insertvalue {out.result} {pair}, {out.real} {value}, {k}")
-    return out.finish(pair)
+    sin = out.where(out.op("fcmp oeq", out.x, 0.0), out.x, sin)
+    return out.mended(out.beyond(1e5), sin=sin, cos=cos)
+
+
+SERIES = {"exp": _exp, "log": _log, "tanh": _tanh, "sincos": _sin_and_cos}
+
+
+def _results(name: str, width: int) -> tuple[int, str]:
+    count = 2 if name == "sincos" else 1
+    return count, f"{{{', '.join([vector('double', width)] * count)}}}"
+
+
+@functools.cache
+def _routine(name: str, width: int) -> Symbol:
+    kind, found = vector("double", width), "poison"
+    out = Function(name, _results(name, width)[1], x=kind)
+    for k, value in enumerate(SERIES[name](_Series(out, "%x", width))):
+        found = out.let(f"insertvalue {out.result} {found}, {kind} {value}, {k}")
+    return out.finish(found)
+
+
+def series(out: Function, name: str, x: str, width: int) -> list[str]:
+    """The first few in a function are written out, since a call empties every register."""
+    if out.series < _WRITTEN_OUT:
+        out.series += 1
+        return SERIES[name](_Series(out, x, width))
+    count, kinds = _results(name, width)
+    found = out.call(_routine(name, width), f"{vector('double', width)} {x}", result=kinds)
+    return [out.let(f"extractvalue {kinds} {found}, {k}") for k in range(count)]

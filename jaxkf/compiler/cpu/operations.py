@@ -19,7 +19,6 @@ _IN_C = {
     "cbrt", "pow", "exp2", "expm1", "log2", "log1p", "tan", "atan2", "asin", "acos", "atan", "sinh",
     "cosh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "rem",
 }  # fmt: skip
-_SERIES = {"exp": elementary.exp, "log": elementary.log, "tanh": elementary.tanh}
 # LLVM's time to allocate registers grows with the product of branches and live values.
 _MOST_BRANCHES = 600
 
@@ -102,13 +101,9 @@ def convert(out: Function, value: str, given: np.dtype, dtype: np.dtype, width: 
 
 
 def sin_and_cos(out: Function, angle: str, dtype: np.dtype, width: int) -> dict[str, str]:
-    kind = value_type(DOUBLE, width)
-    both, angle = f"{{{kind}, {kind}}}", convert(out, angle, dtype, DOUBLE, width)
-    pair = out.call(elementary.sin_and_cos(width), f"{kind} {angle}", result=both)
-    return {
-        name: convert(out, out.let(f"extractvalue {both} {pair}, {k}"), DOUBLE, dtype, width)
-        for k, name in enumerate(("sin", "cos"))
-    }
+    both = elementary.series(out, "sincos", convert(out, angle, dtype, DOUBLE, width), width)
+    sin, cos = (convert(out, value, DOUBLE, dtype, width) for value in both)
+    return {"sin": sin, "cos": cos}
 
 
 def _least(out: Function, a: str, b: str, dtype: np.dtype, width: int) -> str:
@@ -133,11 +128,12 @@ def _on_reals(out: Function, op: str, args: Sequence[str], dtype: np.dtype, widt
         return out.let(f"call {kind} @llvm.{_INTRINSICS[op]}({listed})")
     if op in ("sin", "cos"):
         return sin_and_cos(out, args[0], dtype, width)[op]
-    if op in _SERIES or op in _IN_C:
-        wide, name = value_type(DOUBLE, width), "fmod" if op == "rem" else op
-        symbol = (
-            _SERIES[op](width) if op in _SERIES else elementary.by_lanes(name, len(args), width)
-        )
+    if op in elementary.SERIES:
+        (value,) = elementary.series(out, op, convert(out, args[0], dtype, DOUBLE, width), width)
+        return convert(out, value, DOUBLE, dtype, width)
+    if op in _IN_C:
+        wide = value_type(DOUBLE, width)
+        symbol = elementary.by_lanes("fmod" if op == "rem" else op, len(args), width)
         widened = [f"{wide} {convert(out, arg, dtype, DOUBLE, width)}" for arg in args]
         return convert(out, out.call(symbol, *widened, result=wide), DOUBLE, dtype, width)
 

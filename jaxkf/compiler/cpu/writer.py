@@ -11,6 +11,7 @@ import numpy as np
 
 # Metadata that has LLVM turn a selection into a branch.
 PREDICTABLE = '!{!"branch_weights", i32 2000, i32 1}'
+_SELDOM = ', !prof !{!"branch_weights", i32 1, i32 2000}'
 
 
 class Machine(NamedTuple):
@@ -100,6 +101,7 @@ class Function:
         self.lines, self.label = ["start:"], "start"
         self.needs: dict[str, Symbol] = {}
         self.branches = 0  # selections that were marked as predictable
+        self.series = 0  # elementary functions that were written out
 
     def finish(self, value: str = "", lightly: bool = False) -> Symbol:
         """`lightly`, LLVM allocates registers well but picks each instruction by itself."""
@@ -177,9 +179,9 @@ class Function:
             else self.let(f"call i1 @llvm.vector.reduce.or(<{width} x i1> {flags})")
         )
 
-    def begin_if(self, condition: str) -> tuple[str, str]:
+    def begin_if(self, condition: str, seldom: bool = False) -> tuple[str, str]:
         before, name = self.label, f"if{len(self.lines)}"
-        self.do(f"br i1 {condition}, label %{name}, label %end{name}")
+        self.do(f"br i1 {condition}, label %{name}, label %end{name}{_SELDOM * seldom}")
         self._open(name)
         return before, f"end{name}"
 

@@ -19,7 +19,7 @@ from ...data.series import Series, check_observations, observed_series
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
 from ...inference.gaps import Gaps, has_gaps
-from ...inference.outputs import EVERYTHING, Outputs
+from ...inference.outputs import EVERYTHING, FILTERED, Outputs
 from ...inference.results import Filtered, with_rows
 from ...inference.verbs import checked_filter
 from ...methods.default import usual_method
@@ -29,6 +29,7 @@ from ...models.checks import numbers_of
 from .losses import ON_SQUARES, Loss, squared_errors
 from .problem import CannotStart, Objective
 
+_FEW_NUMBERS = 2**15  # in a result
 _MOST_TESTED = 1e9  # steps times m³, for which the innovations are whitened in a few seconds
 
 
@@ -44,12 +45,6 @@ def rows_of(series: Series, sequences: Any) -> Rows:
     leaves, tree = jax.tree.flatten(series.rows)
     pairs = zip(leaves, series.batched_rows, strict=True)
     return jax.tree.unflatten(tree, [x[sequences] if batched else x for x, batched in pairs])
-
-
-@precise_jit
-def _outcome(*arguments: Any) -> tuple[Filtered, Array]:
-    """Called from within a `jit`, as the loss calls it, the filter is traced once for both."""
-    return checked_filter(*arguments)
 
 
 @precise_jit
@@ -79,21 +74,27 @@ class Recorded(Objective):
     def runs_filter(self) -> bool:
         return True
 
-    def _arguments(self, method: Method, key: Any, outputs: Outputs | None = None) -> Any:
+    def _arguments(
+        self, model: AbstractModel, method: Method, key: Any, outputs: Outputs | None = None
+    ) -> Any:
         """By default only what the named losses and the statistics read is kept."""
         assert self.series.ys is not None
         names, size = {"mean", "log_likelihood", "log_likelihood_terms"}, self.series.ys.shape[-1]
         # Gaussian tests would reject a right model of counts.
         if method.ready_density is None and self.series.ys.size * size**2 <= _MOST_TESTED:
             names |= {"innovation", "innovation_cov"}
+            count = self.series.ys.size // size * (model.state_size + size) ** 2
+            if self.series.steps is not None and count <= _FEW_NUMBERS:
+                # All of them cost next to nothing, and a later `kf.filter` needs no compiling.
+                outputs = outputs or Outputs.named(None, FILTERED)
         outputs = outputs or Outputs(frozenset(names))
-        return method, self.series, key if self.random else None, self.gaps, outputs
+        return model, method, self.series, key if self.random else None, self.gaps, outputs
 
     def outcome(
         self, model: AbstractModel, method: Method, key: Any, outputs: Outputs | None = None
     ) -> tuple[Filtered, Array]:
         """The filter's result, and whether each sequence's digits are in doubt."""
-        result, doubt = _outcome(model, *self._arguments(method, key, outputs))
+        result, doubt = checked_filter(*self._arguments(model, method, key, outputs))
         return self.trimmed(result), doubt
 
     def filtered(self, model: AbstractModel, method: Method, key: Any) -> Filtered:
@@ -101,7 +102,7 @@ class Recorded(Objective):
 
     def doubt(self, model: AbstractModel, method: Method, key: Any) -> Array:
         """That of `outcome`, without the memory for the result."""
-        return _doubt(model, *self._arguments(method, key))
+        return _doubt(*self._arguments(model, method, key))
 
     def __call__(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> Array:
         result = self.outcome(model, method, key, EVERYTHING if callable(self.loss.kind) else None)

@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 
 from jaxkf.compiler import jax_names, lowering, scan
 from jaxkf.compiler.body import Traced
-from jaxkf.compiler.cpu import call, llvm, operations
+from jaxkf.compiler.cpu import call, elementary, llvm, operations
 from jaxkf.compiler.cpu.handler import handler
 from jaxkf.compiler.cpu.kernel import write_kernel
 from jaxkf.compiler.cpu.writer import External, Machine
@@ -28,7 +28,11 @@ from tests.compiler.cpu import test_blocks
 
 
 @pytest.mark.parametrize("name", ["exp", "log", "sin", "cos", "tanh"])
-def test_elementary_functions_are_within_three_units_in_the_last_place(name, on_lanes):
+@pytest.mark.parametrize("written_out", [0, 1])
+def test_elementary_functions_are_within_three_units_in_the_last_place(
+    name, written_out, on_lanes, monkeypatch
+):
+    monkeypatch.setattr(elementary, "_WRITTEN_OUT", written_out)
     rng = np.random.default_rng(0)
     wide = rng.normal(size=800) * 10.0 ** rng.uniform(-12, 6, 800)
     near = [np.pi / 2 * rng.integers(-60_000, 60_000, 200), 1 + rng.normal(size=200) / 50]
@@ -162,8 +166,8 @@ def test_a_call_waits_for_a_kernel_that_is_still_compiling(monkeypatch):
 
 def test_a_kernel_that_cannot_be_linked_fails_its_call(monkeypatch):
     missing = External("no_such_function", "double", ["double"])
-    monkeypatch.setitem(operations._SERIES, "tanh", lambda width: missing)
-    loop = jax.jit(lambda xs: scan(lambda c, x: (jnp.tanh(c + x), None), xs[0], xs)[0])
+    monkeypatch.setattr(elementary, "by_lanes", lambda *_: missing)
+    loop = jax.jit(lambda xs: scan(lambda c, x: (jnp.cbrt(c + x), None), xs[0], xs)[0])
     with pytest.raises(jax.errors.JaxRuntimeError, match="could not load a compiled loop"):
         np.asarray(loop(np.ones(3)))
 
