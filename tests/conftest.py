@@ -49,5 +49,6 @@ def float32():
 @pytest.fixture
 def on_lanes(monkeypatch):
     """Even a small batch runs as a large one does: on SIMD lanes, and on several threads."""
-    for limit, value in (("_BRIEF", 0), ("_WORTH_THREADS", 1), ("_WORTH_SCALARS", 0)):
+    limits = {"_BRIEF": 0, "_WORTH_THREADS": 1, "_WORTH_SCALARS": 0, "_WORTH_SHARING": 1}
+    for limit, value in limits.items():
         monkeypatch.setattr(f"jaxkf.compiler.cpu.call.{limit}", value)

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 from ..compiler.intrinsics import is_needed
 from .custom_derivative import with_derivative
 
-T, P = TypeVar("T"), ParamSpec("P")
+T = TypeVar("T")
+P = ParamSpec("P")
 
 
 def traced_once(function: Callable[P, T]) -> Callable[P, T]:

@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 import jaxkf as kf
 from jaxkf.data.series import observed_series
 from jaxkf.inference import verbs
+from jaxkf.inference.gaps import Alike, has_gaps
+from jaxkf.learning.optimizers.checkpoint import fingerprint
 from tests.oracles import brute_force, random_problem
 
 KEY = jax.random.key(0)
@@ -168,18 +170,41 @@ def test_square_root_form_survives_a_million_float32_steps():
     assert_allclose(single.log_likelihood, double.log_likelihood, rtol=1e-4)
 
 
-def test_batches_equal_single_runs_with_or_without_gaps():
+@pytest.mark.parametrize(
+    "gaps", [np.s_[:0], np.s_[3, 2, 0], np.s_[:, 2:4, 0], np.s_[:, 5], np.s_[0, 1]]
+)
+def test_batches_equal_single_runs_with_no_gaps_the_same_or_their_own(gaps):
     arguments, _, _ = random_problem(0)
     rng = np.random.default_rng(0)
     ys, inputs = rng.normal(size=(5, 7, 2)), rng.normal(size=(5, 7, 2))
-    model = kf.LinearModel(**arguments)
-    traced = jax.jit(lambda ys: kf.filter(model, ys, inputs=inputs))
-    for gap in (0.0, np.nan):
-        ys[3, 2, 0] = gap
-        expected = [brute_force(arguments, y, u) for y, u in zip(ys, inputs, strict=True)]
-        for result in (kf.filter(model, ys, inputs=inputs), traced(ys)):
-            assert_allclose(result.log_likelihood, [e.log_likelihood for e in expected])
-            assert_allclose(result.cov[:, -1], [e.cov[-1] for e in expected])
+    model, ys[gaps] = kf.LinearModel(**arguments), np.nan
+    expected = [brute_force(arguments, y, u) for y, u in zip(ys, inputs, strict=True)]
+    for call in (_filter_and_smooth, jax.jit(_filter_and_smooth)):
+        filtered, smoothed = call(model, ys, inputs)
+        assert_allclose(filtered.log_likelihood, [e.log_likelihood for e in expected])
+        assert_allclose(filtered.cov[:, -1], [e.cov[-1] for e in expected])
+        assert_array_equal(np.isnan(filtered.innovation), np.isnan(ys))
+        assert_allclose(smoothed.mean, [e.mean for e in expected])
+        assert_allclose(smoothed.cov, [e.cov for e in expected], atol=1e-12)
+
+
+def _filter_and_smooth(model, ys, inputs):
+    return kf.filter(model, ys, inputs=inputs), kf.smooth(model, ys, inputs=inputs)
+
+
+def _score(R, ys):
+    model = kf.LinearModel(F=[[1, 0.1], [0, 0.9]], H=np.eye(2), Q=0.1, R=R, m0=[0, 0.0], P0=1.0)
+    result = kf.smooth(model, ys)
+    return jnp.sum(result.log_likelihood) + jnp.sum(jnp.sin(result.mean))
+
+
+def test_a_large_batch_with_gaps_has_the_gradient_of_its_sequences():
+    ys = np.random.default_rng(0).normal(size=(45, 60, 2))
+    slope, each = jax.grad(_score), jax.jit(jax.grad(_score))
+    for gaps in (np.s_[:, ::3, 1], np.s_[:, 20:25], np.s_[7, 30]):
+        ys[gaps] = np.nan
+        expected = sum(each(0.7, y) for y in ys)
+        assert_allclose([slope(0.7, ys), each(0.7, ys)], expected, rtol=1e-9)
 
 
 def test_padding_may_reach_into_times_and_inputs():
@@ -240,3 +265,27 @@ def test_a_linear_batch_without_gaps_computes_one_covariance(run, size):
     batch = np.random.default_rng(0).normal(size=(9, 5, 2))
     shared = jax.jit(jax.vmap(covariances, out_axes=None))(batch)
     assert_allclose(shared, covariances(batch[3]), rtol=1e-12, atol=1e-14)
+
+
+def test_a_batch_shares_its_covariances_only_if_all_its_gaps_are_alike():
+    ys = np.ones((3, 4, 1))
+
+    def gaps():
+        return has_gaps(unit(), observed_series(unit(), ys, None, None))
+
+    assert gaps() is False
+    ys[:, 1] = np.nan
+    assert isinstance(gaps(), Alike)
+    # A checkpoint of format 1 knows only whether there are gaps.
+    assert fingerprint(gaps()) == fingerprint(True)
+    ys[2, 3] = np.nan
+    assert gaps() is True
+
+
+def test_filtering_with_a_fitted_model_compiles_nothing(caplog):
+    ys = np.cumsum(np.random.default_rng(0).normal(size=80)) + np.sin(np.arange(80.0) ** 2)
+    fitted = kf.fit(unit(Q=kf.learn.positive(1.0), R=kf.learn.positive(1.0), d=0.1), ys)
+    with jax.log_compiles():
+        result = kf.filter(fitted.model, ys)
+    assert not caplog.records
+    assert_allclose(result.log_likelihood, fitted.log_likelihood)

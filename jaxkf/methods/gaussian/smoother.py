@@ -215,7 +215,8 @@ def _smoothed(
     accurate, digits = _in_square_roots(method, _without_peaks(history), offsets)
     plain = history._replace(after=history.after._replace(factor=None))
     differentiable = _backward_pass(method, plain, offsets)[0]
-    return _Smoothed(*with_value(accurate[:2], differentiable[:2]), accurate.vague), digits
+    shift, cov = with_value(accurate[:2], differentiable[:2])
+    return _Smoothed(shift, cov, accurate.vague), digits
 
 
 def smooth(
