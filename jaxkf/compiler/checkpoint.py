@@ -19,7 +19,9 @@ Runner = Callable[[Body, Sequence[Any], int, bool], list[Any]]
 
 # A gradient recomputes the steps, and does not store them, beyond this many bytes for one
 # sequence, or beyond this share of the device's memory for all.
-STORED_BYTES, _MEMORY_SHARE = 256 * 2**20, 1 / 8
+STORED_BYTES, _MEMORY_SHARE = 64 * 2**20, 1 / 8
+# A short loop may store this many times more: blocks save it less, and take as long to compile.
+_SHORT, _MORE_IF_SHORT = 1024, 4
 
 _sequences = contextvars.ContextVar("sequences", default=1)
 
@@ -69,8 +71,8 @@ def run_in_bounded_memory(
     If that comes to too much, its derivative goes by blocks.
     """
     carried, total = byte_size(body.split(body.inputs)[1]), length * stored * _sequences.get()
-    is_small = length * carried <= STORED_BYTES
-    if is_small and (total <= STORED_BYTES or total <= _MEMORY_SHARE * memory_bytes()):
+    most = STORED_BYTES * (_MORE_IF_SHORT if length <= _SHORT else 1)
+    if length * carried <= most and (total <= most or total <= _MEMORY_SHARE * memory_bytes()):
         return run(body, args, length, reverse)
 
     @jax.custom_jvp
