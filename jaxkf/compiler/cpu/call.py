@@ -29,6 +29,7 @@ _LARGEST, _LARGEST_IN_HASTE = 90_000, 20_000
 # and up to this size.
 _WORTH_SCALARS, _LARGEST_ON_LANES = 20_000, 20_000
 _WORTH_SHARING = 40  # operations of a step that are the same throughout a batch
+_MOST_HANDED = 2**23  # numbers from the shared part, or else one for each step of each sequence
 # A call also has its sizes, its scratch memory, and shared rows of each dtype.
 _MOST_GIVEN = MOST_ARRAYS - 16
 
@@ -88,12 +89,17 @@ def single_kernel(body: Body) -> Kernel:
     return write_kernel(loader().machine, _plan(body, 1, batched, 1, 1).program, batched, 1, False)
 
 
-def _in_two_parts(plan: Plan, batched: Flags, batch: int) -> tuple[Program, Program] | None:
+def _in_two_parts(
+    plan: Plan, length: int, batched: Flags, batch: int
+) -> tuple[Program, Program] | None:
     """Each group of sequences would otherwise compute again what all of them share."""
     program = plan.program
     shared = program.work_of(program.changing - program.reached(batched))
     pays = plan.lanes > 1 and batch > plan.lanes * plan.threads and shared >= _WORTH_SHARING
-    return apart(program, batched) if pays else None
+    if not pays or (parts := apart(program, batched)) is None:
+        return None
+    handed = sum(names.size for names in parts[0].outputs[program.n_carry :])
+    return parts if handed <= max(batch, _MOST_HANDED // length) else None
 
 
 def compiled(
@@ -115,7 +121,7 @@ def compiled(
         return lambda *args: list(call(sizes, *args)[:-1])
 
     plan = _plan(body, length, batched, batch, devices)
-    if (parts := _in_two_parts(plan, batched, batch)) is None:
+    if (parts := _in_two_parts(plan, length, batched, batch)) is None:
         return loop(plan, batched, batch, results)
     shared, own = parts
     rows = [

@@ -12,6 +12,12 @@ from jaxkf.compiler import scan
 from tests.compiler.cpu.test_blocks import compare
 
 
+@pytest.fixture(autouse=True)
+def _two_threads(monkeypatch):
+    """With a thread for each group of sequences, nothing would be computed twice."""
+    monkeypatch.setattr("jaxkf.compiler.cpu.call.cores", lambda: 2)
+
+
 def _dear(x):
     """Enough work for its branch to be skipped."""
     return jnp.sin(x * jnp.cos(x + 1) - x * x) * jnp.sum(x * x / (2 + x * x))
@@ -77,11 +83,21 @@ def test_in_float32(step, on_lanes, float32, unoptimized):
     compare(lambda scan, *args: run(scan, step, False, *args), problem(2, np.float32), 3, 1e-3)
 
 
-def test_the_shared_work_has_a_kernel_of_its_own_where_that_pays(on_lanes, monkeypatch):
+def many_shared(A, carry, row):
+    (own, shared, count), (x, common) = carry, row
+    for k in range(20):
+        own = own / 2 + x * (shared + k)
+    return (own, shared * common, count), (x, own)
+
+
+@pytest.mark.parametrize(("limit", "value"), [("_WORTH_SHARING", 10**6), ("_MOST_HANDED", 0)])
+def test_the_shared_work_has_its_own_kernel_unless_it_is_little_or_fills_memory(
+    limit, value, on_lanes, monkeypatch
+):
     def kernels():
-        function = jax.jit(lambda *args: run(scan, handed_on, False, *args)[1][1])
+        function = jax.jit(lambda *args: run(scan, many_shared, False, *args)[1][1])
         return function.lower(*problem(0)).as_text().count("custom_call @jaxkf_handler")
 
     assert kernels() == 2
-    monkeypatch.setattr("jaxkf.compiler.cpu.call._WORTH_SHARING", 10**6)
+    monkeypatch.setattr(f"jaxkf.compiler.cpu.call.{limit}", value)
     assert kernels() == 1
