@@ -193,7 +193,8 @@ def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     kept = [*body.split(needed)[1], *wanted[body.n_carry :]]
     if all(needed) and all(kept) and wanted[: body.n_carry] == body.wanted_carry:
         return needed, eqn
-    smaller = body.derived(Pruned, needed, kept, chosen(wanted, kept)[: sum(kept[: body.n_carry])])
+    wanted_carry = chosen(wanted[: body.n_carry], kept[: body.n_carry])
+    smaller = body.derived(Pruned, needed, kept, wanted_carry)
     return needed, eqn.replace(
         invars=chosen(eqn.invars, needed),
         outvars=chosen(eqn.outvars, kept),

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ..data.columns import namespace_of, where_it_is
 from ..data.series import Series
+from ..linalg.guards import traced_once
 from ..models import AbstractModel, LinearModel
 from ..models.checks import is_traced
 
@@ -57,7 +58,7 @@ def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: An
         is_alike = isinstance(gaps, Alike)
         return with_pattern(one, batch[0] if is_alike else None if gaps else "complete")
     # Both branches copy one trace, and so share the graphs of its loops.
-    once = jax.jit(one, inline=True)
+    once = traced_once(one)
     return lax.cond(
         _differ(batch != batch),
         # Recomputed for a gradient: the branch not taken would fill its residuals with zeros.
