@@ -30,7 +30,7 @@ _building = threading.RLock()
 
 
 @contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """A graph's many small objects would set off a sweep of the whole heap, which takes 0.1 s."""
     was_on = gc.isenabled()
     gc.disable()
@@ -86,6 +86,7 @@ class Body(abc.ABC):
         self.inputs, self.outputs = list(map(like, (*consts, *carry, *x))), list(map(like, outputs))
         self.reads, self.wanted_carry = reads, [True] * len(carry)
         self._programs: dict[bool, Program | None] = {}
+        self._sources: dict[Flags, derivatives.Source] = {}
         self._derived: dict[Any, Any] = {}
 
     def __repr__(self) -> str:
@@ -99,7 +100,7 @@ class Body(abc.ABC):
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
         """On the names of a graph's nodes."""
 
-    def derived(self, kind: Callable[..., T], *flags: Sequence[bool]) -> T:
+    def derived(self, kind: Callable[..., T], *flags: Sequence[Any]) -> T:
         """`kind(self, *flags)`, made once, so that the loops that need it share its graph."""
         key = kind, *map(tuple, flags)
         if key not in self._derived:
@@ -118,7 +119,16 @@ class Body(abc.ABC):
         arriving: Sequence[Nodes | None],
     ) -> list[Nodes]:
         """The cotangents of the `moving` inputs, for those `arriving` at the outputs."""
-        return derivatives.pull(graph, self.build, point, moving, arriving)
+        return derivatives.pull(graph, self.source(moving, graph.dense), point, arriving)
+
+    def source(self, moving: Sequence[bool], dense: bool) -> derivatives.Source:
+        """The body in a graph that all its derivatives by the `moving` inputs are taken from."""
+        key = dense, *moving
+        with _building, collector_paused():
+            if key not in self._sources:
+                graph = Graph(Body.node_limit, dense=dense)
+                self._sources[key] = derivatives.Source(graph, self.build, self.inputs, moving)
+            return self._sources[key]
 
     @property
     def traced(self) -> "Traced":
@@ -130,7 +140,7 @@ class Body(abc.ABC):
 
     def program(self, dense: bool) -> Program | None:
         """The body as a graph, with or without blocks, if it has such a form."""
-        with _building, _collector_paused():
+        with _building, collector_paused():
             return self._program(dense)
 
     def _program(self, dense: bool) -> Program | None:

@@ -15,6 +15,7 @@ from jax import lax
 
 from .body import Body, chosen, merged, positions
 from .graph import Graph, Nodes, blocks, derivatives
+from .packing import Packing, packings
 
 
 def _zeros(values: Sequence[Any]) -> list[Any]:
@@ -30,24 +31,29 @@ def _renumbered(read: set[int], old: Sequence[int | None]) -> set[int]:
 
 
 class Remembering(Body):
-    """`body`, which also gives out the carry that each step starts from."""
+    """`body`, which also gives out the carry that each step starts from, packed or whole."""
 
-    def __init__(self, body: Body) -> None:
+    def __init__(self, body: Body, packings: Sequence[Packing] = ()) -> None:
         consts, carry, x = body.split(body.inputs)
+        self.packings = packings or [Packing()] * len(carry)
         reads = [*body.reads, *({body.n_consts + k} for k in range(len(carry)))]
-        super().__init__(consts, carry, x, [*body.outputs, *carry], reads)
+        saved = map(Packing.like, self.packings, carry)
+        super().__init__(consts, carry, x, [*body.outputs, *saved], reads)
         self.body, self.is_derivative = body, body.is_derivative
 
+    def _saved(self, args: Sequence[Any]) -> list[Any]:
+        return list(map(Packing.packed, self.packings, self.split(args)[1]))
+
     def __call__(self, *args: Any) -> list[Any]:
-        return [*self.body(*args), *self.split(args)[1]]
+        return [*self.body(*args), *self._saved(args)]
 
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
-        return [*self.body.build(graph, args), *self.split(args)[1]]
+        return [*self.body.build(graph, args), *self._saved(args)]
 
     def _built(self, dense: bool) -> Any:
         if (whole := self.body.program(dense)) is None:
             return None
-        return whole.graph, whole.arguments, [*whole.results, *self.split(whole.arguments)[1]]
+        return whole.graph, whole.arguments, [*whole.results, *self._saved(whole.arguments)]
 
 
 class Pruned(Body):
@@ -82,6 +88,8 @@ class Pruned(Body):
         return whole.graph, chosen(whole.arguments, self.is_input), chosen(whole.results, self.kept)
 
     def pull(self, graph: Graph, point: Any, moving: Any, arriving: Any) -> list[Nodes]:
+        if not self.is_derivative:
+            return super().pull(graph, point, moving, arriving)
         moving = merged(moving, self.is_input, [False] * len(self.is_input))
         arriving = merged(arriving, self.kept, [None] * len(self.kept))
         return self.body.pull(graph, self._all(graph, point), moving, arriving)
@@ -90,7 +98,7 @@ class Pruned(Body):
 class Tangent(Body):
     """The changes of the `moved` outputs of `body`, for changes of its `moving` inputs.
 
-    The changes of the carry are the carry. The carry of `body` comes with the rows.
+    The changes of the carry are the carry. The carry of `body` comes with the rows, packed.
     """
 
     is_derivative = True
@@ -105,7 +113,9 @@ class Tangent(Body):
             {new for new, k in enumerate(self.order) if k % count in read}
             for read in chosen(body.reads, moved)
         ]
-        inputs = self.arrange(body.inputs, body.split(body.inputs)[1], body.inputs)
+        self.packings = packings(body, moving)
+        saved = list(map(Packing.like, self.packings, body.split(body.inputs)[1]))
+        inputs = self.arrange(body.inputs, saved, body.inputs)
         super().__init__(*inputs, chosen(body.outputs, moved), reads)
 
     def arrange(
@@ -121,8 +131,13 @@ class Tangent(Body):
         found, count = dict(zip(self.order, args, strict=True)), len(self.body.inputs)
         return [found[k] for k in range(count)], [found.get(count + k) for k in range(count)]
 
+    def _point_and_changes(self, args: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        stored, changes = self._apart(args)
+        (consts, saved, xs), carry = self.body.split(stored), self.body.split(self.body.inputs)[1]
+        return [*consts, *map(Packing.unpacked, self.packings, saved, carry), *xs], changes
+
     def __call__(self, *args: Any) -> list[Any]:
-        point, changes = self._apart(args)
+        point, changes = self._point_and_changes(args)
 
         def function(*free: Any) -> list[Any]:
             return chosen(self.body(*merged(free, self.moving, point)), self.moved)
@@ -132,15 +147,16 @@ class Tangent(Body):
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
         if graph.active:
             return self.traced.build(graph, args)
-        return chosen(derivatives.push(graph, self.body.build, *self._apart(args)), self.moved)
+        source = self.body.source(self.moving, graph.dense)
+        return chosen(derivatives.push(graph, source, *self._point_and_changes(args)), self.moved)
 
     def pull(self, graph: Graph, point: Any, moving: Any, arriving: Any) -> list[Nodes]:
         if any(self._apart(moving)[0]):
             return super().pull(graph, point, moving, arriving)
         # It is linear in the changes, and its transpose is the reverse derivative of `body`.
-        linear = [bool(flag) for flag in self._apart(moving)[1]]
         arriving = merged(arriving, self.moved, [None] * len(self.moved))
-        return self.body.pull(graph, self._apart(point)[0], linear, arriving)
+        pulled = self.body.pull(graph, self._point_and_changes(point)[0], self.moving, arriving)
+        return chosen(pulled, chosen(self._apart(moving)[1], self.moving))
 
 
 class Transposed(Body):

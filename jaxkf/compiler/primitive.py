@@ -70,7 +70,8 @@ def _jvp(
     moved_consts, _, moved_x = body.split(given)
     linear = body.derived(Tangent, [*moved_consts, *moved[: body.n_carry], *moved_x], moved)
 
-    results, varying = bind(args, body.derived(Remembering), batched=batched, **loop)
+    remembering = body.derived(Remembering, linear.packings)
+    results, varying = bind(args, remembering, batched=batched, **loop)
     outputs = len(body.outputs)
     primals = _spread(results[:outputs], varying[:outputs], batch_size(args, batched))
     changes = [

@@ -6,6 +6,7 @@ values are then replayed into the target graph, and one sweep adds the derivativ
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from . import blocks, solvers
 from .nodes import ENTRY, Block, Graph, Nodes, NotScalar
+from .program import inputs
 
 Build = Callable[[Graph, Sequence[Nodes]], Sequence[Nodes]]
 
@@ -81,28 +83,37 @@ class _Images:
             self.of.update(zip(names.ravel().tolist(), images.ravel().tolist(), strict=True))
 
 
-class _Replay:
-    """`build` at `point` in `graph`, ready to be differentiated by the `moving` arguments."""
+class Source:
+    """What `build` makes of arguments like these, of which the `moving` ones have derivatives.
+
+    Attributes:
+        order: The nodes that the results and their derivatives need.
+    """
 
     def __init__(
-        self, graph: Graph, build: Build, point: Sequence[Nodes], moving: Sequence[bool]
+        self, graph: Graph, build: Build, like: Sequence[Any], moving: Sequence[bool]
     ) -> None:
-        self.graph, self.source = graph, Graph(graph.limit, dense=graph.dense)
+        self.graph, self.moving = graph, moving
+        self.inputs = [inputs(graph, value) for value in like]
+        for names, flag in zip(self.inputs, moving, strict=True):
+            if flag:
+                graph.active.update(graph.sources(names))
+        self.outputs = build(graph, self.inputs)
+        roots = [node for names in self.outputs for node in graph.sources(names)]
+        self.order = sorted(graph.live([*roots, *(b.condition for b in graph.branches[1:])]))
+
+
+class _Replay:
+    """A source's values at `point` in `graph`."""
+
+    def __init__(self, graph: Graph, function: Source, point: Sequence[Nodes]) -> None:
+        self.graph, self.source = graph, function.graph
         source = self.source
         self.values = _Images(source, self.zero)
-        self.inputs = [
-            blocks.inputs(source, names.shape, graph.dtype(names)) if names.size else names
-            for names in point
-        ]
-        for names, given, flag in zip(self.inputs, point, moving, strict=True):
+        for names, given in zip(function.inputs, point, strict=True):
             self.values.put(names, given)
-            if flag:
-                source.active.update(source.sources(names))
-        self.outputs = build(source, self.inputs)
         self.branches = {0: 0}
-        roots = [node for names in self.outputs for node in source.sources(names)]
-        self.order = sorted(source.live([*roots, *(b.condition for b in source.branches[1:])]))
-        for name in self.order:
+        for name in function.order:
             if name not in self.values.of:
                 self.enter(source.branch_of[name])
                 self.values.of[name] = self._value(name)
@@ -190,15 +201,15 @@ def _flat(names: Nodes, size: int) -> Nodes:
 
 
 def push(
-    graph: Graph, build: Build, point: Sequence[Nodes], changes: Sequence[Nodes | None]
+    graph: Graph, function: Source, point: Sequence[Nodes], changes: Sequence[Nodes | None]
 ) -> list[Nodes]:
-    """The changes of `build`'s results at `point`, for these changes of its arguments."""
-    replay = _Replay(graph, build, point, [change is not None for change in changes])
+    """The changes of the function's results at `point`, for these changes of its arguments."""
+    replay = _Replay(graph, function, point)
     source, found = replay.source, _Images(replay.source, replay.zero)
-    for names, change in zip(replay.inputs, changes, strict=True):
+    for names, change in zip(function.inputs, changes, strict=True):
         if change is not None:
             found.put(names, change)
-    for name in replay.order:
+    for name in function.order:
         op, _, dtype, _ = source.nodes[name]
         if name not in source.active or op == "input":
             continue
@@ -224,7 +235,7 @@ def push(
         total = functools.reduce(functools.partial(do, "add"), terms)
         found.of[name] = _flat(total, source.blocks[name].size) if name in source.blocks else total
     graph.enter(0)
-    return [found.take(names) for names in replay.outputs]
+    return [found.take(names) for names in function.outputs]
 
 
 class _Adjoints:
@@ -299,20 +310,16 @@ class _Adjoints:
 
 
 def pull(
-    graph: Graph,
-    build: Build,
-    point: Sequence[Nodes],
-    moving: Sequence[bool],
-    arriving: Sequence[Nodes | None],
+    graph: Graph, function: Source, point: Sequence[Nodes], arriving: Sequence[Nodes | None]
 ) -> list[Nodes]:
-    """The cotangents of the `moving` arguments of `build`, for those `arriving` at its results."""
-    replay = _Replay(graph, build, point, moving)
+    """The cotangents of the function's moving arguments, for those `arriving` at its results."""
+    replay = _Replay(graph, function, point)
     source, adjoints, found = replay.source, _Adjoints(replay), _Images(replay.source, replay.zero)
     graph.enter(0)
-    for names, parts in zip(replay.outputs, arriving, strict=True):
+    for names, parts in zip(function.outputs, arriving, strict=True):
         if parts is not None and names.size:
             adjoints.spread(names, 0, parts)
-    for name in reversed(replay.order):
+    for name in reversed(function.order):
         if name not in adjoints.parts:
             continue
         (op, sources, dtype, _), branch = source.nodes[name], source.branch_of[name]
@@ -347,4 +354,4 @@ def pull(
             else:
                 adjoints.spread(block.operands[k], branch, part)
     graph.enter(0)
-    return [found.take(names) for names, flag in zip(replay.inputs, moving, strict=True) if flag]
+    return [found.take(names) for names in itertools.compress(function.inputs, function.moving)]
