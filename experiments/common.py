@@ -41,11 +41,21 @@ def save(figure: Figure, folder: Path, name: str) -> None:
     print(f"Saved {folder / name}.png")
 
 
+def _wait_until_idle() -> None:
+    """XLA frees a call's memory after the result is ready, which would slow the next in turn."""
+    for _ in range(100):
+        busy = time.process_time()
+        time.sleep(0.005)
+        if time.process_time() - busy < 0.001:
+            return
+
+
 def best_times(calls: Mapping[str, Callable[[], Any]], repeats: int = 7) -> dict[str, float]:
     """Each call's least time in seconds, after a first call. Taking turns shares the noise."""
     best = dict.fromkeys(calls, float("inf"))
     for repeat in range(repeats + 1):
         for name, call in calls.items():
+            _wait_until_idle()
             start = time.perf_counter()
             jax.block_until_ready(call())
             if repeat:

@@ -17,6 +17,7 @@ from ..models.base import AbstractModel
 from ..models.checks import entry, first_index, float_dtype, is_traced
 from .columns import in_seconds, last_true, namespace_of, time_gaps, where_it_is, without_padding
 from .labels import warn_of_other_index
+from .sparsity import Sparsity
 from .timeline import Rows
 from .warnings import warn_of_rounding, warn_of_unread
 
@@ -35,6 +36,7 @@ class Series(eqx.Module):
     on_all_devices: bool = eqx.field(static=True, default=False)
     steps: Array | None = None  # if it is padded, how many of its rows are not
     diagonals: tuple[str, ...] = eqx.field(static=True, default=())  # see `diagonals_of`
+    sparsities: tuple[Sparsity, ...] = eqx.field(static=True, default=())
 
     def map(self, function: Callable[..., T], *others: Any) -> T:
         """`function(ys, rows, *others)` for each sequence; in a batch, `others` lead with it."""

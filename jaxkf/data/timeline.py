@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..compiler import scan
 from ..models.base import AbstractModel
 from ..models.step import Step
+from .sparsity import Sparsity
 
 
 class Rows(NamedTuple):
@@ -61,6 +62,7 @@ class Timeline(eqx.Module):
     length: int = eqx.field(static=True)
     key: PRNGKeyArray | None = None
     steps: Array | None = None
+    sparsities: tuple[Sparsity, ...] = eqx.field(static=True, default=())
 
     def __post_init__(self) -> None:
         if self.model.computes_prior:
@@ -87,15 +89,16 @@ class Timeline(eqx.Module):
 
     def _both(self, now: Any, later: Any) -> tuple[Moment, Moment]:
         following = lax.min(lax.add(now[0], np.int32(1)), jnp.asarray(self.last, np.int32))
-        return self._moment(now, OBSERVE), self._moment((following, *later), MOVE)
+        model = self.model.with_arrays({s.name: s.shown(self.model) for s in self.sparsities})
+        return self._moment(model, now, OBSERVE), self._moment(model, (following, *later), MOVE)
 
-    def _moment(self, entry: Any, stream: int) -> Moment:
+    def _moment(self, model: AbstractModel, entry: Any, stream: int) -> Moment:
         index, row, arrays = entry
-        return moment(self.model.with_arrays(arrays), index, row, self.key, stream)
+        return moment(model.with_arrays(arrays), index, row, self.key, stream)
 
     def at(self, index: int, stream: int = START) -> Moment:
         columns = jax.tree.map(lambda column: column[index], self._table()[1:])
-        return self._moment((jnp.int32(index % self.length), *columns), stream)
+        return self._moment(self.model, (jnp.int32(index % self.length), *columns), stream)
 
     def scan(
         self,

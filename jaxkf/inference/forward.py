@@ -192,7 +192,7 @@ def run(
     model, method = model.resolved(series.dtype, series.diagonals), resolved(method, series.dtype)
 
     def one(pattern: Pattern, ys: Array, rows: Rows, key: Any, *others: Any) -> T:
-        timeline = Timeline(model, rows, series.length, key, series.steps)
+        timeline = Timeline(model, rows, series.length, key, series.steps, series.sparsities)
         return finish(*forward(method, timeline, ys, pattern, keep_states, report), *others)
 
     return map_with_gaps(one, series, gaps, series.keys(key), *others)

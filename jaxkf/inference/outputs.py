@@ -16,7 +16,7 @@ from ..data.padding import NeedsExactLength
 from ..data.series import Series
 from ..linalg import diagonal
 from ..methods.protocol import Estimate
-from ..models.checks import is_traced
+from ..models.checks import is_staging
 
 T = TypeVar("T")
 
@@ -148,7 +148,7 @@ class Outputs:
         try:
             return verb(self)
         except ResultTooLarge:
-            if not is_traced(jax.device_put(0)):
+            if not is_staging():
                 raise
         return verb(dataclasses.replace(self, must_fit=False))
 

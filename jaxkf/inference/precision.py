@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool
 
 from ..compiler.devices import default_device
 from ..data.series import Series
+from ..data.sparsity import sparsities_of
 from ..errors import Status
 from ..linalg import status_if
 from ..linalg.rounding import Digits
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
-from ..models.checks import is_traced
+from ..models.checks import is_staging, is_traced
 from ..models.learnable import resolved
 from .forward import Health
 
@@ -53,6 +54,9 @@ def precisely(
     *others: Any,
 ) -> T:
     """The result of `verb`, found again as precisely as can be if its digits are in doubt."""
+    if is_traced((model, series)) and is_staging():
+        # The matrices are constants of the caller's program, so no other call can reuse it.
+        series = dataclasses.replace(series, sparsities=sparsities_of(model))
     result, doubt = verb(model, method, series, *others)
     if not is_raised(doubt):
         return result

@@ -73,6 +73,14 @@ def _returned_size(arrays: dict[str, Any], step: Callable[[], Step]) -> Sizes:
     return {}
 
 
+def _as_field(array: Any, dtype: np.dtype) -> jax.Array:
+    """A constant stays concrete under `jit`, so that its zeros can still be seen."""
+    if is_traced(array):
+        return jnp.asarray(array, dtype)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array.astype(dtype))
+
+
 def checked_fields(
     slots: Sequence[Slot],
     implied: Callable[[dict[str, Any], Sizes], Sizes],
@@ -119,7 +127,7 @@ def checked_fields(
 
     arrays["dt"] = dt if is_learnable(dt) else spacing
     return {
-        **{k: jnp.asarray(v, dtype) if eqx.is_array(v) else v for k, v in arrays.items()},
+        **{k: _as_field(v, dtype) if eqx.is_array(v) else v for k, v in arrays.items()},
         "params": params,
         "predict_first": predict_first,
         "state_angles": states.angles,

@@ -14,6 +14,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staging() -> bool:
+    """Whether a program is being traced, as under `jit`. Under `grad` or `vmap` alone none is."""
+    return is_traced(jax.device_put(0))
+
+
 def numbers_of(name: str, value: Any) -> Any:
     """`value` as an array of real numbers: NumPy's unless it is traced. Masked entries are NaN."""
     if isinstance(value, jax.core.Tracer):
