@@ -40,7 +40,7 @@ def by_scalars(
 ) -> list[Any]:
     graph, varying, live = program.graph, program.reached(batched), set(program.live)
     batch = tuple(arg.shape[0] for arg in chosen(args, batched)[:1])
-    consts, carry, xs = body.split(range(len(args)))
+    (consts, carry, xs), has_runs = body.split(range(len(args))), body.reached(batched)
 
     def arranged(k: int, *time: int) -> Any:
         flat = args[k].reshape((*batch * batched[k], *time, body.inputs[k].size))
@@ -61,10 +61,10 @@ def by_scalars(
                 values[name] = _evaluate(node, [values[arg] for arg in node.args])
         return values
 
-    def stacked(values: dict[int, Any], names: Any, like: Any) -> Any:
-        blank = jnp.zeros((), like.dtype)
-        rows = [jnp.broadcast_to(values.get(name, blank), batch) for name in names.tolist()]
-        return jnp.stack(rows) if rows else jnp.zeros((0, *batch), like.dtype)
+    def stacked(values: dict[int, Any], names: Any, k: int) -> Any:
+        blank, runs = jnp.zeros((), body.outputs[k].dtype), batch * has_runs[k]
+        rows = [jnp.broadcast_to(values.get(name, blank), runs) for name in names.tolist()]
+        return jnp.stack(rows) if rows else jnp.zeros((0, *runs), blank.dtype)
 
     def carried(values: dict[int, Any], names: Sequence[int]) -> list[Any]:
         pairs = zip(program.carried, names, strict=True)
@@ -73,18 +73,18 @@ def by_scalars(
     def step(state: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
         values = fixed | dict(zip(program.carried, state, strict=True)) | read(xs, rows)
         values = compute(values, changing=True)
-        pairs = list(zip(program.outputs, body.outputs, strict=True))[body.n_carry :]
+        ys = list(enumerate(program.outputs))[body.n_carry :]
         following = [int(new[0]) for new in program.carried.values()]
-        return carried(values, following), [stacked(values, *pair) for pair in pairs]
+        return carried(values, following), [stacked(values, names, k) for k, names in ys]
 
     fixed = compute(read(consts, [arranged(k) for k in consts]), changing=False)
     start = carried(read(carry, [arranged(k) for k in carry]), list(program.carried))
     last, ys = lax.scan(step, start, [arranged(k, length) for k in xs], length, reverse)
     values = dict(zip(program.carried, last, strict=True))
-    finals = [stacked(values, *pair) for pair in zip(program.carry, body.outputs, strict=False)]
+    finals = [stacked(values, names, k) for k, names in enumerate(program.carry)]
     return [
-        (jnp.moveaxis(found, -1, 0) if batch else found).reshape(
-            (*batch, *[length] * (k >= body.n_carry), *out.shape)
+        (jnp.moveaxis(found, -1, 0) if has_runs[k] else found).reshape(
+            (*batch * has_runs[k], *[length] * (k >= body.n_carry), *out.shape)
         )
         for k, (found, out) in enumerate(zip([*finals, *ys], body.outputs, strict=True))
     ]

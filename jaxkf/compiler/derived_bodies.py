@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from .body import Body, chosen, merged, positions
-from .graph import Graph, Nodes, blocks, derivatives
+from .graph import Graph, Nodes, NotScalar, blocks, derivatives
 from .packing import Packing, packings
 
 
@@ -95,6 +95,13 @@ class Pruned(Body):
         return self.body.pull(graph, self._all(graph, point), moving, arriving)
 
 
+def _source(body: Body, moving: Sequence[bool]) -> derivatives.Source | None:
+    try:
+        return None if body.is_derivative else body.source(moving, dense=True)
+    except NotScalar:
+        return None
+
+
 class Tangent(Body):
     """The changes of the `moved` outputs of `body`, for changes of its `moving` inputs.
 
@@ -109,11 +116,16 @@ class Tangent(Body):
         values, changes = range(count), range(count, 2 * count)
         # For each input, its position in `body`'s inputs followed by their changes.
         self.order: list[int] = sum(self.arrange(values, body.split(values)[1], changes), [])
+        source = _source(body, moving)
+        # A smoothed mean reads the covariances to choose a formula, but does not change with them.
+        sensitive = body.reads if source is None else source.reads()
         reads = [
-            {new for new, k in enumerate(self.order) if k % count in read}
-            for read in chosen(body.reads, moved)
+            _renumbered(read | {count + k for k in changed & read}, self.order)
+            for read, changed in zip(
+                chosen(body.reads, moved), chosen(sensitive, moved), strict=True
+            )
         ]
-        self.packings = packings(body, moving)
+        self.packings = packings(body, source)
         saved = list(map(Packing.like, self.packings, body.split(body.inputs)[1]))
         inputs = self.arrange(body.inputs, saved, body.inputs)
         super().__init__(*inputs, chosen(body.outputs, moved), reads)
@@ -163,25 +175,26 @@ class Transposed(Body):
     """The transpose of `body` in its `linear` inputs, which include the whole carry.
 
     It carries the sums for the linear consts, then the carry's cotangents. Its rows are the
-    cotangents of the `given` outputs, then the rows of `body` that are not linear.
+    cotangents of the other outputs, then the rows of `body` that are not linear.
     """
 
     is_derivative = True
 
-    def __init__(self, body: Body, linear: Sequence[bool], given: Sequence[bool]) -> None:
-        self.body, self.linear, self.given = body, linear, given
+    def __init__(self, body: Body, linear: Sequence[bool]) -> None:
+        self.body, self.linear = body, linear
         self.known = [not flag for flag in linear]
         sums = chosen(body.inputs[: body.n_consts], linear[: body.n_consts])
         self.n_sums, n_fixed = len(sums), body.n_consts - len(sums)
         self.first = n_fixed + len(sums)  # the position of the first cotangent
-        old = sum(self.arrange(range(len(linear)), [None] * len(sums), [None] * sum(given)), [])
+        blanks = [None] * len(sums), [None] * len(body.outputs)
+        old = sum(self.arrange(range(len(linear)), *blanks), [])
         reads = []
         for at, k in enumerate(positions(linear)):
-            readers = {j: read for j, read in enumerate(chosen(body.reads, given)) if k in read}
+            readers = {j: read for j, read in enumerate(body.reads) if k in read}
             found = _renumbered(set().union(*readers.values()), old)
             found |= {self.first + j for j in readers}
             reads.append(found | {n_fixed + at} if at < len(sums) else found)
-        inputs = self.arrange(body.inputs, sums, chosen(body.outputs, given))
+        inputs = self.arrange(body.inputs, sums, body.outputs)
         super().__init__(*inputs, chosen(body.inputs, linear), reads)
 
     def arrange(
@@ -193,7 +206,7 @@ class Transposed(Body):
         return fixed, [*sums, *arriving[:count]], [*arriving[count:], *rows]
 
     def _apart(self, args: Sequence[Any], blanks: Sequence[Any]) -> tuple[Any, Any, Any]:
-        end = self.first + sum(self.given)
+        end = self.first + len(self.body.outputs)
         point = merged([*args[: self.n_consts], *args[end:]], self.known, blanks)
         return point, args[self.n_consts : self.first], list(args[self.first : end])
 
@@ -201,7 +214,7 @@ class Transposed(Body):
         point, sums, arriving = self._apart(args, _zeros(self.body.inputs))
 
         def function(*free: Any) -> list[Any]:
-            return chosen(self.body(*merged(free, self.linear, point)), self.given)
+            return list(self.body(*merged(free, self.linear, point)))
 
         pulled = jax.vjp(function, *chosen(point, self.linear))[1](arriving)
         return [*(a + b for a, b in zip(sums, pulled, strict=False)), *pulled[self.n_sums :]]
@@ -210,7 +223,6 @@ class Transposed(Body):
         if graph.active:
             return self.traced.build(graph, args)
         point, sums, arriving = self._apart(args, _blanks(graph, self.body.inputs))
-        arriving = merged(arriving, self.given, [None] * len(self.given))
         pulled = self.body.pull(graph, point, self.linear, arriving)
         added = [
             blocks.elementwise(graph, "add", *pair) for pair in zip(sums, pulled, strict=False)

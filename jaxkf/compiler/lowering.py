@@ -42,7 +42,14 @@ def plain(*args: Any, body: Body, length: int, reverse: bool, batched: Flags = (
         last, ys = lax.scan(step, initial, xs, length=length, reverse=reverse)
         return [*last, *ys]
 
-    return jax.vmap(one, [0 if b else None for b in batched])(*args) if any(batched) else one(*args)
+    if not any(batched):
+        return one(*args)
+    varying, in_axes = body.reached(batched), [0 if flag else None for flag in batched]
+    if not body.is_derivative or batch_size(args, batched) == 0:
+        return jax.vmap(one, in_axes, [0 if flag else None for flag in varying])(*args)
+    # The graph can tell that a change is shared where JAX cannot.
+    results = jax.vmap(one, in_axes)(*args)
+    return [result if flag else result[0] for result, flag in zip(results, varying, strict=True)]
 
 
 def _compare_one_kernel() -> None:

@@ -1,13 +1,13 @@
 """Storing a symmetric matrix of the carry by one triangle, for a derivative."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .body import Body
-from .graph import Nodes, NotScalar
+from .graph import Nodes
+from .graph.derivatives import Source
 from .graph.program import is_block
 
 
@@ -39,14 +39,9 @@ def _packing(old: Nodes, new: Nodes, read: set[int]) -> Packing:
     return Packing(tuple(kept), tuple(map(kept.index, standing)))
 
 
-def packings(body: Body, moving: Sequence[bool]) -> list[Packing]:
+def packings(body: Body, source: Source | None) -> list[Packing]:
     """For each carry, leave out the entries that repeat another and that no derivative reads."""
-    whole = [Packing()] * body.n_carry
-    if body.is_derivative:
-        return whole
-    try:
-        source = body.source(moving, dense=True)
-    except NotScalar:
-        return whole
+    if source is None:
+        return [Packing()] * body.n_carry
     read, carry = set(source.order), body.split(source.inputs)[1]
     return [_packing(old, new, read) for old, new in zip(carry, source.outputs, strict=False)]

@@ -1,6 +1,8 @@
 """A loop as a JAX primitive, so that its form is chosen after `grad` and `vmap`.
 
-Every rule derives a new body and binds the primitive again.
+Every rule derives a new body and binds the primitive again. The arguments flagged in `batched` lead
+with a batch axis, and so do the results that they reach. The others, such as a linear filter's
+covariances, are the same for every sequence and are kept once.
 """
 
 import functools
@@ -9,11 +11,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import Primitive
 
 from . import jax_names, lowering
-from .body import Body, Flags, chosen, like, merged
+from .body import Body, Flags, chosen, like, merged, positions
 from .derived_bodies import Pruned, Remembering, Tangent, Transposed
 from .lowering import batch_size, plain
 
@@ -28,23 +29,13 @@ loop_p = Primitive("jaxkf_loop")
 loop_p.multiple_results = True
 
 
-def bind(
-    args: Sequence[Any], body: Body, length: int, reverse: bool, batched: Flags
-) -> tuple[list[Any], Flags]:
-    """Run the loop, with a leading batch axis on the flagged arguments and flagged results."""
-    run = functools.partial(loop_p.bind, body=body, length=length, reverse=reverse)
-    varying = body.reached(batched)
-    results = run(*args, batched=batched)
-    if any(batched) and not all(varying):
-        # What is the same in every sequence (a linear filter's covariances) is kept once.
-        rows = [_zeros(arg, 1) if flag else arg for arg, flag in zip(args, batched, strict=True)]
-        shared = run(*rows, batched=(False,) * len(args))
-        results = merged(chosen(results, varying), varying, shared)
-    return list(results), varying
-
-
 def _zeros(like: Any, skipped: int = 0) -> Any:
     return jnp.zeros(like.shape[skipped:], like.dtype)
+
+
+def _unbatched(args: Sequence[Any], batched: Flags) -> list[Any]:
+    """Arguments for one sequence, which give the results that all sequences share."""
+    return [_zeros(arg, 1) if flag else arg for arg, flag in zip(args, batched, strict=True)]
 
 
 def _filled(change: Any) -> Any:
@@ -52,9 +43,9 @@ def _filled(change: Any) -> Any:
 
 
 def _abstract(*args: Any, body: Body, length: int, reverse: bool, batched: Flags) -> list[Any]:
-    batch = [batch_size(args, batched)] * any(batched)
+    batch, varying = [batch_size(args, batched)], body.reached(batched)
     return [
-        ShapedArray((*batch, *[length] * (k >= body.n_carry), *out.shape), out.dtype)
+        ShapedArray((*batch * varying[k], *[length] * (k >= body.n_carry), *out.shape), out.dtype)
         for k, out in enumerate(body.outputs)
     ]
 
@@ -71,9 +62,9 @@ def _jvp(
     linear = body.derived(Tangent, [*moved_consts, *moved[: body.n_carry], *moved_x], moved)
 
     remembering = body.derived(Remembering, linear.packings)
-    results, varying = bind(args, remembering, batched=batched, **loop)
-    outputs = len(body.outputs)
-    primals = _spread(results[:outputs], varying[:outputs], batch_size(args, batched))
+    results = loop_p.bind(*args, body=remembering, batched=batched, **loop)
+    varying, outputs = remembering.reached(batched), len(body.outputs)
+    primals = results[:outputs]
     changes = [
         _filled(t) if flag else None for t, flag in zip(tangents, linear.moving, strict=True)
     ]
@@ -84,49 +75,70 @@ def _jvp(
     return primals, merged(pushed, moved, zeros)
 
 
-def _spread(results: Sequence[Any], varying: Sequence[bool], batch: int | None) -> list[Any]:
-    return [
-        result if flag or batch is None else lax.broadcast(result, (batch,))
-        for result, flag in zip(results, varying, strict=True)
-    ]
+def _needed_and_kept(body: Body, wanted: Sequence[bool]) -> tuple[list[bool], list[bool]]:
+    """The inputs that the wanted results need, and those results with the carry that they need."""
+    needed = list(body.needed(wanted))
+    return needed, [*body.split(needed)[1], *wanted[body.n_carry :]]
 
 
 def _transpose(
-    cotangents: Sequence[Any], *args: Any, body: Body, length: int, reverse: bool, batched: Flags
+    cotangents: Sequence[Any], *args: Any, body: Body, batched: Flags, **loop: Any
 ) -> list[Any]:
     unknown = [isinstance(arg, UndefinedPrimal) for arg in args]
+    used = [not isinstance(ct, Zero) for ct in cotangents]
     if not body.is_derivative:
         # Under `jax.linear_transpose`. JAX must find out which part of the carry is linear.
-        used = [not isinstance(ct, Zero) for ct in cotangents]
-        loop = functools.partial(plain, body=body, length=length, reverse=reverse, batched=batched)
+        run = functools.partial(plain, body=body, batched=batched, **loop)
         transposed = jax.linear_transpose(
-            lambda *free: chosen(loop(*merged(free, unknown, args)), used),
+            lambda *free: chosen(run(*merged(free, unknown, args)), used),
             *(like(arg.aval) for arg in chosen(args, unknown)),
         )
         return merged(transposed(chosen(cotangents, used)), unknown, [None] * len(args))
-    given = [k < body.n_carry or not isinstance(ct, Zero) for k, ct in enumerate(cotangents)]
-    # An input that only unused results read, such as R in full, needs no sum in the carry.
-    read = set[int]().union(*chosen(body.reads, given))
-    is_idle = [k < body.n_consts and flag and k not in read for k, flag in enumerate(unknown)]
-    args = tuple(_zeros(arg.aval) if idle else arg for arg, idle in zip(args, is_idle, strict=True))
-    unknown = [isinstance(arg, UndefinedPrimal) for arg in args]
+    # A cotangent of a shared result must count once, so it has a loop of its own.
+    varying, nothing = body.reached(batched), (False,) * len(args)
+    values = [arg.aval if flag else arg for arg, flag in zip(args, unknown, strict=True)]
+    found: list[Any] = [None] * len(args)
+    for flags in dict.fromkeys([batched, nothing]):
+        mine = [flag and own == any(flags) for flag, own in zip(used, varying, strict=True)]
+        if not any(mine):
+            continue
+        given = merged(chosen(cotangents, mine), mine, [None] * len(mine))
+        point = values if any(flags) else _unbatched(values, batched)
+        for k, part in enumerate(_pulled_back(given, point, unknown, body, flags, **loop)):
+            if part is not None:
+                found[k] = part if found[k] is None else found[k] + part
+    return found
+
+
+def _pulled_back(
+    cotangents: Sequence[Any],
+    args: Sequence[Any],
+    unknown: Sequence[bool],
+    body: Body,
+    batched: Flags,
+    length: int,
+    reverse: bool,
+) -> list[Any]:
+    """The cotangents of the `unknown` arguments, of which `args` holds only the shapes."""
+    needed, kept = _needed_and_kept(body, [ct is not None for ct in cotangents])
+    body, places = body.derived(Pruned, needed, kept), positions(needed)
+    found: list[Any] = [None] * len(args)
+    args, unknown, batched = (tuple(chosen(each, needed)) for each in (args, unknown, batched))
     linear_consts, _, linear_x = body.split(unknown)
     linear = [*linear_consts, *[True] * body.n_carry, *linear_x]
-    back = body.derived(Transposed, linear, given)
+    back = body.derived(Transposed, linear)
     sums = list(map(_zeros, back.outputs[: back.n_sums]))
-    flags = back.arrange(batched, [False] * len(sums), [any(batched)] * sum(given))
-    pulled = loop_p.bind(
-        *sum(back.arrange(args, sums, list(map(_filled, chosen(cotangents, given)))), []),
-        body=back,
-        length=length,
-        reverse=not reverse,
-        batched=tuple(sum(flags, [])),
-    )
-    results = merged(pulled, linear, [None] * len(args))
-    return [
-        None if not wanted else result.sum(0) if any(batched) and not flag else result
-        for result, wanted, flag in zip(results, unknown, batched, strict=True)
-    ]
+    pairs = list(zip(chosen(cotangents, kept), body.outputs, strict=True))
+    arriving = [_zeros(out) if ct is None else ct for ct, out in pairs]
+    has_axis = [any(batched) and ct is not None for ct, _ in pairs]
+    flags = tuple(sum(back.arrange(batched, [False] * len(sums), has_axis), []))
+    operands: list[Any] = sum(back.arrange(args, sums, arriving), [])
+    pulled = loop_p.bind(*operands, body=back, length=length, reverse=not reverse, batched=flags)
+    for k, result, varies in zip(positions(linear), pulled, back.reached(flags), strict=True):
+        # Within a batch, what no sequence's cotangent reaches is zero.
+        if unknown[k] and varies == any(batched):
+            found[places[k]] = result.sum(0) if varies and not batched[k] else result
+    return found
 
 
 def _mostly_shares_matrices(body: Body, batched: Flags) -> bool:
@@ -158,13 +170,10 @@ def _batch(
     mapped = tuple(axis is not None for axis in axes)
     outer = batch_size(args, mapped)
     if not any(batched):
-        is_many = not isinstance(outer, int) or outer >= _MANY_SEQUENCES
-        if is_many and _mostly_shares_matrices(loop["body"], mapped):
-            varying = loop["body"].reached(mapped)
-            in_axes, out_axes = ([0 if f else None for f in flags] for flags in (mapped, varying))
-            return jax.vmap(functools.partial(plain, **loop), in_axes, out_axes)(*args), out_axes
-        results, varying = bind(args, batched=mapped, **loop)
-        return results, [0 if flag else None for flag in varying]
+        is_many = any(mapped) and (not isinstance(outer, int) or outer >= _MANY_SEQUENCES)
+        run = plain if is_many and _mostly_shares_matrices(loop["body"], mapped) else loop_p.bind
+        varying = loop["body"].reached(mapped)
+        return list(run(*args, batched=mapped, **loop)), [0 if flag else None for flag in varying]
 
     # A batch of batches runs as one long batch.
     inner = next(a.shape[m] for a, m, flag in zip(args, mapped, batched, strict=True) if flag)
@@ -178,7 +187,16 @@ def _batch(
 
     either = tuple(a or b for a, b in zip(mapped, batched, strict=True))
     results = loop_p.bind(*map(join, args, mapped, batched), batched=either, **loop)
-    return [r.reshape(outer, inner, *r.shape[1:]) for r in results], [0] * len(results)
+    varying = loop["body"].reached(batched)
+    own = [r.reshape(outer, inner, *r.shape[1:]) for r in chosen(results, varying)]
+    if all(varying):
+        return own, [0] * len(own)
+    # What the inner batch shares is computed for the outer one alone.
+    pairs = list(zip(mapped, batched, strict=True))
+    rows = [_zeros(a, 1 + m) if b else a for a, (m, b) in zip(args, pairs, strict=True)]
+    left, nothing = [0 if m and not b else None for m, b in pairs], (False,) * len(args)
+    shared, shared_axes = _batch(rows, left, batched=nothing, **loop)
+    return merged(own, varying, shared), merged([0] * len(own), varying, shared_axes)
 
 
 def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -187,11 +205,7 @@ def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     if not any(wanted):
         return [False] * len(eqn.invars), None
     body, batched = eqn.params["body"], eqn.params["batched"]
-    needed = list(body.needed(wanted))
-    if any(batched) and not any(chosen(batched, needed)):
-        # One batched argument stays, to give the results their batch axis.
-        return [True] * len(needed), eqn
-    kept = [*body.split(needed)[1], *wanted[body.n_carry :]]
+    needed, kept = _needed_and_kept(body, wanted)
     if all(needed) and all(kept) and wanted[: body.n_carry] == body.wanted_carry:
         return needed, eqn
     wanted_carry = chosen(wanted[: body.n_carry], kept[: body.n_carry])

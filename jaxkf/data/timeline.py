@@ -89,16 +89,17 @@ class Timeline(eqx.Module):
 
     def _both(self, now: Any, later: Any) -> tuple[Moment, Moment]:
         following = lax.min(lax.add(now[0], np.int32(1)), jnp.asarray(self.last, np.int32))
-        model = self.model.with_arrays({s.name: s.shown(self.model) for s in self.sparsities})
-        return self._moment(model, now, OBSERVE), self._moment(model, (following, *later), MOVE)
+        shown = {sparsity.name: sparsity.shown(self.model) for sparsity in self.sparsities}
+        now, later = (*now[:2], now[2] | shown), (following, later[0], later[1] | shown)
+        return self._moment(now, OBSERVE), self._moment(later, MOVE)
 
-    def _moment(self, model: AbstractModel, entry: Any, stream: int) -> Moment:
+    def _moment(self, entry: Any, stream: int) -> Moment:
         index, row, arrays = entry
-        return moment(model.with_arrays(arrays), index, row, self.key, stream)
+        return moment(self.model.with_arrays(arrays), index, row, self.key, stream)
 
     def at(self, index: int, stream: int = START) -> Moment:
         columns = jax.tree.map(lambda column: column[index], self._table()[1:])
-        return self._moment(self.model, (jnp.int32(index % self.length), *columns), stream)
+        return self._moment((jnp.int32(index % self.length), *columns), stream)
 
     def scan(
         self,

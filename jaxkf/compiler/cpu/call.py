@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..body import Body, Flags
+from ..body import Body, Flags, chosen, collector_paused
+from ..derived_bodies import Pruned
 from ..devices import cores
 from ..graph import NotScalar
 from ..graph.program import Program
@@ -89,19 +90,42 @@ def single_kernel(body: Body) -> Kernel:
     return write_kernel(loader().machine, _plan(body, 1, batched, 1, 1).program, batched, 1, False)
 
 
-def _in_two_parts(
-    plan: Plan, length: int, batched: Flags, batch: int
+def _only(body: Body, outputs: Flags) -> Body:
+    """The body with these results. Of the carry, the others are left unwritten."""
+    if all(outputs):
+        return body
+    wanted = [a and b for a, b in zip(body.wanted_carry, outputs, strict=False)]
+    kept = [*[True] * body.n_carry, *outputs[body.n_carry :]]
+    return body.derived(Pruned, [True] * len(body.inputs), kept, wanted)
+
+
+def _handing_over(
+    plan: Plan, common: Body, length: int, batched: Flags, batch: int
 ) -> tuple[Program, Program] | None:
     """Each group of sequences would otherwise compute again what all of them share."""
     program = plan.program
-    shared = program.work_of(program.changing - program.reached(batched))
-    pays = plan.lanes > 1 and batch > plan.lanes * plan.threads and shared >= _WORTH_SHARING
-    if not pays or (parts := apart(program, batched)) is None:
+    if plan.lanes == 1 or batch <= plan.lanes * plan.threads:
         return None
-    handed = sum(names.size for names in parts[0].outputs[program.n_carry :])
+    if program.work_of(program.changing - program.reached(batched)) < _WORTH_SHARING:
+        return None
+    first = common.program(program.graph.dense)
+    if first is None or (parts := apart(program, batched, first)) is None:
+        return None
+    handed = sum(names.size for names in parts[0].outputs[len(first.outputs) :])
     return parts if handed <= max(batch, _MOST_HANDED // length) else None
 
 
+def _call(
+    plan: Plan, length: int, reverse: bool, batched: Flags, batch: int, results: Sequence[Any]
+) -> Callable[..., list[Any]]:
+    kernel = write_kernel(loader().machine, plan.program, batched, plan.lanes, reverse)
+    scratch = jax.ShapeDtypeStruct((plan.threads * kernel.scratch or 1,), np.uint8)
+    call = jax.ffi.ffi_call(targets().name(kernel, plan.in_haste), [*results, scratch])
+    sizes = header(length, batch, plan.threads, [*results, scratch])
+    return lambda *args: list(call(sizes, *args)[:-1])
+
+
+@collector_paused()
 def compiled(
     body: Body,
     length: int,
@@ -111,24 +135,40 @@ def compiled(
     devices: int,
     results: Sequence[Any],
 ) -> Callable[..., list[Any]]:
-    """A JAX function that runs the loop, and gives `results` of these shapes."""
+    """A JAX function that runs the loop, and gives `results` of these shapes.
 
-    def loop(plan: Plan, batched: Flags, batch: int, results: Sequence[Any]) -> Any:
-        kernel = write_kernel(loader().machine, plan.program, batched, plan.lanes, reverse)
-        scratch = jax.ShapeDtypeStruct((plan.threads * kernel.scratch or 1,), np.uint8)
-        call = jax.ffi.ffi_call(targets().name(kernel, plan.in_haste), [*results, scratch])
-        sizes = header(length, batch, plan.threads, [*results, scratch])
-        return lambda *args: list(call(sizes, *args)[:-1])
+    In a batch, one kernel computes what the sequences share, and a second the rest.
+    """
+    alone, n_carry = (False,) * len(batched), body.n_carry
+    if not any(batched):
+        return _call(_plan(body, length, alone, 1, devices), length, reverse, alone, 1, results)
+    varying = body.reached(batched)
+    shared = tuple(not flag for flag in varying)
+    common, plan = _only(body, shared), _plan(_only(body, varying), length, batched, batch, devices)
+    own_results, common_results = (
+        [*results[:n_carry], *chosen(results[n_carry:], flags[n_carry:])]
+        for flags in (varying, shared)
+    )
+    first, rows = None, []
+    if parts := _handing_over(plan, common, length, batched, batch):
+        program, plan = parts[0], plan._replace(program=parts[1])
+        rows = [
+            jax.ShapeDtypeStruct((length, names.size), program.graph.dtype(names))
+            for names in program.outputs[len(common_results) :]
+        ]
+        first = Plan(program, 1, 1, _is_brief(program, length))
+    elif any(common.wanted_carry) or len(common_results) > n_carry:
+        first = _plan(common, length, alone, 1, devices)
+    run_common = first and _call(first, length, reverse, alone, 1, [*common_results, *rows])
+    run_own = _call(plan, length, reverse, (*batched, *[False] * len(rows)), batch, own_results)
 
-    plan = _plan(body, length, batched, batch, devices)
-    if (parts := _in_two_parts(plan, length, batched, batch)) is None:
-        return loop(plan, batched, batch, results)
-    shared, own = parts
-    rows = [
-        jax.ShapeDtypeStruct((length, names.size), shared.graph.dtype(names))
-        for names in shared.outputs[body.n_carry :]
-    ]
-    alone = Plan(shared, 1, 1, _is_brief(shared, length))
-    first = loop(alone, (False,) * len(batched), 1, [*body.outputs[: body.n_carry], *rows])
-    second = loop(plan._replace(program=own), (*batched, *[False] * len(rows)), batch, results)
-    return lambda *args: second(*args, *first(*args)[body.n_carry :])
+    def run(*args: Any) -> list[Any]:
+        if run_common is None:
+            return run_own(*args)
+        once = run_common(*args)
+        each = run_own(*args, *once[len(common_results) :])
+        carry = [each[k] if varying[k] else once[k] for k in range(n_carry)]
+        ys = iter(once[n_carry:]), iter(each[n_carry:])
+        return [*carry, *(next(ys[flag]) for flag in varying[n_carry:])]
+
+    return run

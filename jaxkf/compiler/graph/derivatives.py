@@ -102,6 +102,24 @@ class Source:
         roots = [node for names in self.outputs for node in graph.sources(names)]
         self.order = sorted(graph.live([*roots, *(b.condition for b in graph.branches[1:])]))
 
+    def reads(self) -> list[set[int]]:
+        """For each result, the positions of the arguments whose changes can change it."""
+        graph, count = self.graph, len(self.inputs)
+        masks = {n: 1 << k for k, names in enumerate(self.inputs) for n in graph.sources(names)}
+
+        def union(names: Sequence[int]) -> int:
+            return functools.reduce(int.__or__, [masks[n] for n in names if n in graph.active], 0)
+
+        for name in self.order:
+            op, args, _, _ = graph.nodes[name]
+            if op == "alias":
+                block = graph.blocks.get(name)
+                masks[name] = union(graph.sources(block.operands[1]) if block else args[1:])
+            elif args and name in graph.active:
+                masks[name] = union(args)
+        found = [union(graph.sources(names)) for names in self.outputs]
+        return [{k for k in range(count) if mask >> k & 1} for mask in found]
+
 
 class _Replay:
     """A source's values at `point` in `graph`."""

@@ -36,8 +36,8 @@ def _shared_part(program: Program, varying: set[int], rows: Sequence[Nodes]) -> 
         is_known = outer[path[-2]] == path[-2] and condition not in varying
         outer.append(branch if is_known else outer[path[-2]])
     graph.branch_of = [outer[branch] for branch in graph.branch_of]
-    results = [*program.outputs[: program.n_carry], *rows]
-    return Program(graph, program.inputs, results, program.n_consts, [False] * program.n_carry)
+    results = [*program.outputs, *rows]
+    return Program(graph, program.inputs, results, program.n_consts, program.wanted_carry)
 
 
 def _own_part(program: Program, varying: set[int], rows: Sequence[Nodes]) -> Program:
@@ -62,10 +62,13 @@ def _own_part(program: Program, varying: set[int], rows: Sequence[Nodes]) -> Pro
     return Program(graph, arguments, results, program.n_consts, program.wanted_carry)
 
 
-def apart(program: Program, batched: Sequence[bool]) -> tuple[Program, Program] | None:
-    """A loop that reads no `batched` input, and one that takes its rows after the inputs.
+def apart(
+    program: Program, batched: Sequence[bool], common: Program
+) -> tuple[Program, Program] | None:
+    """`common` with more rows for results, and `program` with those rows after its inputs.
 
-    The program must keep no varying array in memory. None if a shared one would have to pass.
+    Both are made of one graph, and `common` reads no `batched` input. `program` must keep no
+    varying array in memory. None if a shared one would have to pass.
     """
     graph, varying = program.graph, program.reached(batched)
     names = _handed_over(program, varying, program.changing - varying)
@@ -73,4 +76,4 @@ def apart(program: Program, batched: Sequence[bool]) -> tuple[Program, Program] 
         return None
     dtypes = dict.fromkeys(map(graph.dtype, names))
     rows = [np.array([name for name in names if graph.dtype(name) == dtype]) for dtype in dtypes]
-    return _shared_part(program, varying, rows), _own_part(program, varying, rows)
+    return _shared_part(common, varying, rows), _own_part(program, varying, rows)

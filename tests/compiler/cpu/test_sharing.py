@@ -80,7 +80,7 @@ def test_values_and_gradients(step, reverse, on_lanes, unoptimized):
 
 @pytest.mark.parametrize("step", [nested_branches, handed_on])
 def test_in_float32(step, on_lanes, float32, unoptimized):
-    compare(lambda scan, *args: run(scan, step, False, *args), problem(2, np.float32), 3, 1e-3)
+    compare(lambda scan, *args: run(scan, step, False, *args), problem(2, np.float32), 2, 1e-3)
 
 
 def many_shared(A, carry, row):
