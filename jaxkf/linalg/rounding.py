@@ -38,6 +38,15 @@ def judged(errors: Array, variances: Array) -> Digits:
     return Digits(*(jnp.any(errors > limit * variances, -1) for limit in tolerances(errors)))
 
 
+def _larger(a: Array, b: Array) -> Array:
+    """`jnp.maximum` without its care for NaN and -0, which is five of its six instructions."""
+    return lax.select(lax.gt(a, b), a, b)
+
+
+def _smaller(a: Array, b: Array) -> Array:
+    return lax.select(lax.lt(a, b), a, b)
+
+
 def first_peaks(cov: Float[Array, "n n"]) -> Peaks:
     nothing = jnp.zeros(len(cov), cov.dtype)
     return Peaks(nothing, nothing, jnp.bool_(False))
@@ -49,7 +58,7 @@ def moved_peaks(belief: Gaussian, jacobian: Float[Array, "n n"]) -> Peaks:
         return first_peaks(belief.cov)
     # Only `own` is handed on: without its signs a stable move could make the peaks grow for ever.
     inherited = matmul(lax.stop_gradient(jacobian) ** 2, belief.peaks.own)
-    return Peaks(jnp.minimum(belief.peaks.own, inherited), inherited, belief.peaks.noiseless)
+    return Peaks(_smaller(belief.peaks.own, inherited), inherited, belief.peaks.noiseless)
 
 
 @traced_once
@@ -71,38 +80,39 @@ def audit(
     eps, (doubt, loss) = epsilon(predicted), tolerances(predicted)
     variances, left = diagonal(predicted), diagonal(filtered)
     if result.largest is not None:
-        variances = jnp.maximum(variances, result.largest)
+        variances = _larger(variances, result.largest)
     jacobian, pivots = jnp.where(seen[:, None], jacobian, 0), jnp.abs(pivots)
     squares = jacobian * jacobian
-    terms = matmul(squares, jnp.maximum(peaks.inherited, variances))
-    own = jnp.maximum(jnp.where(seen.any(), peaks.own / 2, peaks.own), variances)
+    terms = matmul(squares, _larger(peaks.inherited, variances))
+    own = _larger(jnp.where(seen.any(), peaks.own / 2, peaks.own), variances)
     noise = diagonal(noise)
     counts, noiseless = (noise > 0) | (pivots > 0), peaks.noiseless | jnp.any(seen & (noise == 0))
     if before.factor is None:
         # Joseph's form damps the error of a state that is observed directly.
-        kept = jnp.clip(jnp.abs(1 - jnp.sum(gain * jacobian.T, 1)), eps, 1) * own
+        share = jnp.abs(1 - jnp.sum(gain * jacobian.T, 1))
+        kept = _smaller(_larger(share, lax.full_like(own, eps)), lax.full_like(own, 1)) * own
         if len(seen) == 1:
             # With one component, the errors that it brings from the other states are cheap too.
             others = matmul(squares, own) - squares[0] * own
-            kept = jnp.minimum(kept + gain[:, 0] ** 2 * others, own)
+            kept = _smaller(kept + gain[:, 0] ** 2 * others, own)
         own = kept
         lost = jnp.any(counts & (terms > loss / eps * pivots))
         # After a mild update, an error that is large beside its variance is an earlier one's.
         is_mild = seen.any() & jnp.all(~seen | (pivots < _MILD * noise))
-        lost |= is_mild & ~noiseless & jnp.any(eps * own > loss * left)
+        lost |= is_mild & ~noiseless & jnp.any(own > loss / eps * left)
         if result.largest is None:
             # No covariance gives an innovation more variance than this, whatever its correlations.
             lost |= jnp.any(seen & (pivots > 2 * (len(left) * matmul(squares, variances) + noise)))
         doubtful, room = terms > doubt / eps * pivots, doubt / eps
     else:
         # A factor's error is that of a deviation; a former size reaches it only in second order.
-        errors = eps**2 * jnp.maximum(terms, matmul(squares, variances) / loss)
+        errors = eps**2 * _larger(terms, matmul(squares, variances) / loss)
         lost = jnp.any(counts & (errors > loss * pivots))
         doubtful, room = counts & ((eps / doubt) ** 2 * terms > pivots), (doubt / eps) ** 2
     doubtful = doubtful.any() | (~noiseless & jnp.any(own > room * left))
     if vague is not None and len(vague) > 1 and eps > 1e-10:
         doubtful |= _may_be_overlooked(jacobian, vague)
-    own = jnp.maximum(own, left)
+    own = _larger(own, left)
     return Peaks(own, own, noiseless), Digits(doubtful, lost)
 
 

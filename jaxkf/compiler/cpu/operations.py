@@ -58,6 +58,14 @@ def _where(
     return out.let(f"bitcast {bits} {out.let(f'select {flags}, {cases[0]}, {cases[1]}')} to {kind}")
 
 
+def extreme(out: Function, args: Sequence[str], dtype: np.dtype, width: int) -> str:
+    """A choice between the two numbers that were compared, which is one instruction."""
+    kind = value_type(dtype, width)
+    return out.let(
+        f"select {value_type(BOOL, width)} {args[0]}, {kind} {args[2]}, {kind} {args[1]}"
+    )
+
+
 def _select(
     out: Function, args: Sequence[str], given: np.dtype, dtype: np.dtype, width: int
 ) -> str:
@@ -104,6 +112,15 @@ def sin_and_cos(out: Function, angle: str, dtype: np.dtype, width: int) -> dict[
     both = elementary.series(out, "sincos", convert(out, angle, dtype, DOUBLE, width), width)
     sin, cos = (convert(out, value, DOUBLE, dtype, width) for value in both)
     return {"sin": sin, "cos": cos}
+
+
+def side_by_side(out: Function, op: str, args: Sequence[str], dtype: np.dtype) -> list[str]:
+    """`op` of each of these scalars, computed as one vector."""
+    kind, whole, joined = value_type(dtype), value_type(dtype, len(args)), "poison"
+    for k, arg in enumerate(args):
+        joined = out.let(f"insertelement {whole} {joined}, {kind} {arg}, i64 {k}")
+    found = _on_reals(out, op, [joined], dtype, len(args))
+    return [out.let(f"extractelement {whole} {found}, i64 {k}") for k in range(len(args))]
 
 
 def _least(out: Function, a: str, b: str, dtype: np.dtype, width: int) -> str:

@@ -9,12 +9,10 @@ import numpy as np
 from ..graph import blocks
 from ..graph.nodes import ENTRY, Nodes
 from ..graph.program import Program
-from . import copies, dense, operations
+from . import copies, dense, operations, schedule
 from .writer import Function, Machine, Symbol, literal, table, value_type
 
 BYTE = np.dtype(np.uint8)
-# A branch with less work than this is cheaper to run than to skip.
-_WORTH_SKIPPING = 12
 _LAZY = {"input", "constant", "entry"}
 
 
@@ -79,35 +77,10 @@ class StepWriter:
         self._values: dict[int, str] = {}
         self._runs = [_Run(0, None, [], {})]
         self._live = set(program.live)
-        self._paths = self._skippable_paths()
-        self._last_use = self._last_uses()
-
-    def _skippable_paths(self) -> list[tuple[int, ...]]:
-        graph, work = self.graph, collections.Counter[int]()
-        own = [0] * len(graph.branches)
-        for name in self.program.changing:
-            own[graph.branch_of[name]] += self.program.work[name]
-        for branch, amount in zip(graph.branches, own, strict=True):
-            work.update(dict.fromkeys(branch.path, amount))
-        return [
-            (0, *(step for step in branch.path[1:] if work[step] >= _WORTH_SKIPPING))
-            for branch in graph.branches
-        ]
-
-    def _last_uses(self) -> dict[int, float]:
-        graph, program = self.graph, self.program
-        last: dict[int, float] = {}
-        for name in program.live:
-            if graph.nodes[name].op != "entry":
-                last.update(dict.fromkeys(graph.nodes[name].args, name))
-                for branch in self._paths[graph.branch_of[name]][1:]:
-                    last[graph.branches[branch].condition] = name
-        results = [*program.carried.values(), *program.outputs[program.n_carry :]]
-        last.update(dict.fromkeys(program.sources(results), np.inf))
-        for name in self._live.intersection(graph.entries):
-            (block,) = graph.nodes[name].args
-            last[block] = max(last.get(block, 0), last.get(name, 0))
-        return last
+        self._paths = schedule.skippable_paths(program)
+        self._last_use = schedule.last_uses(program, self._paths)
+        self._pairs = schedule.paired_series(program, varying)
+        self._choices = schedule.choices_by_condition(program)
 
     def width(self, name: int) -> int:
         return self.lanes if name in self.varying else 1
@@ -158,7 +131,7 @@ class StepWriter:
         graph, dying = self.graph, collections.defaultdict[float, list[int]](list)
         for name in names:
             op, args, dtype, _ = graph.nodes[name]
-            if op in _LAZY:
+            if op in _LAZY or name in self._values:
                 continue
             path = self._paths[graph.branch_of[name]] if repeated else (0,)
             if path[-1] != self._runs[-1].branch:
@@ -178,30 +151,78 @@ class StepWriter:
     def _enter(self, path: tuple[int, ...], position: int) -> None:
         out, graph = self.out, self.graph
         while self._runs[-1].branch not in path:
-            run = self._runs.pop()
-            # A value is read later only where its branch ran, so it needs no other.
-            kept = [name for name in run.defined if self._last_use.get(name, 0) >= position]
-            kinds = [value_type(graph.nodes[name].dtype, self.width(name)) for name in kept]
-            merged = [(kind, self._values[n], "undef") for kind, n in zip(kinds, kept, strict=True)]
-            self._values.update(zip(kept, out.end_if(run.begun, merged), strict=True))
-            self._runs[-1].defined.extend(kept)
+            self._leave(position)
         for branch in path[len(self._runs) :]:
             condition = graph.branches[branch].condition
             width = self.width(condition)
             begun = out.begin_if(out.any(self.value(condition, width), width))
             self._runs.append(_Run(branch, begun, [], {}))
 
+    def _leave(self, position: int) -> None:
+        """End the innermost run. The choices that join its values to others are made on the way."""
+        out, graph, run = self.out, self.graph, self._runs[-1]
+        joins = self._joins(run, position)
+        # A value is read later only where its branch ran, so it needs no other.
+        kept = [name for name in run.defined if self._last_use.get(name, 0) >= position]
+        inside = [self._values[name] for name in kept]
+        inside += [self.value(graph.nodes[name].args[2], self.width(name)) for name in joins]
+        self._runs[-1] = run._replace(cache={})
+        begun = out.begin_else(run.begun) if joins else run.begun
+        outside = ["undef"] * len(kept)
+        outside += [self.value(graph.nodes[name].args[1], self.width(name)) for name in joins]
+        self._runs.pop()
+        names = [*kept, *joins]
+        kinds = [value_type(graph.nodes[name].dtype, self.width(name)) for name in names]
+        last, first = (outside, inside) if joins else (inside, outside)
+        merged = list(zip(kinds, last, first, strict=True))
+        self._values.update(zip(names, out.end_if(begun, merged), strict=True))
+        self._runs[-1].defined.extend(names)
+
+    def _joins(self, run: _Run, position: int) -> list[int]:
+        """The coming choices, on the run's own condition, between values that are known by now."""
+        nodes, condition = self.graph.nodes, self.graph.branches[run.branch].condition
+        if condition in self.varying:
+            return []
+        inside, outer = set(run.defined), self._runs[-2].branch
+
+        def is_known(name: int) -> bool:
+            return name in self._values or nodes[name].op in ("input", "constant")
+
+        return [
+            name
+            for name in self._choices.get(condition, ())
+            if name >= position
+            and name not in self._values
+            and self._paths[self.graph.branch_of[name]][-1] == outer
+            and nodes[name].args[1] not in inside
+            and all(map(is_known, nodes[name].args[1:]))
+        ]
+
     def _scalar(self, name: int, op: str, args: tuple[int, ...], dtype: np.dtype) -> str:
         out, width = self.out, self.width(name)
         if op == "lookup":
             return self._lookup(args[0], args[1], dtype, width)
+        if width == 1 and name in self._pairs:
+            return self._with_partner(name, op, dtype)
         values = [self.value(arg, width) for arg in args]
+        test = self.graph.nodes[args[0]]
+        if op == "select" and test.op in ("lt", "gt") and {*test.args} == {*args[1:]}:
+            return operations.extreme(out, values, dtype, width)
         if op in ("sin", "cos"):
             key = "angle", args[0]
             return self._cached(key, lambda: operations.sin_and_cos(out, values[0], dtype, width))[
                 op
             ]
         return operations.operation(out, op, values, self.graph.nodes[args[0]].dtype, dtype, width)
+
+    def _with_partner(self, name: int, op: str, dtype: np.dtype) -> str:
+        pair = self._pairs[name]
+
+        def both() -> list[str]:
+            values = [self.value(self.graph.nodes[each].args[0]) for each in pair]
+            return operations.side_by_side(self.out, op, values, dtype)
+
+        return self._cached(pair, both)[pair.index(name)]
 
     def _lookup(self, index: int, source: int, dtype: np.dtype, width: int) -> str:
         out, kind = self.out, value_type(self.graph.nodes[index].dtype, width)

@@ -22,6 +22,7 @@ BLOCK_INPUT = 49
 _FEWEST, _SCATTERED, _ALWAYS = 8, 16, 200
 _PRODUCT_OF_BLOCKS, _ANY_PRODUCT = 48, 250
 _DISTINCT_CONSTANTS = 40
+_REMEMBERED = 256  # entries of the largest array whose strides are looked up
 _VECTORISED = {"exp", "log", "sin", "cos", "tanh", "logistic"}
 
 
@@ -90,18 +91,30 @@ def _distinct(values: np.ndarray) -> np.ndarray:
 
 def strides(names: Nodes) -> tuple[int, ...] | None:
     """The steps through memory along each axis, if the array is a regular view of one block."""
-    first = int(names.flat[0])
+    first = names.item(0)
     if first < ENTRY:
         return None
-    corner = [0] * names.ndim
-    steps = [
-        names.item(*corner[:axis], 1, *corner[axis + 1 :]) - first if size > 1 else 1
-        for axis, size in enumerate(names.shape)
-    ]
-    last = first + sum(step * (size - 1) for step, size in zip(steps, names.shape, strict=True))
-    if names.item(-1) != last or max(map(abs, steps), default=0) >= ENTRY // 2:
+    offsets = names - first
+    if names.size > _REMEMBERED:
+        return _strides(offsets)
+    return _remembered_strides(names.shape, offsets.astype(np.int64, copy=False).tobytes())
+
+
+@functools.lru_cache(maxsize=1024)
+def _remembered_strides(shape: tuple[int, ...], data: bytes) -> tuple[int, ...] | None:
+    return _strides(np.frombuffer(data, np.int64).reshape(shape))
+
+
+def _strides(offsets: np.ndarray) -> tuple[int, ...] | None:
+    corner = [0] * offsets.ndim
+    steps = tuple(
+        offsets.item(*corner[:axis], 1, *corner[axis + 1 :]) if size > 1 else 1
+        for axis, size in enumerate(offsets.shape)
+    )
+    last = sum(step * (size - 1) for step, size in zip(steps, offsets.shape, strict=True))
+    if offsets.item(-1) != last or max(map(abs, steps), default=0) >= ENTRY // 2:
         return None
-    return tuple(steps) if (names == _offsets(names.shape, tuple(steps)) + first).all() else None
+    return steps if (offsets == _offsets(offsets.shape, steps)).all() else None
 
 
 @functools.lru_cache(maxsize=64)
@@ -112,7 +125,7 @@ def _offsets(shape: tuple[int, ...], steps: tuple[int, ...]) -> Nodes:
 
 
 def is_uniform(names: Nodes) -> bool:
-    return bool(names.flat[0] == names.flat[-1] and (names == names.flat[0]).all())
+    return names.item(0) == names.item(-1) and bool((names == names.item(0)).all())
 
 
 def copied(graph: Graph, names: Nodes) -> Nodes:
@@ -223,6 +236,20 @@ def _as_block(graph: Graph, op: str, dtype: np.dtype, arrays: Sequence[Nodes]) -
     return found
 
 
+def _unaliased(graph: Graph, names: Nodes) -> Nodes:
+    """The same values without their aliases, so that two rules that read them can share work."""
+    found = np.array(names)
+    for name in graph.sources(names):
+        if graph.nodes[name].op != "alias":
+            continue
+        if (block := graph.blocks.get(name)) is None:
+            found[names == name] = graph.nodes[name].args[0]
+        else:
+            here = names // ENTRY == name + 1
+            found[here] = np.broadcast_to(block.operands[0], block.size)[names[here] % ENTRY]
+    return names if np.array_equal(found, names) else found
+
+
 def elementwise(graph: Graph, op: str, *operands: Nodes | int, to: Any = None) -> Nodes:
     """An operation of `FOLDS`, "select", "alias", or "convert" `to` a dtype, with broadcasting."""
     arrays = _broadcast(operands)
@@ -232,8 +259,10 @@ def elementwise(graph: Graph, op: str, *operands: Nodes | int, to: Any = None) -
     dtype = to or (BOOL if op in PREDICATES else graph.dtype(arrays[-1]))
     if op == "convert" and graph.dtype(arrays[0]) == dtype:
         return arrays[0]
-    if op == "alias" and not graph.is_active(arrays[1]) and not graph.is_active(arrays[0]):
-        return arrays[0]
+    if op == "alias" and not graph.is_active(arrays[1]):
+        arrays[0] = _unaliased(graph, arrays[0]) if graph.active else arrays[0]
+        if not graph.is_active(arrays[0]):
+            return arrays[0]
     if arrays[0].size < _FEWEST or (
         arrays[0].size < _SCATTERED and not graph.blocks and op not in _VECTORISED
     ):

@@ -123,7 +123,7 @@ class SettlingKalman(Method):
                 return condition(belief, sensor, residual, seen)
             return condition_on_channels(belief, sensor, variances, residual, seen)
 
-        def in_full() -> _Update:
+        def in_full() -> tuple[_Update, Array]:
             # Nothing here may read the data, or a batch could not share it.
             belief = Gaussian(
                 jnp.zeros(state.mean.shape, y.dtype), state.predicted, peaks=state.peaks
@@ -131,6 +131,7 @@ class SettlingKalman(Method):
             nothing = jnp.zeros(y.shape, y.dtype)
             result = conditioned(belief, nothing, nothing)
             peaks, digits = audit(belief, linear, seen, result)
+            probe = state.probe - matmul(result.gain, matmul(linear.jacobian, state.probe))
             return _Update(
                 result.belief.cov,
                 result.gain,
@@ -141,12 +142,12 @@ class SettlingKalman(Method):
                 result.status,
                 peaks,
                 digits,
-            )
+            ), lax.stop_gradient(probe)
 
         def check_agreement() -> Array:
             return conditioned(Gaussian(state.mean, state.predicted), linear.value, residual).status
 
-        update = only_where(~settled, in_full, state.update)
+        update, probe = only_where(~settled, in_full, (state.update, state.probe))
         shift = matmul(update.gain, residual)
         mean = model.wrap_state(state.mean + shift)
         if variances is None:
@@ -155,8 +156,6 @@ class SettlingKalman(Method):
         else:
             squares = update.whitening.squares(residual, shift, update.cov)
             innovation_cov = spread(Gaussian(state.mean, state.predicted), linear)
-        probe = state.probe - matmul(update.gain, matmul(linear.jacobian, state.probe))
-        probe = lax.stop_gradient(jnp.where(settled, state.probe, probe))
         estimate = Estimate(
             mean,
             update.cov,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Gaussian, Linearization, diagonal, epsilon, with_value
+from ...linalg import Gaussian, Linearization, diagonal, epsilon, only_where, with_value
 from ...models import AbstractModel, LinearModel, Step
 from ...models.space import linearized
 
@@ -56,9 +56,12 @@ def off_singular_point(
 
 
 def _nudged(model: AbstractModel, belief: Gaussian, wanted: Array) -> Float[Array, " n"]:
-    mean, variances = lax.stop_gradient((belief.mean, diagonal(belief.cov)))
-    sizes = model.states.magnitudes(model.states.charted(mean)) + jnp.sqrt(jnp.abs(variances))
-    # Unequal steps also part two states that are equal.
-    steps = (epsilon(mean) * (2 + 2 * np.arange(len(sizes)))).astype(mean.dtype)
-    nudge = steps * jnp.where(sizes > 0, sizes, 1)
-    return model.states.nudged(belief.mean, jnp.where(wanted, nudge, 0))
+    def nudge() -> Array:
+        mean, variances = lax.stop_gradient((belief.mean, diagonal(belief.cov)))
+        sizes = model.states.magnitudes(model.states.charted(mean)) + jnp.sqrt(jnp.abs(variances))
+        # Unequal steps also part two states that are equal.
+        steps = (epsilon(mean) * (2 + 2 * np.arange(len(sizes)))).astype(mean.dtype)
+        return steps * jnp.where(sizes > 0, sizes, 1)
+
+    nothing = np.zeros(len(belief.cov), belief.mean.dtype)
+    return model.states.nudged(belief.mean, only_where(wanted, nudge, nothing))

@@ -1,0 +1,63 @@
+"""What must be known of a step as a whole before its first instruction is written."""
+
+import collections
+import math
+
+from ..graph.program import Program
+from .elementary import SERIES
+
+# A branch with less work than this is cheaper to run than to skip.
+_WORTH_SKIPPING = 12
+
+
+def skippable_paths(program: Program) -> list[tuple[int, ...]]:
+    """For each branch, those on the way to it that are worth a jump."""
+    graph, work = program.graph, collections.Counter[int]()
+    own = [0] * len(graph.branches)
+    for name in program.changing:
+        own[graph.branch_of[name]] += program.work[name]
+    for branch, amount in zip(graph.branches, own, strict=True):
+        work.update(dict.fromkeys(branch.path, amount))
+    return [
+        (0, *(step for step in branch.path[1:] if work[step] >= _WORTH_SKIPPING))
+        for branch in graph.branches
+    ]
+
+
+def last_uses(program: Program, paths: list[tuple[int, ...]]) -> dict[int, float]:
+    """For each node, the last that reads it; infinity for a result."""
+    graph = program.graph
+    tested = [tuple(graph.branches[step].condition for step in path[1:]) for path in paths]
+    last: dict[int, float] = {
+        read: name
+        for name in program.live
+        if name not in graph.entries
+        for read in graph.nodes[name].args + tested[graph.branch_of[name]]
+    }
+    results = [*program.carried.values(), *program.outputs[program.n_carry :]]
+    last.update(dict.fromkeys(program.sources(results), math.inf))
+    for name in graph.entries.keys() & program.live:
+        (block,) = graph.nodes[name].args
+        last[block] = max(last.get(block, 0), last.get(name, 0))
+    return last
+
+
+def paired_series(program: Program, varying: set[int]) -> dict[int, tuple[int, int]]:
+    """Two logarithms in a row, say, which as one vector cost no more than either does alone."""
+    graph, scalars = program.graph, program.changing - varying - program.graph.blocks.keys()
+    pairs: dict[int, tuple[int, int]] = {}
+    for name in sorted(n for n in scalars if graph.nodes[n].op in SERIES and n + 1 in scalars):
+        first, second = graph.nodes[name : name + 2]
+        is_alike = (first.op, first.dtype) == (second.op, second.dtype)
+        is_beside = graph.branch_of[name] == graph.branch_of[name + 1] and name not in second.args
+        if is_alike and is_beside and name not in pairs:
+            pairs[name] = pairs[name + 1] = name, name + 1
+    return pairs
+
+
+def choices_by_condition(program: Program) -> dict[int, list[int]]:
+    graph, found = program.graph, collections.defaultdict[int, list[int]](list)
+    for name in sorted(program.changing - graph.blocks.keys()):
+        if graph.nodes[name].op == "select":
+            found[graph.nodes[name].args[0]].append(name)
+    return found
