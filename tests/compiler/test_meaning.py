@@ -95,6 +95,20 @@ def test_a_zero_in_an_array_is_structural():
     assert_allclose(found, [[2.0, np.nan]])
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_value_out_of_range_leaves_its_neighbour_alone(dtype):
+    def step(_, x):
+        return None, (jnp.log(x), jnp.exp(x), jnp.tanh(x), jnp.log(jnp.log(x[0])))
+
+    edges = np.array([0.0, -1.0, np.inf, -np.inf, np.nan, 800.0, 3.0], dtype)
+    rows = np.stack(np.meshgrid(edges, edges), -1).reshape(-1, 2)
+    found, expected = (
+        jax.jit(lambda xs, s=s: s(step, None, xs)[1])(rows) for s in (scan, lax.scan)
+    )
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_allclose(ours, theirs, rtol=20 * np.finfo(dtype).eps)
+
+
 ROWS = np.array([1.0, 800.0, 0.0])
 
 

@@ -44,8 +44,9 @@ def test_elementary_functions_are_within_three_units_in_the_last_place(
 
     with mpmath.workdps(40):
         exact = np.array([float(getattr(mpmath, name)(value)) for value in x])
-    for found in (jax.jit(loop)(x), jax.jit(jax.vmap(loop))(x.reshape(20, -1)).ravel()):
-        assert np.max(np.abs(np.asarray(found) - exact) / np.spacing(np.abs(exact))) <= 3
+    in_pairs, in_lanes = jax.jit(loop)(x.reshape(-1, 2)), jax.jit(jax.vmap(loop))(x.reshape(20, -1))
+    for found in (jax.jit(loop)(x), in_pairs, in_lanes):
+        assert np.max(np.abs(np.ravel(found) - exact) / np.spacing(np.abs(exact))) <= 3
 
 
 def _body(step, size):
