@@ -38,7 +38,8 @@ def elementwise(
         ]
         value = operation(out, op, args, operands[0][0], dtype, width)
         out.store(value, out.at("%to", dtype, start), dtype, width)
-    return out.finish()
+    # A few short instructions gain nothing by the care that would double their time to compile.
+    return out.finish(lightly=size <= 16 * width and not out.series)
 
 
 def _multiply_add(out: Function, kind: str, left: str, right: str, total: str) -> str:

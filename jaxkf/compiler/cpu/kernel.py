@@ -35,12 +35,6 @@ def takes_lanes(program: Program, varying: set[int]) -> bool:
     return not whole and varying.isdisjoint(program.graph.blocks)
 
 
-def _is_mostly_blocks(program: Program) -> bool:
-    """Such a step spends its time in routines. Polishing it would triple its time to compile."""
-    work = program.work_of(program.changing)
-    return 2 * program.work_of(program.changing & program.graph.blocks.keys()) > work
-
-
 class _KernelWriter:
     def __init__(
         self, machine: Machine, program: Program, batched: Sequence[bool], lanes: int
@@ -227,8 +221,7 @@ class _KernelWriter:
                 self._store(names, pointer, self.lanes)
                 if staged:
                     self._stage(k, pointer, inward=False)
-        lightly = self.lanes == 1 and _is_mostly_blocks(program)
-        return Kernel(self.out.finish(lightly=lightly), step.scratch.size, self.lanes)
+        return Kernel(self.out.finish(lightly=step.lightly), step.scratch.size, self.lanes)
 
 
 def write_kernel(

@@ -28,7 +28,7 @@ def operation(
 ) -> str:
     """`op` on `width` lanes. `given` is the first argument's dtype, and `dtype` the result's."""
     if op == "select":
-        return _select(out, args, given, dtype, width)
+        return select(out, args, given, dtype, width)
     if op == "convert":
         return convert(out, args[0], given, dtype, width)
     if op in PREDICATES:
@@ -66,15 +66,20 @@ def extreme(out: Function, args: Sequence[str], dtype: np.dtype, width: int) -> 
     )
 
 
-def _select(
-    out: Function, args: Sequence[str], given: np.dtype, dtype: np.dtype, width: int
+def select(
+    out: Function,
+    args: Sequence[str],
+    given: np.dtype,
+    dtype: np.dtype,
+    width: int,
+    usual: bool = True,
 ) -> str:
     which, found, *others = args
     for k, case in enumerate(others, 1):
         if case != found:
             number = literal(k, given, width)
             flags = which if given == BOOL else _compare(out, "eq", (which, number), given, width)
-            found = _where(out, flags, case, found, dtype, width, usual=len(others) == 1)
+            found = _where(out, flags, case, found, dtype, width, usual and len(others) == 1)
     return found
 
 

@@ -61,3 +61,9 @@ def choices_by_condition(program: Program) -> dict[int, list[int]]:
         if graph.nodes[name].op == "select":
             found[graph.nodes[name].args[0]].append(name)
     return found
+
+
+def is_mostly_blocks(program: Program) -> bool:
+    """Such a step spends its time in routines. Polishing it would triple its time to compile."""
+    work = program.work_of(program.changing)
+    return 2 * program.work_of(program.changing & program.graph.blocks.keys()) > work

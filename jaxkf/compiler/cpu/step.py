@@ -13,6 +13,7 @@ from . import copies, dense, operations, schedule
 from .writer import Function, Machine, Symbol, literal, table, value_type
 
 BYTE = np.dtype(np.uint8)
+_MASKED = 4  # choices on one condition
 _LAZY = {"input", "constant", "entry"}
 
 
@@ -81,6 +82,7 @@ class StepWriter:
         self._last_use = schedule.last_uses(program, self._paths)
         self._pairs = schedule.paired_series(program, varying)
         self._choices = schedule.choices_by_condition(program)
+        self.lightly = lanes == 1 and schedule.is_mostly_blocks(program)
 
     def width(self, name: int) -> int:
         return self.lanes if name in self.varying else 1
@@ -208,6 +210,9 @@ class StepWriter:
         test = self.graph.nodes[args[0]]
         if op == "select" and test.op in ("lt", "gt") and {*test.args} == {*args[1:]}:
             return operations.extreme(out, values, dtype, width)
+        # Compiled lightly, each entry under a mask would be a branch of its own.
+        if op == "select" and self.lightly and len(self._choices.get(args[0], ())) >= _MASKED:
+            return operations.select(out, values, test.dtype, dtype, width, usual=False)
         if op in ("sin", "cos"):
             key = "angle", args[0]
             return self._cached(key, lambda: operations.sin_and_cos(out, values[0], dtype, width))[

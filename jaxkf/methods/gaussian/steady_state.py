@@ -65,10 +65,8 @@ class _State(NamedTuple):
 
 def _probe(cov: Array) -> Array:
     """A direction in no special relation to any model, in the units of the state."""
-    deviations = safe_sqrt(diagonal(cov))
-    return jnp.where(deviations > 0, deviations, 1) * np.sin(
-        np.arange(1, len(cov) + 1), dtype=cov.dtype
-    )
+    variances, direction = diagonal(cov), np.sin(np.arange(1, len(cov) + 1), dtype=cov.dtype)
+    return lax.sqrt(jnp.where(variances > 0, variances, 1)) * direction
 
 
 class SettlingKalman(Method):
@@ -83,7 +81,7 @@ class SettlingKalman(Method):
         if channel_variances(model, step) is not None:
             blank = Whitening.blank(len(mean), len(noise), mean.dtype)
             update = update._replace(innovation_cov=None, whitening=blank)
-        return _State(mean, cov, peaks, update, lax.stop_gradient(_probe(cov)), no, no)
+        return _State(mean, cov, peaks, update, jnp.zeros_like(mean), no, no)
 
     def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
         move = model.linearize_move(state.mean, step)
@@ -91,7 +89,7 @@ class SettlingKalman(Method):
         def in_full() -> tuple[Array, Peaks, Array, Array]:
             belief = Gaussian(state.mean, state.update.cov, peaks=state.update.peaks)
             cov, peaks = propagate(belief, move).cov, moved_peaks(belief, move.jacobian)
-            probe = jnp.where(state.regular, matmul(move.jacobian, state.probe), _probe(cov))
+            probe = matmul(move.jacobian, state.probe)
             eps, deviations = epsilon(cov), safe_sqrt(diagonal(cov))
             slack = 4 * ROUNDING * eps * deviations[:, None] * deviations[None, :]
             forgotten = jnp.all(jnp.abs(probe) <= eps**0.5 * deviations)
@@ -131,7 +129,8 @@ class SettlingKalman(Method):
             nothing = jnp.zeros(y.shape, y.dtype)
             result = conditioned(belief, nothing, nothing)
             peaks, digits = audit(belief, linear, seen, result)
-            probe = state.probe - matmul(result.gain, matmul(linear.jacobian, state.probe))
+            probe = lax.select(state.regular, state.probe, _probe(state.predicted))
+            probe -= matmul(result.gain, matmul(linear.jacobian, probe))
             return _Update(
                 result.belief.cov,
                 result.gain,
