@@ -118,12 +118,10 @@ class Tangent(Body):
         self.order: list[int] = sum(self.arrange(values, body.split(values)[1], changes), [])
         source = _source(body, moving)
         # A smoothed mean reads the covariances to choose a formula, but does not change with them.
-        sensitive = body.reads if source is None else source.reads()
+        felt = body.reads if source is None else source.reads()
         reads = [
-            _renumbered(read | {count + k for k in changed & read}, self.order)
-            for read, changed in zip(
-                chosen(body.reads, moved), chosen(sensitive, moved), strict=True
-            )
+            _renumbered(body.reads[j] | {count + k for k in body.reads[j] & felt[j]}, self.order)
+            for j in positions(moved)
         ]
         self.packings = packings(body, source)
         saved = list(map(Packing.like, self.packings, body.split(body.inputs)[1]))

@@ -57,8 +57,11 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def precise_jit(function: Callable[..., Any]) -> Any:
-    """`equinox.filter_jit`, in full precision."""
-    return eqx.filter_jit(in_full_precision(function))
+    """`equinox.filter_jit`, in full precision.
+
+    That is set outside, so that an eager call and one within another such function share a trace.
+    """
+    return in_full_precision(eqx.filter_jit(function))
 
 
 @contextlib.contextmanager

@@ -43,7 +43,7 @@ def direct_step(body: Traced) -> Any:
     """The body as a `cpu.direct.DirectStep`, or None if it cannot be one."""
     if body.captured or not is_fusing() or cpu_obstacle():
         return None
-    from .cpu.direct import DirectStep
+    from .cpu.direct.step import DirectStep
 
     try:
         return DirectStep(body)

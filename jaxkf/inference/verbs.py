@@ -5,14 +5,13 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..compiler.devices import in_full_precision, precise_jit
+from ..compiler.devices import precise_jit
 from ..data.labels import Labels, labels_of, with_future
 from ..data.padding import at_common_length, trimmed
 from ..data.series import Series, observed_series
@@ -81,9 +80,7 @@ def _arrays(result: Estimates) -> dict[str, Any]:
     return {name.lstrip("_"): value for name, value in vars(result).items() if name != "_labels"}
 
 
-# The precision is set outside, so that an eager call and one within a loss share one trace.
-@in_full_precision
-@eqx.filter_jit
+@precise_jit
 def checked_filter(
     model: AbstractModel,
     method: Method,

@@ -116,7 +116,7 @@ def _reader(means: Any, covs: Any, flags: Any) -> Callable[[bytes, Any], Smoothe
 
 @functools.lru_cache(maxsize=256)
 def compiled(quick: QuickStep) -> QuickSmoother | None:
-    from ...compiler.cpu.direct_scan import DirectScan
+    from ...compiler.cpu.direct.scan import DirectScan
 
     fixed = quick.fixed
     record = jax.tree.unflatten(

@@ -63,5 +63,5 @@ def _nudged(model: AbstractModel, belief: Gaussian, wanted: Array) -> Float[Arra
         steps = (epsilon(mean) * (2 + 2 * np.arange(len(sizes)))).astype(mean.dtype)
         return steps * jnp.where(sizes > 0, sizes, 1)
 
-    nothing = np.zeros(len(belief.cov), belief.mean.dtype)
+    nothing = jnp.zeros(len(belief.cov), belief.mean.dtype)
     return model.states.nudged(belief.mean, only_where(wanted, nudge, nothing))

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..body import Body
-from .call import loader, single_kernel
-from .direct import DirectStep
-from .step import BYTE
-from .writer import Function
+from ...body import Body
+from ..call import loader, single_kernel
+from ..step import BYTE
+from ..writer import Function
+from .step import DirectStep
 
 
 def _starts(values: Sequence[Any]) -> list[int]:

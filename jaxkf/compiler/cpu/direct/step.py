@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..body import Body
-from .call import loader, single_kernel
-from .step import BYTE
-from .writer import Function
+from ...body import Body
+from ..call import loader, single_kernel
+from ..step import BYTE
+from ..writer import Function
 
 
 def _record(values: Sequence[Any]) -> np.dtype:

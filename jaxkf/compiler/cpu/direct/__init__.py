@@ -1,0 +1,1 @@
+"""Kernels that Python calls with no XLA in between, for live data."""
