@@ -40,7 +40,7 @@ def maker_of(like: Any) -> Callable[[np.ndarray], Any]:
 
 
 def direct_step(body: Traced) -> Any:
-    """The body as a `cpu.direct.DirectStep`, or None if it cannot be one."""
+    """The body as a `DirectStep`, or None if it cannot be one."""
     if body.captured or not is_fusing() or cpu_obstacle():
         return None
     from .cpu.direct.step import DirectStep

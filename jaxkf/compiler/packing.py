@@ -1,4 +1,4 @@
-"""Storing a symmetric matrix of the carry by one triangle, for a derivative."""
+"""Storing less of the carry for a derivative, such as one triangle of a covariance."""
 
 from typing import Any, NamedTuple
 
@@ -40,8 +40,16 @@ def _packing(old: Nodes, new: Nodes, read: set[int]) -> Packing:
 
 
 def packings(body: Body, source: Source | None) -> list[Packing]:
-    """For each carry, leave out the entries that repeat another and that no derivative reads."""
+    """For each carry, leave out the entries that repeat another and that no derivative reads.
+
+    A carry that does not move stays whole: the source lacks the rules that a second derivative
+    might read it by, and at the first step its entries need not repeat each other.
+    """
     if source is None:
         return [Packing()] * body.n_carry
-    read, carry = set(source.order), body.split(source.inputs)[1]
-    return [_packing(old, new, read) for old, new in zip(carry, source.outputs, strict=False)]
+    read = set(source.order)
+    carry, moving = body.split(source.inputs)[1], body.split(source.moving)[1]
+    return [
+        _packing(old, new, read) if flag else Packing()
+        for old, new, flag in zip(carry, source.outputs, moving, strict=False)
+    ]

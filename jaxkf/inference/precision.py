@@ -55,7 +55,7 @@ def precisely(
 ) -> T:
     """The result of `verb`, found again as precisely as can be if its digits are in doubt."""
     if is_traced((model, series)) and is_staging():
-        # The matrices are constants of the caller's program, so no other call can reuse it.
+        # The caller's program must compile again for new constants anyway, so this costs nothing.
         series = dataclasses.replace(series, sparsities=sparsities_of(model))
     result, doubt = verb(model, method, series, *others)
     if not is_raised(doubt):

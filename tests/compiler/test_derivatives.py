@@ -11,6 +11,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxkf.compiler import lowering, scan
+from jaxkf.linalg import with_value
 
 rng = np.random.default_rng(0)
 # The first matrix is not symmetric, though all later ones are.
@@ -99,6 +100,29 @@ peeking.defjvp(lambda values, changes: (peeking(*values), changes[0] * values[0]
 
 def test_an_entry_that_only_a_rule_reads_is_stored():
     compare(lambda run: jax.grad(lambda s: score(run(WEIGHTS, s, ROWS[0])))(START), read=peeking)
+
+
+def test_an_entry_that_only_a_second_derivative_reads_is_stored():
+    def loss(scan, weight, start):
+        def step(pair, _):
+            return jnp.full(2, jnp.sin(pair[0])), weight * with_value(pair[0], pair[1])
+
+        return scan(step, start, None, 3)[1].sum()
+
+    mixed = jax.jit(jax.jacfwd(jax.grad(loss, 1), 2), static_argnums=0)
+    assert_allclose(mixed(scan, 1.0, np.ones(2)), mixed(lax.scan, 1.0, np.ones(2)), rtol=1e-12)
+
+
+def test_a_carry_that_is_left_out_gives_no_nan(back_end):
+    def loss(scan, weight):
+        def step(pair, row):
+            a, b = pair
+            return lax.cond(row > 0, lambda: (a * weight + row, b + weight / b), lambda: pair), a
+
+        return scan(step, tuple(jnp.ones(2)), jnp.linspace(-1, 1, 6))[1].sum()
+
+    slope = jax.jit(jax.grad(loss, 1), static_argnums=0)
+    assert_allclose(slope(scan, 0.5), slope(lax.scan, 0.5), rtol=1e-12)
 
 
 def kernels(function, *args):

@@ -13,7 +13,7 @@ from . import copies, dense, operations, schedule
 from .writer import Function, Machine, Symbol, literal, table, value_type
 
 BYTE = np.dtype(np.uint8)
-_MASKED = 4  # choices on one condition
+_MASKED = 4  # from this many choices on one condition, they are taken for a mask
 _LAZY = {"input", "constant", "entry"}
 
 
@@ -227,7 +227,7 @@ class StepWriter:
             values = [self.value(self.graph.nodes[each].args[0]) for each in pair]
             return operations.side_by_side(self.out, op, values, dtype)
 
-        return self._cached(pair, both)[pair.index(name)]
+        return self._cached(("pair", pair), both)[pair.index(name)]
 
     def _lookup(self, index: int, source: int, dtype: np.dtype, width: int) -> str:
         out, kind = self.out, value_type(self.graph.nodes[index].dtype, width)

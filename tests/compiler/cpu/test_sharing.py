@@ -101,3 +101,19 @@ def test_the_shared_work_has_its_own_kernel_unless_it_is_little_or_fills_memory(
     assert kernels() == 2
     monkeypatch.setattr(f"jaxkf.compiler.cpu.call.{limit}", value)
     assert kernels() == 1
+
+
+@pytest.mark.parametrize("width", range(2, 7))
+def test_shared_logarithms_beside_lanes(width, on_lanes, unoptimized):
+    """Each width numbers the graph's nodes differently."""
+
+    def step(total, row):
+        first, second = jnp.log(row[1][:2])
+        return total * first + row[0] + second, None
+
+    def totals(scan, own, common):
+        return jax.vmap(lambda own: scan(step, jnp.zeros((), own.dtype), (own, common))[0])(own)
+
+    rng = np.random.default_rng(0)
+    args = rng.normal(size=(37, 20)), rng.uniform(1, 2, (20, width))
+    compare(totals, [arg.astype(np.float32) for arg in args], tolerance=1e-5)
