@@ -104,8 +104,9 @@ def test_the_shared_work_has_its_own_kernel_unless_it_is_little_or_fills_memory(
 
 
 @pytest.mark.parametrize("width", range(2, 7))
-def test_shared_logarithms_beside_lanes(width, on_lanes, unoptimized):
+def test_shared_logarithms_beside_lanes(width, on_lanes, unoptimized, monkeypatch):
     """Each width numbers the graph's nodes differently."""
+    monkeypatch.setattr("jaxkf.compiler.cpu.call._WORTH_SHARING", 10**6)
 
     def step(total, row):
         first, second = jnp.log(row[1][:2])
