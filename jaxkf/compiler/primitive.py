@@ -33,11 +33,6 @@ def _zeros(like: Any, skipped: int = 0) -> Any:
     return jnp.zeros(like.shape[skipped:], like.dtype)
 
 
-def _unbatched(args: Sequence[Any], batched: Flags) -> list[Any]:
-    """Arguments for one sequence, which give the results that all sequences share."""
-    return [_zeros(arg, 1) if flag else arg for arg, flag in zip(args, batched, strict=True)]
-
-
 def _filled(change: Any) -> Any:
     return _zeros(change.aval) if isinstance(change, Zero) else change
 
@@ -94,7 +89,8 @@ def _transpose(
             *(like(arg.aval) for arg in chosen(args, unknown)),
         )
         return merged(transposed(chosen(cotangents, used)), unknown, [None] * len(args))
-    # A cotangent of a shared result must count once, so it has a loop of its own.
+    # A cotangent of a shared result must count once, so it has a loop of its own, which needs
+    # no batched argument.
     varying, nothing = body.reached(batched), (False,) * len(args)
     values = [arg.aval if flag else arg for arg, flag in zip(args, unknown, strict=True)]
     found: list[Any] = [None] * len(args)
@@ -102,9 +98,8 @@ def _transpose(
         mine = [flag and own == any(flags) for flag, own in zip(used, varying, strict=True)]
         if not any(mine):
             continue
-        given = merged(chosen(cotangents, mine), mine, [None] * len(mine))
-        point = values if any(flags) else _unbatched(values, batched)
-        for k, part in enumerate(_pulled_back(given, point, unknown, body, flags, **loop)):
+        given = [ct if flag else None for ct, flag in zip(cotangents, mine, strict=True)]
+        for k, part in enumerate(_pulled_back(given, values, unknown, body, flags, **loop)):
             if part is not None:
                 found[k] = part if found[k] is None else found[k] + part
     return found
