@@ -116,7 +116,7 @@ def simulate_one(
     density = resolved(density, signals.dtype).for_components(signals.shape[1], signals.dtype)
     density, signals = jax.lax.stop_gradient((density, signals))
     observations = density.draw(jax.random.fold_in(key, _DENSITY_STREAM), signals)
-    health = Health(run.status, run.failed_step).and_finite(observations)
+    health = Health(run.status, run.failed_step).after_pass(observations)
     return Simulation(run.states, observations, health.status, health.failed_step)
 
 

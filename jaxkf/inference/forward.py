@@ -1,19 +1,23 @@
 """The one scan that drives every method."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..compiler.tracing import directly
 from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
 from ..data.timeline import MOVE, Moment, Rows, Timeline
 from ..errors import Status
 from ..linalg import diagonal, status_if
+from ..linalg.rounding import Digits
 from ..methods.protocol import Estimate, History, Method
 from ..models import AbstractModel
 from ..models.checks import check_key
@@ -21,6 +25,17 @@ from ..models.learnable import resolved
 from .gaps import Gaps, Pattern, map_with_gaps
 
 T = TypeVar("T")
+
+
+def _first_of_the_highest(rank: Int[Array, "T n"]) -> tuple[Array, Array]:
+    """The highest rank and the first row that has it, in one of XLA's kernels."""
+
+    def better(a: Any, b: Any) -> Any:
+        is_first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return lax.max(a[0], b[0]), lax.select(is_first, a[1], b[1])
+
+    rows = lax.broadcasted_iota(np.int32, rank.shape, 0)
+    return lax.reduce((rank, rows), (np.int32(0), np.int32(0)), better, (0, 1))
 
 
 class Health(NamedTuple):
@@ -33,6 +48,7 @@ class Health(NamedTuple):
     def fresh() -> "Health":
         return Health(jnp.int32(Status.OK), jnp.int32(0))
 
+    @directly()
     def after(self, status: Int[Array, ""]) -> "Health":
         status = jnp.where(self.status == 0, status, self.status)
         return Health(status, self.good_steps + (status == 0).astype(np.int32))
@@ -42,10 +58,20 @@ class Health(NamedTuple):
         first = jnp.argmax(codes != 0).astype(np.int32)
         return Health(codes[first], jnp.where(codes[first] == 0, np.int32(len(codes)), first))
 
-    def and_finite(self, rows: Float[Array, "T n"]) -> "Health":
-        """Also failed where a later pass over the same steps gave NaN or infinity."""
-        later = Health.of(status_if((~jnp.isfinite(rows).all(-1), Status.NOT_FINITE)))
-        return jax.tree.map(lambda new, old: jnp.where(self.status == 0, new, old), later, self)
+    @directly()
+    def after_pass(
+        self, rows: Float[Array, "T n"] | None, digits: Digits | None = None
+    ) -> "Health":
+        """Also failed where a later pass lost its digits, or else gave NaN or infinity."""
+        rank: Any = np.zeros((1, 1), np.int32)
+        if rows is not None:
+            rank = (~jnp.isfinite(rows)).astype(np.int32)
+        if digits is not None:
+            rank = jnp.where(digits.lost[:, None], 2, rank)
+        worst, step = _first_of_the_highest(rank)
+        status = status_if((worst == 2, Status.PRECISION_LOST), (worst == 1, Status.NOT_FINITE))
+        is_new = (self.status == 0) & (worst > 0)
+        return jax.tree.map(functools.partial(jnp.where, is_new), Health(status, step), self)
 
     @property
     def failed_step(self) -> Int[Array, ""]:
@@ -75,15 +101,33 @@ def step_fault(
     They are those of the step's model and time, and of any state `x` and observation `y`.
     """
     model, step = now
-    moved = model.predict_first or step.index > 0
-    bad_noise = model.bad_noise("R", step) | (moved & model.bad_noise("Q", step))
-    faults = [(step.dt < 0, Status.TIME_REVERSED), (bad_noise, Status.INDEFINITE)]
+    bad_R, bad_Q = model.bad_noise("R", step), model.bad_noise("Q", step)
+    with directly():
+        bad_noise = bad_R | ((model.predict_first or step.index > 0) & bad_Q)
+        faults = [(step.dt < 0, Status.TIME_REVERSED), (bad_noise, Status.INDEFINITE)]
     if x is not None and model.state_quaternions:
         faults.append((model.states.is_malformed(x), Status.NOT_UNIT))
     if x is not None and y is not None and model.observed_quaternions:
         both = jnp.stack([y, model.observe(x, step)])
         faults.append((model.observations.is_malformed(both), Status.NOT_UNIT))
     return *faults, *model.prior_faults()
+
+
+@directly()
+def _status_of(estimate: Estimate, faults: Any, is_diffuse: bool) -> Int[Array, ""]:
+    total = jnp.sum(estimate.mean)
+    if estimate.log_likelihood is not None:
+        total += estimate.log_likelihood
+    variances = estimate.variances
+    if variances is None and estimate.cov is not None:
+        variances = diagonal(estimate.cov)
+    if variances is not None:
+        total += jnp.sum(jnp.minimum(variances, 1) if is_diffuse else variances)
+    lost = () if estimate.digits is None else ((estimate.digits.lost, Status.PRECISION_LOST),)
+    status = status_if(*faults, (~jnp.isfinite(total), Status.NOT_FINITE), *lost)
+    if estimate.status is None:
+        return status
+    return jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
 
 
 def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> tuple[Any, Estimate]:
@@ -95,19 +139,7 @@ def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> t
             f"{type(method).__name__}.update must return (state, kf.Estimate(mean=...)) with a "
             f"mean of shape ({model.state_size},), got {estimate!r}"
         )
-    total = jnp.sum(estimate.mean)
-    if estimate.log_likelihood is not None:
-        total += estimate.log_likelihood
-    variances = estimate.variances
-    if variances is None and estimate.cov is not None:
-        variances = diagonal(estimate.cov)
-    if variances is not None:
-        total += jnp.sum(jnp.minimum(variances, 1) if model.is_diffuse else variances)
-    lost = () if estimate.digits is None else ((estimate.digits.lost, Status.PRECISION_LOST),)
-    faults = step_fault(now, estimate.mean, y)
-    status = status_if(*faults, (~jnp.isfinite(total), Status.NOT_FINITE), *lost)
-    if estimate.status is not None:
-        status = jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
+    status = _status_of(estimate, step_fault(now, estimate.mean, y), model.is_diffuse)
     return state, dataclasses.replace(estimate, mean=model.wrap_state(estimate.mean), status=status)
 
 
@@ -151,15 +183,17 @@ def forward(
     is_complete, space = isinstance(pattern, str), timeline.model.observations
     rows = ys, None if is_complete else pattern, beside
 
+    @directly()
     def filled(y: Array, like: Any, _: Any) -> tuple[Array, Array]:
         if is_complete:
             return y, jnp.ones(space.charted(y).shape, bool)
         return space.split(y) if like is None else (space.split(y)[0], space.split(like)[1])
 
     def take(now: Moment, before: Any, row: Any) -> tuple[Any, Array, Any]:
-        after, estimate = observe(method, now, before, *filled(*row))
+        observed = filled(*row)
+        after, estimate = observe(method, now, before, *observed)
         states = method.states_for_history(before, after) if keep_states else (None, None)
-        return after, estimate.status, (report(estimate, row[2]), *states)
+        return after, estimate.status, (*observed, report(estimate, row[2]), *states)
 
     def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
         after, status, kept = take(now, carry[0], row)
@@ -174,7 +208,7 @@ def forward(
         health = Health.of(jnp.where(faults == 0, codes, faults))
     else:
         (_, health), kept = timeline.scan(step, (first, Health.fresh()), rows)
-    return method if runner is asked else asked, History(timeline, *filled(*rows), *kept), health
+    return method if runner is asked else asked, History(timeline, *kept), health
 
 
 def run(

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 
 from ..data.columns import namespace_of, where_it_is
 from ..data.series import Series
-from ..linalg.guards import traced_once
 from ..models import AbstractModel, LinearModel
 from ..models.checks import is_traced
 
@@ -58,7 +57,7 @@ def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: An
         is_alike = isinstance(gaps, Alike)
         return with_pattern(one, batch[0] if is_alike else None if gaps else "complete")
     # Both branches copy one trace, and so share the graphs of its loops.
-    once = traced_once(one)
+    once = jax.jit(one, inline=True)
     return lax.cond(
         _differ(batch != batch),
         # Recomputed for a gradient: the branch not taken would fill its residuals with zeros.

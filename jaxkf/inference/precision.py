@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..compiler.devices import default_device
+from ..compiler.tracing import directly
 from ..data.series import Series
 from ..data.sparsity import sparsities_of
 from ..errors import Status
-from ..linalg import status_if
 from ..linalg.rounding import Digits
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
@@ -25,14 +25,7 @@ from .forward import Health
 T = TypeVar("T")
 
 
-def and_precise(health: Health, digits: Digits | None) -> Health:
-    """Also failed where a later pass over the same steps lost its digits."""
-    if digits is None:
-        return health
-    later = Health.of(status_if((digits.lost, Status.PRECISION_LOST)))
-    return jax.tree.map(lambda new, old: jnp.where(health.status == 0, new, old), later, health)
-
-
+@directly()
 def in_doubt(history: History, health: Health, digits: Digits | None = None) -> Bool[Array, ""]:
     """Whether a sequence is worth running again more precisely."""
     doubt = health.status == Status.PRECISION_LOST.value

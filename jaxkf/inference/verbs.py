@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..compiler.devices import precise_jit
+from ..compiler.tracing import directly
 from ..data.labels import Labels, labels_of, with_future
 from ..data.padding import at_common_length, trimmed
 from ..data.series import Series, observed_series
@@ -24,7 +25,7 @@ from .forward import Health, method_key, run
 from .gaps import Gaps, has_gaps
 from .iterated.smooth import Iterated, checked_passes, refined, warn_unless_converged
 from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs
-from .precision import and_precise, in_doubt, precisely
+from .precision import in_doubt, precisely
 from .results import Estimates, Filtered, Forecast, Result, Smoothed, with_rows
 
 
@@ -42,6 +43,7 @@ def _of_any_length(
     )
 
 
+@directly()
 def _total(terms: Array | None, health: Health) -> Array | None:
     """The log-likelihood; -inf for a failed run, which a sampler or an optimiser then rejects."""
     return None if terms is None else jnp.where(health.status == 0, jnp.sum(terms), -jnp.inf)
@@ -51,6 +53,7 @@ def _roots(variances: Array | None) -> Array | None:
     return None if variances is None else jnp.sqrt(variances)
 
 
+@directly()
 def as_filtered(
     method: Method, history: History, health: Health, outputs: Outputs = EVERYTHING
 ) -> Filtered:
@@ -178,7 +181,7 @@ def _smooth(
             mean, cov, digits = method.checked_smooth(history)
         else:
             mean, variances, digits = method.smooth_variances(history)
-        health = and_precise(health, digits).and_finite(mean)
+        health = health.after_pass(mean, digits)
         total = _total(history.estimates.log_likelihood, health)
         kept: Any = outputs.keep(model.wrap_state(mean), "mean")
         result = kind(
@@ -298,7 +301,7 @@ def _sample(
         keys = jax.random.split(key, draws)
         paths, digits = jax.vmap(lambda key: method.checked_sample(history, key))(keys)
         digits = jax.tree.map(lambda each: each[0], digits)
-        health = and_precise(health, digits)
+        health = health.after_pass(None, digits)
         paths = jnp.where(health.status == Status.OK.value, model.wrap_state(paths), jnp.nan)
         return (paths, health), in_doubt(history, health, digits)
 

@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..compiler.graph.scalarize import SELDOM
+from ..compiler.tracing import directly, traced_once
 from ..errors import Status
 from . import gaussian
 from .factors import ROUNDING, ldl, triangularize
 from .gaussian import Conditioned, Gaussian, Linearization, cancelled, map_vague, status_if
-from .guards import epsilon, only_where, reciprocal, traced_once, with_value
+from .guards import epsilon, only_where, reciprocal, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 
 # A loading within this factor of what is taken for rounding error may follow some that were.
@@ -112,6 +113,7 @@ def _by_components(
         sources = jnp.pad(belief.factor.unit, ((0, 0), (0, m)))
         weights = lax.stop_gradient(jnp.concatenate([belief.factor.pivots, noise.pivots]))
 
+    @directly()
     def take(carry: Any, component: Any) -> Any:
         cov, sources, vague, gain, largest = carry
         row, variance, noise_size, mix, counts, expected, own_source = component
@@ -164,7 +166,7 @@ def _by_components(
     noise_sizes = matmul(whiten**2, diagonal(linear.noise))
     own_sources = None if sources is None else jnp.eye(m, n + m, n, dtype=rows.dtype)
     components = rows, noise.pivots, noise_sizes, whiten, seen, linear.value, own_sources
-    with jax.named_scope(SELDOM):
+    with directly(False), jax.named_scope(SELDOM):
         end, (terms, status, mixes, weighted, pivots) = lax.scan(take, start, components)
     cov, sources, vague, gain, largest = end
     factor = None

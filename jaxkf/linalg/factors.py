@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from ..compiler.graph.scalarize import SHORTCUT
 from ..compiler.intrinsics import intrinsic
+from ..compiler.tracing import directly
 from .custom_derivative import with_derivative
 from .guards import epsilon, only_where, reciprocal, safe_sqrt
 from .products import SMALL_SYSTEM, diagonal, diagonal_matrix, invert_unit, matmul, sandwich
@@ -122,6 +123,7 @@ def _orthogonalize(rows: Array, weights: Array, scale: Array) -> Factor:
     return _columns(len(rows), rows.dtype, eliminate, (rows, scale))
 
 
+@directly(False)
 @jax.jit
 def triangularize(
     rows: Float[Array, "n k"], weights: Float[Array, " k"], scale: Float[Array, " n"]

@@ -9,9 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..compiler.tracing import traced_once
 from ..errors import Status
 from .factors import ROUNDING, Factor, ldl, triangularize
-from .guards import epsilon, only_where, reciprocal, safe_sqrt, traced_once, with_value
+from .guards import epsilon, only_where, reciprocal, safe_sqrt, with_value
 from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
 from .update_derivative import Given, Results, differentiated
 

@@ -1,7 +1,7 @@
 """Operations that keep values and derivatives finite at singular points."""
 
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,6 @@ from ..compiler.intrinsics import is_needed
 from .custom_derivative import with_derivative
 
 T = TypeVar("T")
-P = ParamSpec("P")
-
-
-def traced_once(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function of arrays alone: later calls at the same shapes copy its first trace."""
-    return jax.jit(function, inline=True)
 
 
 def epsilon(array: Array) -> float:

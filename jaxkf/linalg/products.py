@@ -60,7 +60,7 @@ def sandwich(outer: Float[Array, "m n"], inner: Float[Array, "n n"]) -> Float[Ar
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     # A strided slice: `jnp.diagonal` gathers, and so has a scatter for its derivative.
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+    return lax.slice(lax.reshape(matrix, (matrix.size,)), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def diagonal_matrix(values: Float[Array, " n"]) -> Float[Array, "n n"]:

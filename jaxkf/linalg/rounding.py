@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..compiler.tracing import directly, traced_once
 from .factors import ROUNDING
 from .gaussian import Conditioned, Gaussian, Linearization, Peaks, cancelled
-from .guards import epsilon, traced_once
+from .guards import epsilon
 from .products import diagonal, matmul
 
 # An update is mild if its innovation's variance is within this factor of the noise's.
@@ -52,6 +53,7 @@ def first_peaks(cov: Float[Array, "n n"]) -> Peaks:
     return Peaks(nothing, nothing, jnp.bool_(False))
 
 
+@directly()
 def moved_peaks(belief: Gaussian, jacobian: Float[Array, "n n"]) -> Peaks:
     """The peaks of `belief` after a move."""
     if belief.peaks is None:

@@ -265,11 +265,11 @@ class AbstractModel(eqx.Module):
         if slot is None or needs_state(getattr(self, name)):
             return jnp.bool_(False)
         if self.is_diagonal(name):
-            return jnp.any(self.variances(name, step) < 0)
+            return _has_negative(self.variances(name, step))
         noise = self._read(slot, step, m=self.observation_size(step))
         if callable(getattr(self, name)):
             return is_no_covariance(noise)
-        return jnp.any(diagonal(noise) < 0)
+        return _has_negative(diagonal(noise))
 
     def stacks(self) -> dict[str, Any]:
         """The arguments that have a row for each step."""
@@ -307,6 +307,10 @@ class AbstractModel(eqx.Module):
             {slot.name: slot.symmetric(v) for slot, v in given.items() if eqx.is_array(v)}
             | {"_variances": variances or None}
         )
+
+
+def _has_negative(variances: Array) -> Bool[Array, ""]:
+    return lax.reduce_or(lax.lt(variances, lax.full_like(variances, 0)), range(variances.ndim))
 
 
 def check_model(name: str, model: Any) -> None:

@@ -140,14 +140,27 @@ def scatter(
     out: Function, machine: Machine, to: str, source: str, dtype: np.dtype, sources: np.ndarray
 ) -> None:
     """Entry k of `to` becomes entry `sources[k]` of `source`, unless that is negative."""
-    dtype, left = _raw(dtype), sources >= 0
-    widest = min(machine.lanes(dtype), 8)
+    dtype = _raw(dtype)
+    moves, singles = _moves(dtype, min(machine.lanes(dtype), 8), sources.astype(_INDEX).tobytes())
+    for routine, offsets, counts in moves:
+        out.call(routine, f"ptr {to}", f"ptr {source}", f"ptr {out.use(offsets)}", *counts)
+    for place in singles:
+        value = out.load(out.at(source, dtype, int(sources[place])), dtype)
+        out.store(value, out.at(to, dtype, place), dtype)
 
-    def move(routine: Symbol, places: np.ndarray, *more: str) -> None:
-        offsets = out.use(table(np.stack([places, sources[places]], 1).astype(_INDEX)))
-        out.call(
-            routine, f"ptr {to}", f"ptr {source}", f"ptr {offsets}", f"i64 {len(places)}", *more
-        )
+
+# A step mirrors and transposes many matrices of the same few shapes.
+@functools.lru_cache(maxsize=64)
+def _moves(
+    dtype: np.dtype, widest: int, pattern: bytes
+) -> tuple[list[tuple[Symbol, Symbol, list[str]]], list[int]]:
+    """The routines that `scatter` calls, with their tables and counts, and the places left."""
+    sources = np.frombuffer(pattern, _INDEX)
+    left, moves = sources >= 0, []
+
+    def move(routine: Symbol, places: np.ndarray, *more: int) -> None:
+        offsets = table(np.stack([places, sources[places]], 1).astype(_INDEX))
+        moves.append((routine, offsets, [f"i64 {count}" for count in (len(places), *more)]))
 
     def move_pieces(places: np.ndarray, width: int, repeats: bool) -> None:
         if len(places):
@@ -166,15 +179,13 @@ def scatter(
                 move_pieces(np.concatenate(runs), width, repeats)
         corners, down, across = _transposed_squares(np.where(left, sources, -1), width)
         if len(corners):
-            move(_squares(dtype, width), corners, f"i64 {down}", f"i64 {across}")
+            move(_squares(dtype, width), corners, down, across)
             left[corners[:, None, None] + np.arange(width)[:, None] * down + np.arange(width)] = (
                 False
             )
-    if len(places := np.flatnonzero(left)) > 4:
-        return move_pieces(places, 1, False)
-    for place in places.tolist():
-        value = out.load(out.at(source, dtype, int(sources[place])), dtype)
-        out.store(value, out.at(to, dtype, place), dtype)
+    if np.count_nonzero(left) > _WRITTEN_OUT:
+        move_pieces(np.flatnonzero(left), 1, False)
+    return moves, np.flatnonzero(left).tolist()
 
 
 @functools.cache

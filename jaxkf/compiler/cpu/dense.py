@@ -1,7 +1,7 @@
 """Routines for blocks: elementwise loops, products and triangular systems.
 
-Each is written for its exact sizes. A last tile overlaps the one before, so none reads or writes
-past its arrays; and no result shares memory with an operand.
+A last tile overlaps the one before, so none reads or writes past its arrays; and no result shares
+memory with an operand.
 """
 
 import functools
@@ -14,24 +14,28 @@ from ..graph import BOOL
 from .operations import operation
 from .writer import Function, Machine, Symbol, literal, power_of_two, value_type
 
+Operands = tuple[tuple[np.dtype, bool], ...]  # each one's dtype, and whether it is a lone value
 
-@functools.cache
+
 def elementwise(
-    machine: Machine,
-    op: str,
-    operands: tuple[tuple[np.dtype, bool], ...],
-    dtype: np.dtype,
-    size: int,
+    machine: Machine, op: str, operands: Operands, dtype: np.dtype, size: int
 ) -> Symbol:
-    """`operands` holds the dtype of each, and whether it is one value in place of an array."""
-    kinds = {f"a{k}": value_type(d) if alone else "ptr" for k, (d, alone) in enumerate(operands)}
-    out = Function(op, "void", to="ptr", **kinds)
+    """It takes the size after its operands, so that arrays of many sizes share one routine."""
     widest = max([dtype, *(d for d, _ in operands)], key=lambda d: d.itemsize)
     width = power_of_two(min(size, 2 * machine.lanes(widest)))
+    return _elementwise(op, operands, dtype, width, size <= 16 * width)
+
+
+@functools.cache
+def _elementwise(
+    op: str, operands: Operands, dtype: np.dtype, width: int, is_short: bool
+) -> Symbol:
+    kinds = {f"a{k}": value_type(d) if alone else "ptr" for k, (d, alone) in enumerate(operands)}
+    out = Function(op, "void", to="ptr", **kinds, size="i64")
     spread = [
         out.spread(f"%a{k}", d, width) if alone else "" for k, (d, alone) in enumerate(operands)
     ]
-    with out.tiles(size, width) as start:
+    with out.tiles("%size", width) as start:
         args = [
             spread[k] or out.load(out.at(f"%a{k}", d, start), d, width)
             for k, (d, _) in enumerate(operands)
@@ -39,7 +43,7 @@ def elementwise(
         value = operation(out, op, args, operands[0][0], dtype, width)
         out.store(value, out.at("%to", dtype, start), dtype, width)
     # A few short instructions gain nothing by the care that would double their time to compile.
-    return out.finish(lightly=size <= 16 * width and not out.series)
+    return out.finish(lightly=is_short and not out.series)
 
 
 def _multiply_add(out: Function, kind: str, left: str, right: str, total: str) -> str:
@@ -61,8 +65,12 @@ def product(
     shape: tuple[int, int, int],
     left: tuple[int, int],
     right: int,
+    triangle: str | None,
 ) -> Symbol:
-    """(rows, inner, columns) is the shape, `left` the left factor's strides, `right` its rows'."""
+    """(rows, inner, columns) is the shape, `left` the left factor's strides, `right` its rows'.
+
+    Tiles wholly outside a "lower" or "upper" `triangle` are left unwritten.
+    """
     rows, inner, columns = shape
     out = Function("product", to="ptr", left="ptr", right="ptr")
     width, starts = _columns(machine, dtype, columns, machine.registers // 8)
@@ -70,7 +78,11 @@ def product(
     height, kind = -(-rows // -(-rows // most)), value_type(dtype, width)
     # Only -0 leaves the sign of a lone product as it is.
     blank = kind, literal(0.0 if inner > 1 else -0.0, dtype, width)
-    with out.tiles(columns, starts[-1] + width) as column, out.tiles(rows, height) as row:
+    span = starts[-1] + width
+    with out.tiles(columns, span) as column, out.tiles(rows, height) as row:
+        if triangle:
+            low, high, reach = (column, row, height) if triangle == "lower" else (row, column, span)
+            begun = out.begin_if(out.integer("icmp slt", low, out.integer("add", high, reach)))
         a, b = out.at("%left", dtype, (row, left[0])), out.at("%right", dtype, column)
         with out.loop(inner, 1, *[blank] * (height * len(starts))) as loop:
             a, b = out.at(a, dtype, (loop.index, left[1])), out.at(b, dtype, (loop.index, right))
@@ -83,6 +95,8 @@ def product(
         for i in range(height):
             for start in starts:
                 out.store(next(totals), out.at(corner, dtype, i * columns + start), dtype, width)
+        if triangle:
+            out.end_if(begun)
     return out.finish()
 
 

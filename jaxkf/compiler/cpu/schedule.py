@@ -3,11 +3,16 @@
 import collections
 import math
 
+import numpy as np
+
+from ..graph.nodes import ENTRY
 from ..graph.program import Program
 from .elementary import SERIES
 
 # A branch with less work than this is cheaper to run than to skip.
 _WORTH_SKIPPING = 12
+# From this many rows, a product has enough tiles to leave some out.
+_WORTH_HALVING = 24
 
 
 def skippable_paths(program: Program) -> list[tuple[int, ...]]:
@@ -61,6 +66,31 @@ def choices_by_condition(program: Program) -> dict[int, list[int]]:
         if graph.nodes[name].op == "select":
             found[graph.nodes[name].args[0]].append(name)
     return found
+
+
+def triangular_products(program: Program) -> dict[int, str]:
+    """The square products of which only the "lower" or the "upper" triangle is read."""
+    graph, sides = program.graph, {}
+    for name in graph.blocks.keys() & program.live:
+        if graph.nodes[name].op == "dot":
+            left, right = graph.blocks[name].operands
+            if len(left) == right.shape[1] >= _WORTH_HALVING:
+                sides[name] = {"lower", "upper"}
+    if not sides:
+        return {}
+    for name in program.sources([*program.carried.values(), *program.outputs]):
+        sides.pop(name, None)
+    for reader in program.live:
+        for name in sides.keys() & graph.nodes[reader].args:
+            if graph.nodes[reader].op != "copy":
+                del sides[name]
+                continue
+            (names,), size = graph.blocks[reader].operands, len(graph.blocks[name].operands[0])
+            places = (names[names // ENTRY == name + 1] % ENTRY).astype(np.int32)
+            rows, columns = np.divmod(places, size)
+            sides[name] -= {"lower"} if (rows < columns).any() else set()
+            sides[name] -= {"upper"} if (rows > columns).any() else set()
+    return {name: min(found) for name, found in sides.items() if found}
 
 
 def is_mostly_blocks(program: Program) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph import blocks
+from ..graph import views
 from ..graph.nodes import ENTRY, Nodes
 from ..graph.program import Program
 from . import copies, dense, operations, schedule
@@ -82,6 +82,7 @@ class StepWriter:
         self._last_use = schedule.last_uses(program, self._paths)
         self._pairs = schedule.paired_series(program, varying)
         self._choices = schedule.choices_by_condition(program)
+        self._triangles = schedule.triangular_products(program)
         self.lightly = lanes == 1 and schedule.is_mostly_blocks(program)
 
     def width(self, name: int) -> int:
@@ -89,6 +90,12 @@ class StepWriter:
 
     def forget_loads(self) -> None:
         self._runs[0].cache.clear()
+
+    def _reload_later(self) -> None:
+        """A call spills every register, and LLVM is slow to decide how. Memory has these anyway."""
+        for run in self._runs:
+            for name in [key for key in run.cache if isinstance(key, int)]:
+                del run.cache[name]
 
     def _cached(self, key: Any, make: Callable[[], Any]) -> Any:
         for run in reversed(self._runs):
@@ -145,6 +152,7 @@ class StepWriter:
                 for made in self._block(name, op, dtype) if op != "result" else ():
                     if repeated:
                         dying[self._last_use.get(made, name)].append(made)
+                self._reload_later()
             for dead in dying.pop(name, ()):
                 if dead in self._owned:
                     self.scratch.release(self.offsets[dead])
@@ -279,9 +287,9 @@ class StepWriter:
             for names, flag in zip(operands, alone, strict=True)
         ]
         if op == "dot":
-            routine = self._product(operands[0], operands[1], dtype)
+            routine = self._product(operands[0], operands[1], dtype, self._triangles.get(name))
         elif op == "solve":
-            routine = dense.solve(machine, dtype, operands[1].shape, blocks.strides(operands[0]))
+            routine = dense.solve(machine, dtype, operands[1].shape, views.strides(operands[0]))
         elif op == "cholesky":
             routine = dense.cholesky(machine, dtype, len(operands[0]))
         elif op == "eliminate":
@@ -289,16 +297,19 @@ class StepWriter:
         else:
             kinds = tuple(zip(map(self.graph.dtype, operands), map(bool, alone), strict=True))
             routine = dense.elementwise(machine, op, kinds, dtype, size)
+            args.append(f"i64 {size}")
         out.call(routine, f"ptr {to}", *args)
         return [name]
 
-    def _product(self, left: Nodes, right: Nodes, dtype: np.dtype) -> Symbol:
-        ahead, across = blocks.strides(left), blocks.strides(right)
+    def _product(self, left: Nodes, right: Nodes, dtype: np.dtype, triangle: str | None) -> Symbol:
+        ahead, across = views.strides(left), views.strides(right)
         assert ahead is not None and across is not None
         (rows, inner), columns = left.shape, right.shape[1]
         if columns == 1 and ahead[1] == across[0] == 1:
             return dense.inner_products(self.machine, dtype, rows, inner, ahead[0])
-        return dense.product(self.machine, dtype, (rows, inner, columns), ahead, across[0])
+        return dense.product(
+            self.machine, dtype, (rows, inner, columns), ahead, across[0], triangle
+        )
 
     def _either(self, name: int, which: Nodes, *cases: Nodes) -> None:
         """One of two whole arrays. The first keeps its memory if nothing else will read it."""
@@ -326,13 +337,13 @@ class StepWriter:
         out, machine, graph = self.out, self.machine, self.graph
         if (values := graph.values(names)) is not None:
             return copies.copy(out, machine, to, out.use(table(values)), dtype, len(names))
-        owners, counts = np.unique(names // ENTRY, return_counts=True)
-        written = False
-        for owner in owners[np.argsort(-counts)].tolist():
+        owners, offsets, written = names // ENTRY, names & (ENTRY - 1), False
+        counts = np.bincount(owners)
+        for owner in sorted(np.flatnonzero(counts).tolist(), key=lambda owner: -counts[owner]):
             if owner == 0:
                 continue
-            here = names // ENTRY == owner
-            places, sources = np.flatnonzero(here), names[here] % ENTRY
+            here = owners == owner
+            places, sources = np.flatnonzero(here), offsets[here]
             shift = int(sources[0] - places[0])
             # The first and largest part may be written over everything, in one sweep.
             sweeps = not written and 4 * len(places) > len(names)
@@ -341,13 +352,13 @@ class StepWriter:
                 copies.copy(
                     out, machine, to, self.pointer(owner * ENTRY + shift), dtype, len(names)
                 )
-            elif sweeps and blocks.is_uniform(sources):
+            elif sweeps and views.is_uniform(sources):
                 copies.copy(
                     out, machine, to, self.pointer(names[places[0]]), dtype, len(names), True
                 )
             else:
                 start = self.pointer(owner * ENTRY)
-                copies.scatter(out, machine, to, start, dtype, np.where(here, names % ENTRY, -1))
+                copies.scatter(out, machine, to, start, dtype, np.where(here, offsets, -1))
             written = True
         for place in np.flatnonzero(names < ENTRY).tolist():
             out.store(self.value(int(names[place])), out.at(to, dtype, place), dtype)

@@ -16,13 +16,14 @@ import numpy as np
 
 from .folding import FOLDS, PREDICATES, converted
 from .nodes import BOOL, ENTRY, Block, Graph, Nodes
+from .views import is_uniform, is_view, strides
 
 # Sizes from which a block is the better form, measured on a CPU with 512-bit vectors.
 BLOCK_INPUT = 49
 _FEWEST, _SCATTERED, _ALWAYS = 8, 16, 200
 _PRODUCT_OF_BLOCKS, _ANY_PRODUCT = 48, 250
 _DISTINCT_CONSTANTS = 40
-_REMEMBERED = 256  # entries of the largest array whose strides are looked up
+_COUNTED, _COUNT = 128, np.dtype(np.float32)  # from how many flags they are counted, and in what
 _VECTORISED = {"exp", "log", "sin", "cos", "tanh", "logistic"}
 
 
@@ -76,7 +77,7 @@ def constants(graph: Graph, value: Any, dtype: np.dtype) -> Nodes:
     if graph.dense and len(bits) > _DISTINCT_CONSTANTS:
         names = graph.block("table", dtype, Block(flat.size, (), flat), flat.tobytes())
         if np.mean(flat == 0) > 0.5:
-            names[flat == 0] = graph.constant(0, dtype)
+            names = np.where(flat == 0, graph.constant(0, dtype), names)
     else:
         names = np.array([graph.constant(v, dtype) for v in bits.view(dtype)], np.int64)
         names = names[patterns if dtype == BOOL else np.searchsorted(bits, patterns)]
@@ -89,45 +90,6 @@ def _distinct(values: np.ndarray) -> np.ndarray:
     return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
-def strides(names: Nodes) -> tuple[int, ...] | None:
-    """The steps through memory along each axis, if the array is a regular view of one block."""
-    first = names.item(0)
-    if first < ENTRY:
-        return None
-    offsets = names - first
-    if names.size > _REMEMBERED:
-        return _strides(offsets)
-    return _remembered_strides(names.shape, offsets.astype(np.int64, copy=False).tobytes())
-
-
-@functools.lru_cache(maxsize=1024)
-def _remembered_strides(shape: tuple[int, ...], data: bytes) -> tuple[int, ...] | None:
-    return _strides(np.frombuffer(data, np.int64).reshape(shape))
-
-
-def _strides(offsets: np.ndarray) -> tuple[int, ...] | None:
-    corner = [0] * offsets.ndim
-    steps = tuple(
-        offsets.item(*corner[:axis], 1, *corner[axis + 1 :]) if size > 1 else 1
-        for axis, size in enumerate(offsets.shape)
-    )
-    last = sum(step * (size - 1) for step, size in zip(steps, offsets.shape, strict=True))
-    if offsets.item(-1) != last or max(map(abs, steps), default=0) >= ENTRY // 2:
-        return None
-    return steps if (offsets == _offsets(offsets.shape, steps)).all() else None
-
-
-@functools.lru_cache(maxsize=64)
-def _offsets(shape: tuple[int, ...], steps: tuple[int, ...]) -> Nodes:
-    return np.asarray(
-        sum(step * index for step, index in zip(steps, np.indices(shape), strict=True))
-    )
-
-
-def is_uniform(names: Nodes) -> bool:
-    return names.item(0) == names.item(-1) and bool((names == names.item(0)).all())
-
-
 def copied(graph: Graph, names: Nodes) -> Nodes:
     """The same values, side by side in a new block."""
     flat, dtype = names.flatten(), graph.dtype(names)
@@ -135,9 +97,10 @@ def copied(graph: Graph, names: Nodes) -> Nodes:
     for scalars in (fixed, ~fixed & (flat < ENTRY)):
         # Each scalar is an instruction, so one that is repeated is stored once and then copied.
         if (count := np.count_nonzero(scalars)) > 2 * _FEWEST:
-            distinct, which = np.unique(flat[scalars], return_inverse=True)
+            distinct = _distinct(flat[scalars])
             if count >= 2 * len(distinct) or (scalars is fixed and count < len(flat)):
-                flat[scalars] = graph.block("copy", dtype, Block(len(distinct), (distinct,)))[which]
+                stored = graph.block("copy", dtype, Block(len(distinct), (distinct,)))
+                flat[scalars] = stored[np.searchsorted(distinct, flat[scalars])]
     return graph.block("copy", dtype, Block(len(flat), (flat,))).reshape(names.shape)
 
 
@@ -172,7 +135,9 @@ def _settled(graph: Graph, op: str, dtype: np.dtype, arrays: Sequence[Nodes]) ->
         arrays[-1],
     )
     rules: list[tuple[Any, Any]] = []
-    if op == "select" and len(arrays) == 3:
+    if op not in ("select", "alias") and all(map(is_view, arrays)):
+        pass  # A block has no constant among its names.
+    elif op == "select" and len(arrays) == 3:
         kind = graph.dtype(first)
         rules = [(first == graph.constant(k, kind), arrays[k + 1]) for k in (0, 1)]
         rules.append((arrays[1] == last, last))
@@ -192,7 +157,8 @@ def _settled(graph: Graph, op: str, dtype: np.dtype, arrays: Sequence[Nodes]) ->
         rules = [(first == last, first)]
     found = np.full(first.shape, -1)
     for holds, result in rules:
-        np.copyto(found, result, where=holds)
+        if holds.any():
+            np.copyto(found, result, where=holds)
     return found
 
 
@@ -231,8 +197,11 @@ def _as_block(graph: Graph, op: str, dtype: np.dtype, arrays: Sequence[Nodes]) -
         else contiguous(graph, array[order])
         for array in arrays
     )
-    found = np.empty(len(arrays[0]), np.int64)
-    found[order] = graph.block(op, dtype, Block(len(found), operands), len(found))
+    names = graph.block(op, dtype, Block(len(arrays[0]), operands), len(arrays[0]))
+    if isinstance(order, slice):
+        return names
+    found = np.empty_like(names)
+    found[order] = names
     return found
 
 
@@ -284,10 +253,10 @@ def elementwise(graph: Graph, op: str, *operands: Nodes | int, to: Any = None) -
             if not column.strides[1] and not row.strides[0] and column.size >= _ALWAYS:
                 return _block_product(graph, column[:, :1], row[:1])
 
-    flat = [array.ravel() for array in arrays]
+    flat = [array.reshape(-1) for array in arrays]
     found = _settled(graph, op, dtype, flat)
     unsettled = np.flatnonzero(found < 0)
-    rest = [array[unsettled] for array in flat]
+    rest = flat if len(unsettled) == len(found) else [array[unsettled] for array in flat]
     if graph.dense and len(arrays) <= 3 and _is_worth_a_block(op, rest):
         if op == "alias" and not graph.is_active(flat[1]):
             op, flat, rest = "stop", flat[:1], rest[:1]
@@ -346,13 +315,15 @@ def _picks(graph: Graph, left: Nodes, right: Nodes, filled: np.ndarray) -> Nodes
 def product(graph: Graph, left: Nodes, right: Nodes, dtype: np.dtype) -> Nodes:
     """The product of two matrices."""
     zero = graph.constant(0, dtype)
-    found = np.full((len(left), right.shape[1]), zero)
     a, b = left != zero, right != zero
-    terms = int(a.sum(0) @ b.sum(1))
+    most, is_real = left.size * right.shape[1], dtype.kind == "f"
+    if graph.dense and is_real and most >= _ANY_PRODUCT and a.all() and b.all():
+        return _block_product(graph, left, right)
+    found, terms = np.full((len(left), right.shape[1]), zero), int(a.sum(0) @ b.sum(1))
     if terms == 0:
         return found
     inner = a.any(0) & b.any(1)
-    if not (graph.dense and dtype.kind == "f" and terms >= _PRODUCT_OF_BLOCKS):
+    if not (graph.dense and is_real and terms >= _PRODUCT_OF_BLOCKS):
         graph.check_size(terms)
         found = _scalar_product(graph, left, right, zero)
     elif a.sum(1).max() == 1 and left.shape[1] > 1:
@@ -367,9 +338,15 @@ def product(graph: Graph, left: Nodes, right: Nodes, dtype: np.dtype) -> Nodes:
         found = found.astype(np.int64)
         found[np.ix_(rows, columns)] = part
         return found
-    if dtype.kind == "f" and not (a.all() and b.all()):
+    if is_real and not (a.all() and b.all()):
         graph.sums.update(found[found < ENTRY].tolist())
     return found
+
+
+def _by_counting(graph: Graph, op: str, rows: Nodes) -> Nodes:
+    """Whether any or all flags are set: two routines, where halving takes one for each level."""
+    counts = reduce(graph, "add", elementwise(graph, "convert", rows, to=_COUNT))
+    return elementwise(graph, "ge", counts, graph.constant(1 if op == "or" else len(rows), _COUNT))
 
 
 def reduce(graph: Graph, op: str, rows: Nodes) -> Nodes:
@@ -379,6 +356,8 @@ def reduce(graph: Graph, op: str, rows: Nodes) -> Nodes:
         if op == "add" and dtype.kind == "f" and len(rows) > 3:
             ones = np.full((1, len(rows)), graph.constant(1, dtype))
             return product(graph, ones, rows, dtype)[0]
+        if op in ("or", "and") and dtype == BOOL and len(rows) >= _COUNTED and _in_blocks(rows):
+            return _by_counting(graph, op, rows)
         while len(rows) > 1 and rows.size >= _SCATTERED:
             half = len(rows) // 2
             paired = elementwise(graph, op, rows[:half], rows[half : 2 * half])

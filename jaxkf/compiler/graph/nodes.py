@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .folding import COMMUTATIVE, FOLDS, PREDICATES, converted
+from .views import ENTRY, Nodes, entries, is_view, strides
 
-Nodes = np.ndarray  # names, in the shape of the array that they stand for
 BOOL, INT = np.dtype(bool), np.dtype(np.int32)
-# Entry k of the block at node b has the name (b + 1) * ENTRY + k.
-ENTRY = 1 << 32
 # The most numbers in a block that is computed: XLA, which uses every core, is faster beyond.
 LARGEST_BLOCK = 1 << 16
 _SAMPLE = 512  # bytes at each end of an operand that are hashed; the rest is only compared
@@ -75,6 +73,8 @@ class Graph:
         self._known: list[dict[Any, int]] = [{}]
         self._scopes = self._known[:]
         self._operands: dict[Any, list[tuple[bytes, tuple[Nodes, list[int]]]]] = {}
+        self._views: dict[Any, tuple[Nodes, list[int]]] = {}
+        self._names: dict[int, Nodes] = {}  # of each block's entries
         self._is_constant, self._numbers = np.zeros(1024, bool), np.zeros(1024, np.int64)
 
     def check_size(self, size: int) -> None:
@@ -147,6 +147,8 @@ class Graph:
     def sources(self, names: Nodes) -> list[int]:
         """The scalar nodes and blocks that an array's entries come from."""
         if names.size > 16:
+            if is_view(names):
+                return [names.item(0) // ENTRY - 1]
             first = int(names.min()) // ENTRY
             if first and first == int(names.max()) // ENTRY:
                 return [first - 1]
@@ -169,10 +171,17 @@ class Graph:
             args = tuple({source: None for _, sources in frozen for source in sources})
             name = self._scopes[0][key] = self._append(Node(op, args, dtype), self.branch)
             self.blocks[name] = block._replace(operands=tuple(names for names, _ in frozen))
-        return np.arange((name + 1) * ENTRY, (name + 1) * ENTRY + block.size)
+            self._names[name] = entries(name, block.size)
+        return self._names[name]
 
     def _frozen(self, names: Nodes) -> tuple[Nodes, list[int]]:
         """The graph's one read-only array that equals `names`, and its sources."""
+        if names.size and (steps := strides(names)) is not None:
+            if (key := (first := names.item(0), names.shape, steps)) not in self._views:
+                source, start = first // ENTRY - 1, 8 * (first % ENTRY)
+                whole, apart = self._names[source], [8 * step for step in steps]
+                self._views[key] = np.ndarray(names.shape, np.int64, whole, start, apart), [source]
+            return self._views[key]
         data = np.ascontiguousarray(names, np.int64).tobytes()
         alike = self._operands.setdefault((names.shape, data[:_SAMPLE], data[-_SAMPLE:]), [])
         for known, found in alike:

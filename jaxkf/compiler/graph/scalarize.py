@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 from . import arrays, blocks, indexing, solvers
 from .blocks import constants, elementwise
+from .needs import CALLS, CUSTOM, WITH_DERIVATIVE, Needs, needs_of, refusal
 from .nodes import BOOL, INT, Block, Graph, Nodes, NotScalar
 from .program import Program, inputs, plain_dtype
 
@@ -38,11 +38,13 @@ def scalarize(
     args: Sequence[Nodes],
     consts: Sequence[Nodes] | None = None,
     is_rule: bool = False,
+    needs: Needs | None = None,
 ) -> list[Nodes]:
     """Add a jaxpr's operations to `graph` and return the names of its outputs.
 
     Raises `NotScalar` for an operation that a graph cannot hold, or past the graph's limit.
     With `is_rule` the jaxpr is itself a derivative, and is not differentiated by JAX's rules.
+    An output that `needs` leaves out may be anything.
     """
     if consts is None:
         consts = [constants(graph, c, plain_dtype(c)) for c in getattr(jaxpr, "consts", ())]
@@ -53,10 +55,12 @@ def scalarize(
     def read(var: Any) -> Nodes:
         if isinstance(var, Literal):
             return constants(graph, var.val, plain_dtype(var.aval))
-        return known[var]
+        if var in needed and var not in products:
+            return known[var]
+        return blocks.broadcast(constants(graph, 0, plain_dtype(var.aval)), var.aval.shape)
 
-    eqns, products = _needed(jaxpr, follows_rules)
-    for eqn in eqns:
+    eqns, products, needed = needs or needs_of(jaxpr, follows_rules)
+    for eqn, inner in eqns:
         for var in eqn.outvars:
             plain_dtype(var.aval)
             graph.check_size(var.aval.size // (_DENSE_SHARE if graph.dense else 1))
@@ -65,50 +69,26 @@ def scalarize(
             left, right = map(read, products[eqn.invars[0]].invars)
             results = [arrays.sum_of_products(graph, left, right, eqn.params["axes"])]
         else:
-            operands = [read(var) for var in _operands(eqn, follows_rules)]
+            operands = list(map(read, _operands(eqn, follows_rules)))
             if follows_rules and _has_own_rule(eqn) and any(map(graph.is_active, operands)):
                 results = _by_rule(graph, eqn, operands)
             else:
-                results = _results(graph, eqn, operands, is_rule)
+                results = _results(graph, eqn, operands, is_rule, inner)
         for var, result in zip(eqn.outvars, results, strict=True):
             known[var] = np.asarray(result, np.int64).reshape(var.aval.shape)
     return [read(var) for var in jaxpr.outvars]
 
 
 def _operands(eqn: Any, follows_rules: bool) -> Sequence[Any]:
-    only_values = eqn.primitive.name == _WITH_DERIVATIVE and not follows_rules
+    only_values = eqn.primitive.name == WITH_DERIVATIVE and not follows_rules
     return eqn.invars[: eqn.params["count"]] if only_values else eqn.invars
-
-
-def _needed(jaxpr: Any, follows_rules: bool) -> tuple[list[Any], dict[Any, Any]]:
-    """The equations that the outputs need, less the products that are only summed."""
-    readers: dict[Any, list[str]] = {
-        var: [""] for var in jaxpr.outvars if not isinstance(var, Literal)
-    }
-    eqns, products = [], {}
-    for eqn in reversed(jaxpr.eqns):
-        name = eqn.primitive.name
-        if eqn.effects and name not in _CALLS:
-            raise _refusal(eqn, "has side effects")
-        if not (eqn.effects or any(var in readers for var in eqn.outvars)):
-            continue
-        out = eqn.outvars[0] if name == "mul" else None
-        is_term = out and readers[out] == ["reduce_sum"] and out.aval.size
-        if is_term and out and all(var.aval.dtype == out.aval.dtype for var in eqn.invars):
-            products[out] = eqn
-        else:
-            eqns.append(eqn)
-        for var in _operands(eqn, follows_rules):
-            if not isinstance(var, Literal):
-                readers.setdefault(var, []).append(name)
-    return eqns[::-1], products
 
 
 def _has_own_rule(eqn: Any) -> bool:
     """Whether JAX's derivative may differ from that of the nodes that the equation becomes."""
     name = eqn.primitive.name
-    if name in _CALLS:
-        return name in _CUSTOM or _bit_free_twin(eqn) is not None
+    if name in CALLS:
+        return name in CUSTOM or _bit_free_twin(eqn) is not None
     if name == "integer_pow":
         return eqn.params["y"] < 0
     known = name in _DIFFERENTIATED_IN_GRAPH or name in _UNCHANGED or name in _REARRANGE
@@ -118,11 +98,11 @@ def _has_own_rule(eqn: Any) -> bool:
 def _by_rule(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
     """The equation's results, aliased to what JAX's rule makes of changes whose value is zero."""
     count = len(eqn.outvars)
-    if eqn.primitive.name == _WITH_DERIVATIVE and eqn.params["rule"] is None:
+    if eqn.primitive.name == WITH_DERIVATIVE and eqn.params["rule"] is None:
         values, changes = args[:count], args[count:]
     else:
         moving = [graph.is_active(arg) for arg in args]
-        if eqn.primitive.name == _WITH_DERIVATIVE:
+        if eqn.primitive.name == WITH_DERIVATIVE:
             moving[:count] = [False] * count
         blanks = [graph.constant(0, var.aval.dtype) for var in eqn.invars]
         point, nudges = [], []
@@ -166,15 +146,12 @@ def _traced_rule(primitive: Any, params: Any, shapes: Any, moving: tuple[bool, .
 _DENSE_SHARE = 256
 # An inner loop of more steps than this stays a loop, unless it is differentiated.
 _UNROLLED = 8
-_WITH_DERIVATIVE = "jaxkf_custom_derivative"
 _DIFFERENTIATED_IN_GRAPH = {
     "add", "add_any", "sub", "mul", "div", "neg", "sqrt", "exp", "log", "sin", "cos", "abs", "max",
     "min", "square", "select_n", "convert_element_type", "broadcast_in_dim", "pad",
     "dot_general", "reduce_sum", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather",
     "scatter", "scatter-add", "scatter-sub", "sort", "cond", "scan", "while", "stop_gradient",
 }  # fmt: skip
-_CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
-_CALLS = {"jit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2", *_CUSTOM}
 # Reshapes too: every result is given its declared shape.
 _UNCHANGED = {"copy", "copy_p", "name", "squeeze", "expand_dims", "real", "stage"}
 _SCATTERS = {"scatter": None} | {f"scatter-{op}": op for op in ("add", "sub", "mul", "min", "max")}
@@ -203,25 +180,21 @@ _REARRANGE: dict[str, Callable[..., Any]] = {
 }
 
 
-def _refusal(eqn: Any, why: str) -> NotScalar:
-    place = source_info_util.summarize(eqn.source_info)
-    place = f" at {place}" if place and "unknown" not in place else ""
-    return NotScalar(f"it uses `{eqn.primitive.name}`{place}, which {why}")
-
-
-def _results(graph: Graph, eqn: Any, args: list[Nodes], is_rule: bool) -> Sequence[Nodes]:
+def _results(
+    graph: Graph, eqn: Any, args: list[Nodes], is_rule: bool, inner: dict[int, Needs]
+) -> Sequence[Nodes]:
     name = eqn.primitive.name
     if name in ("jit", "qr") and SHORTCUT in str(eqn.source_info.name_stack):
         return [
             np.full(var.aval.shape, graph.constant(np.nan, var.aval.dtype)) for var in eqn.outvars
         ]
-    ahead = graph.precompute and name not in (*_CUSTOM, _WITH_DERIVATIVE) and not eqn.effects
+    ahead = graph.precompute and name not in (*CUSTOM, WITH_DERIVATIVE) and not eqn.effects
     ahead = ahead and all(
         graph.value(node) is not None for arg in args for node in arg.ravel().tolist()
     )
     if not (ahead and name in ("scan", "while")):
         try:
-            results = _equation(graph, eqn, args, is_rule)
+            results = _equation(graph, eqn, args, is_rule, inner)
             return results if eqn.primitive.multiple_results else [results]
         except NotScalar:
             if not ahead:
@@ -246,17 +219,23 @@ def _has_written_zero(eqn: Any) -> bool:
     return any(isinstance(v, Literal) and np.ndim(v.val) == 0 and v.val == 0 for v in lone)
 
 
-def _equation(graph: Graph, eqn: Any, args: list[Nodes], is_rule: bool) -> Any:
+def _equation(
+    graph: Graph, eqn: Any, args: list[Nodes], is_rule: bool, inner: dict[int, Needs]
+) -> Any:
     name, params = eqn.primitive.name, eqn.params
-    inside = functools.partial(scalarize, graph, is_rule=is_rule)
-    if name in _CALLS:
+
+    def inside(jaxpr: Any, args: Sequence[Nodes]) -> list[Nodes]:
+        needs = inner.get(id(getattr(jaxpr, "jaxpr", jaxpr)))
+        return scalarize(graph, jaxpr, args, is_rule=is_rule, needs=needs)
+
+    if name in CALLS:
         twin = _bit_free_twin(eqn)
         return inside(
             _traced(eqn, twin) if twin else params.get("jaxpr") or params["call_jaxpr"], args
         )
     if name == "call_hi_primitive":
         return inside(_traced(eqn, functools.partial(eqn.primitive.to_lojax, **params)), args)
-    if name == _WITH_DERIVATIVE:
+    if name == WITH_DERIVATIVE:
         return args[: params["count"]]
     if name == "jaxkf_intrinsic":
         return solvers.INTRINSICS[params["name"]](graph, *args, **dict(params["settings"]))
@@ -292,7 +271,7 @@ def _equation(graph: Graph, eqn: Any, args: list[Nodes], is_rule: bool) -> Any:
         result = arrays.operation(graph, name, args, params, eqn.outvars[0].aval)
         if result is not None:
             return result
-    raise _refusal(eqn, "has no scalar form")
+    raise refusal(eqn, "has no scalar form")
 
 
 def _traced(eqn: Any, function: Any) -> Any:
@@ -326,7 +305,7 @@ def _repeat(graph: Graph, inside: Any, eqn: Any, args: list[Nodes]) -> list[Node
         (flags,) = inside(test, [*args[:middle], *carry])
         known = {graph.value(node) for node in flags.ravel().tolist()}
         if None in known or len(known) != 1:
-            raise _refusal(eqn, "repeats a number of times that depends on the data")
+            raise refusal(eqn, "repeats a number of times that depends on the data")
         if not known.pop():
             return carry
         carry, rounds = inside(body, [*args[middle:end], *carry]), rounds + 1

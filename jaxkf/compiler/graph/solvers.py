@@ -9,6 +9,7 @@ from . import blocks, indexing
 from .arrays import arg_best
 from .blocks import constants, each, elementwise
 from .nodes import BOOL, INT, Block, Graph, Nodes
+from .views import strides
 
 # Systems of up to this many equations are written out in scalars.
 _WRITTEN_OUT = 6
@@ -50,7 +51,7 @@ def forward_substitution(graph: Graph, matrix: Nodes, target: Nodes) -> Nodes:
     if (target == graph.constant(0, dtype)).all():
         return target
     if graph.dense and len(matrix) > _WRITTEN_OUT:
-        matrix = matrix if blocks.strides(matrix) else blocks.contiguous(graph, matrix)
+        matrix = matrix if strides(matrix) else blocks.contiguous(graph, matrix)
         block = Block(target.size, (matrix, blocks.contiguous(graph, target)))
         return graph.block("solve", dtype, block).reshape(target.shape)
     rows, apply = target.tolist(), graph.apply

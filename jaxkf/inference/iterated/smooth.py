@@ -15,7 +15,6 @@ from ...methods.protocol import History, Method
 from ...models import LinearModel
 from ...models.checks import check_count, is_traced
 from ..forward import Health
-from ..precision import and_precise
 from ..results import Smoothed
 from .implicit import without_derivatives, zero_at_root
 from .problem import Problem, Solution
@@ -94,12 +93,12 @@ def refined(method: Method, history: History, health: Health, passes: Int[Array,
     """Smooth one sequence at most `passes` times, the first with the method's own smoother."""
     model = history.timeline.model
     mean, cov, digits = method.checked_smooth(history)
-    health = and_precise(health, digits).and_finite(mean)
+    health = health.after_pass(mean, digits)
     if isinstance(model, LinearModel) and not (model.state_angles or model.observed_angles):
         return Refined(mean, cov, digits, history, health, health.status == 0)
     problem = Problem(method.first_order_form(), history.timeline, history.ys, history.seen)
     path, last, converged = _most_probable(problem, mean, cov, passes)
-    later = and_precise(last.health, last.digits).and_finite(last.change)
+    later = last.health.after_pass(last.change, last.digits)
     later = later._replace(good_steps=jnp.maximum(later.good_steps - problem.lead, 0))
     health = jax.tree.map(functools.partial(jnp.where, health.status == 0), later, health)
     mean, cov = path[problem.lead :], last.cov[problem.lead :]

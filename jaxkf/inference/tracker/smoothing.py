@@ -16,7 +16,7 @@ from ...errors import raise_on_failure
 from ...methods.protocol import History, Method
 from ...models.checks import is_traced
 from ..forward import Health
-from ..precision import and_precise, in_doubt, is_raised
+from ..precision import in_doubt, is_raised
 from ..results import Smoothed
 from .advance import Record, _Progress, in_use, more_precise
 from .window import with_factors
@@ -68,7 +68,7 @@ def _smooth_window(
     mean, cov, digits = jax.tree.map(
         lambda found: found.at[real].get(mode="promise_in_bounds"), method.checked_smooth(history)
     )
-    own = and_precise(Health.fresh(), digits).and_finite(mean)
+    own = Health.fresh().after_pass(mean, digits)
     own = own._replace(good_steps=jnp.maximum(own.good_steps + steps - count, 0))
     health = jax.tree.map(
         lambda filtered, smoothed: jnp.where(

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ...compiler.tracing import directly, traced_once
 from ...data.timeline import Moment
 from ...linalg import (
     Conditioned,
@@ -33,7 +34,6 @@ from ...linalg import (
     with_value,
 )
 from ...linalg.gaussian import map_vague, without_negative_variances
-from ...linalg.guards import traced_once
 from ...linalg.products import lower_only
 from ...linalg.rounding import Digits
 from ...models import AbstractModel, Step
@@ -123,7 +123,21 @@ def _backward_pass(
     def step(future: _Future, now: Moment, following: Moment, row: Any) -> Any:
         before, after, y, seen, offset = row
         move = method.linearize_move(following.model, after, following.step)
-        jacobian = jnp.where(now.step.index == last, 0, move.jacobian)
+        update = method.correct(now.model, before, y, seen, now.step)
+        return back(future, now.step.index, move, update, before, after, seen, offset)
+
+    @directly()
+    def back(
+        future: _Future,
+        index: Array,
+        move: Linearization,
+        update: tuple[Linearization, Array, Conditioned],
+        before: Gaussian,
+        after: Gaussian,
+        seen: Array,
+        offset: Array | None,
+    ) -> Any:
+        jacobian = jnp.where(index == last, 0, move.jacobian)
         slope, cov = matmul(future.slope, jacobian), lower_only(after.cov)
         curvature = sandwich(jacobian.T, lower_only(future.curvature))
         smoothed = without_negative_variances(cov - sandwich(cov, curvature))
@@ -134,12 +148,12 @@ def _backward_pass(
         needed = cancels.any() if after.vague is None else cancels.any() | after.vague.any()
         in_charts = charted(space, after), charted_map(space, move)
         best, errors = only_where(
-            needed & (now.step.index < last),
+            needed & (index < last),
             lambda: _mended(*in_charts, future.smoothed, direct, errors, cancels),
             (direct, errors),
         )
 
-        linear, innovation, result = method.correct(now.model, before, y, seen, now.step)
+        linear, innovation, result = update
         innovation = jnp.where(seen, innovation if offset is None else innovation - offset, 0)
         observe = jnp.where(seen[:, None], linear.jacobian, 0)
         keep = jnp.eye(len(cov), dtype=cov.dtype) - matmul(result.gain, observe)

@@ -6,6 +6,7 @@ the error dynamics as well, and must have died away: the filter has then forgott
 in value and in every derivative. A gap starts the count again.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,9 +15,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...compiler.devices import default_device
+from ...compiler.tracing import directly
 from ...linalg import (
     Conditioned,
     Gaussian,
+    Linearization,
     condition,
     diagonal,
     epsilon,
@@ -86,6 +89,7 @@ class SettlingKalman(Method):
     def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
         move = model.linearize_move(state.mean, step)
 
+        @directly()
         def in_full() -> tuple[Array, Peaks, Array, Array]:
             belief = Gaussian(state.mean, state.update.cov, peaks=state.update.peaks)
             cov, peaks = propagate(belief, move).cov, moved_peaks(belief, move.jacobian)
@@ -111,9 +115,22 @@ class SettlingKalman(Method):
     ) -> tuple[_State, Estimate]:
         linear = model.linearize_observation(state.mean, step)
         innovation = model.wrap_observation(y - linear.value)
-        residual, settled = jnp.where(seen, innovation, 0), state.settled & jnp.all(seen)
-
         variances = channel_variances(model, step)
+        # The update on many channels has loops.
+        with directly(variances is None):
+            state, estimate = self._updated(state, linear, variances, innovation, seen)
+        mean = model.wrap_state(state.mean)
+        return state._replace(mean=mean), dataclasses.replace(estimate, mean=mean)
+
+    @staticmethod
+    def _updated(
+        state: _State,
+        linear: Linearization,
+        variances: Array | None,
+        innovation: Array,
+        seen: Array,
+    ) -> tuple[_State, Estimate]:
+        residual, settled = jnp.where(seen, innovation, 0), state.settled & jnp.all(seen)
 
         def conditioned(belief: Gaussian, value: Array, residual: Array) -> Conditioned:
             sensor = linear._replace(value=value)
@@ -123,10 +140,8 @@ class SettlingKalman(Method):
 
         def in_full() -> tuple[_Update, Array]:
             # Nothing here may read the data, or a batch could not share it.
-            belief = Gaussian(
-                jnp.zeros(state.mean.shape, y.dtype), state.predicted, peaks=state.peaks
-            )
-            nothing = jnp.zeros(y.shape, y.dtype)
+            origin, nothing = (jnp.zeros(v.shape, v.dtype) for v in (state.mean, residual))
+            belief = Gaussian(origin, state.predicted, peaks=state.peaks)
             result = conditioned(belief, nothing, nothing)
             peaks, digits = audit(belief, linear, seen, result)
             probe = lax.select(state.regular, state.probe, _probe(state.predicted))
@@ -148,7 +163,7 @@ class SettlingKalman(Method):
 
         update, probe = only_where(~settled, in_full, (state.update, state.probe))
         shift = matmul(update.gain, residual)
-        mean = model.wrap_state(state.mean + shift)
+        mean = state.mean + shift
         if variances is None:
             squares = jnp.sum(matmul(update.whitening, residual) ** 2)
             innovation_cov = update.innovation_cov
