@@ -7,16 +7,26 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..compiler.host import is_on_one_cpu
 from ..data.labels import Labels, frame, names_for
 
 Result = TypeVar("Result", bound="Estimates")
 
 
 def _deviations(kept: Array | None, cov: Array | None) -> Float[Array, "*rows n"] | None:
-    return kept if cov is None else jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+    if cov is None:
+        return kept
+    if not (isinstance(cov, jax.Array) and is_on_one_cpu(cov)):
+        return jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+    # JAX would compile for each length.
+    with np.errstate(invalid="ignore"):
+        roots = np.sqrt(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1))
+    return jax.device_put(roots, cov.sharding if cov.committed else None)
 
 
 def with_rows(result: "Result", change: Callable[[Any], Any]) -> "Result":

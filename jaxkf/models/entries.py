@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array
 
 from .checks import finite_numbers, float_dtype, is_traced
-from .learnable import Learnable, free, values
+from .learnable import Learnable, values
+from .marking import free
 
 
 class Entries(Learnable):

@@ -2,7 +2,7 @@
 
 import abc
 import copy
-import sys
+from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..linalg import diagonal_matrix, ldl, matmul, mirror
-from .checks import check_covariance, finite_numbers, float_dtype, is_traced, numbers_of
+from ..linalg import diagonal_matrix, matmul, mirror
+from .checks import is_traced
 
 T = TypeVar("T")
 MARK_IN_PARAMS = (
@@ -78,12 +78,23 @@ def _jacobian(mark: Learnable) -> Array:
     return jax.jacfwd(lambda raw: eqx.tree_at(lambda m: m.raw, mark, raw).value)(mark.raw)
 
 
+def _computed(formula: Callable[..., Any], first: Any, *fixed: Any) -> Any:
+    """`formula(namespace, first, *fixed)`, with no derivative by the `fixed` arrays.
+
+    Unless one is traced it is NumPy's work, since each of JAX's operations would compile first.
+    """
+    if is_traced((first, fixed)):
+        return formula(jnp, first, *lax.stop_gradient(fixed))
+    with np.errstate(over="ignore"):
+        return jax.device_put(formula(np, *map(np.asarray, (first, *fixed))))
+
+
 class Free(Learnable):
     scale: Array
 
     @property
     def value(self) -> Array:
-        return self.raw * lax.stop_gradient(self.scale)
+        return _computed(lambda _, raw, scale: raw * scale, self.raw, self.scale)
 
     def slopes(self) -> np.ndarray:
         return np.diag(np.asarray(self.scale, float).ravel())
@@ -100,20 +111,38 @@ def _floor(start: Array) -> np.ndarray:
     )
 
 
-def _scaled(start: Array, exponent: Array) -> Array:
+def _scaled(xp: Any, exponent: Any, start: Any) -> Any:
     """`start * exp(exponent)`, kept within the normal floats; a zero stays zero."""
-    # Outside a trace each of JAX's operations would compile first.
-    on_host = not is_traced((start, exponent))
-    xp: Any = np if on_host else jnp
     limits, reach = jnp.finfo(start.dtype), _reach(start)
-    start, exponent = (
-        xp.asarray(start if on_host else lax.stop_gradient(start)),
-        xp.asarray(exponent),
+    value = xp.clip(start * xp.exp(xp.clip(exponent, -reach, reach)), limits.tiny, limits.max)
+    return xp.where(start > 0, value, 0)
+
+
+def _on_diagonal(xp: Any, exponent: Any, start: Any) -> Any:
+    variances = _scaled(xp, exponent, start)
+    return (
+        np.eye(len(start), dtype=start.dtype) * variances
+        if xp is np
+        else diagonal_matrix(variances)
     )
-    with np.errstate(over="ignore"):
-        value = xp.clip(start * xp.exp(xp.clip(exponent, -reach, reach)), limits.tiny, limits.max)
-    value = xp.where(start > 0, value, 0)
-    return jax.device_put(value) if on_host else value
+
+
+def _between(xp: Any, raw: Any, low: Any, high: Any) -> Any:
+    share = 1 / (1 + np.exp(-raw)) if xp is np else jax.nn.sigmoid(raw)
+    return xp.clip(low + (high - low) * share, low, high)
+
+
+def _from_factor(xp: Any, raw: Any, start: Any) -> Any:
+    size = len(start)
+    # Each entry's place among a zero, a one and the entries below the diagonal.
+    places = np.eye(size, dtype=int)
+    places[np.tril_indices(size, -1)] = 2 + np.arange(len(raw) - size)
+    unit = xp.concatenate([np.array([0, 1], raw.dtype), raw[size:]])[places]
+    root = xp.sqrt(xp.where(start > 0, _scaled(xp, raw[:size], start), 1))
+    root = xp.where(start > 0, root, 0)[:, None] * unit
+    if xp is np:
+        return np.where(np.tri(size, dtype=bool), product := root @ root.T, product.T)
+    return mirror(matmul(root, root.T))
 
 
 class Positive(Learnable):
@@ -121,7 +150,7 @@ class Positive(Learnable):
 
     @property
     def value(self) -> Array:
-        return _scaled(self.start, self.raw)
+        return _computed(_scaled, self.raw, self.start)
 
     @property
     def floor(self) -> np.ndarray:
@@ -138,11 +167,11 @@ class Positive(Learnable):
 class Diagonal(Positive):
     @property
     def variances(self) -> Array:
-        return _scaled(self.start, self.raw)
+        return _computed(_scaled, self.raw, self.start)
 
     @property
     def value(self) -> Array:
-        return diagonal_matrix(self.variances)
+        return _computed(_on_diagonal, self.raw, self.start)
 
     def slopes(self) -> np.ndarray:
         value = np.asarray(self, float)
@@ -159,8 +188,7 @@ class Bounded(Learnable):
 
     @property
     def value(self) -> Array:
-        low, high = lax.stop_gradient((self.low, self.high))
-        return jnp.clip(low + (high - low) * jax.nn.sigmoid(self.raw), low, high)
+        return _computed(_between, self.raw, self.low, self.high)
 
 
 class Covariance(Learnable):
@@ -170,13 +198,7 @@ class Covariance(Learnable):
 
     @property
     def value(self) -> Array:
-        size = len(self.start)
-        unit = (
-            jnp.eye(size, dtype=self.raw.dtype).at[np.tril_indices(size, -1)].set(self.raw[size:])
-        )
-        root = jnp.sqrt(jnp.where(self.start > 0, _scaled(self.start, self.raw[:size]), 1))
-        root = jnp.where(self.start > 0, root, 0)[:, None] * unit
-        return mirror(matmul(root, root.T))
+        return _computed(_from_factor, self.raw, self.start)
 
     @property
     def floor(self) -> np.ndarray:
@@ -194,109 +216,6 @@ class Covariance(Learnable):
 
 def is_learnable(node: Any) -> bool:
     return isinstance(node, Learnable)
-
-
-def _is_container(x: Any) -> bool:
-    """Whether `x` is a pytree other than the lists and tuples that spell an array."""
-    if x is None or is_learnable(x) or isinstance(x, list | tuple):
-        return False
-    return not jax.tree_util.all_leaves([x])
-
-
-def _is_flax_state(node: Any) -> bool:
-    """Whether it is a variable of Flax NNX that is not trained, such as a running mean."""
-    nnx = sys.modules.get("flax.nnx")
-    return nnx is not None and isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param)
-
-
-def _start(name: str, value: Any) -> Array:
-    value = values(value)
-    if callable(value) or _is_container(value):
-        raise TypeError(
-            f"`{name}` must be a number or an array, got a {type(value).__name__}. Only learn.free "
-            "marks a whole module, which must be a pytree, as Equinox's and Flax NNX's are"
-        )
-    return jnp.asarray(finite_numbers(name, value), float_dtype(value))
-
-
-def _require(holds: Array, message: str, got: Any) -> None:
-    if not is_traced(holds) and not np.all(holds):
-        raise ValueError(f"{message}, got {got}")
-
-
-def free(x: Any, *, scale: Any = None) -> Any:
-    """Mark a value that may take any sign.
-
-    Args:
-        x: The starting value. Given a dict, an Equinox module or another pytree, every float array
-            in it is marked, and every Python number in a dict. Of a Flax NNX module only the
-            `Param`s are.
-        scale: The size of a notable change, in which optimisers take their steps. By default
-            about the root mean square of `x`, or 1 if that is zero.
-    """
-    if _is_container(x):
-
-        def mark(leaf: Any) -> Any:
-            wanted = eqx.is_inexact_array(leaf) or (
-                isinstance(x, dict) and type(leaf) in (int, float)
-            )
-            return free(leaf, scale=scale) if wanted else leaf
-
-        return jax.tree.map(
-            mark, x, is_leaf=lambda node: is_learnable(node) or _is_flax_state(node)
-        )
-    start = _start("x", x)
-    if scale is None:
-        size = jnp.sqrt(jnp.mean(start**2))
-        # A power of two leaves the starting value exact.
-        scale = jnp.ldexp(jnp.ones_like(size), jnp.frexp(jnp.where(size > 0, size, 1))[1] - 1)
-    scale = jnp.broadcast_to(_start("scale", scale).astype(start.dtype), start.shape)
-    _require(scale > 0, "`scale` must be positive", scale)
-    return Free(start / scale, scale)
-
-
-def positive(x: Any) -> Learnable:
-    """Mark a value that stays above zero, such as a variance."""
-    start = _start("x", x)
-    _require(numbers_of("x", start) > 0, "learn.positive needs a starting value above zero", start)
-    return Positive(jax.device_put(np.zeros(start.shape, start.dtype)), start)
-
-
-def bounded(x: Any, low: Any, high: Any) -> Learnable:
-    """Mark a value that stays between finite `low` and `high`."""
-    start = _start("x", x)
-    low, high = (
-        jnp.broadcast_to(_start(name, bound).astype(start.dtype), start.shape)
-        for name, bound in (("low", low), ("high", high))
-    )
-    message = f"learn.bounded needs a starting value strictly between {low} and {high}"
-    _require((low < start) & (start < high), message, start)
-    return Bounded(jnp.log(start - low) - jnp.log(high - start), low, high)
-
-
-def diagonal(variances: Any) -> Learnable:
-    """Mark a diagonal covariance by its variances. One that starts at zero stays there."""
-    start = _start("variances", variances)
-    if start.ndim != 1:
-        raise ValueError(f"`variances` must be a vector, got shape {start.shape}")
-    _require(start >= 0, "`variances` must not be negative", start)
-    _require(jnp.any(start > 0), "learn.diagonal needs a variance above zero", start)
-    return Diagonal(jnp.zeros_like(start), start)
-
-
-def covariance(P: Any) -> Learnable:
-    """Mark a full covariance. It must be positive definite but for zero rows, which stay zero."""
-    start = jnp.atleast_2d(_start("P", P))
-    if start.shape != (len(start), len(start)):
-        raise ValueError(f"`P` must be a square matrix, got shape {np.shape(P)}")
-    check_covariance("P", start)
-    empty = jnp.diagonal(start) == 0
-    factor = ldl(start + diagonal_matrix(empty.astype(start.dtype)))
-    message = "learn.covariance needs `P` to be positive definite, apart from rows of zeros"
-    _require((factor.pivots > 0) & ~jnp.all(empty), message, start)
-    unit = factor.root() / jnp.sqrt(factor.pivots)[:, None]
-    raw = jnp.concatenate([jnp.zeros_like(factor.pivots), unit[np.tril_indices(len(start), -1)]])
-    return Covariance(raw, jnp.where(empty, 0, factor.pivots))
 
 
 def values(tree: T) -> T:

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...models.learnable import free, raws
+from ...models.learnable import raws
+from ...models.marking import free
 from .base import TableFilter
 from .entries import Lookup
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from ...compiler.devices import precise_jit
 from ...models import AbstractModel, learnable
 from ...models.checks import check_choice, check_count, is_traced
+from ...models.marking import free, power_of_two
 from ..protocol import LossOf, Method
 from . import design
 from .base import TableFilter
@@ -123,12 +124,10 @@ class GainTable(TableFilter):
 
     def _marked(self, sizes: Any, dtype: Any) -> Self:
         """Marked with a scale for each entry, since each has units of its own."""
-        # A power of two leaves the values exact.
-        sizes = jax.lax.stop_gradient(jnp.asarray(sizes, dtype))
-        scales = jnp.ldexp(jnp.ones_like(sizes), jnp.frexp(sizes)[1] - 1)
+        scales = power_of_two(jax.lax.stop_gradient(jnp.asarray(sizes, dtype)))
         scales = scales[np.repeat(np.arange(len(sizes)), np.ravel(self.segments))]
         scales = scales[:, None] if self.linear else scales.reshape(self.values.shape)
-        mark = learnable.free(self.values.astype(dtype), scale=scales)
+        mark = free(self.values.astype(dtype), scale=scales)
         return eqx.tree_at(lambda table: table.values, self, mark)
 
     def gains(self, steps: int) -> Float[Array, "T n m"]:
