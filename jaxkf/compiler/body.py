@@ -24,7 +24,7 @@ Flags = tuple[bool, ...]
 # Where building a graph is given up, dead nodes included.
 _NODE_LIMIT = 30_000
 # A constant array larger than this is an argument of the loop, and no part of its code.
-_LARGEST_FOLDED = 1024
+LARGEST_FOLDED = 1024
 # Bodies share their graphs, and threads their bodies.
 _building = threading.RLock()
 
@@ -313,7 +313,7 @@ def _computed_bytes(eqns: Sequence[Any]) -> int:
 
 def _is_large(const: Any) -> bool:
     """Masks and sparse matrices are not: their zeros are worth folding."""
-    if np.size(const) <= _LARGEST_FOLDED or not isinstance(const.dtype, np.dtype):
+    if np.size(const) <= LARGEST_FOLDED or not isinstance(const.dtype, np.dtype):
         return False
     return const.dtype.kind != "b" and 8 * int(np.count_nonzero(const)) > np.size(const)
 

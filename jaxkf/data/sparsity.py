@@ -7,10 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..compiler.body import LARGEST_FOLDED
 from ..models.base import AbstractModel
 from ..models.checks import is_traced
 
-_LARGEST = 1024  # entries
 _OTHER = 2
 
 
@@ -31,7 +31,7 @@ def sparsities_of(model: AbstractModel) -> tuple[Sparsity, ...]:
     for slot in model.slots:
         value: Any = getattr(model, slot.name)
         is_map = len(slot.axes) == 2 and not slot.is_covariance and eqx.is_inexact_array(value)
-        if is_map and value.ndim == 2 and value.size <= _LARGEST and not is_traced(value):
+        if is_map and value.ndim == 2 and value.size <= LARGEST_FOLDED and not is_traced(value):
             matrix = np.asarray(value)
             if 2 * np.count_nonzero(matrix) <= matrix.size:
                 entries = np.where(np.isin(matrix, (0, 1)), matrix, _OTHER).astype(np.uint8)

@@ -62,7 +62,7 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) ->
     model, first = timeline.at(0)
     moves, seen = normals_per_interval(model, first), model.observation_size(first)
     start_key, step_key = jax.random.split(key)
-    start = jax.random.normal(start_key, (model.state_size,), model.dtype)
+    start = normal(start_key, (model.state_size,), model.dtype)
     normals = normal(step_key, (timeline.length, moves + seen), model.dtype)
 
     def step(carry: Any, now: Moment, _: Moment, normals: Array) -> Any:
@@ -85,7 +85,7 @@ def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) ->
     if isinstance(model, SDEModel) and model.observed == "continuous":
         return _simulate_averages(timeline, key, is_noisy)
     start_key, step_key = jax.random.split(key)
-    start = jax.random.normal(start_key, (n + moves,), model.dtype)
+    start = normal(start_key, (n + moves,), model.dtype)
     normals = normal(step_key, (timeline.length, moves + seen), model.dtype)
 
     x = model.draw_prior(start[:n])

@@ -35,7 +35,8 @@ def _namespace(*arrays: Any) -> Any:
 
 
 def _in_jax(*arrays: Any) -> Any:
-    return [array if is_traced(array) else jnp.asarray(np.array(array)) for array in arrays]
+    # A copy, or JAX might share its memory with the user's array.
+    return [array if is_traced(array) else jax.device_put(np.array(array)) for array in arrays]
 
 
 def power_of_two(sizes: Any) -> Any:

@@ -156,3 +156,17 @@ def test_a_shortcut_gives_way_to_its_fallback():
 
     assert set(operations(function)) == {"add", "mul"}
     assert_agrees(function, functions.points()[:2])
+
+
+def test_an_output_of_a_call_or_a_branch_that_nothing_reads_is_not_built():
+    @jax.jit
+    def both(x, unread):
+        return lax.cond(x[0] > 0, lambda: (jnp.sin(x), jnp.fft.fft(unread).real), lambda: (x, x))
+
+    def first(x):
+        squares = x * x  # only summed, but for the argument that is not read
+        return jax.checkpoint(both)(x, squares)[0] + squares.sum()
+
+    assert_agrees(first, functions.points())
+    with pytest.raises(NotScalar):
+        reduce(lambda x: both(x, x)[1])

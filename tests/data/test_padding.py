@@ -51,11 +51,22 @@ def test_a_new_length_compiles_nothing_and_changes_nothing(verb):
         call(verb, 11)
     with compilations() as later:
         found = call(verb, 9)
+        std = found.std
     assert first and not later
+    assert isinstance(std, jax.Array) and np.array_equal(std, np.sqrt(np.asarray(found.cov)[:, 0]))
     traced = eqx.filter_jit(lambda model: verb(model, YS[:9], inputs=INPUTS[:9], times=TIMES[:9]))
     for ours, theirs in zip(*map(jax.tree.leaves, (found, traced(MODEL))), strict=True):
         assert isinstance(ours, jax.Array) and ours.shape == theirs.shape
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+def test_nor_do_marks_and_their_values():
+    full = kf.learn.covariance(np.eye(5) + 1)
+    with compilations() as later:
+        marks = [kf.learn.free(0.3), kf.learn.free(np.ones(13), scale=2.0), full]
+        marks += [kf.learn.positive(np.ones(13)), kf.learn.diagonal(np.ones(13))]
+        values = kf.learn.values(marks)
+    assert not later and all(isinstance(value, jax.Array) for value in values)
 
 
 def test_nor_does_a_new_fit():

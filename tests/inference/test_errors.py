@@ -9,6 +9,9 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
+from jaxkf.errors import Status
+from jaxkf.inference.forward import Health
+from jaxkf.linalg.rounding import Digits
 
 BASE = dict(F=np.eye(2), Q=1.0, H=[[1.0, 0.0]], R=1.0, m0=[0.0, 0.0], P0=1.0)
 MODEL, YS = kf.LinearModel(**BASE), np.zeros(4)
@@ -122,3 +125,18 @@ def test_importing_changes_nothing_and_loads_nothing_heavy():
     )
     root = os.path.dirname(os.path.dirname(kf.__file__))
     subprocess.run([sys.executable, "-c", script], check=True, cwd=root)
+
+
+def test_a_later_pass_fails_at_its_first_lost_step_or_else_its_first_that_is_not_finite():
+    after_pass, rng = jax.jit(Health.after_pass), np.random.default_rng(0)
+    for earlier in [Status.OK] * 40 + [Status.INDEFINITE] * 5:
+        rows = rng.choice([1.0, np.nan, -np.inf], (7, 2), p=[0.9, 0.05, 0.05])
+        lost, broken = rng.random(7) < 0.1, ~np.isfinite(rows).all(1)
+        found = after_pass(Health(np.int32(earlier), np.int32(3)), rows, Digits(lost, lost))
+        cases = [
+            (earlier != Status.OK, earlier, 3),
+            (lost.any(), Status.PRECISION_LOST, lost.argmax()),
+            (broken.any(), Status.NOT_FINITE, broken.argmax()),
+            (True, Status.OK, 3),
+        ]
+        assert tuple(map(int, found)) == next(case[1:] for case in cases if case[0])

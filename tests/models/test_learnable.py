@@ -1,5 +1,6 @@
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -29,6 +30,52 @@ def test_marks_start_at_their_value_and_stay_valid_under_any_step():
         assert diagonal[0, 0] == 0 < diagonal[1, 1] < np.inf
         assert np.isfinite(cov).all() and not cov[2].any()
         kf.LinearModel(F=1.0, H=1.0, Q=cov, R=1.0, m0=0.0, P0=1.0)
+
+
+def marked(A):
+    cov = A @ A.T
+    return [
+        learn.free(A),
+        learn.free(A[0, 0]),
+        learn.free(A, scale=cov[0, 0]),
+        learn.positive(cov[0, 0]),
+        learn.bounded(A, -9, 8),
+        learn.diagonal(cov.diagonal()),
+        learn.covariance(cov),
+    ]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_marks_and_their_values_are_the_same_under_jit(dtype):
+    traced_marks, traced_values = jax.jit(marked), jax.jit(learn.values)
+    for rng in map(np.random.default_rng, range(10)):
+        A = rng.normal(size=(3, 6)).astype(dtype)
+        moved = [raw + rng.normal(size=raw.shape).astype(dtype) for raw in learn.raws(marked(A))]
+        moved = learn.with_raws(marked(A), moved)
+        pairs = (marked(A), learn.values(moved)), (traced_marks(A), traced_values(moved))
+        for ours, theirs in zip(*map(jax.tree.leaves, pairs), strict=True):
+            assert isinstance(ours, jax.Array) and ours.dtype == theirs.dtype == dtype
+            tolerance = 200 * np.finfo(dtype).eps
+            assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
+
+
+def test_a_mark_keeps_its_start_when_the_array_changes():
+    start = np.ones(64)
+    mark = learn.positive(start)
+    start[:] = 2
+    assert_allclose(mark.value, 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_scale_has_the_bits_that_xla_gives(dtype):
+    """A checkpoint is matched by them, and these sizes are within rounding of a power of two."""
+    rng = np.random.default_rng(0)
+    starts = [np.linalg.qr(rng.normal(size=(4, 4)))[0] for _ in range(20)]
+    for start in map(np.asarray, (*starts, np.ones(49), 0.0, 1e-20, 1e-160, 1e25, 0.25)):
+        start = start.astype(dtype)
+        size = jnp.sqrt(jnp.mean(jnp.asarray(start) ** 2))
+        expected = 2.0 ** (int(jnp.frexp(jnp.where(size > 0, size, 1))[1]) - 1)
+        np.testing.assert_array_equal(learn.free(start).scale, expected)
 
 
 class Scaled(eqx.Module):

@@ -11,6 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from numpy.testing import assert_allclose
 
 from jaxkf.compiler import scan
+from jaxkf.compiler.body import Traced
+from jaxkf.compiler.cpu.schedule import triangular_products
 
 
 def products(A, P, x):
@@ -116,6 +118,42 @@ def test_a_batch(step, on_lanes, unoptimized):
     if step is branches:  # JAX runs both sides of a mapped `cond`, and would give NaN.
         rows[..., 0] = np.abs(rows[..., 0])
     compare(gradients, (A, start, rows), kernels=2)
+
+
+def halves(A, P, x):
+    """Products of which a triangle is read, or a triangle and one thing more."""
+    below = np.tri(len(A), dtype=bool)
+    lower, upper, both, peeked, summed = A @ P, P @ A, A.T @ P, P.T @ A, P @ P
+    results = (
+        jnp.where(~below, upper, upper.T),
+        jnp.where(below, both, 0) @ jnp.where(below.T, both, 1),
+        jnp.where(below, peeked, peeked.T) * peeked[0, -1],
+        jnp.where(below, summed, summed.T) + summed.sum(0)[None],
+    )
+    return jnp.tanh(jnp.where(below, lower, lower.T) + x[None]), results
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(24, float), (37, float), (53, np.float32)])
+def test_a_product_is_computed_wherever_it_is_read(size, dtype, unoptimized):
+    args = problem(size, dtype)
+    body = Traced(lambda *args: jax.tree.leaves(halves(*args)), args[:1], args[1:2], [args[2][0]])
+    assert sorted(triangular_products(body.program(dense=True)).values()) == ["lower", "upper"]
+    args[0], args[1] = args[0] / size**0.5, args[1] / size**0.5
+    compare(lambda scan, *args: run(scan, halves, *args), args, tolerance=1e3 * np.finfo(dtype).eps)
+
+
+def test_any_and_all_of_many_flags_notice_a_single_one():
+    def step(_, row):
+        flags = row > 0
+        return None, (flags.any(), (~flags).all(), flags.any(0), (~flags).all(0), flags.all())
+
+    rows = np.zeros((5, 131, 3))
+    rows[1, 0, 0] = rows[2, -1, -1] = rows[3] = rows[4] = 1
+    rows[4, 77, 1] = 0
+    found = jax.jit(lambda rows: scan(step, None, rows)[1])(rows)
+    for k, row in enumerate(rows):
+        for ours, theirs in zip(found, step(None, row)[1], strict=True):
+            np.testing.assert_array_equal(ours[k], theirs)
 
 
 def test_carries_that_change_places():
