@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 
 from . import jax_names
 from .primitive import ShapedArray, Zero, lower_fun
+from .tracing import directly
 
 _intrinsic_p = Primitive("jaxkf_intrinsic")
 _intrinsic_p.multiple_results = True
@@ -30,7 +31,8 @@ def intrinsic(
     """
     args = tuple(map(lax.stop_gradient, args))
     if jax_names.missing:
-        return list(function(*args, **settings))
+        with directly(False):  # It may hold a loop.
+            return list(function(*args, **settings))
     fixed = tuple(settings.items())
     return _intrinsic_p.bind(*args, name=name, function=function, like=tuple(like), settings=fixed)
 

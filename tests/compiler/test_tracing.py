@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
+from jaxkf.compiler import jax_names
 from jaxkf.compiler.tracing import directly, traced_once
+from jaxkf.linalg import ldl
 
 
 def test_a_function_is_traced_once_also_within_direct_code():
@@ -54,3 +56,8 @@ def test_no_loop_is_unrolled_and_no_function_of_the_users_loses_jit(
     )
     jax.eval_shape(lambda ys: kf.smooth(model, ys, kf.Kalman(sqrt)), np.zeros((300, channels)))
     assert is_disabled and not any(is_disabled)
+
+
+def test_nor_is_a_factorisation_unrolled_where_jax_lacks_a_name(monkeypatch):
+    monkeypatch.setattr(jax_names, "missing", ["a.name"])
+    assert "scan[" in str(jax.make_jaxpr(directly()(ldl))(np.eye(9)))
