@@ -27,17 +27,6 @@ from .gaps import Gaps, Pattern, map_with_gaps
 T = TypeVar("T")
 
 
-def _first_of_the_highest(rank: Int[Array, "T n"]) -> tuple[Array, Array]:
-    """The highest rank and the first row that has it, in one of XLA's kernels."""
-
-    def better(a: Any, b: Any) -> Any:
-        is_first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return lax.max(a[0], b[0]), lax.select(is_first, a[1], b[1])
-
-    rows = lax.broadcasted_iota(np.int32, rank.shape, 0)
-    return lax.reduce((rank, rows), (np.int32(0), np.int32(0)), better, (0, 1))
-
-
 class Health(NamedTuple):
     """The first failure of a run, and the number of steps before it."""
 
@@ -63,12 +52,13 @@ class Health(NamedTuple):
         self, rows: Float[Array, "T n"] | None, digits: Digits | None = None
     ) -> "Health":
         """Also failed where a later pass lost its digits, or else gave NaN or infinity."""
-        rank: Any = np.zeros((1, 1), np.int32)
+        rank: Any = np.zeros(1, np.int32)
         if rows is not None:
-            rank = (~jnp.isfinite(rows)).astype(np.int32)
+            rank = (~jnp.isfinite(rows).all(-1)).astype(np.int32)
         if digits is not None:
-            rank = jnp.where(digits.lost[:, None], 2, rank)
-        worst, step = _first_of_the_highest(rank)
+            rank = jnp.where(digits.lost, 2, rank)
+        step = lax.argmax(rank, 0, np.int32)
+        worst = lax.dynamic_index_in_dim(rank, step, keepdims=False, allow_negative_indices=False)
         status = status_if((worst == 2, Status.PRECISION_LOST), (worst == 1, Status.NOT_FINITE))
         is_new = (self.status == 0) & (worst > 0)
         return jax.tree.map(functools.partial(jnp.where, is_new), Health(status, step), self)
