@@ -206,7 +206,8 @@ class Traced(Body):
         x: Sequence[Any],
         passes_large: bool = True,
     ) -> None:
-        closed = jax.make_jaxpr(function)(*map(like, (*consts, *carry, *x)))
+        with collector_paused():
+            closed = jax.make_jaxpr(function)(*map(like, (*consts, *carry, *x)))
         self._jaxpr = closed.jaxpr
         self._is_captured = [
             isinstance(const, Tracer) or (passes_large and _is_large(const))

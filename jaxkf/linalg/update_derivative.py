@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..compiler.tracing import directly
 from .custom_derivative import with_derivative
 from .products import matmul, symmetrize
 
@@ -45,6 +46,7 @@ def _shared_changes(fixed: Any, dP: Array, dH: Array, dR: Array) -> tuple[Array,
     return through + bent, dS, dP - matmul(K, through), matmul(after, dH.T)
 
 
+@directly()
 def _covariance_changes(fixed: Any, changes: Any) -> list[Array]:
     (_, K, weight, W, _, H), dH = fixed, changes[1]
     dP, dR, inverse = symmetrize(changes[0]), symmetrize(changes[2]), matmul(W.T, W)
@@ -57,6 +59,7 @@ def _covariance_changes(fixed: Any, changes: Any) -> list[Array]:
     return [d_cov, d_gain, d_weight, -matmul(half * matmul(W, dS, W.T), W), dP, dH]
 
 
+@directly()
 def _mean_changes(values: Any, changes: Any) -> list[Array]:
     (_, _, residual, *fixed), (dm, dP, dH, dR, d_residual, *d_fixed) = values, changes
     (_, K, _, W, _, H), dR = fixed, symmetrize(dR)

@@ -17,6 +17,7 @@ from ..graph.sharing import apart
 from .handler import MOST_ARRAYS, MOST_THREADS, header
 from .kernel import Kernel, takes_lanes, write_kernel
 from .llvm import Loader
+from .step import products
 from .targets import Targets
 from .writer import power_of_two
 
@@ -125,6 +126,8 @@ def _handing_over(
 def _call(
     plan: Plan, length: int, reverse: bool, batched: Flags, batch: int, results: Sequence[Any]
 ) -> Callable[..., list[Any]]:
+    # They are the slowest routines to compile, and another core is idle while the rest is written.
+    loader().start(list(products(loader().machine, plan.program).values()))
     kernel = write_kernel(loader().machine, plan.program, batched, plan.lanes, reverse)
     scratch = jax.ShapeDtypeStruct((plan.threads * kernel.scratch or 1,), np.uint8)
     call = jax.ffi.ffi_call(targets().name(kernel, plan.in_haste), [*results, scratch])

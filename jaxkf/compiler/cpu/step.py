@@ -54,6 +54,23 @@ class _Run(NamedTuple):
     cache: dict[Any, Any]
 
 
+def products(machine: Machine, program: Program) -> dict[int, Symbol]:
+    """The routine for each product of matrices in a step."""
+    graph, triangles, found = program.graph, schedule.triangular_products(program), {}
+    for name in (name for name in program.live if graph.nodes[name].op == "dot"):
+        (left, right), dtype = graph.blocks[name].operands, graph.nodes[name].dtype
+        ahead, across = views.strides(left), views.strides(right)
+        assert ahead is not None and across is not None
+        shape = len(left), len(right), right.shape[1]
+        if shape[2] == 1 and ahead[1] == across[0] == 1:
+            found[name] = dense.inner_products(machine, dtype, *shape[:2], ahead[0])
+        else:
+            found[name] = dense.product(
+                machine, dtype, shape, ahead, across[0], triangles.get(name)
+            )
+    return found
+
+
 class StepWriter:
     """Writes nodes in order. A node in `varying` is a vector, with a lane for each sequence.
 
@@ -82,7 +99,7 @@ class StepWriter:
         self._last_use = schedule.last_uses(program, self._paths)
         self._pairs = schedule.paired_series(program, varying)
         self._choices = schedule.choices_by_condition(program)
-        self._triangles = schedule.triangular_products(program)
+        self._products = products(machine, program)
         self.lightly = lanes == 1 and schedule.is_mostly_blocks(program)
 
     def width(self, name: int) -> int:
@@ -287,7 +304,7 @@ class StepWriter:
             for names, flag in zip(operands, alone, strict=True)
         ]
         if op == "dot":
-            routine = self._product(operands[0], operands[1], dtype, self._triangles.get(name))
+            routine = self._products[name]
         elif op == "solve":
             routine = dense.solve(machine, dtype, operands[1].shape, views.strides(operands[0]))
         elif op == "cholesky":
@@ -300,16 +317,6 @@ class StepWriter:
             args.append(f"i64 {size}")
         out.call(routine, f"ptr {to}", *args)
         return [name]
-
-    def _product(self, left: Nodes, right: Nodes, dtype: np.dtype, triangle: str | None) -> Symbol:
-        ahead, across = views.strides(left), views.strides(right)
-        assert ahead is not None and across is not None
-        (rows, inner), columns = left.shape, right.shape[1]
-        if columns == 1 and ahead[1] == across[0] == 1:
-            return dense.inner_products(self.machine, dtype, rows, inner, ahead[0])
-        return dense.product(
-            self.machine, dtype, (rows, inner, columns), ahead, across[0], triangle
-        )
 
     def _either(self, name: int, which: Nodes, *cases: Nodes) -> None:
         """One of two whole arrays. The first keeps its memory if nothing else will read it."""

@@ -15,6 +15,7 @@ import jax
 from .handler import FAILED, SLOT, handler
 from .kernel import Kernel
 from .llvm import Loader
+from .writer import Symbol
 
 _HANDLERS_AT_ONCE = 24
 
@@ -29,11 +30,11 @@ class Targets:
         self._registered: set[str] = set()
         self._spare = self._new_handlers()
 
-    def _new_handlers(self) -> list[tuple[int, _Slot]]:
+    def _new_handlers(self) -> list[tuple[Symbol, Symbol]]:
         loader = self._loader
         pairs = [handler(loader.machine, next(self._numbers)) for _ in range(_HANDLERS_AT_ONCE)]
         loader.start([entry for entry, _ in pairs], in_haste=True)
-        return [(loader.address(a), _Slot.from_address(loader.address(b))) for a, b in pairs]
+        return pairs
 
     def name(self, kernel: Kernel, in_haste: bool) -> str:
         """The kernel's target. A call of it waits until the kernel has been compiled."""
@@ -46,7 +47,8 @@ class Targets:
             self._spare = self._spare or self._new_handlers()
             self._loader.start(function.needs)
             self._loader.start([function], in_haste)
-            address, slot = self._spare.pop()
+            address, place = map(self._loader.address, self._spare.pop())
+            slot = _Slot.from_address(place)
             slot.bytes, slot.lanes = kernel.scratch, kernel.lanes
 
             def fill(done: Future[Any]) -> None:

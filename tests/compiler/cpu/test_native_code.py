@@ -154,6 +154,7 @@ def test_a_kernel_takes_its_length_at_run_time():
 def test_a_call_waits_for_a_kernel_that_is_still_compiling(monkeypatch):
     targets = call.targets()
     monkeypatch.setattr(targets, "_spare", targets._new_handlers())
+    call.loader().address(targets._spare[0][0])
     is_free, assemble = threading.Event(), llvm.assemble
     monkeypatch.setattr(llvm, "assemble", lambda *args: is_free.wait(60) and assemble(*args))
     rows = np.arange(5.0)
