@@ -177,11 +177,12 @@ def _smooth(
             kind = functools.partial(Iterated, converged=converged)
             if not outputs.wants("cov"):
                 cov, variances = None, jnp.diagonal(cov, axis1=1, axis2=2)
-        elif outputs.wants("cov"):
-            mean, cov, digits = method.checked_smooth(history)
         else:
-            mean, variances, digits = method.smooth_variances(history)
-        health = health.after_pass(mean, digits)
+            if outputs.wants("cov"):
+                mean, cov, digits = method.checked_smooth(history)
+            else:
+                mean, variances, digits = method.smooth_variances(history)
+            health = health.after_pass(mean, digits)
         total = _total(history.estimates.log_likelihood, health)
         kept: Any = outputs.keep(model.wrap_state(mean), "mean")
         result = kind(
