@@ -1,8 +1,8 @@
 """Mark the values that `fit` and `tune` may move. A mark keeps its value valid under any step."""
 
-from .models.entries import entries
 from .models.learnable import Learnable, raws, values, with_raws
-from .models.marking import bounded, covariance, diagonal, free, positive
+from .models.learnable.entries import entries
+from .models.learnable.marking import bounded, covariance, diagonal, free, positive
 
 __all__ = [
     "Learnable",

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import check_choice, finite_numbers, float_dtype, is_traced
-from .entries import Entries
 from .learnable import is_learnable, values
+from .learnable.entries import Entries
 from .matrices import Slot, is_stated
 from .prior import STATIONARY
 from .space import Space, indices

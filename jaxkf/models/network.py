@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..linalg import matmul
-from .marking import free
+from .learnable.marking import free
 from .step import Step
 
 # A notable change of a weight. With the default rate, Adam moves one by about 0.01 a step.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .checks import check_count, check_function, check_key, finite_numbers, float_dtype, numbers_of
 from .learnable import values
-from .marking import free
+from .learnable.marking import free
 from .network import Network, features, layer
 from .space import check_angles
 from .splines.function import Splines

@@ -10,7 +10,7 @@ import numpy as np
 from ..models import LinearModel
 from ..models.checks import check_count, finite_numbers, is_traced
 from ..models.learnable import is_learnable, values
-from ..models.marking import diagonal, positive
+from ..models.learnable.marking import diagonal, positive
 from .components import DERIVATIVES, Noise, SeriesModel, Transition
 
 

@@ -16,7 +16,7 @@ PLACES = {
     "learn.bounded": "..models.learnable:Bounded",
     "learn.covariance": "..models.learnable:Covariance",
     "learn.diagonal": "..models.learnable:Diagonal",
-    "learn.entries": "..models.entries:Entries",
+    "learn.entries": "..models.learnable.entries:Entries",
     "learn.free": "..models.learnable:Free",
     "learn.polynomial": "..problems.autoregressive.polynomials:Polynomial",
     "learn.positive": "..models.learnable:Positive",

@@ -8,8 +8,8 @@ import numpy as np
 from ...methods.default import choose_method
 from ...methods.protocol import Method
 from ...models import AbstractModel, LinearModel
-from ...models.entries import Entries
 from ...models.learnable import Covariance, Diagonal, Free, Positive
+from ...models.learnable.entries import Entries
 from ..marks import free_entries, named_marks
 from ..objectives.data_loss import Recorded
 from ..objectives.problem import CannotStart, Problem

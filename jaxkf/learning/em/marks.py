@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...models.entries import Entries
 from ...models.learnable import Covariance, Diagonal
+from ...models.learnable.entries import Entries
 
 Vector = Float[np.ndarray, " raw"]
 

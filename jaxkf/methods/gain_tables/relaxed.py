@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...models.learnable import raws
-from ...models.marking import free
+from ...models.learnable.marking import free
 from .base import TableFilter
 from .entries import Lookup
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from ...compiler.devices import precise_jit
 from ...models import AbstractModel, learnable
 from ...models.checks import check_choice, check_count, is_traced
-from ...models.marking import free, power_of_two
+from ...models.learnable.marking import free, power_of_two
 from ..protocol import LossOf, Method
 from . import design
 from .base import TableFilter

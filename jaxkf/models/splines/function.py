@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ...linalg import matmul
 from ..checks import check_choice, check_count, finite_numbers, float_dtype
 from ..learnable import is_learnable, resolved
-from ..marking import free
+from ..learnable.marking import free
 from . import ridges
 from .basis import Knots, Positions, each, local_basis, most
 from .fit_arguments import (

@@ -10,9 +10,9 @@ from ...data.labels import column_names
 from ...data.series import check_observations
 from ...models import LinearModel
 from ...models.checks import check_count, float_dtype, is_traced, numbers_of
-from ...models.entries import entries
 from ...models.learnable import is_learnable
-from ...models.marking import diagonal, free
+from ...models.learnable.entries import entries
+from ...models.learnable.marking import diagonal, free
 
 _REFILLS = 5  # how often the gaps are filled in from the components, before these are found again
 _LEAST_NOISE = 0.02  # as a share of a series' variance: a fit is slow to leave a start near zero

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..linalg import diagonal_matrix, matmul, mirror
-from .checks import is_traced
+from ...linalg import diagonal_matrix, matmul, mirror
+from ..checks import is_traced
 
 T = TypeVar("T")
 MARK_IN_PARAMS = (

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..linalg import ldl
-from .checks import check_covariance, finite_numbers, float_dtype, is_traced
-from .learnable import (
+from ...linalg import ldl
+from ..checks import check_covariance, finite_numbers, float_dtype, is_traced
+from .kinds import (
     Bounded,
     Covariance,
     Diagonal,

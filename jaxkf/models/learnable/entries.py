@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .checks import finite_numbers, float_dtype, is_traced
-from .learnable import Learnable, values
+from ..checks import finite_numbers, float_dtype, is_traced
+from .kinds import Learnable, values
 from .marking import free
 
 
