@@ -143,3 +143,31 @@ def test_corners_equal_lax_scan(case):
     expected = jax.jit(lambda: case(lax.scan))()
     assert np.isfinite(expected).all()
     assert_allclose(jax.jit(lambda: case(scan))(), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 20])
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_zero_of_either_sign_is_structural_in_a_sparse_array_of_any_size(sign, size):
+    matrix = sign * np.eye(size)
+
+    def step(_, x):
+        terms = matrix * x[None]
+        return None, (matrix[:-1] @ x, terms.sum(1), (-terms * x[None]).sum(1))
+
+    x = np.append(np.arange(1.0, size), np.nan)
+    found = jax.jit(lambda rows: scan(step, None, rows)[1])(x[None])
+    for ours, terms in zip(found, (x[:-1], x, -x * x), strict=True):
+        assert_allclose(ours[0], sign * terms)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_constant_zeros_among_other_entries_keep_their_signs(dtype):
+    zeros = np.array([[0.0, 0.0, -0.0, -0.0], [0.0, -0.0, 0.0, -0.0]], dtype)
+
+    def results(library, x):
+        a, b = (library.concatenate([row, k * x]) for k, row in enumerate(zeros, 2))
+        return library.stack([a + b, a - b, -a])
+
+    x = np.arange(1, 61, dtype=dtype)
+    found = jax.jit(lambda rows: scan(lambda _, x: (None, results(jnp, x)), None, rows)[1])(x[None])
+    assert np.asarray(found[0]).tobytes() == results(np, x).tobytes()

@@ -102,6 +102,24 @@ def test_zeros_ones_and_repeats_cost_nothing():
     assert operations(lambda x: x[0] * jnp.exp(jnp.sum(jnp.arange(3.0)))) == ["mul"]
 
 
+def test_a_subtracted_term_leaves_a_jacobian_as_sparse_as_an_added_one():
+    def zeros(combine):
+        def turned(x):
+            return x[:3] * jnp.cross(x[3:6], combine(np.ones(6), x[10:])[:3])
+
+        graph, x = Graph(100_000, dense=True), np.zeros(16)
+        # The sines are one block, as a filter's mean of this size is.
+        jacobian = jax.make_jaxpr(lambda x: jax.jacfwd(turned)(jnp.sin(x)))(x)
+        (names,) = scalarize(graph, jacobian, [inputs(graph, x)])
+        return graph.is_constant(names)
+
+    expected = np.ones((3, 16), bool)
+    expected[:, 3:6] = expected[:, 10:13] = np.eye(3)
+    expected[:, :3] = 1 - np.eye(3)
+    np.testing.assert_array_equal(zeros(jnp.add), expected)
+    np.testing.assert_array_equal(zeros(jnp.subtract), expected)
+
+
 def test_a_constant_map_is_one_lookup():
     def look_up(x):
         return lax.dynamic_slice(

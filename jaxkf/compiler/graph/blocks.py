@@ -126,15 +126,16 @@ def _by_scalars(graph: Graph, op: str, dtype: np.dtype, arrays: Sequence[Nodes])
     return found
 
 
+def _is_zero(graph: Graph, names: Nodes, dtype: np.dtype) -> np.ndarray:
+    """Of either sign: the Jacobian of a term that is subtracted has -0 for its empty entries."""
+    return (names == graph.constant(0, dtype)) | (names == graph.constant(-0.0, dtype))
+
+
 def _settled(graph: Graph, op: str, dtype: np.dtype, arrays: Sequence[Nodes]) -> Nodes:
     """The entries of a result that zeros, ones and constant masks decide; -1 for the others."""
-    zero, one, first, last = (
-        graph.constant(0, dtype),
-        graph.constant(1, dtype),
-        *arrays[:1],
-        arrays[-1],
-    )
-    rules: list[tuple[Any, Any]] = []
+    zero, minus_zero, one = (graph.constant(value, dtype) for value in (0, -0.0, 1))
+    first, last = arrays[0], arrays[-1]
+    rules: list[tuple[Any, Any]] = []  # Where several hold, the last counts.
     if op not in ("select", "alias") and all(map(is_view, arrays)):
         pass  # A block has no constant among its names.
     elif op == "select" and len(arrays) == 3:
@@ -142,17 +143,19 @@ def _settled(graph: Graph, op: str, dtype: np.dtype, arrays: Sequence[Nodes]) ->
         rules = [(first == graph.constant(k, kind), arrays[k + 1]) for k in (0, 1)]
         rules.append((arrays[1] == last, last))
     elif op == "mul" or (op == "and" and dtype == BOOL):
-        rules = [
-            ((first == zero) | (last == zero), zero),
-            (first == one, last),
-            (last == one, first),
-        ]
+        rules = [(_is_zero(graph, array, dtype), zero) for array in arrays]
+        rules += [(first == one, last), (last == one, first)]
     elif op == "add" or (op == "or" and dtype == BOOL):
-        rules = [(first == zero, last), (last == zero, first)]
+        for nothing in (zero, minus_zero):
+            rules += [(first == nothing, last), (last == nothing, first)]
     elif op == "sub":
-        rules = [(last == zero, first)]
+        empty = _is_zero(graph, last, dtype)
+        rules = [(empty, first), (empty & (first == last), zero)]
+    elif op == "neg":
+        rules = [(first == zero, minus_zero), (first == minus_zero, zero)]
     elif op == "div" and dtype.kind == "f":
-        rules = [((first == zero) & ~graph.is_constant(last), zero), (last == one, first)]
+        empty = _is_zero(graph, first, dtype) & ~graph.is_constant(last)
+        rules = [(empty | (last == one), first)]
     elif op == "alias":
         rules = [(first == last, first)]
     found = np.full(first.shape, -1)
@@ -315,7 +318,7 @@ def _picks(graph: Graph, left: Nodes, right: Nodes, filled: np.ndarray) -> Nodes
 def product(graph: Graph, left: Nodes, right: Nodes, dtype: np.dtype) -> Nodes:
     """The product of two matrices."""
     zero = graph.constant(0, dtype)
-    a, b = left != zero, right != zero
+    a, b = ~_is_zero(graph, left, dtype), ~_is_zero(graph, right, dtype)
     most, is_real = left.size * right.shape[1], dtype.kind == "f"
     if graph.dense and is_real and most >= _ANY_PRODUCT and a.all() and b.all():
         return _block_product(graph, left, right)
