@@ -9,11 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..compiler.tracing import traced_once
+from ..compiler.tracing import directly, traced_once
 from ..errors import Status
+from .custom_derivative import with_derivative
 from .factors import ROUNDING, Factor, ldl, triangularize
 from .guards import epsilon, only_where, reciprocal, safe_sqrt, with_value
-from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
+from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror, symmetrize
 from .update_derivative import Given, Results, differentiated
 
 
@@ -85,7 +86,19 @@ def status_if(*cases: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:
 
 def spread(belief: Gaussian, linear: Linearization) -> Float[Array, "m m"]:
     """The (finite part of the) covariance of the map's result."""
-    return mirror(matmul(linear.jacobian, lower_only(belief.cov), linear.jacobian.T) + linear.noise)
+    jacobian, cov = linear.jacobian, lower_only(belief.cov)
+    total = mirror(matmul(jacobian, cov, jacobian.T) + linear.noise)
+    if len(cov) <= SMALL_SYSTEM:
+        return total
+    sources = jacobian, cov, linear.noise
+    return with_derivative((total, jacobian, cov), sources, _spread_changes)[0]
+
+
+@directly()
+def _spread_changes(values: Any, changes: Any) -> list[Array]:
+    """By symmetry three products do, where the product rule takes five."""
+    (_, J, P), (dJ, dP, d_noise) = values, changes
+    return [symmetrize(matmul(2 * matmul(dJ, P) + matmul(J, dP), J.T) + d_noise), dJ, dP]
 
 
 def term_sizes(cov: Float[Array, "n n"], linear: Linearization) -> Float[Array, " m"]:

@@ -69,6 +69,27 @@ def test_gradients_equal_finite_differences(kind):
         assert_allclose(both(point)[1], expected, rtol=1e-4, atol=1e-5, err_msg=name)
 
 
+@pytest.mark.usefixtures("unoptimized")
+@pytest.mark.parametrize("fuse", ["1", "0"])
+def test_two_derivatives_of_a_large_nonlinear_filter_along_any_matrices(fuse, monkeypatch):
+    monkeypatch.setenv("JAXKF_FUSE", fuse)
+    rng = np.random.default_rng(0)
+    ys, directions = rng.normal(size=(2, 4, 3)), 0.1 * rng.normal(size=(3, 10, 10))
+
+    def value(t):
+        mixing, Q, P0 = np.eye(10)[None] + t * directions
+        functions = dict(f=lambda x, s: jnp.sin(s.params @ x), h=lambda x, s: x[:3] * x[-3:])
+        model = kf.Model(**functions, Q=Q, R=0.5, m0=np.ones(10), P0=P0, params=mixing)
+        result = kf.filter(model, ys)
+        return result.log_likelihood.sum() + jnp.sum(result.cov[0, -1] * directions[0])
+
+    derivatives = jax.jit(lambda t: jax.jvp(jax.value_and_grad(value), (t,), (1.0,)))
+    (_, slope), changes = derivatives(0.3)
+    ahead, behind = (np.array(derivatives(0.3 + step)[0]) for step in (1e-5, -1e-5))
+    assert_allclose(changes, (ahead - behind) / 2e-5, rtol=1e-6)
+    assert_allclose(slope, changes[0], rtol=1e-10)
+
+
 def level(p):
     return kf.LinearModel(F=p[0], H=1.0, Q=p[1], R=0.5, m0=0.0, P0=1.0)
 
