@@ -12,7 +12,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from .body import Body, byte_size, chosen, merged
-from .derived_bodies import Skipping
+from .derived.bodies import Skipping
 from .devices import memory_bytes
 
 Runner = Callable[[Body, Sequence[Any], int, bool], list[Any]]

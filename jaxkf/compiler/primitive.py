@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 
 from . import jax_names, lowering
 from .body import Body, Flags, chosen, like, merged, positions
-from .derived_bodies import Pruned, Remembering, Tangent, Transposed
+from .derived.bodies import Pruned, Remembering, Tangent, Transposed
 from .lowering import batch_size, plain
 
 ShapedArray = jax_names.find("jax.core.ShapedArray")

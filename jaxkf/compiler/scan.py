@@ -13,7 +13,7 @@ from jax import lax
 from . import jax_names
 from .body import Body, Traced, byte_size, chosen, holds, like, merged
 from .checkpoint import run_in_bounded_memory
-from .derived_bodies import Pruned, Remembering, Skipping
+from .derived.bodies import Pruned, Remembering, Skipping
 from .graph.nodes import LARGEST_BLOCK
 from .lowering import plain
 from .primitive import loop_p

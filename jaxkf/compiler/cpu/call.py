@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..body import Body, Flags, chosen, collector_paused
-from ..derived_bodies import Pruned
+from ..derived.bodies import Pruned
 from ..devices import cores
 from ..graph import NotScalar
 from ..graph.program import Program

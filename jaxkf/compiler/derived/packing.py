@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .body import Body
-from .graph import Nodes
-from .graph.derivatives import Source
-from .graph.program import is_block
+from ..body import Body
+from ..graph import Nodes
+from ..graph.derivatives import Source
+from ..graph.program import is_block
 
 
 class Packing(NamedTuple):

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .body import Body, chosen, merged, positions
-from .graph import Graph, Nodes, NotScalar, blocks, derivatives
+from ..body import Body, chosen, merged, positions
+from ..graph import Graph, Nodes, NotScalar, blocks, derivatives
 from .packing import Packing, packings
 
 

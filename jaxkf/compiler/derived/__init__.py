@@ -1,0 +1,1 @@
+"""The bodies that the loop's rules derive from a traced one."""
