@@ -106,25 +106,31 @@ def _local_devices(ctx: Any) -> int | None:
     return 1 if getattr(axes, "num_devices", 1) == 1 else None
 
 
-def on_cpu(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
-    """A kernel of our own, unless the program is to run in another process or be partitioned."""
-    fallback, devices = functools.partial(plain, **loop), _local_devices(ctx)
-    batch = batch_size(ctx.avals_in, loop["batched"]) if any(loop["batched"]) else 1
-    if ctx.module_context.lowering_parameters.for_export or not devices or batch == 0:
-        return fallback
+def native(ctx: Any, routine: str, **options: Any) -> Callable[..., list[Any]] | None:
+    """A `routine` of `cpu.call`, unless the program is to run elsewhere or be partitioned."""
+    devices = _local_devices(ctx)
+    if ctx.module_context.lowering_parameters.for_export or not devices:
+        return None
     if obstacle := cpu_obstacle():
         jax_names.warn_once(obstacle)
-        return fallback
-    from .cpu.call import compiled
+        return None
+    from .cpu import call
 
     results = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
     try:
-        return compiled(**loop, batch=batch, devices=devices, results=results)
+        return getattr(call, routine)(**options, devices=devices, results=results)
     except NotScalar:
-        return fallback
+        return None
     except RuntimeError as error:
         jax_names.warn_once(f"a kernel could not be compiled ({str(error)[:300]})")
-        return fallback
+        return None
+
+
+def on_cpu(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
+    """A kernel of our own where there can be one."""
+    batch = batch_size(ctx.avals_in, loop["batched"]) if any(loop["batched"]) else 1
+    kernel = None if batch == 0 else native(ctx, "compiled", **loop, batch=batch)
+    return kernel or functools.partial(plain, **loop)
 
 
 def elsewhere(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..compiler.checkpoint import mapped_over
 from ..compiler.devices import map_over_devices
+from ..compiler.repeat import vmap_storing
 from ..linalg.products import SMALL_SYSTEM
 from ..models.base import AbstractModel
 from ..models.checks import entry, first_index, float_dtype, is_traced
@@ -37,6 +38,7 @@ class Series(eqx.Module):
     steps: Array | None = None  # if it is padded, how many of its rows are not
     diagonals: tuple[str, ...] = eqx.field(static=True, default=())  # see `diagonals_of`
     sparsities: tuple[Sparsity, ...] = eqx.field(static=True, default=())
+    stores_results: bool = eqx.field(static=True, default=False)  # whole, as `map` gives them
 
     def map(self, function: Callable[..., T], *others: Any) -> T:
         """`function(ys, rows, *others)` for each sequence; in a batch, `others` lead with it."""
@@ -49,6 +51,8 @@ class Series(eqx.Module):
         with mapped_over(self.batch):
             if self.on_all_devices:
                 return map_over_devices(function, args, in_axes, self.batch)
+            if self.stores_results:
+                return vmap_storing(function, args, in_axes, self.batch)
             return jax.vmap(function, in_axes, axis_size=self.batch)(*args)
 
     def keys(self, key: Any) -> Any:

@@ -4,6 +4,7 @@ If they are the same in every sequence, so are a linear model's covariances, whi
 computed once. Nothing else gains enough to be worth a second compilation.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
@@ -36,10 +37,11 @@ def _differ(missing: Any) -> Any:
     return (missing != missing[:1]).any()
 
 
-def has_gaps(model: AbstractModel, series: Series) -> Gaps:
+def has_gaps(model: AbstractModel, series: Series, given: Any = None) -> Gaps:
+    """Under `jit` the series is traced even if the caller's `given` observations are NumPy's."""
     if series.batch is None or not isinstance(model, LinearModel):
         return True
-    ys = where_it_is("ys", series.ys)
+    ys = where_it_is("ys", given if given is not None and is_traced(series.ys) else series.ys)
     missing = namespace_of(ys).isnan(ys)
     if is_traced(missing):
         return None
@@ -56,6 +58,8 @@ def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: An
     if gaps is not None:
         is_alike = isinstance(gaps, Alike)
         return with_pattern(one, batch[0] if is_alike else None if gaps else "complete")
+    # What leaves a branch is stored whole, even if the caller reads only a part.
+    series = dataclasses.replace(series, stores_results=True)
     # Both branches copy one trace, and so share the graphs of its loops.
     once = jax.jit(one, inline=True)
     return lax.cond(

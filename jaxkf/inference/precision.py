@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..compiler import repeat
 from ..compiler.devices import default_device
 from ..compiler.tracing import directly
 from ..data.series import Series
@@ -39,6 +40,13 @@ def is_raised(doubt: Array) -> bool:
     return not isinstance(doubt, jax.core.Tracer) and bool(np.asarray(doubt).any())
 
 
+def _is_large_batch(model: AbstractModel, series: Series) -> bool:
+    if series.ys is None or not isinstance(series.batch, int):
+        return False
+    width = max(model.state_size, series.ys.shape[-1])
+    return series.batch * series.length * width**2 * series.dtype.itemsize >= repeat.LARGE
+
+
 def precisely(
     verb: Callable[..., tuple[T, Array]],
     model: AbstractModel,
@@ -50,6 +58,8 @@ def precisely(
     if is_traced((model, series)) and is_staging():
         # The caller's program must compile again for new constants anyway, so this costs nothing.
         series = dataclasses.replace(series, sparsities=sparsities_of(model))
+    elif _is_large_batch(model, series) and not is_staging():
+        series = dataclasses.replace(series, stores_results=True)
     result, doubt = verb(model, method, series, *others)
     if not is_raised(doubt):
         return result

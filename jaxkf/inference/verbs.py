@@ -150,7 +150,7 @@ def filter(
     method = choose_method(model, method)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
-    key, gaps = method_key(method, key), has_gaps(model, series)
+    key, gaps = method_key(method, key), has_gaps(model, series, ys)
     verb = functools.partial(_of_any_length, checked_filter, model, method, series, key, gaps)
     result = Outputs.named(outputs, FILTERED).given_to(verb)
     result = with_rows(result, lambda rows: trimmed(rows, series))
@@ -224,7 +224,7 @@ def smooth(
     passes = checked_passes(method, iterations)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
-    key, gaps = method_key(method, key), has_gaps(model, series)
+    key, gaps = method_key(method, key), has_gaps(model, series, ys)
     attempt = _of_any_length if method.smooths_padded_series else precisely
     verb = functools.partial(attempt, _smooth, model, method, series, key, gaps)
     result = Outputs.named(outputs, SMOOTHED).given_to(lambda kept: verb(kept, passes))

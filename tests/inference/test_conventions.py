@@ -282,6 +282,16 @@ def test_a_batch_shares_its_covariances_only_if_all_its_gaps_are_alike():
     assert gaps() is True
 
 
+@pytest.mark.parametrize("gaps", [np.s_[:0], np.s_[:, 1], np.s_[2, 3]])
+def test_under_jit_the_gaps_of_a_numpy_batch_are_known(gaps):
+    ys = np.ma.masked_array(np.random.default_rng(0).normal(size=(3, 4, 1)))
+    ys[gaps] = np.ma.masked
+    lowered = jax.jit(lambda Q: kf.filter(unit(Q=Q), ys).log_likelihood).lower(0.5)
+    assert "stablehlo.case" not in lowered.as_text()
+    alone = [kf.filter(unit(Q=0.5), y).log_likelihood for y in ys.filled(np.nan)]
+    assert_allclose(lowered.compile()(0.5), alone)
+
+
 def test_filtering_with_a_fitted_model_compiles_nothing(caplog):
     ys = np.cumsum(np.random.default_rng(0).normal(size=80)) + np.sin(np.arange(80.0) ** 2)
     fitted = kf.fit(unit(Q=kf.learn.positive(1.0), R=kf.learn.positive(1.0), d=0.1), ys)

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..body import Body, Flags, chosen, collector_paused
+from ..body import Body, Flags, byte_size, chosen, collector_paused
 from ..derived.bodies import Pruned
 from ..devices import cores
 from ..graph import NotScalar
 from ..graph.program import Program
 from ..graph.sharing import apart
 from .handler import MOST_ARRAYS, MOST_THREADS, header
-from .kernel import Kernel, takes_lanes, write_kernel
+from .kernel import Kernel, repeating_kernel, takes_lanes, write_kernel
 from .llvm import Loader
 from .step import products
 from .targets import Targets
@@ -75,6 +75,10 @@ def _is_slight(shared: Program, plan: Plan, batch: int) -> bool:
     return _SLIGHT * work < batch * own and shared.size <= _LARGEST_IN_HASTE
 
 
+def _most_threads(devices: int, batch: int) -> int:
+    return max(min(cores() // devices, MOST_THREADS, batch), 1)
+
+
 def _plan(body: Body, length: int, batched: Flags, batch: int, devices: int) -> Plan:
     program, machine = body.program(dense=True), loader().machine
     if program is None or program.size > _LARGEST:
@@ -82,7 +86,7 @@ def _plan(body: Body, length: int, batched: Flags, batch: int, devices: int) -> 
     if len(body.inputs) + len(body.outputs) > _MOST_GIVEN or max(length, batch) >= 2**31:
         raise NotScalar("it has too many arrays, steps or sequences")
     work = length * batch * program.work_of(program.changing)
-    threads = max(min(cores() // devices, MOST_THREADS, batch, work // _WORTH_THREADS + 1), 1)
+    threads = min(_most_threads(devices, batch), work // _WORTH_THREADS + 1)
     in_haste, lanes = _is_brief(program, length * batch), 1
     has_many = batch > threads and not in_haste
     if has_many and (wide := _on_lanes(body, program, batched, length * batch)):
@@ -123,16 +127,32 @@ def _handing_over(
     return parts if handed <= max(batch, _MOST_HANDED // length) else None
 
 
+def _through_xla(
+    kernel: Kernel, in_haste: bool, length: int, batch: int, threads: int, results: Sequence[Any]
+) -> Callable[..., list[Any]]:
+    scratch = jax.ShapeDtypeStruct((threads * kernel.scratch or 1,), np.uint8)
+    call = jax.ffi.ffi_call(targets().name(kernel, in_haste), [*results, scratch])
+    sizes = header(length, batch, threads, [*results, scratch])
+    return lambda *args: list(call(sizes, *args)[:-1])
+
+
 def _call(
     plan: Plan, length: int, reverse: bool, batched: Flags, batch: int, results: Sequence[Any]
 ) -> Callable[..., list[Any]]:
     # They are the slowest routines to compile, and another core is idle while the rest is written.
     loader().start(list(products(loader().machine, plan.program).values()))
     kernel = write_kernel(loader().machine, plan.program, batched, plan.lanes, reverse)
-    scratch = jax.ShapeDtypeStruct((plan.threads * kernel.scratch or 1,), np.uint8)
-    call = jax.ffi.ffi_call(targets().name(kernel, plan.in_haste), [*results, scratch])
-    sizes = header(length, batch, plan.threads, [*results, scratch])
-    return lambda *args: list(call(sizes, *args)[:-1])
+    return _through_xla(kernel, plan.in_haste, length, batch, plan.threads, results)
+
+
+def repeated(devices: int, results: Sequence[Any]) -> Callable[..., list[Any]]:
+    """A JAX function that copies its argument into each row of the one result."""
+    count = results[0].shape[0]
+    size = byte_size(results) // count
+    if max(size, count) >= 2**31:
+        raise NotScalar("it has too many bytes or rows")
+    kernel, threads = repeating_kernel(loader().machine), _most_threads(devices, count)
+    return _through_xla(kernel, False, size, count, threads, results)
 
 
 @collector_paused()

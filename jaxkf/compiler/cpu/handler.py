@@ -22,18 +22,22 @@ _CREATE_ERROR, _INTERNAL_ERROR = 48, 13  # in the API, and among its codes
 _COUNT, _ITEMS = 16, 32  # in its lists of buffers
 _DATA = 24  # in a buffer
 _EXTENSION_TYPE, _IS_METADATA, _METADATA, _VERSION = 8, 1, 24, 24
-# What the threads of one call share.
-_JOB = ("run", "arrays", "scratch", "bytes", "length", "batch", "lanes", "next_row", "next_thread")
+# What the threads of one call share. From `taken` on, it counts the rows begun of each share.
+_POINTERS, _SIZES = ("run", "arrays", "scratch"), ("bytes", "length", "batch", "lanes", "threads")
+_JOB = (*_POINTERS, *_SIZES, "next_thread", "taken")
 # A slot's words. `run` is 0 while the kernel compiles, and FAILED if it never will.
 SLOT, FAILED = ("run", "bytes", "lanes"), 1
 _FAILURE = b"jaxkf could not load a compiled loop; with JAXKF_FUSE=0 it runs as jax.lax.scan\0"
-_PAGE, _MADV_HUGEPAGE, _LARGE_RESULT = 4096, 14, 4 * 2**20
+_PAGE, _MADV_HUGEPAGE = 4096, 14
+# In bytes. XLA lays temporary results end to end, so smaller ones fill huge pages together.
+_LARGE_CALL, _LARGE_RESULT = 2**22, 2**18
 
 
 def header(length: int, batch: int, threads: int, results: Sequence[Any]) -> np.ndarray:
-    """The sizes of a call, and then how many whole pages each large result holds."""
+    """The sizes of a call, and then the length in pages of each large result of a large call."""
     sizes = [result.size * result.dtype.itemsize for result in results]
-    pages = [min(size // _PAGE - 1, 2**31 - 1) * (size >= _LARGE_RESULT) for size in sizes]
+    is_large = [size >= _LARGE_RESULT and sum(sizes) >= _LARGE_CALL for size in sizes]
+    pages = [min(-(-size // _PAGE), 2**31 - 1) for size in np.multiply(sizes, is_large)]
     return np.array([length, batch, threads, *pages], np.int32)
 
 
@@ -43,7 +47,7 @@ def _ask_for_huge_pages(out: Function, sizes: str, results: str, count: str) -> 
         pages = _read(out, "i32", out.at(sizes, BYTE, (loop.index, 4)), 12)
         begun = out.begin_if(out.let(f"icmp sgt i32 {pages}, 0"))
         address = _read(out, "i64", out.at(results, _WORD, loop.index), 0)
-        start = out.integer("and", out.integer("add", address, _PAGE - 1), -_PAGE)
+        start = out.integer("and", address, -_PAGE)
         size = out.integer("mul", out.let(f"zext i32 {pages} to i64"), _PAGE)
         advise = External("madvise", "i32", ["i64", "i64", "i32"])
         out.call(advise, f"i64 {start}", f"i64 {size}", f"i32 {_MADV_HUGEPAGE}", result="i32")
@@ -60,22 +64,32 @@ def _field(out: Function, job: str, name: str) -> str:
 
 @functools.cache
 def _worker() -> Symbol:
+    """A thread runs its own share of the batch, and then helps with the others.
+
+    Threads that wrote side by side would each fault in, and clear, the same huge pages.
+    """
     out = Function("worker", "ptr", job="ptr")
-    run, arrays, scratch = (out.let(f"load ptr, ptr {_field(out, '%job', n)}") for n in _JOB[:3])
-    size, length, batch, lanes = (out.load(_field(out, "%job", n), _WORD) for n in _JOB[3:7])
+    run, arrays, scratch = (out.let(f"load ptr, ptr {_field(out, '%job', n)}") for n in _POINTERS)
+    size, length, batch, lanes, threads = (out.load(_field(out, "%job", n), _WORD) for n in _SIZES)
 
     def claim(counter: str, amount: str | int) -> str:
-        return out.let(f"atomicrmw add ptr {_field(out, '%job', counter)}, i64 {amount} monotonic")
+        return out.let(f"atomicrmw add ptr {counter}, i64 {amount} monotonic")
 
-    scratch = out.at(scratch, BYTE, (claim("next_thread", 1), size))
-    with out.loop(batch):
-        row = claim("next_row", lanes)
-        begun = out.begin_if(out.integer("icmp sge", row, batch))
-        out.return_early("null")
-        out.end_if(begun)
-        out.do(
-            f"call void {run}(ptr {arrays}, ptr {scratch}, i64 {length}, i64 {row}, i64 {batch})"
-        )
+    thread = claim(_field(out, "%job", "next_thread"), 1)
+    scratch = out.at(scratch, BYTE, (thread, size))
+    rounds = out.integer("udiv", out.integer("sub", batch, 1), out.integer("mul", lanes, threads))
+    share = out.integer("mul", out.integer("add", rounds, 1), lanes)
+    with out.loop(threads) as others:
+        owner = out.integer("urem", out.integer("add", thread, others.index), threads)
+        first = out.integer("mul", owner, share)
+        end = out.integer("min", out.integer("add", first, share), batch)
+        taken = out.at(_field(out, "%job", "taken"), _WORD, owner)
+        with out.until(lambda: out.integer("icmp sge", row, end)):
+            row = out.integer("add", first, claim(taken, lanes))
+            begun = out.begin_if(out.integer("icmp slt", row, end))
+            sizes = f"i64 {length}, i64 {row}, i64 {batch}"
+            out.do(f"call void {run}(ptr {arrays}, ptr {scratch}, {sizes})")
+            out.end_if(begun)
     return out.finish("null")
 
 
@@ -149,7 +163,8 @@ def _await_kernel(out: Function, machine: Machine) -> str:
 def _launch(machine: Machine) -> Symbol:
     out = Function("launch", "ptr", frame="ptr", slot="ptr")
     job, found, handles = (
-        out.let(f"alloca i64, i64 {n}") for n in (len(_JOB), MOST_ARRAYS, MOST_THREADS)
+        out.let(f"alloca i64, i64 {n}")
+        for n in (len(_JOB) + MOST_THREADS, MOST_ARRAYS, MOST_THREADS)
     )
     _answer_inquiry(out)
     run, end = _await_kernel(out, machine), found
@@ -170,10 +185,12 @@ def _launch(machine: Machine) -> Symbol:
     pointers = run, out.at(found, _WORD, 1), _read(out, "ptr", end, -8)
     values = [
         *(f"ptr {p}" for p in pointers),
-        *(f"i64 {n}" for n in (size, length, batch, lanes, 0, 0)),
+        *(f"i64 {n}" for n in (size, length, batch, lanes, threads, 0)),
     ]
-    for name, value in zip(_JOB, values, strict=True):
+    for name, value in zip(_JOB[:-1], values, strict=True):
         out.do(f"store {value}, ptr {_field(out, job, name)}")
+    with out.loop(threads) as loop:
+        out.store("0", out.at(_field(out, job, "taken"), _WORD, loop.index), _WORD)
     others = out.integer("sub", threads, 1)
     for action in (_start_thread, _join_thread):
         begun = out.begin_if(out.integer("icmp sgt", others, 0))

@@ -14,9 +14,10 @@ from ..graph import NotScalar
 from ..graph.nodes import ENTRY, Nodes
 from ..graph.program import Program, is_block
 from . import copies
-from .step import Place, StepWriter
+from .step import BYTE, Place, StepWriter
 from .writer import Function, Machine, Symbol
 
+_ARGUMENTS = {"arrays": "ptr", "scratch": "ptr", "length": "i64", "row": "i64", "batch": "i64"}
 _POINTER = np.dtype(np.int64)
 _STAGED_BYTES = 24 * 1024  # of one tile of steps, which should stay in the fastest cache
 
@@ -40,9 +41,7 @@ class _KernelWriter:
         self, machine: Machine, program: Program, batched: Sequence[bool], lanes: int
     ) -> None:
         self.machine, self.program, self.graph, self.lanes = machine, program, program.graph, lanes
-        self.out = Function(
-            "loop", arrays="ptr", scratch="ptr", length="i64", row="i64", batch="i64"
-        )
+        self.out = Function("loop", **_ARGUMENTS)
         self.arrays = [*program.inputs, *program.outputs]
         self.batched = [*batched, *[any(batched)] * len(program.outputs)]
         self.varying = program.reached(batched) if lanes > 1 else set()
@@ -230,3 +229,13 @@ def write_kernel(
     if any(program.graph.nodes[name].dtype == np.float16 for name in program.live):
         raise NotScalar("the CPU back end has no float16")
     return _KernelWriter(machine, program, batched, lanes).write(reverse)
+
+
+def repeating_kernel(machine: Machine) -> Kernel:
+    """It copies its one argument, of `length` bytes and at least two vectors, into a row."""
+    out = Function("repeat", **_ARGUMENTS)
+    source, rows = (out.let(f"load ptr, ptr {out.at('%arrays', _POINTER, k)}") for k in range(2))
+    routine = copies.whole(BYTE, 2 * machine.vector_bytes, False)
+    row = out.at(rows, BYTE, ("%row", "%length"))
+    out.call(routine, f"ptr {row}", f"ptr {source}", "i64 %length")
+    return Kernel(out.finish(), 0, 1)

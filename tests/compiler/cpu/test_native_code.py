@@ -3,6 +3,7 @@
 import concurrent.futures
 import ctypes
 import functools
+import itertools
 import mmap
 import os
 import subprocess
@@ -22,9 +23,11 @@ from jaxkf.compiler import jax_names, lowering, scan
 from jaxkf.compiler.body import Traced
 from jaxkf.compiler.cpu import call, elementary, llvm, operations
 from jaxkf.compiler.cpu.handler import handler
-from jaxkf.compiler.cpu.kernel import write_kernel
+from jaxkf.compiler.cpu.kernel import repeating_kernel, write_kernel
 from jaxkf.compiler.cpu.writer import External, Machine
 from tests.compiler.cpu import test_blocks
+
+_RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 3)
 
 
 @pytest.mark.parametrize("name", ["exp", "log", "sin", "cos", "tanh"])
@@ -73,6 +76,7 @@ def test_it_assembles_for_other_platforms(triple, cpu, machine):
             (test_blocks.branches, 3, False, machine.lanes(np.dtype(float))),
         ]
     ]
+    kernels.append(repeating_kernel(machine))
     target = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, opt=1)
     symbols = llvm.closure([handler(machine, 0)[0], *(kernel.function for kernel in kernels)])
     image = llvm.assemble(target, llvm.parsed(target, symbols))
@@ -105,8 +109,7 @@ def test_no_byte_outside_the_arrays_is_touched(step, size, lanes, vector_bytes):
     args = test_blocks.problem(size, batch=(batch,))
     machine, batched = Machine(vector_bytes, 16), (False, False, True)
     kernel = write_kernel(machine, body.program(lanes == 1), batched, lanes, False)
-    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 3)
-    run = signature(call.loader().address(kernel.function))
+    run = _RUN(call.loader().address(kernel.function))
     expected = _by_lax_scan(step, size, batch)
     for at_end in (False, True):
         arrays = [_guarded(a, at_end) for a in (*args, *map(np.zeros_like, expected))]
@@ -116,6 +119,19 @@ def test_no_byte_outside_the_arrays_is_touched(step, size, lanes, vector_bytes):
             run(pointers.ctypes.data, scratch.ctypes.data, args[2].shape[1], row, batch)
         for ours, theirs in zip(arrays[3:], expected, strict=True):
             assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs mprotect")
+@pytest.mark.parametrize("vector_bytes", [16, 32, 64])
+def test_no_byte_outside_the_copies_of_a_shared_result_is_touched(vector_bytes):
+    run = _RUN(call.loader().address(repeating_kernel(Machine(vector_bytes, 16)).function))
+    for size, at_end in itertools.product((512, 513, 639), (False, True)):
+        source = _guarded(np.random.default_rng(size).integers(0, 256, size, np.uint8), at_end)
+        rows = _guarded(np.zeros((3, size), np.uint8), at_end)
+        pointers = np.array([source.ctypes.data, rows.ctypes.data])
+        for row in range(3):
+            run(pointers.ctypes.data, None, size, row, 3)
+        assert (rows == source).all()
 
 
 @functools.cache
@@ -141,6 +157,15 @@ def test_threads_compile_and_call_at_once(on_lanes):
         for rate, found in zip(rates, pool.map(work, rates), strict=True):
             expected = rate**300 * rows[:, 0] + np.sin(rows) @ rate ** np.arange(299, -1, -1)
             assert_allclose(found, np.tile(expected, (20, 1)), atol=1e-12)
+
+
+@pytest.mark.parametrize("threads", [2, 3, 7, 64])
+def test_any_number_of_threads_runs_every_sequence(threads, on_lanes, monkeypatch):
+    monkeypatch.setattr(call, "cores", lambda: threads)
+    for batch in (2, 9, 57, 260):
+        rows = np.random.default_rng(batch).normal(size=(batch, 6))
+        found = jax.jit(jax.vmap(functools.partial(_decay, scan, 0.5)))(rows)[0]
+        assert_allclose(found, rows[:, 0] / 64 + np.sin(rows) @ 0.5 ** np.arange(5, -1, -1))
 
 
 def test_a_kernel_takes_its_length_at_run_time():
