@@ -122,7 +122,8 @@ def test_a_mark_is_not_lost_in_a_list_in_arithmetic_or_as_an_integer():
 
 
 def test_a_flax_module_is_marked_trained_and_saved(tmp_path):
-    nnx = pytest.importorskip("flax.nnx")
+    # Flax imports private names of JAX, and so can lag a new release: 0.12.12 fails on JAX 0.12.2.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
     class Sensor(nnx.Module):
         def __init__(self):
