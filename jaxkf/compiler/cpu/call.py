@@ -151,8 +151,8 @@ def repeated(devices: int, results: Sequence[Any]) -> Callable[..., list[Any]]:
     size = byte_size(results) // count
     if max(size, count) >= 2**31:
         raise NotScalar("it has too many bytes or rows")
-    kernel, threads = repeating_kernel(loader().machine), _most_threads(devices, count)
-    return _through_xla(kernel, False, size, count, threads, results)
+    threads = _most_threads(devices, count)
+    return _through_xla(repeating_kernel(), False, size, count, threads, results)
 
 
 @collector_paused()

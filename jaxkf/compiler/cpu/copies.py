@@ -23,7 +23,7 @@ def _piece(out: Function, pointer: str, dtype: np.dtype, width: int, repeats: bo
 
 
 @functools.cache
-def whole(dtype: np.dtype, width: int, repeats: bool) -> Symbol:
+def _whole(dtype: np.dtype, width: int, repeats: bool) -> Symbol:
     out = Function("copy", to="ptr", source="ptr", count="i64")
     with out.tiles("%count", width) as start:
         source = "%source" if repeats else out.at("%source", dtype, start)
@@ -45,7 +45,7 @@ def copy(
     """Copy `size` entries; with `repeats`, the first of them `size` times."""
     dtype, width = _raw(dtype), power_of_two(min(size, 2 * machine.lanes(dtype)))
     if size > _WRITTEN_OUT * width:
-        out.call(whole(dtype, width, repeats), f"ptr {to}", f"ptr {source}", f"i64 {size}")
+        out.call(_whole(dtype, width, repeats), f"ptr {to}", f"ptr {source}", f"i64 {size}")
         return
     for start in (min(start, size - width) for start in range(0, size, width)):
         piece = _piece(

@@ -19,6 +19,7 @@ from .writer import Function, Machine, Symbol
 
 _ARGUMENTS = {"arrays": "ptr", "scratch": "ptr", "length": "i64", "row": "i64", "batch": "i64"}
 _POINTER = np.dtype(np.int64)
+_LINE = 64  # bytes of a cache line
 _STAGED_BYTES = 24 * 1024  # of one tile of steps, which should stay in the fastest cache
 
 
@@ -231,11 +232,22 @@ def write_kernel(
     return _KernelWriter(machine, program, batched, lanes).write(reverse)
 
 
-def repeating_kernel(machine: Machine) -> Kernel:
-    """It copies its one argument, of `length` bytes and at least two vectors, into a row."""
+def repeating_kernel() -> Kernel:
+    """It copies its one argument, of `length` bytes and at least two cache lines, into a row.
+
+    Whole lines are written past the cache, so that memory need not be read first.
+    """
     out = Function("repeat", **_ARGUMENTS)
     source, rows = (out.let(f"load ptr, ptr {out.at('%arrays', _POINTER, k)}") for k in range(2))
-    routine = copies.whole(BYTE, 2 * machine.vector_bytes, False)
     row = out.at(rows, BYTE, ("%row", "%length"))
-    out.call(routine, f"ptr {row}", f"ptr {source}", "i64 %length")
+    for end in (0, out.integer("sub", "%length", _LINE)):
+        piece = out.load(out.at(source, BYTE, end), BYTE, _LINE)
+        out.store(piece, out.at(row, BYTE, end), BYTE, _LINE)
+    address = out.let(f"ptrtoint ptr {row} to i64")
+    first = out.integer("and", out.integer("sub", 0, address), _LINE - 1)
+    with out.loop(out.integer("and", out.integer("sub", "%length", first), -_LINE), _LINE) as loop:
+        piece = out.load(out.at(source, BYTE, first, loop.index), BYTE, _LINE)
+        line = f"ptr {out.at(row, BYTE, first, loop.index)}, align {_LINE}"
+        out.do(f"store <{_LINE} x i8> {piece}, {line}, !nontemporal !{{i32 1}}")
+    out.do("fence seq_cst")
     return Kernel(out.finish(), 0, 1)

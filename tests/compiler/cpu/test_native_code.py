@@ -76,7 +76,7 @@ def test_it_assembles_for_other_platforms(triple, cpu, machine):
             (test_blocks.branches, 3, False, machine.lanes(np.dtype(float))),
         ]
     ]
-    kernels.append(repeating_kernel(machine))
+    kernels.append(repeating_kernel())
     target = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, opt=1)
     symbols = llvm.closure([handler(machine, 0)[0], *(kernel.function for kernel in kernels)])
     image = llvm.assemble(target, llvm.parsed(target, symbols))
@@ -122,16 +122,15 @@ def test_no_byte_outside_the_arrays_is_touched(step, size, lanes, vector_bytes):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs mprotect")
-@pytest.mark.parametrize("vector_bytes", [16, 32, 64])
-def test_no_byte_outside_the_copies_of_a_shared_result_is_touched(vector_bytes):
-    run = _RUN(call.loader().address(repeating_kernel(Machine(vector_bytes, 16)).function))
-    for size, at_end in itertools.product((512, 513, 639), (False, True)):
+def test_no_byte_outside_the_copies_of_a_shared_result_is_touched():
+    run = _RUN(call.loader().address(repeating_kernel().function))
+    for size, at_end in itertools.product(range(512, 577), (False, True)):
         source = _guarded(np.random.default_rng(size).integers(0, 256, size, np.uint8), at_end)
         rows = _guarded(np.zeros((3, size), np.uint8), at_end)
         pointers = np.array([source.ctypes.data, rows.ctypes.data])
-        for row in range(3):
+        for row in (0, 2):
             run(pointers.ctypes.data, None, size, row, 3)
-        assert (rows == source).all()
+        assert (rows[::2] == source).all() and not rows[1].any()
 
 
 @functools.cache
