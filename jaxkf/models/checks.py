@@ -19,13 +19,23 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(0))
 
 
+def _unmasked(value: Any) -> Any:
+    """NumPy would drop the masks of arrays within a list."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(float), np.nan)
+    if isinstance(value, list | tuple) and any(
+        issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, value))
+    ):
+        return list(map(_unmasked, value))
+    return value
+
+
 def numbers_of(name: str, value: Any) -> Any:
     """`value` as an array of real numbers: NumPy's unless it is traced. Masked entries are NaN."""
     if isinstance(value, jax.core.Tracer):
         return value
     try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(float), np.nan)
+        value = _unmasked(value)
         array = np.asarray(value)
         if array.dtype == object and value is not None:
             nullable = hasattr(value, "to_numpy")
