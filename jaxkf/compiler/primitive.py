@@ -225,9 +225,9 @@ def _teach_checkify() -> None:
     def checked(*given: Any, **loop: Any) -> Any:
         *context, error, enabled = given[: -len(loop["batched"]) or None]
         args = given[len(context) + 2 :]
-        return check(
-            *context, jax.make_jaxpr(functools.partial(plain, **loop))(*args), enabled, error, *args
-        )
+        # The `jit` keeps the step's constants in: JAX cannot check a `checkpoint` that gains any.
+        closed = jax.make_jaxpr(jax.jit(functools.partial(plain, **loop)))(*args)
+        return check(*context, closed, enabled, error, *args)
 
     if rules is not None:
         rules[loop_p] = checked

@@ -8,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..compiler.host import is_on_one_cpu
-from ..models.checks import entry, first_index, is_traced, numbers_of
+from ..models.checks import entry, first_index, is_staging, is_traced, numbers_of
 
 
 def where_it_is(name: str, value: Any) -> Any:
-    """`numbers_of`, but an array on a device stays there, and is checked there."""
+    """`numbers_of`, but an array on a device stays there, and is checked there.
+
+    Under `jit` it comes to the host, as a check on the device would only be traced.
+    """
     is_real = isinstance(value, jax.Array) and getattr(value.dtype, "kind", "") in tuple("biuf")
-    return value if is_real and not is_on_one_cpu(value) else numbers_of(name, value)
+    stays = is_real and not (is_traced(value) or is_on_one_cpu(value) or is_staging())
+    return value if stays else numbers_of(name, value)
 
 
 def namespace_of(*arrays: Any) -> Any:

@@ -19,6 +19,8 @@ T = TypeVar("T")
 _SHORTEST = 256
 # The most numbers in a result for which a fourfold, and a twofold, length costs next to nothing.
 _GROWTHS = {4: 2**18, 2: 2**22}
+# Someone who debugs must not see the steps that fill a series up, whose results hold NaN and -inf.
+_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 
 
 class NeedsExactLength(Exception):
@@ -47,7 +49,7 @@ def padded(series: Series, model: AbstractModel, *others: Any) -> Series:
         a.size for a in arrays
     ) // series.length // (series.batch or 1)
     length = _common_length(series.length, (series.batch or 1) * per_step)
-    if length is None or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if length is None or any(getattr(jax.config, name) for name in _DEBUGGING):
         return series
     rows = np.minimum(np.arange(length), series.length - 1)
     flags = [series.batch is not None, *series.batched_rows]

@@ -165,7 +165,7 @@ def diagonals_of(model: AbstractModel) -> tuple[str, ...]:
             matrix = where_it_is(name, value)
             xp = namespace_of(matrix)
             is_diagonal = xp.count_nonzero(matrix) == xp.count_nonzero(xp.diagonal(matrix))
-            found += [name] * (not is_traced(is_diagonal) and bool(is_diagonal))
+            found += [name] * bool(is_diagonal)
     return tuple(found)
 
 

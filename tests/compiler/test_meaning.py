@@ -43,6 +43,25 @@ def test_checkify_sees_into_the_loop():
     assert "out-of-bounds" in jax.jit(checked)(YS[0])[0].get()
 
 
+def test_checkify_sees_into_both_versions_of_a_linear_batch():
+    model = kf.LinearModel(
+        F=0.9, H=1.0, Q=lambda step: jnp.arange(1.0, 5.0)[step.index], R=1.0, m0=0.0, P0=1.0
+    )
+    run = jax.jit(lambda ys: kf.filter(model, ys).mean)
+    checked = checkify.checkify(run, checkify.index_checks)
+    for ys in (YS, np.where(YS > 1, np.nan, YS)):
+        error, mean = checked(ys)
+        assert "out-of-bounds" in error.get()
+        assert_allclose(mean, kf.filter(model, ys).mean)
+
+
+@pytest.mark.parametrize("verb", [kf.filter, kf.smooth])
+def test_complete_data_pass_jaxs_search_for_nan_and_infinity(verb):
+    with jax.debug_nans(True), jax.debug_infs(True):
+        found = verb(_model(), YS[0])
+    assert_allclose(found.mean, verb(_model(), YS[0]).mean)
+
+
 def test_a_users_own_check_is_reported():
     def f(x, step):
         checkify.check(step.index < 3, "too late")

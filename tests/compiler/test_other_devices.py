@@ -101,6 +101,8 @@ there = jax.device_put((ys, inputs, times), spread)
 found = kf.filter(model, there[0], inputs=there[1], times=there[2]).mean
 assert copied and max(copied) <= len(ys), copied
 np.testing.assert_allclose(found, expected, atol=1e-5)
+closed_over = jax.jit(lambda: kf.filter(model, there[0], inputs=there[1], times=there[2]).mean)
+np.testing.assert_allclose(closed_over(), expected, atol=1e-5)
 ys[3, 7] = np.inf
 with pytest.raises(ValueError, match=r"ys\\[3, 7, 0\\] is infinite"):
     kf.filter(model, jax.device_put(ys, spread), inputs=there[1])

@@ -75,6 +75,11 @@ def test_under_a_transformation(name):
     jax.tree.map(assert_allclose, jax.jit(ours)(COMMON), jax.jit(theirs)(COMMON))
 
 
+def test_an_empty_result_has_no_kernel():
+    each = jax.vmap(jax.jit(lambda common: _results(repeat.vmap_storing, ROWS, common)["shared"]))
+    assert _copiers(each, np.zeros((0, *COMMON.shape))) == 0
+
+
 def test_its_transpose_sums_the_copies():
     def copies(common):
         return repeat.vmap_storing(lambda _: common, (ROWS,), (0,), 5)

@@ -292,6 +292,13 @@ def test_under_jit_the_gaps_of_a_numpy_batch_are_known(gaps):
     assert_allclose(lowered.compile()(0.5), alone)
 
 
+def test_masks_count_within_lists_too():
+    ys = np.ma.masked_greater(np.random.default_rng(0).normal(size=(3, 4, 1)), 0.5)
+    expected = kf.filter(unit(), ys.filled(np.nan)).mean
+    for given in (list(ys), [tuple(y) for y in ys], [[list(row) for row in y] for y in ys]):
+        assert_array_equal(kf.filter(unit(), given).mean, expected)
+
+
 def test_filtering_with_a_fitted_model_compiles_nothing(caplog):
     ys = np.cumsum(np.random.default_rng(0).normal(size=80)) + np.sin(np.arange(80.0) ** 2)
     fitted = kf.fit(unit(Q=kf.learn.positive(1.0), R=kf.learn.positive(1.0), d=0.1), ys)

@@ -15,7 +15,7 @@ from ..graph import NotScalar
 from ..graph.program import Program
 from ..graph.sharing import apart
 from .handler import MOST_ARRAYS, MOST_THREADS, header
-from .kernel import Kernel, repeating_kernel, takes_lanes, write_kernel
+from .kernel import SHORTEST_REPEAT, Kernel, repeating_kernel, takes_lanes, write_kernel
 from .llvm import Loader
 from .step import products
 from .targets import Targets
@@ -149,8 +149,8 @@ def repeated(devices: int, results: Sequence[Any]) -> Callable[..., list[Any]]:
     """A JAX function that copies its argument into each row of the one result."""
     count = results[0].shape[0]
     size = byte_size(results) // count
-    if max(size, count) >= 2**31:
-        raise NotScalar("it has too many bytes or rows")
+    if size < SHORTEST_REPEAT or max(size, count) >= 2**31:
+        raise NotScalar("it has too few bytes, or too many bytes or rows")
     threads = _most_threads(devices, count)
     return _through_xla(repeating_kernel(), False, size, count, threads, results)
 

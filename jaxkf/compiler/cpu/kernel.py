@@ -20,6 +20,7 @@ from .writer import Function, Machine, Symbol
 _ARGUMENTS = {"arrays": "ptr", "scratch": "ptr", "length": "i64", "row": "i64", "batch": "i64"}
 _POINTER = np.dtype(np.int64)
 _LINE = 64  # bytes of a cache line
+SHORTEST_REPEAT = 2 * _LINE
 _STAGED_BYTES = 24 * 1024  # of one tile of steps, which should stay in the fastest cache
 
 
@@ -233,7 +234,7 @@ def write_kernel(
 
 
 def repeating_kernel() -> Kernel:
-    """It copies its one argument, of `length` bytes and at least two cache lines, into a row.
+    """It copies its one argument, of `length` bytes and at least `SHORTEST_REPEAT`, into a row.
 
     Whole lines are written past the cache, so that memory need not be read first.
     """

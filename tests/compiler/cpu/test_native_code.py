@@ -23,7 +23,7 @@ from jaxkf.compiler import jax_names, lowering, scan
 from jaxkf.compiler.body import Traced
 from jaxkf.compiler.cpu import call, elementary, llvm, operations
 from jaxkf.compiler.cpu.handler import handler
-from jaxkf.compiler.cpu.kernel import repeating_kernel, write_kernel
+from jaxkf.compiler.cpu.kernel import SHORTEST_REPEAT, repeating_kernel, write_kernel
 from jaxkf.compiler.cpu.writer import External, Machine
 from tests.compiler.cpu import test_blocks
 
@@ -124,7 +124,9 @@ def test_no_byte_outside_the_arrays_is_touched(step, size, lanes, vector_bytes):
 @pytest.mark.skipif(os.name != "posix", reason="needs mprotect")
 def test_no_byte_outside_the_copies_of_a_shared_result_is_touched():
     run = _RUN(call.loader().address(repeating_kernel().function))
-    for size, at_end in itertools.product(range(512, 577), (False, True)):
+    for size, at_end in itertools.product(
+        range(SHORTEST_REPEAT, SHORTEST_REPEAT + 65), (False, True)
+    ):
         source = _guarded(np.random.default_rng(size).integers(0, 256, size, np.uint8), at_end)
         rows = _guarded(np.zeros((3, size), np.uint8), at_end)
         pointers = np.array([source.ctypes.data, rows.ctypes.data])
