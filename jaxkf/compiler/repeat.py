@@ -8,12 +8,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 
 from . import jax_names, lowering
-from .body import byte_size, chosen, merged
+from .body import byte_size
 from .primitive import ShapedArray, lower_fun
 from .scan import is_fusing
 
@@ -50,7 +51,6 @@ def vmap_storing(function: Callable[..., Any], args: Any, in_axes: Any, count: A
     """`jax.vmap(function, in_axes)(*args)`, whose first argument is a mapped array."""
     if not (isinstance(count, int) and is_fusing() and _is_plain(args[0])):
         return jax.vmap(function, in_axes, axis_size=count)(*args)
-    layout: list[Any] = []
 
     def is_repeated(leaf: Any, mapped: Any) -> bool:
         # Whatever differs between the sequences has the tracer of `vmap`, as the argument has.
@@ -59,16 +59,11 @@ def vmap_storing(function: Callable[..., Any], args: Any, in_axes: Any, count: A
         size = byte_size([leaf])
         return size >= _SHORTEST and count * size >= LARGE and _is_plain(leaf)
 
-    def apart(*args: Any) -> tuple[list[Any], list[Any]]:
-        leaves, tree = jax.tree.flatten(function(*args))
-        flags = [is_repeated(leaf, args[0]) for leaf in leaves]
-        layout.extend((tree, flags))
-        return merged([None] * sum(flags), flags, leaves), chosen(leaves, flags)
+    def apart(*args: Any) -> tuple[Any, Any]:
+        return eqx.partition(function(*args), lambda leaf: is_repeated(leaf, args[0]))
 
-    own, shared = jax.vmap(apart, in_axes, (0, None), axis_size=count)(*args)
-    tree, flags = layout
-    copies = [repeat_p.bind(leaf, count=count)[0] for leaf in shared]
-    return jax.tree.unflatten(tree, merged(copies, flags, own))
+    shared, own = jax.vmap(apart, in_axes, (None, 0), axis_size=count)(*args)
+    return eqx.combine(jax.tree.map(lambda leaf: repeat_p.bind(leaf, count=count)[0], shared), own)
 
 
 repeat_p.def_impl(_broadcast)

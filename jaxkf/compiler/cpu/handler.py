@@ -36,8 +36,11 @@ _LARGE_CALL, _LARGE_RESULT = 2**22, 2**18
 def header(length: int, batch: int, threads: int, results: Sequence[Any]) -> np.ndarray:
     """The sizes of a call, and then the length in pages of each large result of a large call."""
     sizes = [result.size * result.dtype.itemsize for result in results]
-    is_large = [size >= _LARGE_RESULT and sum(sizes) >= _LARGE_CALL for size in sizes]
-    pages = [min(-(-size // _PAGE), 2**31 - 1) for size in np.multiply(sizes, is_large)]
+    is_large_call = sum(sizes) >= _LARGE_CALL
+    pages = [
+        min(-(-size // _PAGE), 2**31 - 1) if is_large_call and size >= _LARGE_RESULT else 0
+        for size in sizes
+    ]
     return np.array([length, batch, threads, *pages], np.int32)
 
 
