@@ -20,6 +20,29 @@ jax.config.update(
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run every test, and not only the core")
+
+
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "core(*cases): run by plain `pytest`; with `cases`, only the ones with those ids"
+    )
+
+
+def _is_core(item):
+    mark = item.get_closest_marker("core")
+    return mark is not None and (not mark.args or item.callspec.id in mark.args)
+
+
+def pytest_collection_modifyitems(config, items):
+    """Whoever names a path or gives `-k` or `-m` has made the choice, and gets all of it."""
+    is_chosen = config.option.all or config.option.keyword or config.option.markexpr
+    if not is_chosen and config.args_source != pytest.Config.ArgsSource.ARGS:
+        config.hook.pytest_deselected(items=[item for item in items if not _is_core(item)])
+        items[:] = filter(_is_core, items)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Thousands of live executables would exhaust the process's memory mappings."""
