@@ -53,6 +53,7 @@ nav:
   - Performance: performance.md
   - On a GPU: gpu.md
   - Reference: reference.md
+  - Changelog: changelog.md
   - Contributing:
       - Layout and rules: contributing.md
       - The compiler: compiler.md

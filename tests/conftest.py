@@ -63,10 +63,17 @@ def unoptimized():
 
 
 @pytest.fixture
-def float32():
-    """JAX as users get it by default, without float64."""
+def defaults():
+    """JAX as users get it, without float64. An eager verb still computes in it."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def float32(defaults, monkeypatch):
+    """The same with float32 arithmetic, as on an accelerator or under `jit`."""
+    for module in ("precision", "tracker.tracker"):
+        monkeypatch.setattr(f"jaxkf.inference.{module}.is_float64_free", lambda *_: False)
 
 
 @pytest.fixture

@@ -6,11 +6,12 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+
+from .calls.programs import current_jit
 
 AXIS = "jaxkf_devices"
 _USUAL_MEMORY = 8 * 2**30
@@ -57,11 +58,11 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def precise_jit(function: Callable[..., Any]) -> Any:
-    """`equinox.filter_jit`, in full precision.
+    """`current_jit`, in full precision.
 
     That is set outside, so that an eager call and one within another such function share a trace.
     """
-    return in_full_precision(eqx.filter_jit(function))
+    return in_full_precision(current_jit(function))
 
 
 @contextlib.contextmanager

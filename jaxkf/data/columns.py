@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.calls.float64 import ENABLE_FLOAT64, NeedsFloat64
 from ..compiler.host import is_on_one_cpu
-from ..models.checks import entry, first_index, is_staging, is_traced, numbers_of
+from ..models.checks import DATES, entry, first_index, is_staging, is_traced, numbers_of
 
 
 def where_it_is(name: str, value: Any) -> Any:
@@ -21,30 +22,50 @@ def where_it_is(name: str, value: Any) -> Any:
     return value if stays else numbers_of(name, value)
 
 
+def check_whole_numbers(name: str, array: Any) -> None:
+    """Refuse integers that JAX would wrap round on their way into 32 bits."""
+    if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+        wraps = array != array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        if wraps.any():
+            where = first_index(wraps)
+            raise NeedsFloat64(
+                f"{entry(name, where)} is {array[where]}, which JAX's 32-bit integers cannot hold: "
+                f"subtract an origin, give it as a float, or {ENABLE_FLOAT64}"
+            )
+
+
 def namespace_of(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def in_seconds(times: Any) -> Any:
-    """Dates and durations as seconds since the first; numbers as they are."""
+def as_instants(times: Any) -> np.ndarray | None:
+    """Dates or durations of any kind as NumPy's, in UTC if they have a zone; None for numbers."""
     if is_traced(times) or isinstance(times, jax.Array):
-        return times
-    if str(getattr(times, "dtype", "")).startswith("period"):
-        times = getattr(times, "dt", times).to_timestamp()
+        return None
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:
         times = getattr(times, "dt", times).tz_convert(None)
-    array = np.asarray(getattr(times, "values", times))
-    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.date):
-        import pandas
+    array = np.asarray(times)
+    if array.dtype == object and array.size and isinstance(array.flat[0], DATES):
+        import pandas as pd
 
-        array = (
-            pandas.to_datetime(array.ravel(), utc=True).tz_convert(None).values.reshape(array.shape)
-        )
+        is_duration = isinstance(array.flat[0], datetime.timedelta | np.timedelta64)
+        flat = array.ravel()
+        index = pd.to_timedelta(flat) if is_duration else pd.to_datetime(flat, utc=True)
+        array = index.values.reshape(array.shape)
+    elif array.dtype == object and array.size and hasattr(array.flat[0], "to_timestamp"):
+        import pandas as pd
+
+        array = pd.PeriodIndex(array.ravel()).to_timestamp().values.reshape(array.shape)
     if array.dtype.kind not in "Mm" or array.size == 0:
-        return times
-    if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M"):
-        array = array.astype("datetime64[D]")
-    return (array - array.flat[0]) / np.timedelta64(1, "s")
+        return None
+    is_coarse = array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M")
+    return array.astype("datetime64[D]") if is_coarse else array
+
+
+def in_seconds(times: Any) -> Any:
+    """Dates and durations as seconds since the first; numbers as they are."""
+    instants = as_instants(times)
+    return times if instants is None else (instants - instants.flat[0]) / np.timedelta64(1, "s")
 
 
 def last_true(flags: Any, axis: int) -> Any:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from ..models.checks import is_traced
 from ..models.space import Space
+from .warnings import warn
 
 
 def is_pandas(value: Any) -> bool:
@@ -52,6 +52,17 @@ def column_names(ys: Any) -> tuple[str, ...] | None:
     return None if names == [None] else tuple(map(str, names))
 
 
+def _plain(index: Any) -> Any:
+    """An index of dates or durations as pandas' own kind, also if Arrow holds them."""
+    import pandas as pd
+
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return index
+    if index.dtype.kind == "m":
+        return pd.TimedeltaIndex(index)
+    return pd.DatetimeIndex(index) if index.dtype.kind == "M" else index
+
+
 def _later_periods(index: Any, steps: int) -> Any:
     """Periods go on by their spacing, which may be many of their units, as weeks are of days."""
     import pandas as pd
@@ -72,6 +83,7 @@ def continued(index: Any, steps: int) -> Any:
     """The `steps` labels after those of an evenly spaced index; None for any other."""
     import pandas as pd
 
+    index = _plain(index)
     if isinstance(index, pd.PeriodIndex):
         return None if index.hasnans else _later_periods(index, steps)
     if isinstance(index, pd.DatetimeIndex):
@@ -91,16 +103,16 @@ def with_future(times: Any, ys: Any, steps: int) -> Any:
         return times
     import pandas as pd
 
-    past = pd.Index(times)
-    future = continued(past, steps) if past.dtype.kind in "MO" else None
+    past = _plain(pd.Index(times))
+    future = continued(past, steps) if past.dtype.kind in "MmO" else None
     return times if future is None else past.append(future)
 
 
-def warn_of_uneven(model: Any, ys: Any, times: Any, stacklevel: int) -> None:
+def warn_of_uneven(model: Any, ys: Any, times: Any) -> None:
     """For a ready model, warn of uneven dates that are not given as `times`."""
     if times is not None or getattr(model, "state_names", None) is None or not is_pandas(ys):
         return
-    index: Any = getattr(ys, "index", np.empty(0))
+    index: Any = _plain(ys.index) if hasattr(ys, "index") else np.empty(0)
     is_time = index.dtype.kind in "Mm" or str(index.dtype).startswith("period")
     gaps = np.diff(index.asi8) if is_time else np.empty(0)
     if not len(gaps) or gaps.max() <= 1.5 * gaps.min():
@@ -112,7 +124,7 @@ def warn_of_uneven(model: Any, ys: Any, times: Any, stacklevel: int) -> None:
             return
         cure = "if rows are absent, put them back as NaN with ys.asfreq(...)"
     message = "the dates in the index of `ys` are uneven, but each row is taken as one step"
-    warnings.warn(f"{message}: {cure}", stacklevel=stacklevel + 1)
+    warn(f"{message}: {cure}")
 
 
 def _only_counts(index: Any) -> bool:
@@ -132,7 +144,7 @@ def warn_of_other_index(ys: Any, inputs: Any) -> None:
                 "`inputs` and `ys` have different labels in their indexes, but their rows are "
                 "paired by position: align them, or pass inputs.to_numpy() if that is meant"
             )
-            warnings.warn(message, stacklevel=4)
+            warn(message)
             return
 
 
@@ -148,7 +160,7 @@ def labels_of(
     import pandas as pd
 
     index = getattr(ys, "index", None) if is_pandas(ys) else None
-    warn_of_uneven(model, ys, times, stacklevel=3)
+    warn_of_uneven(model, ys, times)
     is_column = times is not None and not is_traced(times) and np.ndim(times) == 1
     moments = pd.Index(times if is_pandas(times) else np.asarray(times)) if is_column else None
     if ahead and moments is not None:

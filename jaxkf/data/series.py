@@ -10,17 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..compiler.calls.float64 import is_widened
 from ..compiler.checkpoint import mapped_over
 from ..compiler.devices import map_over_devices
 from ..compiler.repeat import vmap_storing
 from ..linalg.products import SMALL_SYSTEM
 from ..models.base import AbstractModel
 from ..models.checks import entry, first_index, float_dtype, is_traced
-from .columns import in_seconds, last_true, namespace_of, time_gaps, where_it_is, without_padding
+from .columns import (
+    check_whole_numbers,
+    in_seconds,
+    last_true,
+    namespace_of,
+    time_gaps,
+    where_it_is,
+    without_padding,
+)
 from .labels import warn_of_other_index
 from .sparsity import Sparsity
 from .timeline import Rows
-from .warnings import warn_of_rounding, warn_of_unread
+from .warnings import warn_of_unread
 
 T = TypeVar("T")
 
@@ -54,6 +63,12 @@ class Series(eqx.Module):
             if self.stores_results:
                 return vmap_storing(function, args, in_axes, self.batch)
             return jax.vmap(function, in_axes, axis_size=self.batch)(*args)
+
+    def blank_row(self) -> Rows:
+        """Zeros, like one step's row of one sequence."""
+        leaves, tree = jax.tree.flatten(self.rows)
+        pairs = zip(leaves, self.batched_rows, strict=True)
+        return jax.tree.unflatten(tree, [np.zeros(x.shape[1 + b :], x.dtype) for x, b in pairs])
 
     def keys(self, key: Any) -> Any:
         """A key for each sequence, which depends on its position and not on the batch's size."""
@@ -90,14 +105,12 @@ def observed_series(
     if not 1 <= array.ndim <= 3 or array.size == 0:
         raise ValueError(f"`ys` must have shape (T,), (T, m) or (B, T, m), got shape {array.shape}")
     declares = hasattr(ys, "shape") and jnp.issubdtype(array.dtype, jnp.floating)
-    dtype = float_dtype(array) if declares else model.dtype
+    dtype = float_dtype(array) if declares and not is_widened() else model.dtype
     if not is_traced(array):
         check_observations("ys", array)
         if model.observed_quaternions and array.ndim > 1:
             model.observations.check("observed", array.shape[-1])
             model.observations.check_lengths("ys", array)
-    if isinstance(array, np.ndarray):
-        warn_of_rounding(array, dtype)
     array = array[:, None] if array.ndim == 1 else array
     last_seen: Any = array.shape[-2] + extra_steps
     if not extra_steps and (inputs is not None or times is not None):
@@ -187,6 +200,8 @@ def _series(
 
     def column(name: str, value: Any) -> Any:
         array = where_it_is(name, value)
+        if name != "times":
+            check_whole_numbers(name, array)
         # With as many sequences as steps, a matrix of inputs is taken to be shared.
         ambiguous = name != "times" and array.ndim == 2 and batch == length
         flags.append(array.shape[:2] == (batch, length) and not ambiguous)
@@ -214,9 +229,8 @@ def _series(
         gaps = time_gaps(t)
         flags.append(flags[-1])
     rows = Rows(u, *(None if v is None else _converted(v, dtype) for v in (t, gaps)))
-    if inputs is not None or times is not None:
-        leaves, tree = jax.tree.flatten(rows)
-        blanks = [np.zeros(x.shape[1 + b :], x.dtype) for x, b in zip(leaves, flags, strict=True)]
-        warn_of_unread(models, jax.tree.unflatten(tree, blanks), t, gaps, dtype, quiet)
     diagonals = tuple(sorted(set.intersection(*(set(diagonals_of(model)) for model in models))))
-    return Series(ys, rows, length, dtype, batch, tuple(flags), diagonals=diagonals)
+    series = Series(ys, rows, length, dtype, batch, tuple(flags), diagonals=diagonals)
+    if inputs is not None or times is not None:
+        warn_of_unread(models, series.blank_row(), t, gaps, dtype, quiet)
+    return series

@@ -35,8 +35,12 @@ def moment(
     model: AbstractModel, index: Array, row: Rows, key: PRNGKeyArray | None = None, stream: int = 0
 ) -> Moment:
     """The step with this index and row. `stream` separates the uses of `key` within a step."""
-    t = index.astype(model.dtype) * model.dt if row.t is None else row.t
-    dt = model.dt if row.gaps is None else jnp.where(index == 0, model.dt, row.gaps)
+    t, dt = row.t, model.dt if row.gaps is None else row.gaps
+    if t is None:
+        t = index.astype(model.dtype) * model.dt
+        t = t + model.origin if model.origin else t
+    if dt is not model.first_dt:
+        dt = jnp.where(index == 0, model.first_dt, dt)
     if key is not None:
         key = jax.random.fold_in(jax.random.fold_in(key, index), stream)
     return Moment(model, Step(index, t, dt, row.u, model.params, key))

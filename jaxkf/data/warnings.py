@@ -1,5 +1,6 @@
 """Warnings about data that are valid, but will not do what the user may think."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -8,35 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.calls.float64 import ENABLE_FLOAT64, NeedsFloat64
 from ..compiler.devices import precise_jit
-from ..errors import PrecisionWarning
 from ..models.base import AbstractModel
 from ..models.checks import is_traced
 from .columns import namespace_of
 from .timeline import Rows, moment, started
 
-_FLOAT64 = "call jax.config.update('jax_enable_x64', True) at start-up"
 
-
-def warn_of_rounding(ys: np.ndarray, dtype: np.dtype) -> None:
-    if dtype != np.float32 or ys.dtype == np.float32:
-        return
-    exact = np.asarray(ys[:, None] if ys.ndim == 1 else ys, float)
-    changes = np.abs(np.diff(exact, axis=-2)).reshape(-1, exact.shape[-1])
-    with np.errstate(over="ignore"):
-        lost = np.nan_to_num(np.abs(exact - exact.astype(dtype))).reshape(-1, exact.shape[-1])
-    typical = np.nansum(changes, 0) / np.maximum(np.sum(changes > 0, 0), 1)
-    if np.any((typical > 0) & (lost.max(0) > 0.01 * typical)):
-        warnings.warn(
-            f"float32 rounds `ys` by up to {lost.max():.2g}, which blurs its changes from step to "
-            f"step: subtract an origin from it, or {_FLOAT64}",
-            PrecisionWarning,
-            stacklevel=4,
-        )
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's own line, however deep in a verb it arises."""
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxkf."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @precise_jit
-def _fields_read(model: AbstractModel, row: Rows, dtype: np.dtype) -> frozenset[str]:
+def fields_read(model: AbstractModel, row: Rows, dtype: np.dtype) -> frozenset[str]:
     """Which of `u`, `t` and `gaps` the model's functions use."""
     model, tree = model.resolved(dtype), jax.tree.structure(row)
 
@@ -68,14 +59,14 @@ def warn_of_unread(
     quiet: bool,
     is_live: bool = False,
 ) -> None:
-    """Warn of `inputs` and `times` that have no effect (unless `quiet`), or lose their detail.
+    """Warn of `inputs` and `times` that have no effect (unless `quiet`); refuse blurred times.
 
     With `is_live` more times are to come, which may be uneven.
     """
-    read = frozenset[str]().union(*(_fields_read(model, row, dtype) for model in models))
+    read = frozenset[str]().union(*(fields_read(model, row, dtype) for model in models))
     if row.u is not None and "u" not in read and not quiet:
         message = "`inputs` has no effect: the model has no B or D, and nothing in it reads step.u"
-        warnings.warn(message, stacklevel=5)
+        warn(message)
     if t is None or is_traced(t) or not (gaps > 0).any():
         return
     xp = namespace_of(gaps)
@@ -86,17 +77,17 @@ def warn_of_unread(
             "`t` has no effect on the model's moves, so each step counts alike however long it "
             "is: make the model's matrices functions of step.dt, or leave out `t`"
         )
-        warnings.warn(message, stacklevel=5)
+        warn(message)
     elif is_idle and xp.nanmax(spacings) > 1.5 * xp.nanmin(spacings):
         message = (
             "`times` is uneven, but has no effect: make the model's matrices functions of step.dt, "
             "or give each absent step a row of NaN"
         )
-        warnings.warn(message, stacklevel=5)
+        warn(message)
     rounding = abs(t - t.astype(dtype)).max()
-    if "t" in read and rounding > 0 and rounding > 0.01 * xp.nanmedian(spacings):
-        message = (
-            f"float32 rounds step.t by up to {rounding:.2g} (step.dt is exact): subtract the "
-            f"first time from `times`, or {_FLOAT64}"
+    # A finer blur is judged by its effect, as the filter runs.
+    if "t" in read and rounding > 0.25 * xp.nanmedian(spacings):
+        raise NeedsFloat64(
+            f"float32 rounds step.t by up to {rounding:.2g}, which is much of a step (step.dt is "
+            f"exact): subtract the first time from `times`, or {ENABLE_FLOAT64}"
         )
-        warnings.warn(message, PrecisionWarning, stacklevel=5)

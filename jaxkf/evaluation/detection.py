@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..compiler.calls.snapshot import with_snapshot
 from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series, observed_series
 from ..errors import raise_on_failure
 from ..inference.forward import method_key
 from ..inference.gaps import Alike, Gaps
+from ..inference.precision import eager
 from ..inference.verbs import filter_series
 from ..methods.default import choose_method
 from ..methods.protocol import Method
@@ -95,6 +97,7 @@ def _observed(filters: Filters, ys: Any, inputs: Any, times: Any) -> Series:
     return dataclasses.replace(series, ys=bare.ys, rows=rows, dtype=bare.dtype)
 
 
+@eager()
 def log_likelihood_ratio(
     null: AbstractModel,
     alternative: AbstractModel,
@@ -138,6 +141,7 @@ def _refuse_own_rows(series: Series, verb: str) -> None:
         )
 
 
+@with_snapshot
 def detect(
     null: AbstractModel,
     alternative: AbstractModel,
@@ -191,6 +195,7 @@ def detect(
     return Detection(detected, np.where(detected, above.argmax(-1), -1), ratios, threshold)
 
 
+@with_snapshot
 def roc(
     null: AbstractModel,
     alternative: AbstractModel,

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from ..compiler.calls.float64 import is_widened
 from ..compiler.devices import default_device
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -31,7 +32,9 @@ def _threefry(key: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-    """The same numbers as `jax.random.normal`."""
+    """The same numbers as `jax.random.normal` gives in the caller's own dtype."""
+    if is_widened() and dtype != np.float32:
+        return normal(key, shape, np.float32).astype(dtype)
     usual = key.dtype == jax.random.key_dtype("threefry2x32") and math.prod(shape) < 2**32
     partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
     # Earlier versions drop the barrier below, and gain nothing.

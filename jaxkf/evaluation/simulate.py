@@ -12,8 +12,10 @@ from ..data.series import Series, empty_series
 from ..data.timeline import Moment, Rows, Timeline
 from ..errors import Status, raise_on_failure
 from ..inference.forward import Health, step_fault
+from ..inference.precision import eager
 from ..linalg import ldl, matmul, status_if
 from ..methods.densities.base import Density, check_ready
+from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import check_count, check_key
@@ -50,6 +52,21 @@ def check_can_simulate(name: str, model: Any, density: Any = None) -> None:
             f"`{name}` has a diffuse start, from which nothing can be drawn: say where to begin "
             "with model.replace(m0=..., P0=...)"
         )
+
+
+def check_can_draw_for(name: str, method: Method, density: Any) -> None:
+    """Refuse to judge a method on Gaussian observations if it has been told of others."""
+    parts = jax.tree.leaves(method, lambda part: hasattr(part, "log_density"))
+    if density is not None or all(getattr(part, "log_density", None) is None for part in parts):
+        return
+    if method.ready_density is not None:
+        kind = type(method.ready_density).__name__
+        raise ValueError(f"{name} expects {kind} observations: draw them with `density=`")
+    raise ValueError(
+        f"{name} has a `log_density` of your own, from which nothing can be drawn, and the model's "
+        "Gaussian noise is not what it expects. Draw the observations yourself, and give them to "
+        "kf.fit or kf.filter with the true `states` of kf.simulate"
+    )
 
 
 def _health_after(health: Health, now: Moment, x: Array, y: Array) -> Health:
@@ -133,6 +150,7 @@ def simulate_series(
     return series.map(one, keys)
 
 
+@eager(float64_first=lambda named: named.get("density") is None)
 def simulate(
     model: AbstractModel,
     *,

@@ -16,13 +16,15 @@ from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
 from ..data.timeline import MOVE, Moment, Rows, Timeline
 from ..errors import Status
-from ..linalg import diagonal, status_if
+from ..linalg import status_if
 from ..linalg.rounding import Digits
 from ..methods.protocol import Estimate, History, Method
 from ..models import AbstractModel
 from ..models.checks import check_key
 from ..models.learnable import resolved
+from .blur import is_blurred
 from .gaps import Gaps, Pattern, map_with_gaps
+from .outputs import variances_of
 
 T = TypeVar("T")
 
@@ -104,16 +106,14 @@ def step_fault(
 
 
 @directly()
-def _status_of(estimate: Estimate, faults: Any, is_diffuse: bool) -> Int[Array, ""]:
+def _status_of(estimate: Estimate, faults: Any, blurred: Any, is_diffuse: bool) -> Int[Array, ""]:
     total = jnp.sum(estimate.mean)
     if estimate.log_likelihood is not None:
         total += estimate.log_likelihood
-    variances = estimate.variances
-    if variances is None and estimate.cov is not None:
-        variances = diagonal(estimate.cov)
-    if variances is not None:
+    if (variances := variances_of(estimate.variances, estimate.cov)) is not None:
         total += jnp.sum(jnp.minimum(variances, 1) if is_diffuse else variances)
-    lost = () if estimate.digits is None else ((estimate.digits.lost, Status.PRECISION_LOST),)
+    flags = blurred, None if estimate.digits is None else estimate.digits.lost
+    lost = [(flag, Status.PRECISION_LOST) for flag in flags if flag is not None]
     status = status_if(*faults, (~jnp.isfinite(total), Status.NOT_FINITE), *lost)
     if estimate.status is None:
         return status
@@ -129,7 +129,8 @@ def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> t
             f"{type(method).__name__}.update must return (state, kf.Estimate(mean=...)) with a "
             f"mean of shape ({model.state_size},), got {estimate!r}"
         )
-    status = _status_of(estimate, step_fault(now, estimate.mean, y), model.is_diffuse)
+    faults, blurred = step_fault(now, estimate.mean, y), is_blurred(now, y, seen, estimate)
+    status = _status_of(estimate, faults, blurred, model.is_diffuse)
     return state, dataclasses.replace(estimate, mean=model.wrap_state(estimate.mean), status=status)
 
 

@@ -30,7 +30,7 @@ class ResultTooLarge(MemoryError, ValueError):
     """A result would not fit in the device's memory."""
 
 
-def _variances(given: Array | None, cov: Array | None) -> Float[Array, " n"] | None:
+def variances_of(given: Array | None, cov: Array | None) -> Float[Array, " n"] | None:
     return diagonal(cov) if given is None and cov is not None else given
 
 
@@ -79,7 +79,7 @@ class Outputs:
         """What a filter keeps of one step."""
         variances = None
         if self.wants_diagonal():
-            variances = _variances(estimate.variances, estimate.cov)
+            variances = variances_of(estimate.variances, estimate.cov)
         return dataclasses.replace(
             estimate,
             cov=self.keep(estimate.cov, "cov"),
@@ -94,7 +94,7 @@ class Outputs:
         """What a forecast keeps of one step."""
         variances = None
         if self.wants_diagonal("observation_"):
-            variances = _variances(estimate.innovation_variances, estimate.innovation_cov)
+            variances = variances_of(estimate.innovation_variances, estimate.innovation_cov)
         return dataclasses.replace(
             self.of_step(estimate),
             innovation_cov=self.keep(estimate.innovation_cov, "observation_cov"),

@@ -1,9 +1,11 @@
-"""Running a verb again, more precisely, when rounding has cost it its digits."""
+"""The precision that a verb runs in, and running it again when rounding has cost it its digits."""
 
 import contextlib
+import contextvars
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..compiler import repeat
+from ..compiler.calls import float64
+from ..compiler.calls.snapshot import Snapshot
 from ..compiler.devices import default_device
 from ..compiler.tracing import directly
 from ..data.series import Series
@@ -20,10 +24,70 @@ from ..linalg.rounding import Digits
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import is_staging, is_traced
-from ..models.learnable import resolved
 from .forward import Health
 
 T = TypeVar("T")
+P = ParamSpec("P")
+
+_may_widen = contextvars.ContextVar("may_widen", default=False)
+
+
+def is_float64_free(*given: Any) -> bool:
+    """Whether to compute in float64 from the start: for JAX's default dtype on a CPU, eagerly."""
+    if float64.has_float64() or not float64.is_eager() or default_device().platform != "cpu":
+        return False
+    leaves = jax.tree.leaves(given)
+    # The draws depend on the dtype, and a key must give the same ones as under `jit`.
+    methods = jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, Method))
+    is_random = any(isinstance(node, Method) and node.needs_key for node in methods)
+    return not (is_random or any(isinstance(x, jax.Array) and x.committed for x in leaves))
+
+
+def eager(
+    float64_first: Callable[[dict[str, Any]], bool] = lambda named: True,
+    rounded: Callable[[Any], Any] = float64.rounded,
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Makes a verb compute in float64, from the caller's own numbers, and round only its result.
+
+    It does so at once where that is free and `float64_first` agrees with its keyword arguments,
+    and otherwise when float32 proves too coarse.
+    """
+
+    def decorate(verb: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(verb)
+        def call(*args: Any, **named: Any) -> T:
+            with Snapshot.current().in_use():
+                has_choice = float64.is_eager() and default_device().platform in ("cpu", "gpu")
+                if float64.is_widened() or not has_choice:
+                    return verb(*args, **named)
+                if not (is_float64_free(args, list(named.values())) and float64_first(named)):
+                    token = _may_widen.set(True)
+                    try:
+                        with contextlib.suppress(float64.NeedsFloat64):
+                            return verb(*args, **named)
+                    finally:
+                        _may_widen.reset(token)
+                # A user's code may be written for float32 alone, or the result be too large for it.
+                with contextlib.suppress(TypeError, OverflowError):
+                    with float64.widening():
+                        wide = {name: _widened(value) for name, value in named.items()}
+                        result = verb(*map(_widened, args), **wide)
+                    return rounded(result)
+                return verb(*args, **named)
+
+        return call
+
+    return decorate
+
+
+def _widened(argument: Any) -> Any:
+    return float64.widened(argument) if isinstance(argument, AbstractModel | Method) else argument
+
+
+def widen_if_possible(series: Series) -> None:
+    """Starts an eager verb that has run on these float32 data again, in float64."""
+    if _may_widen.get() and series.dtype == np.float32 and float64.is_eager():
+        raise float64.NeedsFloat64
 
 
 @directly()
@@ -63,13 +127,6 @@ def precisely(
     result, doubt = verb(model, method, series, *others)
     if not is_raised(doubt):
         return result
+    widen_if_possible(series)
     precise = method.more_precise()
-    can_widen = series.dtype == np.float32 and default_device().platform in ("cpu", "gpu")
-    # A gradient's backward pass would run after float64 has been switched off again.
-    if can_widen and not is_traced(result):
-        # The error is that of a model's function that is written for float32 alone.
-        with jax.enable_x64(True), contextlib.suppress(TypeError):
-            wide = dataclasses.replace(resolved(series, np.float64), dtype=np.dtype(np.float64))
-            again = verb(model, precise or method, wide, *others)[0]
-            return jax.tree.map(lambda new, old: new.astype(old.dtype), again, result)
     return result if precise is None else verb(model, precise, series, *others)[0]

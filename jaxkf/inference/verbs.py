@@ -25,7 +25,7 @@ from .forward import Health, method_key, run
 from .gaps import Gaps, has_gaps
 from .iterated.smooth import Iterated, checked_passes, refined, warn_unless_converged
 from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs
-from .precision import in_doubt, precisely
+from .precision import eager, in_doubt, precisely
 from .results import Estimates, Filtered, Forecast, Result, Smoothed, with_rows
 
 
@@ -116,6 +116,7 @@ def filter_series(
     return checked_filter(model, method, series, key, gaps, outputs)[0]
 
 
+@eager()
 def filter(
     model: AbstractModel,
     ys: Any,
@@ -202,6 +203,7 @@ def _smooth(
     return run(model, method, series, key, gaps, finish, keep_states=True, report=report)
 
 
+@eager()
 def smooth(
     model: AbstractModel,
     ys: Any,
@@ -266,6 +268,7 @@ def _forecast(
     return run(model, method, series, key, True, finish, report=report)
 
 
+@eager()
 def forecast(
     model: AbstractModel,
     ys: Any,
@@ -313,6 +316,7 @@ def _sample(
     )
 
 
+@eager(float64_first=lambda named: False)
 def sample_posterior(
     model: AbstractModel,
     ys: Any,

@@ -1,16 +1,21 @@
 """Learning from recorded data."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from ..compiler.calls.float64 import rounded
 from ..data.columns import where_it_is
 from ..data.labels import column_names, is_pandas, warn_of_uneven
 from ..data.series import Series, observed_series
+from ..data.spacing import with_usual_spacing
 from ..inference.forward import method_key
 from ..inference.gaps import has_gaps
+from ..inference.precision import eager
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
@@ -19,7 +24,6 @@ from ..models.learnable import is_learnable, values
 from .objectives.data_loss import Recorded, true_states
 from .objectives.horizon import Ahead, check_horizon
 from .objectives.losses import Loss
-from .objectives.penalty import as_it_stands
 from .optimizers.driver import Options, check_trainable
 from .result import Fit, Fits
 from .separately import fit_separately
@@ -51,6 +55,24 @@ def _recorded(
     return Recorded(series, true_states(model, series, states), *rest)
 
 
+def _each(change: Callable[[Fit, int | None], Fit], result: Any) -> Any:
+    """The result with `change(fit, the index of its sequence)` for each of its fits."""
+    if isinstance(result, Fit):
+        return change(result, None)
+    return dataclasses.replace(result, fits=tuple(map(change, result, range(len(result)))))
+
+
+def _rounded(fitted: Fit, _: int | None) -> Fit:
+    model, method = rounded((fitted.model, fitted.method), remember=True)
+    return dataclasses.replace(fitted, model=model, method=method)
+
+
+def _is_plain(named: dict[str, Any]) -> bool:
+    """Minibatches are far noisier than float32, and a checkpoint belongs to one dtype."""
+    return all(named.get(name) is None for name in ("batch_size", "window", "checkpoint"))
+
+
+@eager(_is_plain, functools.partial(_each, _rounded))
 def fit(
     model: AbstractModel,
     ys: Any,
@@ -137,9 +159,8 @@ def fit(
         raise ValueError(
             f"`R` is marked, but {type(method.ready_density).__name__} makes no use of it: give R=0"
         )
-    warn_of_uneven(model, ys, times, stacklevel=2)
+    warn_of_uneven(model, ys, times)
     method.check_observations("ys", ys)
-    options.penalty = as_it_stands(penalty, model, method)
     names = None
     if separate and is_pandas(ys) and ys.ndim == 2 and dict(model.sizes).get("m", 1) == 1:
         names = tuple(ys.columns.tolist()) if ys.columns.dtype.kind in "iu" else column_names(ys)
@@ -155,4 +176,9 @@ def fit(
     else:
         result = training.run(model, method, data)
     announce("fit", result)
-    return result
+
+    def spaced(fitted: Fit, index: int | None) -> Fit:
+        model = with_usual_spacing(fitted.model, series, times, index)
+        return dataclasses.replace(fitted, model=model)
+
+    return _each(spaced, result)

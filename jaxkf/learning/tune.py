@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..compiler.calls.snapshot import with_snapshot
 from ..data.series import empty_series
+from ..data.spacing import with_usual_spacing
 from ..evaluation.exact_error import obstacle
-from ..evaluation.simulate import check_can_simulate
+from ..evaluation.simulate import check_can_draw_for, check_can_simulate
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
@@ -19,7 +21,6 @@ from ..models.checks import check_choice, check_count, check_key
 from ..models.learnable import values
 from .objectives.expected_loss import Exact, Simulated, has_exact_loss, one_run, reference_errors
 from .objectives.losses import ON_SQUARES, Loss
-from .objectives.penalty import as_it_stands
 from .objectives.problem import Problem
 from .optimizers.driver import Options, check_trainable, optimize
 from .optimizers.history import INTERRUPTED
@@ -77,6 +78,7 @@ def _with_search(problem: Problem, steps: int, key: Any, options: Options) -> Fi
     return dataclasses.replace(best, history=history, start_losses=first.start_losses)
 
 
+@with_snapshot
 def tune(
     model: AbstractModel,
     method: Method | None = None,
@@ -129,8 +131,8 @@ def tune(
     options = Options(optimizer, iterations, progress, starts, seed, checkpoint, penalty)
     if options.asks_for_em:
         raise ValueError('optimizer="em" needs recorded data: give them to kf.fit')
-    options.penalty = as_it_stands(penalty, model, method)
     check_can_simulate("model" if truth is None else "truth", model if truth is None else truth)
+    check_can_draw_for(type(method).__name__, method, method.ready_density)
     truth = values(model if truth is None else truth)
     steps, criterion = check_count("steps", steps), Loss(loss)
     count = _RUNS if runs is None else check_count("runs", runs)
@@ -161,4 +163,4 @@ def tune(
     else:
         fitted = optimize("tune", problem, key, options)
     announce("tune", fitted)
-    return fitted
+    return dataclasses.replace(fitted, model=with_usual_spacing(fitted.model, series, times))

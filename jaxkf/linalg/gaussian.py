@@ -24,6 +24,7 @@ class Peaks(NamedTuple):
     own: Float[Array, " n"]  # the state's own recent variance
     inherited: Float[Array, " n"]  # those of the states that the last move mixed into it
     noiseless: Bool[Array, ""]  # whether a sensor has been, so that a variance may be zero by right
+    drift: Float[Array, " n"] | None = None  # of the mean, as `methods.gaussian.drift` follows it
 
 
 class Gaussian(NamedTuple):

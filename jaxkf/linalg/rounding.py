@@ -50,7 +50,7 @@ def _smaller(a: Array, b: Array) -> Array:
 
 def first_peaks(cov: Float[Array, "n n"]) -> Peaks:
     nothing = jnp.zeros(len(cov), cov.dtype)
-    return Peaks(nothing, nothing, jnp.bool_(False))
+    return Peaks(nothing, nothing, jnp.bool_(False), nothing)
 
 
 @directly()
@@ -60,7 +60,7 @@ def moved_peaks(belief: Gaussian, jacobian: Float[Array, "n n"]) -> Peaks:
         return first_peaks(belief.cov)
     # Only `own` is handed on: without its signs a stable move could make the peaks grow for ever.
     inherited = matmul(lax.stop_gradient(jacobian) ** 2, belief.peaks.own)
-    return Peaks(_smaller(belief.peaks.own, inherited), inherited, belief.peaks.noiseless)
+    return belief.peaks._replace(own=_smaller(belief.peaks.own, inherited), inherited=inherited)
 
 
 @traced_once
@@ -115,7 +115,7 @@ def audit(
     if vague is not None and len(vague) > 1 and eps > 1e-10:
         doubtful |= _may_be_overlooked(jacobian, vague)
     own = _larger(own, left)
-    return Peaks(own, own, noiseless), Digits(doubtful, lost)
+    return Peaks(own, own, noiseless, peaks.drift), Digits(doubtful, lost)
 
 
 def _may_be_overlooked(jacobian: Array, vague: Array) -> Bool[Array, ""]:

@@ -151,7 +151,7 @@ class LearnedGain(Method):
             (~seen).astype(y.dtype),
             state.move * per_state,
             state.correction * per_state,
-            (step.dt / model.dt - 1)[None],
+            (step.dt / model.first_dt - 1)[None],
         )
         hidden = self._remember(state.hidden, _squashed(jnp.concatenate(parts)))
         learned = self.to_gain(hidden).reshape(len(sizes), len(y))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..compiler.calls.snapshot import watch_overrides
 from ..data.timeline import Timeline
 from ..linalg import diagonal
 from ..linalg.rounding import Digits
@@ -78,6 +79,10 @@ class Method(eqx.Module):
     The state is any pytree of arrays whose shapes and dtypes stay the same. The model and the
     method arrive with marked values already replaced by plain arrays.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        watch_overrides(cls, ("prepare", "init", "predict", "update", "smooth", "sample"))
 
     @property
     def needs_key(self) -> bool:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.calls.float64 import remembering
 from .checks import check_choice, finite_numbers, float_dtype, is_traced
 from .learnable import is_learnable, values
 from .learnable.entries import Entries
@@ -75,10 +76,7 @@ def _returned_size(arrays: dict[str, Any], step: Callable[[], Step]) -> Sizes:
 
 def _as_field(array: Any, dtype: np.dtype) -> jax.Array:
     """A constant stays concrete under `jit`, so that its zeros can still be seen."""
-    if is_traced(array):
-        return jnp.asarray(array, dtype)
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(array.astype(dtype))
+    return jnp.asarray(array, dtype) if is_traced(array) else remembering(array, dtype)
 
 
 def checked_fields(
@@ -106,7 +104,7 @@ def checked_fields(
     observations = _space("observed", observed_angles, observed_quaternions)
     dtype, m0 = float_dtype(given), arrays["m0"]
     # As arrays, new values need no new compilation.
-    params = jax.tree.map(lambda v: jnp.asarray(v, dtype) if type(v) is float else v, params)
+    params = jax.tree.map(lambda v: remembering(v, dtype) if type(v) is float else v, params)
 
     counts = {"n": len(states.quaternions), "m": len(observations.quaternions)}
     sizes = _stated_sizes(slots, arrays, counts)

@@ -1,7 +1,6 @@
 """What all models share, and all that a method may ask of one."""
 
 import abc
-import copy
 import inspect
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -17,6 +16,7 @@ from ..errors import Status
 from ..linalg import Linearization, diagonal, epsilon, ldl, matmul, safe_sqrt
 from .arguments import checked_fields, of_errors, usual_step
 from .checks import float_dtype
+from .copies import with_fields
 from .learnable import Diagonal, resolved, values
 from .matrices import Slot, is_stated, needs_state
 from .prior import Start
@@ -49,6 +49,8 @@ class AbstractModel(eqx.Module):
     sizes: tuple[tuple[str, int], ...] = eqx.field(static=True, repr=False)
     state_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
     observed_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
+    # The time of the first step without `times`. It is set if `dt` was taken from fitted data.
+    origin: float | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
     _start: Start | None = eqx.field(default=None, kw_only=True, repr=False)
     # The diagonals of those covariances that are known to hold nothing else.
     _variances: dict[str, Array] | None = eqx.field(default=None, kw_only=True, repr=False)
@@ -57,7 +59,7 @@ class AbstractModel(eqx.Module):
 
     def _fields(self, given: dict[str, Any], *shared: Any) -> dict[str, Any]:
         fields = checked_fields(self.slots, self._implied_sizes, given, *shared)
-        return fields | {"_start": None, "_variances": None}
+        return fields | {"origin": None, "_start": None, "_variances": None}
 
     def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
         return sizes
@@ -65,7 +67,13 @@ class AbstractModel(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed, checked like a new model."""
         names = list(inspect.signature(type(self).__init__).parameters)[1:]
-        return type(self)(**{name: getattr(self, name) for name in names} | changes)
+        model = type(self)(**{name: getattr(self, name) for name in names} | changes)
+        return model if "dt" in changes else with_fields(model, origin=self.origin)
+
+    @property
+    def first_dt(self) -> Any:
+        """`step.dt` at the first step: `dt` as it was given, which a fit does not change."""
+        return self.dt if self.origin is None else np.ones((), self.dt.dtype)
 
     @property
     def dtype(self) -> np.dtype:
@@ -133,7 +141,7 @@ class AbstractModel(eqx.Module):
         """`m0` and `P0` in full."""
         start = self._start or Start()
         if self.computes_prior:
-            step = usual_step(self.params, self.dt, self.dtype)
+            step = usual_step(self.params, self.first_dt, self.dtype)
             start = values(self).started(step)._start  # type: ignore[assignment]
 
         def stated(slot: Slot) -> Array:
@@ -284,11 +292,8 @@ class AbstractModel(eqx.Module):
         """A copy with some fields replaced, unchecked."""
         if not arrays:
             return self
-        model = copy.copy(self)
         kept = {k: v for k, v in (self._variances or {}).items() if k not in arrays}
-        for name, value in ({"_variances": kept or None} | arrays).items():
-            object.__setattr__(model, name, value)
-        return model
+        return with_fields(self, **{"_variances": kept or None} | arrays)
 
     def resolved(self, dtype: Any, diagonals: Sequence[str] = ()) -> Self:
         """The model as methods get it: plain arrays of one dtype.

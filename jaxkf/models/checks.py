@@ -1,5 +1,6 @@
 """Checks of users' arguments, made on the host wherever the values are concrete."""
 
+import datetime
 import inspect
 import numbers
 from typing import Any
@@ -8,6 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from ..compiler.calls.float64 import exact
+
+DATES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 
 
 def is_traced(tree: Any) -> bool:
@@ -30,20 +35,37 @@ def _unmasked(value: Any) -> Any:
     return value
 
 
+def _dates_in(value: Any, array: np.ndarray) -> str | None:
+    """Where there are dates or durations, which would be turned into counts of some small unit."""
+    if array.dtype.kind not in "MmO":
+        return None
+    for column, kind in value.dtypes.items() if hasattr(value, "columns") else ():
+        if kind.kind in "MmO" and _dates_in(None, np.asarray(value[column])):
+            return f"its column {column!r}"
+    kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    return "it" if any(issubclass(kind, DATES) for kind in kinds) else None
+
+
 def numbers_of(name: str, value: Any) -> Any:
     """`value` as an array of real numbers: NumPy's unless it is traced. Masked entries are NaN."""
     if isinstance(value, jax.core.Tracer):
         return value
     try:
         value = _unmasked(value)
-        array = np.asarray(value)
-        if array.dtype == object and value is not None:
+        array = np.asarray(exact(value))
+        dates = _dates_in(value, array)
+        if array.dtype == object and value is not None and not dates:
             nullable = hasattr(value, "to_numpy")
             array = value.to_numpy(float, na_value=np.nan) if nullable else array.astype(float)
     except jax.errors.TracerArrayConversionError:
         return jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a rectangular array of numbers: {error}") from None
+    if dates:
+        raise TypeError(
+            f"`{name}` must hold real numbers, but {dates} has dates or durations: give them as "
+            "`times`, or turn them into numbers in the unit that you mean"
+        )
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise TypeError(f"`{name}` must hold real numbers, got {_describe(value, array)}")
     return array

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..compiler.calls.snapshot import call_user
 from ..linalg import Linearization, matmul
 from .base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel
 from .checks import is_traced
@@ -145,7 +146,7 @@ class LinearModel(AbstractModel):
 
     def _observation_matrix(self, step: Step) -> Array:
         if callable(self.H) and "m" not in dict(self.sizes):
-            shape = jax.eval_shape(lambda: jnp.asarray(self.H(step))).shape
+            shape = jax.eval_shape(lambda: jnp.asarray(call_user(self.H, step))).shape
             if shape == (self.state_size,):
                 return self._read(_H, step, m=1)
             return self._read(_H, step, m=shape[0] if shape else self.state_size)

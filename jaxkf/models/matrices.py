@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..compiler.calls.snapshot import call_user
 from ..linalg import diagonal_matrix, symmetrize
 from .checks import binds, check_covariance, check_function, finite_numbers
 from .learnable import MARK_IN_PARAMS, Diagonal, is_learnable, marks, values
@@ -129,10 +130,12 @@ class Slot(NamedTuple):
             f"`{self.name}` must have shape {wanted}, {each} for each {meaning}; {got}"
         )
 
-    def read(self, value: Any, step: Any, sizes: Mapping[str, int | None], dtype: Any) -> Array:
-        """The matrix or vector at this step."""
+    def read(
+        self, value: Any, step: Any, sizes: Mapping[str, int | None], dtype: Any, *state: Array
+    ) -> Array:
+        """The matrix or vector at this step, and at the `state` if it is a function of that."""
         if callable(value):
-            array = jnp.asarray(value(step), dtype)
+            array = jnp.asarray(call_user(value, *state, step), dtype)
             got = f"the function returned shape {array.shape}"
             if "n" in self.axes and sizes["n"] == 1:
                 cure = "`P0` or `Q` as a matrix" if self.name == "m0" else "`m0` as a vector"

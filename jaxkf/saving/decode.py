@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.calls.float64 import remembering
 from ..errors import PrecisionWarning
 from ..methods.protocol import Method
 from ..models import AbstractModel
@@ -147,7 +148,13 @@ class Decoder:
                 PrecisionWarning,
                 stacklevel=2,
             )
-        return jnp.asarray(held.item() if node.get("weak") else held)
+        if node.get("weak"):
+            return jnp.asarray(held.item())
+        original = self._take(node["exact"]) if "exact" in node else array
+        with np.errstate(over="ignore"):
+            if not np.array_equal(original.astype(held.dtype), held, equal_nan=True):
+                raise LoadError(f"it is damaged: {_where(path)} differs from its unrounded copy")
+            return remembering(original, held.dtype)
 
     def _container(self, node: dict[str, Any], like: Any, path: str) -> Any:
         is_dict, items = node["kind"] == "dict", node["items"]
@@ -201,12 +208,10 @@ class Decoder:
             )
         if node["kind"] == "own object":
             likes = fields_of(like)
-            # A file lacks the fields that a result has gained since, which default to None.
-            is_ours = dataclasses.is_dataclass(like) and type(like).__module__.startswith("jaxkf.")
-            optional = dataclasses.fields(like) if is_ours else ()
-            later = {
-                f.name: None for f in optional if f.default is None and f.name in (likes or ())
-            }
+            # A file lacks the fields that a class of ours has gained since, which default to None.
+            is_ours = any(kind.__module__.startswith("jaxkf.") for kind in type(like).__mro__)
+            defaults = _defaults(type(like)) if likes and is_ours else {}
+            later = {name: None for name in likes or () if defaults.get(name, ABSENT) is None}
             if likes is None or set(likes) != set(node["fields"]) | set(later):
                 got = _describe(like) + ("" if likes is None else f" with {list(likes)}")
                 raise _mismatch(path, f"a {name} with the fields {list(node['fields'])}", got)

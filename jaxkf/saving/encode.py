@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compiler.calls.float64 import exact
 from ..models.learnable import is_learnable
 from .names import own_name, stable_name
 
@@ -107,7 +108,10 @@ class Encoder:
         if array.dtype.kind == "V" and jnp.issubdtype(array.dtype, jnp.floating):
             # The .npy format has no bfloat16, and float32 holds it exactly.
             node["dtype"], array = array.dtype.name, array.astype(np.float32)
-        return node | {"name": self._keep(array, path)}
+        node["name"] = self._keep(array, path)
+        if exact(value) is not value:
+            node["exact"] = self._keep(exact(value), within(path, "exact"))
+        return node
 
     def _keep(self, array: np.ndarray, path: str) -> str:
         name = re.sub(r"[^\w.-]", "_", path) or "value"

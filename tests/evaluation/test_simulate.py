@@ -31,3 +31,26 @@ def test_a_run_does_not_depend_on_how_many_there_are_and_overflow_is_reported():
     assert_allclose(few, many[:2])
     with pytest.raises(kf.FilterError, match="step 2 of sequence 0"):
         kf.simulate(model.replace(F=1e200), steps=4, runs=2, key=KEY)
+
+
+def heavy_tails(y, x, step):
+    return jax.scipy.stats.t.logpdf(y, 3, x)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    "method",
+    [kf.Laplace(heavy_tails), kf.Truncated(kf.ParticleFilter(10, log_density=heavy_tails), 3)],
+    ids=["Laplace", "wrapped particles"],
+)
+def test_nothing_is_simulated_for_a_density_that_cannot_be_drawn_from(method):
+    model = kf.LinearModel(F=1.0, H=1.0, Q=kf.learn.positive(0.05), R=1.0, m0=0.0, P0=1.0)
+    options = dict(steps=5, key=jax.random.key(0))
+    for truth in (None, model):
+        with pytest.raises(ValueError, match="`log_density` of your own"):
+            kf.tune(model, method, truth=truth, **options)
+    for entry in (method, (model, method)):
+        with pytest.raises(ValueError, match=r"methods\['own'\] has a `log_density` of your own"):
+            kf.monte_carlo(model, {"plain": kf.Kalman(), "own": entry}, runs=2, **options)
+    with pytest.raises(ValueError, match="expects Poisson observations.*`density=`"):
+        kf.monte_carlo(model, {"counts": kf.Laplace(kf.Poisson())}, runs=2, **options)

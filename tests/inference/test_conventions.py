@@ -108,10 +108,6 @@ def test_float32_differences_unix_times_on_the_host(float32):
     for t in times:
         tracker = tracker.step(np.nan, t=t)
     assert_allclose(tracker.cov, [[0.04]], rtol=1e-4)
-    with pytest.warns(kf.PrecisionWarning, match="rounds step.t.*subtract the first time"):
-        kf.filter(unit(d=lambda step: step.t), np.full(3, np.nan), times=times)
-    with pytest.warns(kf.PrecisionWarning, match="rounds `ys`.*jax_enable_x64"):
-        kf.filter(unit(), 5.4e6 + np.array([0.1, 0.2, 0.4]))
 
 
 def test_results_have_the_dtype_of_the_observations():

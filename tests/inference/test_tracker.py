@@ -58,10 +58,6 @@ def test_warns_as_the_filter_does(float32):
         kf.Tracker(model).step(y, **row).step(y, **{name: value + 1 for name, value in row.items()})
 
     level = kf.LinearModel(F=1.0, H=1.0, Q=0.01, R=0.01, m0=0.0, P0=0.01)
-    with pytest.warns(kf.PrecisionWarning, match="rounds `ys`"):
-        twice(level, 5_400_000.12)
-    with pytest.warns(kf.PrecisionWarning, match="rounds step.t"):
-        twice(level.replace(d=lambda step: 1e-9 * step.t), 1.0, t=1.7e9 + 0.3)
     with pytest.warns(UserWarning, match="`inputs` has no effect"):
         twice(level, 1.0, u=1.0)
 

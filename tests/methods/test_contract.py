@@ -235,6 +235,17 @@ def test_every_exported_method_has_a_case():
     assert exported == {type(case.method(1.0)).__name__ for case in CASES.values()}
 
 
+@pytest.mark.usefixtures("unoptimized")
+def test_with_jaxs_defaults_an_eager_call_is_as_good_as_one_in_float64(name):
+    expected = outputs(run(build(name), GAPPY, key_of(0)))
+    with jax.enable_x64(False):
+        model, method = CASES[name].model(1.0), CASES[name].method(1.0)
+        result = kf.filter(model, GAPPY, method, key=key_of(0))
+    assert {leaf.dtype.itemsize for leaf in jax.tree.leaves(result)} <= {1, 4}
+    # The marks start from rounded numbers, and the draws depend on the dtype.
+    assert_same(outputs(result), expected, 0.5 if method.needs_key else 1e-5)
+
+
 def test_gaps(name):
     pair = build(name)
     gappy = outputs(run(pair, GAPPY, key_of(0)))

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import functools
 import itertools
-import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -13,15 +12,17 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ...compiler.calls.snapshot import Snapshot, with_snapshot
 from ...compiler.devices import compiled_afresh, cores, default_device, memory_bytes
 from ...data.series import empty_series
+from ...data.warnings import warn
 from ...methods.default import choose_method
 from ...methods.densities.base import Density
 from ...methods.protocol import Method
 from ...models import AbstractModel
 from ...models.checks import check_count, check_key, is_traced
 from ...progress import progress_bar
-from ..simulate import check_can_simulate, simulate_series
+from ..simulate import check_can_draw_for, check_can_simulate, simulate_series
 from . import cramer_rao
 from .chunks import Study
 from .online_statistics import Running
@@ -81,7 +82,7 @@ def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
     """The chunks' totals, in order."""
     settings: Any = jax.config
     x64, precision = settings.jax_enable_x64, settings.jax_default_matmul_precision
-    chosen, device = settings.jax_default_device, default_device()
+    chosen, device, snapshot = settings.jax_default_device, default_device(), Snapshot.current()
 
     def compute(first: int) -> Any:
         # A thread does not inherit the caller's settings.
@@ -90,6 +91,7 @@ def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
             jax.default_device(chosen),
             jax.default_matmul_precision(precision),
             compiled_afresh(),
+            snapshot.in_use(),
         ):
             return jax.device_get(study.chunk(np.asarray(first, np.uint32), share))
 
@@ -106,7 +108,8 @@ def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
         yield from (future.result() for future in pending)
 
 
-def _bound(study: Study, runs: int) -> np.ndarray | None:
+def _bound(study: Study, runs: int, snapshot: Snapshot) -> np.ndarray | None:
+    """It is found when it is first read, but for the truth as it stood in the study."""
     if study.density is not None:
         return None
     truth, series = study.truth, study.series
@@ -114,12 +117,14 @@ def _bound(study: Study, runs: int) -> np.ndarray | None:
         return None
     count = min(runs, _BOUND_RUNS, max(_BOUND_NUMBERS // (series.length * truth.state_size), 16))
     batch = dataclasses.replace(series, batch=count)
-    data = simulate_series(truth, batch, batch.keys(study.key))
     normals = jax.random.normal(study.key, (count, truth.error_size), series.dtype)
-    variances, holds = cramer_rao.bound(truth, series, data.states, normals)
+    with snapshot.in_use():
+        data = simulate_series(truth, batch, batch.keys(study.key))
+        variances, holds = cramer_rao.bound(truth, series, data.states, normals)
     return np.asarray(variances, float) if holds else None
 
 
+@with_snapshot
 def monte_carlo(
     truth: AbstractModel,
     methods: Mapping[str, Any],
@@ -156,6 +161,8 @@ def monte_carlo(
         )
     runs, steps = check_count("runs", runs, 2), check_count("steps", steps)
     entries = tuple(_entry(truth, name, entry) for name, entry in methods.items())
+    for name, (_, method) in zip(methods, entries, strict=True):
+        check_can_draw_for(f"methods[{name!r}]", method, density)
     models, quiet = [truth, *(e[0] for e in entries)], any(e[1].reads_data for e in entries)
     series = empty_series(models, steps, None, inputs, times, quiet)
     study = Study(
@@ -185,6 +192,7 @@ def monte_carlo(
     for name, result in results.items():
         if result.failed:
             message = f"{result.failed:,} of {runs:,} runs of {name!r} broke down and are left out"
-            warnings.warn(f"{message} of its averages", RuntimeWarning, stacklevel=2)
+            warn(f"{message} of its averages", RuntimeWarning)
     differences = dict(zip(itertools.combinations(methods, 2), totals[1], strict=True))
-    return Report(results, differences, runs, functools.partial(_bound, study, runs))
+    bound = functools.partial(_bound, study, runs, Snapshot.current())
+    return Report(results, differences, runs, bound)

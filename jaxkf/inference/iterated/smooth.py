@@ -1,7 +1,6 @@
 """What `smooth` does when it is given `iterations`."""
 
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ...data.warnings import warn
 from ...errors import ConvergenceWarning
 from ...linalg.rounding import Digits
 from ...methods.protocol import History, Method
@@ -53,11 +53,10 @@ def warn_unless_converged(result: Any, iterations: int) -> None:
     short = np.flatnonzero(~np.asarray(result.converged) & (np.asarray(result.status) == 0))
     if short.size:
         which = f" in {short.size} of the sequences, first in {short[0]}" * result.converged.ndim
-        warnings.warn(
+        warn(
             f"`smooth` has not converged{which}: after iterations={iterations} the path is "
             "still moving. Give it more, and see that the model's functions are smooth there",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...compiler.devices import in_full_precision, precise_jit
+from ...compiler.devices import precise_jit
 from ...data.series import check_stacks
 from ...data.timeline import MOVE, OBSERVE, START, Moment, Rows, moment, started
 from ...methods.protocol import Estimate, Method
@@ -17,7 +17,8 @@ from ...models.learnable import resolved
 from ..forward import Health, check_width, observe
 
 
-# Saved trackers hold the names and fields of this file's classes, and `Window`'s: none may change.
+# Saved trackers hold the names and fields of this file's classes, and `Window`'s: none may change,
+# and a new one must work as None.
 class _Progress(NamedTuple):
     method: Any  # as prepared; with the started model before it, if that computes its prior
     state: Any
@@ -25,6 +26,7 @@ class _Progress(NamedTuple):
     log_likelihood: Any
     health: Health
     steps: Array
+    remainder: Any = None  # what rounding has left out of `log_likelihood`
 
 
 class _Fixed(eqx.Module):
@@ -94,8 +96,19 @@ def observation_size(model: AbstractModel, row: Rows) -> int:
     return model.observation_size(step)
 
 
-@jax.jit
-@in_full_precision
+def _added(total: Any, remainder: Any, term: Any, is_healthy: Array) -> tuple[Any, Any]:
+    """Kahan's compensated sum, since a plain one drifts once the total dwarfs its terms."""
+    if term is None:
+        return None, None
+    term = term if remainder is None else term + remainder
+    new = total + term
+    if remainder is not None:
+        added, total, term = (jnp.where(is_healthy, x, 0) for x in (new, total, term))
+        remainder = jax.lax.stop_gradient(term - (added - total))
+    return jnp.where(is_healthy, new, -jnp.inf), remainder
+
+
+@precise_jit
 def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> Record:
     """The step after `old`, for a hidden pair of a model and a method."""
     given, method = shown(pair)
@@ -107,9 +120,11 @@ def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> 
         first = moment_at(model, index, row, key, START)
         method = resolved(method, dtype).prepare(model, first.step)
         before, total, health = method.init(*first), jnp.zeros((), dtype), Health.fresh()
+        remainder = total
     else:
         (model, method), index = in_use(pair, old.method), old.steps
         before, total, health = old.state, old.log_likelihood, old.health
+        remainder = old.remainder
     move, now = (moment_at(model, index, row, key, stream) for stream in (MOVE, OBSERVE))
     check_width("y", now, len(y))
     check_stacks(model, None, ys=y)
@@ -123,9 +138,8 @@ def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> 
         expected = model.observations.add(filled, -estimate.innovation)
         masked = jnp.where(seen, estimate.innovation, jnp.nan)
         estimate = eqx.tree_at(lambda e: e.innovation, estimate, masked)
-    total = None if estimate.log_likelihood is None else total + estimate.log_likelihood
     health = health.after(estimate.status)
-    total = None if total is None else jnp.where(health.status == 0, total, -jnp.inf)
+    total, remainder = _added(total, remainder, estimate.log_likelihood, health.status == 0)
     prepared = hidden((model, method) if given.computes_prior else method)
-    progress = _Progress(prepared, state, estimate, total, health, index + 1)
+    progress = _Progress(prepared, state, estimate, total, health, index + 1, remainder)
     return Record(progress, model.wrap_observation(expected), health.failed_step, before, y, row)

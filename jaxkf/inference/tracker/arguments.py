@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from ...data.columns import as_instants, check_whole_numbers
 from ...data.series import check_observations
 from ...data.timeline import Rows
-from ...data.warnings import warn_of_rounding, warn_of_unread
-from ...methods.protocol import Estimate, Method
+from ...data.warnings import warn_of_unread
+from ...methods.protocol import Method
 from ...models import AbstractModel
 from ...models.checks import finite_numbers, is_traced, numbers_of
 from ...models.learnable import resolved
@@ -32,6 +34,22 @@ def checked_inputs(u: Any) -> Any:
     if isinstance(u, dict):
         return {name: finite_numbers(f"u[{name!r}]", value) for name, value in u.items()}
     return None if u is None else finite_numbers("u", u)
+
+
+def check_inputs_fit(u: Any) -> None:
+    for value in jax.tree.leaves(u):
+        check_whole_numbers("u", value)
+
+
+def in_seconds(t: Any, epoch: Any, is_first: bool) -> tuple[Any, Any]:
+    """A date or a duration as seconds since the first step's, and that one's (count, dtype)."""
+    if (instant := None if t is None else as_instants(t)) is None:
+        return t, epoch
+    if is_first and not instant.ndim:
+        epoch = int(instant.view(np.int64)), instant.dtype.name
+    if epoch is None or np.dtype(epoch[1]).kind != instant.dtype.kind:
+        raise TypeError(f"`t` must be one time, of the same kind as at the first step; got {t!r}")
+    return (instant - np.array(*epoch)) / np.timedelta64(1, "s"), epoch
 
 
 def checked_time(t: Any, times: Any, is_first: bool) -> Any:
@@ -67,15 +85,8 @@ def check_ahead(t: Any, times: Any) -> None:
         )
 
 
-def advise(
-    model: AbstractModel, method: Method, first: Estimate, times: Any, y: np.ndarray, row: Rows
-) -> None:
+def advise(model: AbstractModel, method: Method, times: Any, row: Rows) -> None:
     """`filter`'s warnings, judged once, from the second step."""
-    if first.innovation_cov is not None and first.innovation_cov.shape == (y.size, y.size):
-        # The change to be expected from step to step stands in for the changes seen.
-        change = np.sqrt(np.diagonal(np.asarray(first.innovation_cov, float)))
-        change = np.where(np.isfinite(change), change, 0)
-        warn_of_rounding(np.stack([y, y + change]), model.dtype)
     if row.u is not None or row.t is not None:
         times = None if row.t is None else np.sort([np.ravel(times)[-1], row.t])
         gaps = None if times is None else np.diff(times)

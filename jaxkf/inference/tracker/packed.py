@@ -1,6 +1,7 @@
 """A tracker whose records are strings of bytes, which the quick step reads and writes."""
 
 import bisect
+import contextlib
 import dataclasses
 import functools
 import math
@@ -11,6 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ...compiler.calls.float64 import is_widened, widening
+from ...compiler.calls.snapshot import Snapshot
 from ...data.timeline import Rows
 from ..results import Smoothed
 from . import quick_smoothing, quick_step
@@ -20,7 +23,12 @@ from .quick_step import QuickStep
 
 Records = tuple[bytes, ...]  # lag + 1 of them, as in a `Window`
 Times = tuple[float, ...] | None
-_TIMES = (float, int, np.floating, np.integer)
+
+
+def _is_number(t: Any) -> bool:
+    """NumPy counts its durations among the integers."""
+    is_numpys = isinstance(t, np.generic | np.ndarray)
+    return t.shape == () and t.dtype.kind in "fiu" if is_numpys else isinstance(t, float | int)
 
 
 def _advance_quickly(fixed: Any, old: Record, y: Array, row: Rows) -> tuple[Record, Array]:
@@ -42,6 +50,8 @@ class Packed:
     positions: Record  # holds the number of each of its leaves
     names: tuple[str, ...] | None  # of the inputs, if they come as a dict
     most_steps: float  # for which the stacks have rows
+    snapshot: Snapshot
+    is_widened: bool  # whether it computes in float64, and is read in float32
 
     @functools.cached_property
     def bare_row(self) -> Any:
@@ -51,16 +61,20 @@ class Packed:
 
     @functools.cached_property
     def mean(self) -> Callable[[bytes], Array]:
-        return self.quick.reader(self.positions.progress.estimate.mean)  # type: ignore[arg-type]
+        return self.reader(self.positions.progress.estimate.mean)  # type: ignore[arg-type]
 
     @functools.cached_property
     def _log_likelihood(self) -> Callable[[bytes], Array | None]:
         position = self.positions.progress.log_likelihood
-        return (lambda _: None) if position is None else self.quick.reader(position)
+        return (lambda _: None) if position is None else self.reader(position)
 
     @functools.cached_property
     def _smoother(self) -> QuickSmoother | None:
-        return quick_smoothing.compiled(self.quick)
+        with self.snapshot.in_use(), widening() if self.is_widened else contextlib.nullcontext():
+            return quick_smoothing.compiled(self.quick)
+
+    def reader(self, k: int) -> Callable[[bytes], Array]:
+        return self.quick.reader(k, self.is_widened)
 
     def step(
         self, records: Records, times: Times, y: Any, u: Any, t: Any
@@ -88,7 +102,7 @@ class Packed:
     def _step_in_time(
         self, records: Records, times: tuple[float, ...], values: list[Any], t: Any
     ) -> tuple[Records, Times] | None:
-        if not (isinstance(t, _TIMES) or (type(t) is np.ndarray and t.shape == ())):
+        if not _is_number(t):
             return None
         quick, t = self.quick, float(t)
         place = bisect.bisect_right(times, t)
@@ -121,7 +135,7 @@ class Packed:
             return None
         if records[0] == records[1]:  # copies of the first step
             records = records[-self.steps(records) :]
-        return smoother(self.fixed, records, self._log_likelihood(records[-1]))
+        return smoother(self.fixed, records, self._log_likelihood(records[-1]), self.is_widened)
 
 
 def pack(
@@ -141,5 +155,7 @@ def pack(
     quick, constants, newest = found
     positions = jax.tree.unflatten(quick.state_tree, range(quick.state_tree.num_leaves))
     names = tuple(sorted(row.u)) if isinstance(row.u, dict) else None
-    packed = Packed(quick, constants, old.method, positions, names, most_steps)
+    packed = Packed(
+        quick, constants, old.method, positions, names, most_steps, Snapshot.current(), is_widened()
+    )
     return packed, (newest,) if window is None else quick.states(window)

@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...compiler import host
 from ...compiler.body import Traced, like
 from ...compiler.devices import in_full_precision
 from ...compiler.graph import NotScalar
 from ...data.timeline import MOVE, OBSERVE, Rows, Timeline
 from ..results import Smoothed
 from .advance import Record, in_use, method_in, moment_at
-from .quick_step import QuickStep
+from .quick_step import QuickStep, reader_of
 from .smoothing import history_of
 
 
@@ -84,32 +83,30 @@ class QuickSmoother:
     """Gives `Smoothed` for the records of a `QuickStep`, oldest first, unless anything is amiss."""
 
     def __init__(self, scan: Any) -> None:
-        self._scan, self._readers = scan, dict[int, Callable[..., Smoothed | None]]()
+        self._scan, self._readers = scan, dict[Any, Callable[..., Smoothed | None]]()
 
-    def __call__(self, fixed: bytes, records: tuple[bytes, ...], total: Any) -> Smoothed | None:
-        read = self._readers.get(len(records))
+    def __call__(
+        self, fixed: bytes, records: tuple[bytes, ...], total: Any, rounds: bool
+    ) -> Smoothed | None:
+        read = self._readers.get(key := (len(records), rounds))
         if read is None:
-            read = self._readers[len(records)] = _reader(*self._scan.layout(len(records)))
+            read = self._readers[key] = _reader(*self._scan.layout(len(records)), rounds)
         return read(self._scan(fixed, records), total)
 
 
-def _reader(means: Any, covs: Any, flags: Any) -> Callable[[bytes, Any], Smoothed | None]:
+def _reader(means: Any, covs: Any, flags: Any, rounds: bool) -> Callable[..., Smoothed | None]:
     """From the scan's bytes to its result, given the layout. Each microsecond here shows."""
-    (mean_shape, dtype, mean_at), (cov_shape, _, cov_at) = means, covs
+    mean, cov = (reader_of(*layout, rounds) for layout in (means, covs))
     (count,), _, flags_at = flags
     with jax.ensure_compile_time_eval():  # A jitted function may be reading the tracker.
-        examples = [np.zeros(mean_shape, dtype), np.zeros(cov_shape, dtype)]
-        mean, cov, status, failed_step = jax.device_put([*examples, np.int32(0), np.int32(-1)])
-        make_mean, make_cov = host.maker_of(mean), host.maker_of(cov)
+        status, failed_step = jax.device_put([np.int32(0), np.int32(-1)])
     # Unflattening, since the constructor would take as long as all the rest.
-    tree: Any = jax.tree.structure(Smoothed(mean, cov, status, failed_step, mean))
+    tree: Any = jax.tree.structure(Smoothed(*[status] * 5))
 
     def read(found: bytes, total: Any) -> Smoothed | None:
         if 1 in found[flags_at : flags_at + count]:
             return None
-        mean = make_mean(np.ndarray(mean_shape, dtype, found, mean_at))
-        cov = make_cov(np.ndarray(cov_shape, dtype, found, cov_at))
-        return tree.unflatten((mean, cov, status, failed_step, total))
+        return tree.unflatten((mean(found), cov(found), status, failed_step, total))
 
     return read
 

@@ -15,9 +15,21 @@ import numpy as np
 
 from ...compiler import host
 from ...compiler.body import Traced, like
+from ...compiler.calls.snapshot import Snapshot
 from ...data.timeline import Rows
 
 _NUMBERS = (float, int, np.generic)
+
+
+def reader_of(shape: Any, dtype: np.dtype, offset: int, rounds: bool) -> Callable[[bytes], Any]:
+    """A function that takes an array out of bytes, in 32 bits if it `rounds`."""
+    shown = np.dtype(f"{dtype.kind}4") if rounds and dtype.itemsize == 8 else dtype
+    # A jitted function may be reading the tracker.
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        make = host.maker_of(jax.device_put(np.zeros(shape, shown)))
+    if shown == dtype:
+        return lambda state: make(np.ndarray(shape, dtype, state, offset))
+    return lambda state: make(np.ndarray(shape, dtype, state, offset).astype(shown))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +40,7 @@ class QuickStep:
     fixed: Any  # with a shape and dtype for each leaf
     state_tree: Any
     row: list[Any]  # the shape and dtype of `y` and of each leaf of the row
-    readers: dict[int, Callable[[bytes], Any]]
+    readers: dict[tuple[int, bool], Callable[[bytes], Any]]
 
     def encoded(self, values: list[Any]) -> list[bytes] | None:
         """`y` and the leaves of the row as bytes, if they are like those it was compiled for."""
@@ -53,14 +65,11 @@ class QuickStep:
         shape, dtype = self.step.shapes[k]
         return np.ndarray(shape, dtype, state, self.step.offsets[k])
 
-    def reader(self, k: int) -> Callable[[bytes], Any]:
+    def reader(self, k: int, rounds: bool = False) -> Callable[[bytes], Any]:
         """A function that gives leaf k of a state as a JAX array."""
-        if k not in self.readers:
-            (shape, dtype), offset = self.step.shapes[k], self.step.offsets[k]
-            with jax.ensure_compile_time_eval():  # A jitted function may be reading the tracker.
-                make = host.maker_of(jax.device_put(np.zeros(shape, dtype)))
-            self.readers[k] = lambda state: make(np.ndarray(shape, dtype, state, offset))
-        return self.readers[k]
+        if (k, rounds) not in self.readers:
+            self.readers[k, rounds] = reader_of(*self.step.shapes[k], self.step.offsets[k], rounds)
+        return self.readers[k, rounds]
 
     def unpacked(self, state: bytes) -> Any:
         leaves = [self.reader(k)(state) for k in range(self.state_tree.num_leaves)]
@@ -130,7 +139,7 @@ def prepare(
     )
     consts, carry = arrays[: len(leaves[0])], arrays[len(leaves[0]) :]
     shapes = tuple(map(like, consts)), tuple(map(like, carry)), rows
-    settings = jax.dtypes.canonicalize_dtype(float), host.is_fusing()
+    settings = jax.dtypes.canonicalize_dtype(float), host.is_fusing(), Snapshot.current()
     quick = _compiled(advance, trees, shapes, kinds, settings)
     if quick is None:
         return None

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ...compiler import scan
-from ...compiler.devices import in_full_precision
+from ...compiler.devices import precise_jit
 from ...data.timeline import START, Moment, Timeline
 from ...errors import raise_on_failure
 from ...methods.protocol import History, Method
@@ -53,8 +53,7 @@ def history_of(method: Method, timeline: Timeline, records: Record) -> History:
     return History(timeline, ys, seen, records.progress.estimate, *states)
 
 
-@jax.jit
-@in_full_precision
+@precise_jit
 def _smooth_window(
     pair: Any, prepared: Any, key: Any, records: Record
 ) -> tuple[Smoothed, Bool[Array, ""]]:

@@ -1,14 +1,16 @@
 """The tracker that users hold: it checks each step, and takes it the quick or the general way."""
 
+import contextlib
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ...compiler.calls import float64
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
 from ...linalg import with_infinities
@@ -17,14 +19,25 @@ from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.checks import check_count, is_traced
 from ..forward import inner_models, method_key
-from ..precision import is_raised
+from ..precision import is_float64_free, is_raised
 from ..results import Forecast, Smoothed
 from . import arguments, window
-from .advance import Record, _Progress, hidden, method_in, more_precise, observation_size, shown
+from .advance import (
+    Record,
+    _Fixed,
+    _Progress,
+    hidden,
+    method_in,
+    more_precise,
+    observation_size,
+    shown,
+)
 from .packed import Packed, pack
+from .pinned import Pinned
 from .smoothing import smoothed
 from .window import Placing, Window
 
+T = TypeVar("T")
 _NO_WINDOW = Window(0)
 
 
@@ -38,7 +51,8 @@ class Tracker:
     """A filter for online use: each `step` returns the next tracker, and equals a row of `filter`.
 
     Before the first step, `mean` and `cov` are the model's prior. From then on the tracker's
-    structure is fixed, so it can be the carry of `jax.lax.scan`.
+    structure is fixed, so it can be the carry of `jax.lax.scan`. It keeps the values that the
+    model's functions read when it is made or, if they read inputs, at its first step.
 
     Args:
         model: The model. Its dtype is that of the results.
@@ -53,6 +67,8 @@ class Tracker:
     _kept: Any
     _time: Any
     _packed: Packed | None
+    _epoch: Any  # the first step's time, if that was a date or a duration
+    _is_widened: bool  # whether it holds float64, and is seen from outside in float32
 
     def __init__(
         self,
@@ -63,26 +79,44 @@ class Tracker:
         key: PRNGKeyArray | None = None,
     ) -> None:
         method = choose_method(model, method)
-        self._pair, self._key = hidden((model, method)), method_key(method, key)
+        pair = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (model, method))
+        self._pair, self._key = hidden(pair), method_key(method, key)
         self._stack_rows, self._window = _stack_rows(model), Window(check_count("lag", lag, 0))
-        self._kept = self._time = self._packed = None
+        self._kept = self._time = self._packed = self._epoch = None
+        self._pinned, self._is_widened = Pinned(), False
+        # What reads inputs must wait for them, and a fault is raised at the first step.
+        with contextlib.suppress(Exception):
+            self._pinned = self._precisely(lambda tracker: tracker._rehearsed(Rows()))
+
+    def _children(self) -> tuple[Any, ...]:
+        plain = self._unpacked()
+        kept = [plain._window] * bool(self.lag) + [_Fixed(self._epoch)] * bool(self._epoch)
+        return plain._pair, plain._key, plain._kept and plain._kept.progress, plain._time, *kept
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        plain = self._unpacked()
-        children = plain._pair, plain._key, plain._kept and plain._kept.progress, plain._time
-        return (*children, plain._window) if self.lag else children, self._stack_rows
+        return self._shown(self._children()), (*self._stack_rows, self._pinned)
 
     @classmethod
-    def tree_unflatten(cls, stack_rows: Any, children: Any) -> Self:
+    def tree_unflatten(cls, fixed: Any, children: Any) -> Self:
         tracker = cls.__new__(cls)
         tracker._pair, tracker._key, progress, tracker._time, *kept = children
         tracker._kept = None if progress is None else Record(progress)
+        tracker._epoch = kept.pop().value if kept and isinstance(kept[-1], _Fixed) else None
         tracker._window = kept[0] if kept else _NO_WINDOW
-        tracker._stack_rows, tracker._packed = stack_rows, None
+        if not (fixed and isinstance(fixed[-1], Pinned)):  # A pickle holds no traces.
+            fixed = *fixed, Pinned.unknown(tracker._pair)
+        tracker._stack_rows, tracker._pinned = fixed[:-1], fixed[-1]
+        tracker._packed, tracker._is_widened = None, False
         return tracker
 
     def __reduce__(self) -> Any:
-        return self.tree_unflatten, self.tree_flatten()[::-1]
+        return self.tree_unflatten, (self._stack_rows, self.tree_flatten()[0])
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
 
     def __repr__(self) -> str:
         # Before the first step, a prior that is computed from it may not be known.
@@ -91,10 +125,35 @@ class Tracker:
 
     def _with(self, kept: Any, time: Any, packed: Packed | None) -> Self:
         tracker = object.__new__(type(self))
-        tracker._pair, tracker._key, tracker._stack_rows = self._pair, self._key, self._stack_rows
-        tracker._window = self._window
+        tracker.__dict__ = self.__dict__.copy()
         tracker._kept, tracker._time, tracker._packed = kept, time, packed
         return tracker
+
+    def _in_float64(self, wanted: bool) -> Self:
+        if wanted == self._is_widened:
+            return self
+        children = (float64.widened if wanted else self._shown)(self._children())
+        tracker = self.tree_unflatten((*self._stack_rows, self._pinned), children)
+        tracker._is_widened = wanted
+        return tracker
+
+    def _precisely(self, work: Callable[[Self], T], *given: Any) -> T:
+        """`work` with the pinned functions, on this tracker in float64 if that is free."""
+        pinned = self._pinned
+        widens = self._key is None and pinned.takes_float64 and is_float64_free(self._pair, given)
+        with pinned.in_use():
+            if widens:
+                with contextlib.suppress(TypeError), float64.widening():
+                    return work(self._in_float64(True))
+            found = work(self._in_float64(False))
+        pinned.takes_float64 &= not widens
+        return found
+
+    def _rehearsed(self, row: Rows) -> Pinned:
+        return self._pinned.rehearsed(self._pair, self._key, row)
+
+    def _shown(self, tree: T) -> T:
+        return float64.rounded(tree, remember=True) if self._is_widened else tree
 
     def _unpacked(self) -> Self:
         if self._packed is None:
@@ -108,8 +167,8 @@ class Tracker:
     def _read(self, pick: Callable[[Record], Any], before: Callable[[], Any] = lambda: None) -> Any:
         """A part of the newest record, without unpacking the rest."""
         if self._packed is None:
-            return before() if self._kept is None else pick(self._kept)
-        reader, newest = self._packed.quick.reader, self._kept[-1]
+            return before() if self._kept is None else self._shown(pick(self._kept))
+        reader, newest = self._packed.reader, self._kept[-1]
         found = pick(self._packed.positions)
         if type(found) is int:
             return reader(found)(newest)
@@ -121,38 +180,48 @@ class Tracker:
         Args:
             y: Shape (m,), or a number. NaN is a missing value, and None a step with none seen.
             u: This step's row of inputs.
-            t: This step's time, as a number. Give it at every step or at none. It may lie before
-                the times of up to `lag` steps, which are then filtered again: the result is that
-                of the steps sorted by time, and by arrival where times are equal.
+            t: This step's time. Dates and durations become seconds since the first step's. Give it
+                at every step or at none. It may lie before the times of up to `lag` steps, which
+                are then filtered again: the result is that of the steps sorted by time, and by
+                arrival where times are equal.
             throw: As in `filter`.
         """
         packed = self._packed
         if packed is not None and (found := packed.step(self._kept, self._time, y, u, t)):
             return self._with(found[0], found[1], packed)
-        y = arguments.checked_observation(y, self.model, self.method)
+        y = arguments.checked_observation(y, *shown(self._pair))
         u = arguments.checked_inputs(u)
         self._check_stacks()
+        t, epoch = arguments.in_seconds(t, self._epoch, self._kept is None)
         t = arguments.checked_time(t, self._time, self._kept is None)
         if packed is not None and (found := packed.step(self._kept, self._time, y, u, t)):
             return self._with(*found, packed)
         arguments.check_within_lag(t, self._time, self.lag)
-        tracker = self._unpacked()
-        placing = None if t is None else window.placed(tracker._time, t, self.lag)
-        row, records = Rows(u, t, placing and placing.gap), tracker._window.records
-        if records is not None:
-            records, row = window.with_like_inputs(records, row)
-        if y is None:
-            y = np.full(observation_size(self.model, row), np.nan)
-        old = tracker._kept and tracker._kept.progress
-        if old is not None and not is_traced((old, records, self._pair, y, row)):
-            if np.asarray(old.steps) == 1:
-                arguments.advise(self.model, self.method, old.estimate, tracker._time, y, row)
-            if stepped := tracker._step_after_packing(old, records, y, row):
-                return stepped
-        stepped = tracker._step_in_general(old, records, y, row, placing)
-        if throw:
+        stepped = self._precisely(lambda tracker: tracker._unpacked()._stepped(y, u, t), y, u)
+        stepped._epoch = epoch
+        if throw and stepped._packed is None:
             raise_on_failure(*stepped._kept.progress.health)
         return stepped
+
+    def _stepped(self, y: Any, u: Any, t: Any) -> Self:
+        arguments.check_inputs_fit(u)
+        placing = None if t is None else window.placed(self._time, t, self.lag)
+        row, records = Rows(u, t, placing and placing.gap), self._window.records
+        if records is not None:
+            records, row = window.with_like_inputs(records, row)
+        old, (model, method) = self._kept and self._kept.progress, shown(self._pair)
+        if old is None and u is not None:
+            self = self._with(None, None, None)
+            self._pinned = self._rehearsed(row)
+        with self._pinned.in_use():
+            if y is None:
+                y = np.full(observation_size(model, row), np.nan)
+            if old is not None and not is_traced((old, records, self._pair, y, row)):
+                if np.asarray(old.steps) == 1:
+                    arguments.advise(model, method, self._time, row)
+                if stepped := self._step_after_packing(old, records, y, row):
+                    return stepped
+            return self._step_in_general(old, records, y, row, placing)
 
     def _step_after_packing(
         self, old: _Progress, records: Record | None, y: np.ndarray, row: Rows
@@ -201,7 +270,9 @@ class Tracker:
         Returns:
             The forecast of that one step, whose fields have no axis for time.
         """
-        arguments.check_ahead(arguments.checked_time(t, self._time, self._kept is None), self._time)
+        is_first = self._kept is None
+        seconds = arguments.in_seconds(t, self._epoch, is_first)[0]
+        arguments.check_ahead(arguments.checked_time(seconds, self._time, is_first), self._time)
         ahead = self.step(None, u, t, throw=throw)
         return Forecast(
             ahead.mean,
@@ -226,8 +297,13 @@ class Tracker:
             result = self._packed.smoothed(self._kept)
             if result is not None:
                 return result
-        plain = self._unpacked()
-        return smoothed(self._pair, self._key, plain._kept.progress, plain._window.records)
+
+        def work(tracker: Self) -> Smoothed:
+            plain = tracker._unpacked()
+            return smoothed(plain._pair, plain._key, plain._kept.progress, plain._window.records)
+
+        found = self._precisely(work)
+        return found if float64.has_float64() else float64.rounded(found)
 
     @property
     def times(self) -> Float[np.ndarray | Array, " rows"] | None:
@@ -246,11 +322,11 @@ class Tracker:
 
     @property
     def model(self) -> AbstractModel:
-        return shown(self._pair[0])
+        return shown(self._shown(self._pair[0]))
 
     @property
     def method(self) -> Method:
-        return shown(self._pair[1])
+        return shown(self._shown(self._pair[1]))
 
     @property
     def steps(self) -> Int[Array, ""] | int:
@@ -262,7 +338,8 @@ class Tracker:
         """All that the method reported at the newest step."""
         if self._kept is not None:
             return self._read(lambda record: record.progress.estimate)
-        mean, cov = self.model.prior()
+        with self._pinned.in_use():
+            mean, cov = self.model.prior()
         return Estimate(mean, with_infinities(cov, self.model.vague_prior()))
 
     @property

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...compiler.devices import precise_jit
 from ...data.timeline import Rows
 from ...errors import Status
 from ...linalg import Gaussian, ldl, only_where
@@ -128,7 +129,7 @@ def _refused(records: Record) -> Record:
     return records._replace(progress=progress._replace(health=health, log_likelihood=total))
 
 
-@jax.jit
+@precise_jit
 def _slotted_in(
     pair: Any, key: Any, old: _Progress, records: Record, y: Array, row: Rows, placing: Placing
 ) -> tuple[Record, Record, Bool[Array, ""]]:

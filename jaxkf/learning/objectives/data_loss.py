@@ -17,9 +17,10 @@ from ...compiler.devices import precise_jit
 from ...data.padding import padded
 from ...data.series import Series, check_observations, observed_series
 from ...data.timeline import Rows
-from ...errors import raise_on_failure
+from ...errors import Status, raise_on_failure
 from ...inference.gaps import Gaps, has_gaps
 from ...inference.outputs import EVERYTHING, FILTERED, Outputs
+from ...inference.precision import widen_if_possible
 from ...inference.results import Filtered, with_rows
 from ...inference.verbs import checked_filter
 from ...methods.default import usual_method
@@ -124,6 +125,8 @@ class Recorded(Objective):
 
     def explain(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> None:
         result = self.filtered(model, method, key)
+        if np.any(np.asarray(result.status) == Status.PRECISION_LOST):
+            widen_if_possible(self.series)
         raise_on_failure(result.status, result.failed_step)
         if callable(self.loss.kind) and self.states is not None and np.isnan(self.states).any():
             raise ValueError(

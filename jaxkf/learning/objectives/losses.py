@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...compiler.calls.snapshot import call_user
 from ...inference.results import Filtered
 from ...models import AbstractModel
 from ...models.checks import check_function
@@ -43,7 +44,7 @@ class Loss(eqx.Module):
 
     def _value(self, model: AbstractModel, result: Filtered, states: Array | None) -> Array:
         if callable(self.kind):
-            value = jnp.asarray(self.kind(result, states))
+            value = jnp.asarray(call_user(self.kind, result, states))
             if value.shape != ():
                 raise ValueError(f"`loss` must return one number, got shape {value.shape}")
             return value

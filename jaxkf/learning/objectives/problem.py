@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...compiler.devices import compiled_afresh, in_full_precision, precise_jit
+from ...compiler.calls.snapshot import call_user
+from ...compiler.devices import compiled_afresh, precise_jit
 from ...data.series import on_all_devices
 from ...methods.protocol import Method
 from ...models import AbstractModel
@@ -46,7 +47,13 @@ class Objective(eqx.Module):
 def penalty_at(vector: Any, pair: Pair, penalty: Penalty) -> Any:
     if penalty is None:
         return 0
-    value = jnp.asarray(penalty(*values(with_flat_raws(pair, vector))))
+    try:
+        value = jnp.asarray(call_user(penalty, *values(with_flat_raws(pair, vector))))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "`penalty` is differentiated, so write it with jax.numpy, and without NumPy, float() "
+            "or an `if` on its values"
+        ) from error
     if value.shape != ():
         raise ValueError(f"`penalty` must return one number, got shape {value.shape}")
     return value
@@ -83,18 +90,13 @@ class _Setting:
     """A pair, an objective and a penalty, flattened once. Each call would take 0.3 ms to do it."""
 
     def __init__(self, pair: Pair, objective: Objective, penalty: Penalty) -> None:
-        leaves, tree = jax.tree.flatten((pair, on_all_devices(objective), penalty))
-        self.objective, self.arrays = objective, eqx.filter(leaves, eqx.is_array)
-        self.rest = tree, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self.objective = objective
+        self.flat = jax.tree.flatten((pair, on_all_devices(objective), penalty))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@in_full_precision
-def _loss_and_gradient(rest: Any, arrays: list[Any], vector: Any, key: Any) -> tuple[Array, Array]:
-    leaves = [
-        other if array is None else array for array, other in zip(arrays, rest[1], strict=True)
-    ]
-    pair, objective, penalty = jax.tree.unflatten(rest[0], leaves)
+@precise_jit
+def _loss_and_gradient(leaves: list[Any], tree: Any, vector: Any, key: Any) -> tuple[Array, Array]:
+    pair, objective, penalty = jax.tree.unflatten(tree, leaves)
     return jax.value_and_grad(loss_at)(vector, pair, objective, key, penalty)
 
 
@@ -159,9 +161,8 @@ class Problem:
         """The loss and its gradient; the loss is infinite if either is not finite."""
         if self._setting is None or self._setting.objective is not self.objective:
             self._setting = _Setting(self.pair, self.objective, self.penalty)
-        rest, arrays = self._setting.rest, self._setting.arrays
         with compiled_afresh():
-            value, gradient = _loss_and_gradient(rest, arrays, self.rounded(vector), key)
+            value, gradient = _loss_and_gradient(*self._setting.flat, self.rounded(vector), key)
         self.eps = max(self.eps, float(np.finfo(value.dtype).eps))
         value, gradient = finite_or_infinite(value, gradient)
         return float(value), gradient

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ...compiler.calls.snapshot import call_user
 from ...models import AbstractModel, Step
 from ...models.checks import check_function, entry, first_index, is_traced, numbers_of
 from ..weighted_points import LOG_ZERO
@@ -105,7 +106,7 @@ def of_seen(
         return of_ready
 
     def at(y: Array, x: Array) -> Array:
-        return jnp.asarray(density(y, x, step), x.dtype)
+        return jnp.asarray(call_user(density, y, x, step), x.dtype)
 
     filled = jnp.where(seen, y, lax.stop_gradient(typical))
     shape = jax.eval_shape(at, y, jax.ShapeDtypeStruct((model.state_size,), y.dtype)).shape

@@ -1,6 +1,5 @@
 """Methods that carry one Gaussian, and differ only in how they make the model linear."""
 
-import copy
 import dataclasses
 from typing import Any
 
@@ -23,9 +22,10 @@ from ...linalg.gaussian import map_vague
 from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice
+from ...models.copies import with_fields
 from ..charts import charted, charted_map, uncharted
 from ..protocol import Estimate, History, Method
-from . import smoother
+from . import drift, smoother
 from .many_channels import channel_variances
 from .unseen import linearized_where_seen
 
@@ -85,7 +85,9 @@ class GaussianMethod(Method):
             state = state._replace(factor=lax.stop_gradient(ldl(state.cov)))
         move = self.linearize_move(model, state, step)
         moved = propagate(state, charted_map(model.states, move))
-        return moved._replace(mean=move.value, peaks=moved_peaks(state, move.jacobian))
+        peaks = moved_peaks(state, move.jacobian)
+        peaks = peaks._replace(drift=drift.after_move(peaks.drift, model, state, move, step))
+        return moved._replace(mean=move.value, peaks=peaks)
 
     def correct(
         self,
@@ -113,7 +115,7 @@ class GaussianMethod(Method):
         step: Step,
     ) -> tuple[Gaussian, Estimate]:
         linear, innovation, result = self.correct(model, state, y, seen, step)
-        after, estimate = concluded(model, state, linear, seen, result)
+        after, estimate = concluded(model, state, linear, innovation, seen, result)
         vague = None if state.vague is None else map_vague(linear.jacobian, state.vague)
         spread_out = with_infinities(spread(state, linear), vague)
         return after, dataclasses.replace(
@@ -150,9 +152,7 @@ class GaussianMethod(Method):
         if self.sqrt:
             return None
         # A subclass's constructor may take other arguments than its fields.
-        method = copy.copy(super().more_precise() or self)
-        object.__setattr__(method, "sqrt", True)
-        return method
+        return with_fields(super().more_precise() or self, sqrt=True)
 
     def first_order_form(self) -> Method | None:
         kind = type(self)
@@ -161,12 +161,21 @@ class GaussianMethod(Method):
 
 
 def concluded(
-    model: AbstractModel, before: Gaussian, linear: Linearization, seen: Array, result: Conditioned
+    model: AbstractModel,
+    before: Gaussian,
+    linear: Linearization,
+    innovation: Array,
+    seen: Array,
+    result: Conditioned,
 ) -> tuple[Gaussian, Estimate]:
     """The state after an update and its estimate, with the verdict on its digits."""
     peaks, digits = audit(before, linear, seen, result)
+    beliefs = charted(model.states, before), result.belief
+    off, digits = drift.after_update(
+        peaks.drift, beliefs, result.gain, linear.jacobian, innovation, seen, digits
+    )
     after = uncharted(model.states, result.belief, before.mean)
-    after = after._replace(mean=model.wrap_state(after.mean), peaks=peaks)
+    after = after._replace(mean=model.wrap_state(after.mean), peaks=peaks._replace(drift=off))
     return after, Estimate(
         mean=after.mean,
         cov=with_infinities(after.cov, after.vague),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...compiler.calls.snapshot import call_user
 from ...linalg import Gaussian, Linearization, diagonal, matmul, mirror, sandwich
 from ...linalg.affine import AFFINE, dependence
 from ...models import AbstractModel, Step
@@ -138,7 +139,7 @@ def _as_ridges(given: Any, x: Array, step: Step) -> _Ridges | None:
         return _Ridges(a.value + b.value, a.jacobian + b.jacobian, *stacked)
 
     def part(x: Array) -> Array:
-        return jnp.asarray(given(x, step), x.dtype).reshape(-1)
+        return jnp.asarray(call_user(given, x, step), x.dtype).reshape(-1)
 
     if dependence(part, x)([AFFINE])[0] > AFFINE:
         return None

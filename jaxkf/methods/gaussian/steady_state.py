@@ -36,6 +36,7 @@ from ...linalg.products import SMALL_SYSTEM
 from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, LinearModel, Step
 from ..protocol import Estimate, Method
+from . import drift
 from .many_channels import channel_variances
 
 # A small model gains too little on a series of up to this many steps to pay for compiling more.
@@ -64,6 +65,7 @@ class _State(NamedTuple):
     probe: Array
     regular: Array  # whether the last update saw every component
     settled: Array
+    drift: Array  # apart from the peaks, since it depends on the data
 
 
 def _probe(cov: Array) -> Array:
@@ -79,12 +81,13 @@ class SettlingKalman(Method):
         mean, cov = model.prior()
         noise = model.observation_noise(step)
         gain = jnp.zeros((len(mean), len(noise)), mean.dtype)
-        zero, peaks, no = jnp.zeros((), mean.dtype), first_peaks(cov), jnp.bool_(False)
+        zero, no = jnp.zeros((), mean.dtype), jnp.bool_(False)
+        peaks = first_peaks(cov)._replace(drift=None)
         update = _Update(cov, gain, noise, noise, no, zero, jnp.int32(0), peaks, Digits(no, no))
         if channel_variances(model, step) is not None:
             blank = Whitening.blank(len(mean), len(noise), mean.dtype)
             update = update._replace(innovation_cov=None, whitening=blank)
-        return _State(mean, cov, peaks, update, jnp.zeros_like(mean), no, no)
+        return _State(mean, cov, peaks, update, jnp.zeros_like(mean), no, no, jnp.zeros_like(mean))
 
     def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
         move = model.linearize_move(state.mean, step)
@@ -103,7 +106,8 @@ class SettlingKalman(Method):
         cov, peaks, probe, settled = only_where(
             ~state.settled, in_full, (state.predicted, state.peaks, state.probe, state.settled)
         )
-        return _State(move.value, cov, peaks, state.update, probe, state.regular, settled)
+        off = drift.after_move(state.drift, model, Gaussian(state.mean, cov), move, step)
+        return _State(move.value, cov, peaks, state.update, probe, state.regular, settled, off)
 
     def update(
         self,
@@ -170,6 +174,10 @@ class SettlingKalman(Method):
         else:
             squares = update.whitening.squares(residual, shift, update.cov)
             innovation_cov = spread(Gaussian(state.mean, state.predicted), linear)
+        beliefs = Gaussian(state.mean, state.predicted), Gaussian(mean, update.cov)
+        off, digits = drift.after_update(
+            state.drift, beliefs, update.gain, linear.jacobian, innovation, seen, update.digits
+        )
         estimate = Estimate(
             mean,
             update.cov,
@@ -177,10 +185,10 @@ class SettlingKalman(Method):
             innovation,
             innovation_cov,
             only_where(update.singular, check_agreement, update.status),
-            digits=update.digits,
+            digits=digits,
         )
         return _State(
-            mean, state.predicted, state.peaks, update, probe, jnp.all(seen), settled
+            mean, state.predicted, state.peaks, update, probe, jnp.all(seen), settled, off
         ), estimate
 
     def states_for_history(self, before: _State, after: _State) -> tuple[Gaussian, Gaussian]:

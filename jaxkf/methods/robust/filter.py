@@ -216,8 +216,8 @@ class Robust(GaussianMethod):
         step: Step,
     ) -> tuple[Gaussian, Estimate]:
         verdict = self._judge(model, state, y, seen, step)
-        linear, _, result = self._apply(model, state, y, verdict, step)
-        after, estimate = concluded(model, state, linear, verdict.kept, result)
+        linear, innovation, result = self._apply(model, state, y, verdict, step)
+        after, estimate = concluded(model, state, linear, innovation, verdict.kept, result)
         return after, dataclasses.replace(
             estimate,
             log_likelihood=jnp.where(verdict.judged, verdict.log_likelihood, result.log_likelihood),

@@ -96,7 +96,7 @@ class IMM(Method):
         joint = state.log_probabilities[:, None] + log_probabilities(self.transition)
         origins = jnp.exp(weighted_points.normalized(joint))
         beliefs = [
-            method.predict(mode, collapse(model, state.beliefs, origins[:, j]), own)
+            method.predict(mode, mixture.mixed(model, state.beliefs, origins[:, j]), own)
             for j, (method, mode, own) in enumerate(self._each(step))
         ]
         return Mixture(stack(beliefs), weighted_points.log_sum(joint))

@@ -20,6 +20,7 @@ from ...linalg import (
 )
 from ...linalg.factors import triangularize
 from ...linalg.guards import with_value
+from ...linalg.rounding import first_peaks
 from ...models import AbstractModel
 from .. import weighted_points
 from ..charts import charted, charted_map, uncharted
@@ -58,6 +59,13 @@ def collapse(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"
         diagonal(cov),
     )
     return Gaussian(means.mean, with_value(factor.matrix(), cov), factor)
+
+
+def mixed(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"]) -> Gaussian:
+    """`collapse` for a belief that is filtered on, and so keeps its mean's drift."""
+    belief = collapse(model, beliefs, weights)
+    drift = jax.tree.map(lambda drifts: matmul(weights, drifts), beliefs.peaks.drift)
+    return belief._replace(peaks=first_peaks(belief.cov)._replace(drift=drift))
 
 
 def evidence(log_likelihood: Array, status: Array) -> Array:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...compiler.calls.snapshot import call_user
 from ...linalg import diagonal_matrix, ldl, matmul, sandwich
 from ..base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel, is_no_covariance
 from ..checks import check_function
@@ -21,7 +22,7 @@ _Q, _R = (slot._replace(may_need_state=True) for slot in (PROCESS_NOISE, OBSERVA
 
 def evaluate(name: str, function: Any, x: Array, step: Step, size: int | None, why: str) -> Array:
     """A user's function of (x, step) as a vector of `x`'s dtype, and of any given `size`."""
-    result = jnp.asarray(values(function)(x, step), x.dtype)
+    result = jnp.asarray(call_user(values(function), x, step), x.dtype)
     if result.ndim > 1 or result.size != (size or result.size):
         expected = "a vector" if size is None else f"shape ({size},), {why}"
         raise ValueError(f"`{name}` must return {expected}; it returned shape {result.shape}")
@@ -106,7 +107,7 @@ class Model(AbstractModel):
         if not needs_state(value):
             return self._read(slot, step, **sizes)
         sizes = self.sizes_for(slot, **sizes)
-        noise = slot.read(lambda step: values(value)(x, step), step, sizes, self.dtype)
+        noise = slot.read(values(value), step, sizes, self.dtype, x)
         # The driver cannot know where a method will ask, and a root would hide a negative variance.
         flaw = jnp.where(is_no_covariance(noise), jnp.nan, jnp.zeros(len(noise), noise.dtype))
         return noise + diagonal_matrix(flaw)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...compiler.calls.snapshot import call_user
 from ...linalg import Gaussian, Linearization, epsilon, matmul, mirror, sandwich, spread
 from ...linalg.affine import AFFINE, CONSTANT, UNKNOWN, dependence
 from ...linalg.riccati.lyapunov import solve_continuous_lyapunov
@@ -131,7 +132,10 @@ class SDEModel(AbstractModel):
         if not callable(self.diffusion):
             return self._read(_DIFFUSION, step)
         arguments = (x, step) if takes_state(self.diffusion) else (step,)
-        matrix, n = jnp.asarray(values(self.diffusion)(*arguments), x.dtype), self.state_size
+        matrix, n = (
+            jnp.asarray(call_user(values(self.diffusion), *arguments), x.dtype),
+            self.state_size,
+        )
         _refuse_flat(matrix.shape, n)
         if matrix.ndim < 2 and matrix.size == 1:
             return matrix.reshape(()) * jnp.eye(n, dtype=x.dtype)
@@ -157,7 +161,7 @@ class SDEModel(AbstractModel):
 
     def averaging_time(self, step: Step) -> Float[Array, ""]:
         """`step.dt`, but not zero: an empty interval then tells next to nothing, with no NaN."""
-        return jnp.where(step.dt > 0, step.dt, epsilon(step.dt) * self.dt)
+        return jnp.where(step.dt > 0, step.dt, epsilon(step.dt) * self.first_dt)
 
     def observation_noise(self, step: Step, x: Array | None = None) -> Float[Array, "m m"]:
         noise = self.given_noise(step)
