@@ -1,6 +1,7 @@
 """`jaxkf filter`, `smooth` and `forecast`: apply a saved fit to a file."""
 
 import argparse
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..data.reading.times import usual_gap
 from ..problems.components import SeriesModel
 from . import flags
 from .batches import Rows
-from .estimating import estimate, with_robustness
+from .estimating import Outcome, add_outcome, estimate, with_robustness
 from .outputs import STANDARD, check_outputs, write_results
 from .report import Report
 from .saved import Part, Saved, load_saved, own_model
@@ -37,7 +38,7 @@ def register(commands: Any) -> None:
                 metavar="N",
                 help="rows ahead (default: 10)",
             )
-        parser.set_defaults(run=run, verb=verb)
+        parser.set_defaults(run=run, verb=verb, causal=verb == "filter")
 
 
 def _saved(options: argparse.Namespace) -> Saved:
@@ -51,24 +52,37 @@ def _saved(options: argparse.Namespace) -> Saved:
 
 
 def _assigned(parts: list[Part], columns: list[str], report: Report) -> list[Part]:
-    """The model for each column: the only one, the one of that name, or the next one left."""
-    if len(parts) == 1:
+    """The models for each column: the only ones, those of that name, or the next ones left."""
+    known = list(dict.fromkeys(part.columns for part in parts))
+    if len(known) == 1:
         if dict(parts[0].model.sizes).get("m") == 1:
-            return [parts[0]._replace(columns=(name,)) for name in columns]
+            return [part._replace(columns=(name,)) for name in columns for part in parts]
         return [parts[0]._replace(columns=tuple(columns))]
-    free, given = {part.columns[0]: part for part in parts}, {}
+    free, given = [names[0] for names in known], {}
     for spelled in (str, str.casefold):
         for name in [name for name in columns if name not in given]:
-            if same := [known for known in free if spelled(known) == spelled(name)]:
-                given[name] = free.pop(same[0])
+            if same := [old for old in free if spelled(old) == spelled(name)]:
+                given[name] = free.pop(free.index(same[0]))
     if new := [name for name in columns if name not in given]:
         if len(new) != len(free):
-            names = ", ".join(repr(part.columns[0]) for part in parts)
+            names = ", ".join(repr(names[0]) for names in known)
             raise ValueError(f"--columns must list some of {names}, or one column for each of them")
-        for name, (known, part) in zip(new, free.items(), strict=True):
-            report.note(f"{name!r} is given the fit of {known!r}.")
-            given[name] = part
-    return [given[name]._replace(columns=(name,)) for name in columns]
+        for name, old in zip(new, free, strict=True):
+            report.note(f"{name!r} is given the fit of {old!r}.")
+            given[name] = old
+    return [p._replace(columns=(n,)) for n in columns for p in parts if p.columns == (given[n],)]
+
+
+def _on_these_tracks(parts: list[Part], recording: Recording) -> list[Part]:
+    present = set(recording.labels)
+    for name in recording.columns:
+        own = [part.tracks for part in parts if part.tracks and part.columns == (name,)]
+        if own and (new := present.difference(*own)):
+            raise ValueError(
+                f"the tracks of {name!r} were fitted with unlike noise, and {min(new)!r} is none "
+                "of them: check --by, fit this file, or make the fit with --same-noise"
+            )
+    return [part for part in parts if part.tracks is None or present & set(part.tracks)]
 
 
 def _check_times(notes: dict[str, Any], recording: Recording, report: Report) -> None:
@@ -101,17 +115,19 @@ def run(options: argparse.Namespace) -> None:
             "columns empty, and use jaxkf filter"
         )
     report = Report(options, recording)
-    parts = _assigned(saved.parts, list(recording.columns), report)
+    parts = _on_these_tracks(_assigned(saved.parts, list(recording.columns), report), recording)
     _check_times(saved.notes, recording, report)
     future = Rows.after(recording, options.steps) if options.verb == "forecast" else None
-    if options.robust is None:
-        options.robust = saved.notes.get("robust")
-    outcomes = []
-    for given in parts:
-        part, note = with_robustness(given, recording, options.robust)
-        report.note(note)
-        outcomes.append(estimate(options.verb, part, recording, future))
-    for outcome in outcomes:
-        report.add(options.verb, outcome)
-    write_results(options, options.verb, recording, future or Rows.of(recording), outcomes)
+    outcomes: dict[tuple[str, ...], Outcome] = {}
+    for part in parts:
+        own, ahead = recording.only(part.tracks), future
+        if future is not None and part.tracks is not None:
+            is_own = np.isin(recording.labels, part.tracks)
+            ahead = future._replace(tracks=[*itertools.compress(future.tracks, is_own)])
+        outcome = estimate(options.verb, with_robustness(part, options.robust), own, ahead)
+        report.add(options.verb, part, outcome)
+        add_outcome(outcomes, part, outcome)
+    write_results(
+        options, options.verb, recording, future or Rows.of(recording), [*outcomes.values()]
+    )
     report.finish()

@@ -1,11 +1,14 @@
-"""A recording's rows as the verbs take them: one sequence, or a padded batch of its tracks."""
+"""A recording's rows as the verbs take them: one sequence, or padded batches of its tracks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..data.reading.recording import Recording
 from ..data.reading.times import Times, usual_gap
+
+_SMALL = 100_000  # rows of padding, which cost less than compiling for another shape
 
 
 class Rows(NamedTuple):
@@ -29,6 +32,20 @@ class Rows(NamedTuple):
         return Rows(Times.joined(each), ids, np.split(np.arange(len(firsts)), len(each)))
 
 
+def batched(tracks: list[np.ndarray], may_pad: bool = True) -> list[np.ndarray]:
+    """The numbers of the tracks in each batch, such that padding at most quadruples the rows."""
+    lengths, found = np.array([len(rows) for rows in tracks]), []
+    while longest := lengths.max():
+        is_cheap = longest * np.sum(lengths > 0) <= 4 * lengths.sum() + _SMALL
+        found.append(
+            np.flatnonzero(
+                lengths > (longest - 1 if not may_pad else 0 if is_cheap else longest / 4)
+            )
+        )
+        lengths[found[-1]] = 0
+    return found
+
+
 def packed(values: np.ndarray, tracks: list[np.ndarray], hold: bool = False) -> np.ndarray:
     """Each track's values, padded with NaN or, by `hold`, with its last. One alone is no batch."""
     if len(tracks) == 1:
@@ -41,11 +58,15 @@ def packed(values: np.ndarray, tracks: list[np.ndarray], hold: bool = False) -> 
     return batch
 
 
-def unpacked(batch: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
-    """The inverse of `packed`, for tracks that together hold every row."""
-    if len(tracks) == 1:
-        return batch[np.argsort(tracks[0], kind="stable")]
-    values = np.empty((sum(map(len, tracks)), *batch.shape[2:]), batch.dtype)
-    for sequence, rows in zip(batch, tracks, strict=True):
-        values[rows] = sequence[: len(rows)]
-    return values
+def unpacked(batches: list[Any], tracks: list[list[np.ndarray]], length: int) -> Any:
+    """The inverse of `packed`, for each batch's pytree of arrays. Other rows are NaN."""
+
+    def rows_of(*arrays: Any) -> np.ndarray:
+        values = np.full((length, arrays[0].shape[-1]), np.nan)
+        for array, own in zip(arrays, tracks, strict=True):
+            sequences = np.asarray(array).reshape(len(own), *array.shape[-2:])
+            for sequence, rows in zip(sequences, own, strict=True):
+                values[rows] = sequence[: len(rows)]
+        return values
+
+    return jax.tree.map(rows_of, *batches)

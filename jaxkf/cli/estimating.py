@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,19 +10,21 @@ import jax
 import numpy as np
 
 from ..data.labels import names_for
-from ..data.reading.meaning.outliers import far_out, is_ruined, spikes, without_wild_start
+from ..data.reading.meaning.outliers import START, far_out, without_wild_start
 from ..data.reading.recording import Recording
-from ..data.reading.settings import counted, listed
 from ..errors import FilterError
 from ..evaluation.diagnostics import Diagnostics, diagnose, standardize
 from ..inference import verbs
 from ..inference.results import Filtered
 from ..inference.signal_and_gain import signal
+from ..learning.fit import fit
+from ..learning.objectives.losses import Loss
+from ..learning.result import Fit
 from ..methods.default import choose_method
 from ..methods.gaussian.base import GaussianMethod
 from ..methods.robust.filter import Robust
 from ..problems.components import SeriesModel
-from .batches import Rows, packed, unpacked
+from .batches import Rows, batched, packed, unpacked
 from .saved import Part
 
 PARTICIPLES = {"filter": "filtered", "smooth": "smoothed", "forecast": "forecast"}
@@ -54,29 +57,26 @@ def observations(part: Part, recording: Recording) -> np.ndarray:
             f"{', '.join(map(repr, part.columns))}: choose with --columns"
         )
     columns = [recording.columns[name] for name in part.columns]
-    if part.drops_spikes:
-        columns = [np.where(spikes(ys, recording.tracks), np.nan, ys) for ys in columns]
     if isinstance(part.method, Robust) and isinstance(part.model, SeriesModel):
         columns = [without_wild_start(ys, recording.tracks) for ys in columns]
     return np.stack(columns, -1)
 
 
-def data_arguments(
-    part: Part, recording: Recording, tracks: list[np.ndarray] | None = None
+def _arguments(
+    part: Part, recording: Recording, ys: np.ndarray, tracks: list[np.ndarray]
 ) -> dict[str, Any]:
-    """`times` and `inputs`, as the verbs take them, of all tracks or of these."""
-    tracks = tracks or recording.tracks
+    """What a verb takes for these tracks. With a fixed key, a command repeats its result."""
     if recording.inputs and isinstance(part.model, SeriesModel):
         raise ValueError("--inputs is for a model of your own: the ready ones take none")
     inputs = np.stack([*recording.inputs.values()], -1) if recording.inputs else None
     times = None if recording.times.kind == "row" else recording.times.values
-    columns = {"times": times, "inputs": inputs}
-    return {k: None if v is None else packed(v, tracks, hold=True) for k, v in columns.items()}
-
-
-def key_for(part: Part) -> Any:
-    """A fixed key, so that a command always gives the same result."""
-    return jax.random.key(0) if choose_method(part.model, part.method).needs_key else None
+    return {
+        "ys": packed(ys, tracks),
+        "times": None if times is None else packed(times, tracks, hold=True),
+        "inputs": None if inputs is None else packed(inputs, tracks, hold=True),
+        "method": part.method,
+        "key": jax.random.key(0) if choose_method(part.model, part.method).needs_key else None,
+    }
 
 
 def truth_of(part: Part, recording: Recording) -> list[tuple[str, np.ndarray]]:
@@ -109,12 +109,11 @@ def _unwrapped_like(name: str, truth: np.ndarray, recording: Recording) -> np.nd
 
 
 @contextlib.contextmanager
-def failures_by_line(part: Part, recording: Recording) -> Iterator[None]:
+def _failures_by_line(part: Part, recording: Recording, tracks: list[np.ndarray]) -> Iterator[None]:
     try:
         yield
     except FilterError as error:
-        rows = recording.tracks[error.run or 0]
-        lines = recording.lines[rows]
+        lines = recording.lines[tracks[error.run or 0]]
         where = f"at line {lines[error.step]}" if error.step < len(lines) else "in the forecast"
         names = ", ".join(map(repr, part.columns))
         raise ValueError(
@@ -136,9 +135,9 @@ def _deviations(cov: Any) -> np.ndarray | None:
         return None if cov is None else np.sqrt(np.einsum("...ii->...i", np.asarray(cov)))
 
 
-def _signal(part: Part, result: Any, ys: np.ndarray, data: dict[str, Any]) -> tuple[Any, Any]:
+def _signal(part: Part, result: Any, data: dict[str, Any]) -> tuple[Any, Any]:
     if not isinstance(part.model, SeriesModel) or result.cov is None:
-        return signal(part.model, result, ys, **data)
+        return signal(part.model, result, data["ys"], inputs=data["inputs"], times=data["times"])
     # A ready model's signal is a sum of states, which needs nothing compiled.
     mean, cov = np.asarray(result.mean), np.asarray(result.cov)
     summed = [np.flatnonzero(row) for row in np.asarray(part.model.H)]
@@ -150,74 +149,113 @@ def _signal(part: Part, result: Any, ys: np.ndarray, data: dict[str, Any]) -> tu
 def _forecast(part: Part, recording: Recording, future: Rows) -> list[Any]:
     """The means and deviations of the observations and of the states, for the rows of `future`."""
     # Padding takes no time for a ready model with times. To any other it would be steps.
-    is_paddable = isinstance(part.model, SeriesModel) and recording.times.kind != "row"
-    lengths = np.array([0 if is_paddable else len(rows) for rows in recording.tracks])
+    may_pad = isinstance(part.model, SeriesModel) and recording.times.kind != "row"
     ys, found, order = observations(part, recording), [], []
-    for length in np.unique(lengths):
-        which = np.flatnonzero(lengths == length)
-        tracks, ahead = ([rows[i] for i in which] for rows in (recording.tracks, future.tracks))
-        data = data_arguments(part, recording, tracks)
+    for batch in batched(recording.tracks, may_pad):
+        tracks, ahead = ([rows[i] for i in batch] for rows in (recording.tracks, future.tracks))
+        data = _arguments(part, recording, ys, tracks)
         if data["times"] is not None:
             data["times"] = np.concatenate([data["times"], packed(future.times.values, ahead)], -1)
-        with failures_by_line(part, dataclasses.replace(recording, tracks=tracks)):
-            result = verbs.forecast(
-                part.model,
-                packed(ys, tracks),
-                part.method,
-                **data,
-                steps=len(ahead[0]),
-                key=key_for(part),
-            )
-        fields = (
-            result.observation_mean,
-            _deviations(result.observation_cov),
-            result.mean,
-            _deviations(result.cov),
-        )
-        found.append(jax.tree.map(lambda x: np.asarray(x).reshape(-1, x.shape[-1]), list(fields)))
-        order += ahead
-    back = np.argsort(np.concatenate(order))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[back], *found)
+        with _failures_by_line(part, recording, tracks):
+            result = verbs.forecast(part.model, **data, steps=len(ahead[0]))
+        observed = result.observation_mean, _deviations(result.observation_cov)
+        found.append([*observed, result.mean, _deviations(result.cov)])
+        order.append(ahead)
+    return unpacked(found, order, len(future.times.values))
 
 
-def _tested(
-    part: Part, recording: Recording, filtered: Filtered
-) -> tuple[Diagnostics | None, np.ndarray | None, np.ndarray]:
-    """The tests, what they were made on, and the outliers, which a robust method is spared."""
-    if filtered.innovation is None or filtered.innovation_cov is None:
-        return None, None, np.array([], int)
-    batch = standardize(filtered.innovation, filtered.innovation_cov)
-    surprises = unpacked(batch, recording.tracks)
-    sizes = np.where(far_out(surprises), np.abs(surprises), 0).max(1)
-    given = np.stack([recording.columns[name] for name in part.columns], -1)
-    if (dropped := np.isnan(observations(part, recording)) & ~np.isnan(given)).any():
-        # No prediction judged these, so they come first, by their distance from the usual value.
-        distances = np.where(dropped, np.abs(given - np.nanmedian(given, 0)), 0).max(1)
-        rows = np.flatnonzero(dropped.any(1))
-        sizes[rows[np.argsort(distances[rows])]] = sizes.max() + 1 + np.arange(len(rows))
-    if isinstance(part.method, Robust):
-        surprises[sizes > 0] = np.nan
-        spared = packed(np.where(sizes > 0, np.nan, 0)[:, None], recording.tracks)
-        filtered = dataclasses.replace(
-            filtered, innovation=np.asarray(filtered.innovation) + spared
+class Run(NamedTuple):
+    """A verb's results, with a row for each of the recording's."""
+
+    fields: list[Any]  # the means and deviations of the signal and of the states
+    surprises: np.ndarray | None
+    log_likelihood: float | None
+
+
+def run(verb: Any, part: Part, recording: Recording, ys: np.ndarray) -> Run:
+    batches = [[recording.tracks[i] for i in batch] for batch in batched(recording.tracks)]
+    found, totals = [], []
+    for tracks in batches:
+        data = _arguments(part, recording, ys, tracks)
+        with _failures_by_line(part, recording, tracks):
+            result = verb(part.model, **data)
+        cov = getattr(result, "innovation_cov", None)
+        surprises = None if cov is None else standardize(result.innovation, cov)
+        fields = [*_signal(part, result, data), result.mean, _deviations(result.cov)]
+        found.append((fields, surprises))
+        totals.append(result.log_likelihood)
+    total = None if totals[0] is None else sum(float(np.asarray(each).sum()) for each in totals)
+    return Run(*unpacked(found, batches, len(ys)), total)
+
+
+def fit_all(
+    part: Part, recording: Recording, states: np.ndarray | None = None, loss: Any = None
+) -> Fit:
+    """One fit to all tracks. `fit` takes one batch, so the loss of any others is its penalty."""
+    ys, batches = observations(part, recording), []
+    for batch in batched(recording.tracks):
+        tracks = [recording.tracks[i] for i in batch]
+        truth = None if states is None else packed(states, tracks)
+        weight = 1 if truth is None else np.sum(~np.isnan(truth))
+        batches.append((weight, truth, _arguments(part, recording, ys, tracks), tracks))
+    (most, truth, data, tracks), *others = sorted(batches, key=lambda batch: -batch[0])
+    others, criterion = (
+        [batch for batch in others if batch[0]],
+        Loss(loss or ("nll" if states is None else "mse")),
+    )
+
+    def rest(model: Any, method: Any) -> Any:
+        return sum(
+            weight
+            / most
+            * criterion(model, verbs.filter(model, **data | {"method": method}, throw=False), truth)
+            for weight, truth, data, _ in others
         )
-    return diagnose(filtered), surprises, np.argsort(-sizes, kind="stable")[: np.sum(sizes > 0)]
+
+    with _failures_by_line(part, recording, tracks):
+        fitted = fit(part.model, **data, states=truth, loss=loss, penalty=rest if others else None)
+    if not others:
+        return fitted
+    share = 1 if states is None else most / sum(batch[0] for batch in batches)
+    total = None if fitted.log_likelihood is None else -fitted.loss
+    return dataclasses.replace(
+        fitted, loss=share * fitted.loss, log_likelihood=total, penalty=None, diagnostics=None
+    )
+
+
+def tested(surprises: np.ndarray, tracks: list[np.ndarray]) -> Diagnostics:
+    """The tests of standardised innovations, with the tracks one after the other."""
+    z = surprises[np.concatenate(tracks)]
+    unit = np.broadcast_to(np.eye(z.shape[1]), (*z.shape, z.shape[1]))
+    unused: Any = dict.fromkeys(("mean", "cov", "log_likelihood", "log_likelihood_terms", "extras"))
+    given: Any = dict(status=0, failed_step=-1, innovation=z, innovation_cov=unit)
+    return diagnose(Filtered(**unused, **given))
 
 
 def estimate(verb: str, part: Part, recording: Recording, future: Rows | None = None) -> Outcome:
     """Apply `verb`, and test the filter's innovations."""
-    model, truth, tracks = part.model, truth_of(part, recording), recording.tracks
-    ys, data = packed(observations(part, recording), tracks), data_arguments(part, recording)
-    with failures_by_line(part, recording):
-        result: Any = verbs.filter(model, ys, part.method, **data, key=key_for(part))
-        total, tests = result.log_likelihood, _tested(part, recording, result)
-        if verb == "smooth":
-            result = verbs.smooth(model, ys, part.method, **data, key=key_for(part))
-    if future is not None:
+    model, truth, ys = part.model, truth_of(part, recording), observations(part, recording)
+    fields, surprises, total = run(verbs.filter, part, recording, ys)
+    given = np.stack([recording.columns[name] for name in part.columns], -1)
+    wild = (np.isnan(ys) & ~np.isnan(given)).any(1)
+    if verb == "smooth":
+        fields = run(verbs.smooth, part, recording, ys).fields
+    elif future is not None:
         fields = _forecast(part, recording, future)
-    else:
-        fields = [*_signal(part, result, ys, data), result.mean, _deviations(result.cov)]
-        fields = jax.tree.map(lambda batch: unpacked(np.asarray(batch), tracks), fields)
+    elif wild.any():  # Until later rows have shown that a first value is wild, it counts.
+        early = np.zeros((len(ys), 1), bool)
+        for rows in recording.tracks:
+            early[rows, 0] = np.cumsum(~np.isnan(given[rows, 0])) < START
+        naive = run(verbs.filter, part, recording, given).fields
+        fields = jax.tree.map(functools.partial(np.where, early), naive, fields)
+    tests, sizes = None, np.zeros(len(ys))
+    if surprises is not None:
+        sizes = np.where(
+            far_out(surprises) | wild[:, None], np.abs(np.nan_to_num(surprises, nan=np.inf)), 0
+        ).max(1)
+        if isinstance(part.method, Robust):
+            surprises[sizes > 0] = np.nan
+        tests = tested(surprises, recording.tracks)
     names = names_for(None, getattr(model, "state_names", None), "x", model.state_size)
     if is_ready := isinstance(model, SeriesModel):
         names = [f"{'_'.join(part.columns)}_{name}" for name in names]
@@ -226,33 +264,30 @@ def estimate(verb: str, part: Part, recording: Recording, future: Rows | None = 
         _curves(part.columns, *fields[:2]),
         _curves(names, *fields[2:]),
         dict(zip(part.columns if is_ready else names, truth, strict=False)),
-        None if total is None else float(np.asarray(total).sum()),
-        *tests,
+        total,
+        tests,
+        surprises,
+        np.argsort(-sizes, kind="stable")[: np.sum(sizes > 0)],
         isinstance(part.method, Robust),
     )
 
 
-def with_robustness(
-    part: Part, recording: Recording, wanted: bool | None
-) -> tuple[Part, str | None]:
-    """The part as --robust asks for it, or else without gross outliers, and a note on those.
+def add_outcome(found: dict[tuple[str, ...], Outcome], part: Part, outcome: Outcome) -> None:
+    """Keep the curves by their columns, filling in those of other tracks that are already there."""
+    if (old := found.setdefault(part.columns, outcome)) is not outcome:
+        for whole, own in zip(
+            old.columns + old.states, outcome.columns + outcome.states, strict=True
+        ):
+            whole.mean[:], whole.std[:] = np.fmin(whole[1:], own[1:])  # type: ignore[index]
 
-    A robust filter is late to follow a lasting jump, so it is never chosen unasked.
-    """
+
+def with_robustness(part: Part, wanted: bool | None) -> Part:
+    """The part as --robust or --no-robust asks for it."""
     if isinstance(part.method, Robust):
-        return (part._replace(method=part.method.method) if wanted is False else part), None
-    if wanted:
-        method = choose_method(part.model, part.method)
-        if not isinstance(method, GaussianMethod):
-            raise ValueError(f"--robust needs a Gaussian method, and not {type(method).__name__}")
-        return part._replace(method=Robust(method)), None
-    if wanted is False or not isinstance(part.model, SeriesModel) or len(part.columns) > 1:
-        return part, None
-    ys = recording.columns[part.columns[0]]
-    if not is_ruined(ys, recording.tracks):
-        return part, None
-    lines = recording.lines[spikes(ys, recording.tracks)]
-    return part._replace(drops_spikes=True), (
-        f"In {part.columns[0]!r}, took {counted(len(lines), 'wild spike')} as missing: "
-        f"{listed(lines)}; --robust weighs outliers down, and --no-robust follows them."
-    )
+        return part._replace(method=part.method.method) if wanted is False else part
+    if not wanted:
+        return part
+    method = choose_method(part.model, part.method)
+    if not isinstance(method, GaussianMethod):
+        raise ValueError(f"--robust needs a Gaussian method, and not {type(method).__name__}")
+    return part._replace(method=Robust(method))

@@ -33,11 +33,11 @@ def register(commands: Any) -> None:
 
 
 def _chosen(parts: list[Part], column: str | None) -> Part:
-    found = [part for part in parts if column is None or column in part.columns]
+    found = [part for part in parts if column in (None, part.name, *part.columns)]
     if len(found) == 1:
         return found[0]
-    known = ", ".join(repr(name) for part in parts for name in part.columns)
-    if column is None:
+    known = ", ".join(repr(part.name) for part in parts if part.columns)
+    if found:
         raise ValueError(f"the file holds a fit for each of {known}: choose one with --column")
     has = f"its columns are {known}" if known else "it names no columns"
     raise ValueError(f"--column: the file holds no fit for {column!r}; {has}")

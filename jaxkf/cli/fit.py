@@ -11,18 +11,17 @@ import numpy as np
 from ..data.reading.recording import Recording, read_recording
 from ..data.reading.times import steady_gap
 from ..errors import ConvergenceWarning
-from ..learning.fit import fit
 from ..learning.optimizers.history import INTERRUPTED
 from ..learning.result import Fit
 from ..learning.uncertainty import IdentifiabilityWarning
 from ..problems.components import SeriesModel
 from ..saving.verbs import save_with_notes
 from . import estimating, flags
-from .batches import Rows, packed
+from .batches import Rows
 from .outputs import check_outputs, write_results
 from .ready import fitting
 from .ready import models as ready
-from .ready.columns import ReadyColumns, data_of
+from .ready.columns import ReadyColumn, ready_columns
 from .report import Report
 from .saved import Part, own_model
 
@@ -50,6 +49,7 @@ def register(commands: Any) -> None:
         metavar="SD",
         help="the sensor's standard deviation, or one for each column (default: learn it)",
     )
+    add("--same-noise", action="store_true", help="one fit for all tracks, however unlike they are")
     add("--save", type=Path, metavar="FIT", help="keep the fit, for --load and kf.load")
     parser.set_defaults(run=run)
 
@@ -68,22 +68,19 @@ def _check_model(options: argparse.Namespace) -> None:
 
 
 def _own_fit(part: Part, recording: Recording) -> Fit:
-    ys, data = estimating.observations(part, recording), estimating.data_arguments(part, recording)
     truth = [values for _, values in estimating.truth_of(part, recording)]
     if len(truth) == 1 and isinstance(part.model, SeriesModel):
-        return fitting.to_truth(part.model, part.method, data_of(part, recording), ready.Noise())
-    unknown = [np.full(len(ys), np.nan)] * (part.model.state_size - len(truth))
-    states = packed(np.stack(truth + unknown, -1), recording.tracks) if truth else None
-    ys, key = packed(ys, recording.tracks), estimating.key_for(part)
-    return fit(part.model, ys, part.method, states=states, key=key, **data)
+        return fitting.to_truth(part, recording, ready.Noise())
+    unknown = [np.full(len(recording.lines), np.nan)] * (part.model.state_size - len(truth))
+    return estimating.fit_all(part, recording, np.stack(truth + unknown, -1) if truth else None)
 
 
-def _best_fit(models: ReadyColumns | None, part: Part, recording: Recording) -> Fit:
-    with estimating.failures_by_line(part, recording), warnings.catch_warnings():
+def _best_fit(column: ReadyColumn | None, part: Part, recording: Recording) -> Fit:
+    with warnings.catch_warnings():
         # The report gives both.
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", IdentifiabilityWarning)
-        return _own_fit(part, recording) if models is None else models.fit(part)
+        return _own_fit(part, recording) if column is None else column.fit()
 
 
 def run(options: argparse.Namespace) -> None:
@@ -93,29 +90,27 @@ def run(options: argparse.Namespace) -> None:
     recording = read_recording(options.file, flags.settings_of(options, own is None))
     report = Report(options, recording)
     report.content["model"] = options.model
+    jobs: list[tuple[ReadyColumn | None, Part]]
     if own is None:
-        models = ReadyColumns(options, recording, report)
-        parts = models.parts
+        jobs = [(column, column.part) for column in ready_columns(recording, report)]
     else:
-        models, own = None, own._replace(columns=tuple(recording.columns))
-        part, note = estimating.with_robustness(own, recording, options.robust)
-        parts = [part]
-        report.note(note)
+        own = own._replace(columns=tuple(recording.columns))
+        jobs = [(None, estimating.with_robustness(own, options.robust))]
 
-    fits, outcomes, verb = {}, [], "smooth"
-    for part in parts:
-        fits[part.columns[0]] = fitted = _best_fit(models, part, recording)
+    fits, verb = {}, "smooth"
+    outcomes: dict[tuple[str, ...], estimating.Outcome] = {}
+    for column, part in jobs:
+        rows = recording.only(part.tracks)
+        fits[part.name] = fitted = _best_fit(column, part, rows)
         tuned = part._replace(model=fitted.model, method=fitted.method)
-        if (
-            own is not None
-            and estimating.estimate("filter", tuned, recording).states[0].std is None
-        ):
+        if own is not None and estimating.estimate("filter", tuned, rows).states[0].std is None:
             verb = "filter"
             report.note("The method has no covariance to smooth with, so the results are filtered.")
-        outcomes.append(estimating.estimate(verb, tuned, recording))
+        outcome = estimating.estimate(verb, tuned, rows)
         interrupted = fitted.message == INTERRUPTED
-        rivals = None if models is None or interrupted else models.contest(part.columns[0])
-        report.add(verb, outcomes[-1], fitted, rivals)
+        rivals = None if column is None or interrupted else column.contest()
+        report.add(verb, part, outcome, fitted, rivals)
+        estimating.add_outcome(outcomes, part, outcome)
         if interrupted:
             break
 
@@ -123,19 +118,20 @@ def run(options: argparse.Namespace) -> None:
         times = recording.times
         notes = {
             "time": recording.time_columns,
-            "columns": [name for part in parts[: len(fits)] for name in part.columns],
+            "columns": [name for names in outcomes for name in names],
+            "tracks": {p.name: [p.columns[0], list(p.tracks)] for _, p in jobs if p.tracks},
             "inputs": list(recording.inputs),
             "time_kind": times.kind,
             "usual_step": steady_gap(recording.end_to_end),
             "time_unit": options.time_unit,
             "by": list(recording.ids) if recording.ids or options.by else None,
-            "robust": False if options.robust is False else None,
             "missing": options.missing,
             "angles": "none" if options.angles == "none" else None,
             "angle_units": {name: circle.unit for name, circle in recording.angles.items()},
+            "angle_lows": {name: circle.low for name, circle in recording.angles.items()},
         }
         save_with_notes(options.save, fits if len(fits) > 1 else fitted, notes)
-    write_results(options, verb, recording, Rows.of(recording), outcomes)
+    write_results(options, verb, recording, Rows.of(recording), [*outcomes.values()])
     report.finish()
     if interrupted:
         raise KeyboardInterrupt

@@ -56,7 +56,7 @@ def file_command(commands: Any, name: str, summary: str) -> argparse.ArgumentPar
     add(
         "--robust",
         action=argparse.BooleanOptionalAction,
-        help="give outliers little weight (default: only leave out wild spikes)",
+        help="give outliers little weight (default: every value counts in full)",
     )
 
     add = parser.add_argument_group("results").add_argument

@@ -5,7 +5,6 @@ import contextlib
 import os
 import re
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -129,13 +128,14 @@ def _draw(
     """One curve, track by track, between the first and the last of `within`."""
     past, now = (t.values if t.origin is None else t.dates for t in (recording.times, rows.times))
     for i, (old, new) in enumerate(zip(recording.tracks, rows.tracks, strict=True)):
-        label = " ".join(cells[old[0]] for cells in recording.ids.values())
         old, new = (
             r[(within[0] <= t[r]) & (t[r] <= within[-1])] for r, t in ((old, past), (new, now))
         )
         style: dict[str, Any] = {"color": f"C{i}", "label": None if i else PARTICIPLES[verb]}
         if 1 < len(rows.tracks) <= _MOST_NAMED:
-            style["label"] = f" {label[:30]}"  # Matplotlib hides a label that starts with _.
+            style["label"] = (
+                f" {recording.labels[i][:30]}"  # Matplotlib hides a label that starts with _.
+            )
         if curve.name in recording.columns:
             values = recording.columns[curve.name]
             tint = {"color": f"C{i}", "alpha": 0.4} if recording.ids else {}
@@ -168,6 +168,8 @@ def write_figure(
     unit = " (s)" * (times.in_seconds and times.origin is None)
     for column, within in zip(panels.T, stretches, strict=True):
         for panel, curve in zip(column, curves, strict=True):
+            if times.zone:
+                panel.xaxis_date(times.zone)
             _draw(panel, verb, curve, truth.get(curve.name), recording, rows, within)
             if len(stretches) > 1 and times.origin is None:
                 panel.locator_params(axis="x", nbins=10 // len(stretches))
@@ -175,14 +177,26 @@ def write_figure(
         labels = names if is_first else [""] * len(names)
         drawing.finish(column, labels, within, times.name + unit, legend=False)
     drawing.figure_legend(figure, panels[0, 0])
-    with replacing(path) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    texts = [axis.label for panel in panels.flat for axis in (panel.xaxis, panel.yaxis)]
+    for number, text in enumerate(drawing.without_font(texts + figure.legends[0].texts), 1):
+        print(
+            f"No installed font can draw {text.get_text()!r}, which is [{number}] in the figure.",
+            file=sys.stderr,
+        )
+        text.set_text(f"[{number}]")
+    with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
 def write_results(
     options: argparse.Namespace, verb: str, recording: Recording, rows: Rows, found: list[Outcome]
 ) -> None:
+    means = {curve.name: curve.mean for outcome in found for curve in outcome.columns}
+    for names in recording.rotations:
+        if set(names) <= set(means):
+            length = np.linalg.norm([means[name] for name in names], axis=0)
+            for name in names:
+                means[name] /= np.where(length > 0, length, 1)
     if options.out is not None:
         write_table(options.out, verb, recording, rows, found, options.states)
     if options.plot is not None:

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..data.reading.meaning.outliers import spikes
+from ..data.reading.meaning.outliers import are_noise, spikes
 from ..data.reading.recording import Recording
 from ..data.reading.settings import counted
 from ..data.reading.times import SECONDS, usual_gap
 from ..learning.result import Fit
 from .estimating import PARTICIPLES, Outcome
 from .outputs import STANDARD
+from .saved import Part
 from .verdict import (
     Advice,
     Contest,
@@ -24,6 +25,7 @@ from .verdict import (
     coverage_fault,
     faults_of,
     lag_fault,
+    lost_fault,
     next_command,
     verdict,
 )
@@ -124,9 +126,7 @@ class Report:
         self.say(f"{options.file}: {counted(len(recording.lines), 'row')}\nTime: {time}")
         if recording.ids:
             names = " and ".join(map(repr, recording.ids))
-            self.say(
-                f"Tracks: {len(recording.tracks):,} by {names}, filtered apart with the same noise"
-            )
+            self.say(f"Tracks: {len(recording.tracks):,} by {names}, filtered apart")
         self.say(f"Columns: {', '.join(map(repr, recording.columns))}")
         for note in recording.notes:
             self.note(note)
@@ -135,10 +135,9 @@ class Report:
         if not self.options.json:
             print(text, file=self.stream, flush=True)
 
-    def note(self, text: str | None) -> None:
-        if text is not None:
-            self.content["notes"].append(text)
-            print(text, file=self.stream, flush=True)
+    def note(self, text: str) -> None:
+        self.content["notes"].append(text)
+        print(text, file=self.stream, flush=True)
 
     def remark(self, text: str) -> None:
         """A note that is printed with the next result."""
@@ -159,14 +158,18 @@ class Report:
             f"{counted(len(rows), 'value')} {what}, {where} {worst}{', ...' * (len(rows) > _WORST)}"
         ]
 
-    def _advice(self, outcome: Outcome, better: tuple[Entry, float] | None) -> Advice:
+    def _advice(
+        self, outcome: Outcome, recording: Recording, better: tuple[Entry, float] | None
+    ) -> Advice:
         if self.options.robust is None and not outcome.is_robust and len(outcome.outliers):
-            # A lasting jump is also far from its prediction, and robustness would only blur it.
-            columns = [self.recording.columns[curve.name] for curve in outcome.columns]
-            wild = np.any([spikes(ys, self.recording.tracks) for ys in columns], 0)
+            # Robustness would blur a lasting jump, and take peaks out of the signal.
+            sizes = [spikes(recording.columns[c.name], recording.tracks) for c in outcome.columns]
+            wild = outcome.outliers[np.any(sizes, 0)[outcome.outliers]]
             assert outcome.surprises is not None
             squares = np.nan_to_num(outcome.surprises) ** 2
-            if squares[outcome.outliers[wild[outcome.outliers]]].sum() > 0.1 * squares.sum():
+            if squares[wild].sum() > 0.1 * squares.sum() and all(
+                are_noise(s) for s in sizes if s.any()
+            ):
                 return (("--robust", None),)
         if better is None:
             return ()
@@ -174,10 +177,15 @@ class Report:
         return (("--model", better[0].model), *period)
 
     def add(
-        self, verb: str, outcome: Outcome, fitted: Fit | None = None, contest: Contest | None = None
+        self,
+        verb: str,
+        part: Part,
+        outcome: Outcome,
+        fitted: Fit | None = None,
+        contest: Contest | None = None,
     ) -> None:
-        tests = outcome.diagnostics
-        entry: dict[str, Any] = {"columns": [curve.name for curve in outcome.columns]}
+        tests, recording = outcome.diagnostics, self.recording.only(part.tracks)
+        entry: dict[str, Any] = {"columns": part.columns, "tracks": part.tracks}
         lines = [] if tests is None else [repr(tests)]
         if fitted is not None:
             errors = fitted.standard_errors or {}
@@ -193,9 +201,11 @@ class Report:
         entry["diagnostics"] = tests and dataclasses.asdict(tests) | {"passed": tests.passed}
         faults = faults_of(tests, outcome.surprises)
         if outcome.is_robust:
-            faults += lag_fault(outcome.outliers, self.recording.tracks, self.recording.lines)
+            faults += lag_fault(outcome.outliers, recording.tracks, recording.lines)
+            for name, mean, _ in outcome.columns if verb != "forecast" else ():
+                faults += lost_fault(recording.columns[name], mean)
         entry["outlier_lines"] = self.recording.lines[outcome.outliers]
-        entry["errors"] = _errors(outcome, self.recording)
+        entry["errors"] = _errors(outcome, recording)
         for error in entry["errors"]:
             if fitted is not None and verb == "smooth" and len(outcome.truth) == 1:
                 error["filtered_rmse"] = fitted.loss**0.5
@@ -226,10 +236,12 @@ class Report:
             # The best forecast of the readings follows their slow errors, which these flags deny.
             if not outcome.truth and self.options.noise is None:
                 better = contest.better_than(self.options.model)
-        self.advice[",".join(entry["columns"])] = self._advice(outcome, better)
+        # What is advised for a column must suit all of its tracks.
+        advice, column = self._advice(outcome, recording, better), ",".join(part.columns)
+        self.advice[column] = advice if self.advice.get(column, advice) == advice else ()
         entry["verdict"] = verdict(fitted, tests, faults, better)
         lines.append(f"Verdict: {entry['verdict']}")
-        self.say(f"\n{', '.join(entry['columns'])}\n" + textwrap.indent("\n".join(lines), "  "))
+        self.say(f"\n{part.name}\n" + textwrap.indent("\n".join(lines), "  "))
         self.content["results"].append(entry)
 
     def finish(self) -> None:

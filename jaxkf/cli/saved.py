@@ -20,7 +20,14 @@ class Part(NamedTuple):
     columns: tuple[str, ...]
     model: Any
     method: Method | None
-    drops_spikes: bool = False
+    tracks: tuple[str, ...] | None = None  # the ids, if it is not for all
+
+    @property
+    def name(self) -> str:
+        if self.tracks is None:
+            return ", ".join(self.columns)
+        more = f" and {len(self.tracks) - 1:,} more" * (len(self.tracks) > 1)
+        return f"{self.columns[0]} [{self.tracks[0]}{more}]"
 
 
 class Saved(NamedTuple):
@@ -100,4 +107,7 @@ def load_saved(path: Path, own: str | None = None) -> Saved:
     ]
     if len(parts) < len(groups) or not parts:
         raise ValueError(f"{path} holds a {type(found).__name__}, and not a fit or a model")
+    for i, part in enumerate(parts):
+        if own_tracks := contents.notes.get("tracks", {}).get(part.name):
+            parts[i] = part._replace(columns=(own_tracks[0],), tracks=tuple(own_tracks[1]))
     return Saved(parts, contents.notes)

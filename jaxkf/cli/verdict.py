@@ -120,6 +120,13 @@ def lag_fault(outliers: np.ndarray, tracks: list[np.ndarray], lines: np.ndarray)
     return [Fault("lag", length, True, text)] if length >= 4 else []
 
 
+def lost_fault(ys: np.ndarray, estimates: np.ndarray) -> list[Fault]:
+    """Outliers that all lie to one side may be what was measured, such as rain."""
+    share = abs(np.nansum(ys - estimates)) / (np.nansum(np.abs(ys)) or 1)
+    text = f"--robust changes the total by {share:.0%}, so leave it out if the peaks are real"
+    return [Fault("total", share, True, text)] if share > 0.1 else []
+
+
 def coverage_fault(truth: str, share: float | None) -> list[Fault]:
     if share is None or share >= 0.8:
         return []
@@ -173,13 +180,14 @@ def _unused(name: str) -> str:
 def next_command(options: argparse.Namespace, advice: dict[str, Advice]) -> str | None:
     """The advice that most columns share, or else the next thing to do with a good fit."""
     words, is_fit = options.arguments, hasattr(options, "save")
-    if wanted := Counter(filter(None, advice.values())).most_common(1):
+    is_tied = getattr(options, "truth", None) or options.angles or getattr(options, "noise", None)
+    # Where the columns cannot be parted, --robust for one would take the peaks out of another.
+    is_free = len(set(advice.values())) == 1 or not (is_tied or "," in "".join(advice))
+    usable = [own for own in advice.values() if own and (is_free or own[0][0] != "--robust")]
+    if wanted := Counter(usable).most_common(1):
         best = wanted[0][0]
         columns = [name for name, own in advice.items() if own == best]
-        is_tied = (
-            getattr(options, "truth", None) or options.angles or getattr(options, "noise", None)
-        )
-        if len(columns) < len(advice) and not is_tied and "," not in "".join(columns):
+        if len(columns) < len(advice) and is_free:
             # The results for all columns are not to be replaced by those for some.
             best, outputs = (*best, ("--columns", ",".join(columns))), ("--out", "--plot", "--save")
             words = [word for word in _changed(words, best, outputs) if word != "--states"]
@@ -192,7 +200,7 @@ def next_command(options: argparse.Namespace, advice: dict[str, Advice]) -> str 
         fitting = ("--save", "--period", "--harmonics", "--noise", "--truth", "--out", "--plot")
         dropped = (*fitting, *["--model"] * (":" not in options.model))
         words = [verb, *_changed(words[1:], (("--load", str(options.save)),), dropped)]
-        words = [word for word in words if word not in ("--states", "--json")]
+        words = [word for word in words if word not in ("--states", "--json", "--same-noise")]
     else:
         stem = "input" if str(options.file) == "-" else options.file.stem.lstrip("-")
         files = {"out": f"{stem}_smoothed.csv", "plot": f"{stem}.png"}

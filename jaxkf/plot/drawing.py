@@ -124,6 +124,30 @@ def dots(axes: Any, times: np.ndarray, values: Any, among: int = 0, **style: Any
     axes.plot(times, values, ".", **{"color": "0.5"} | style)
 
 
+def without_font(texts: list[Any]) -> list[Any]:
+    """Give each text an installed font with its characters, and list those that find none."""
+    from matplotlib.font_manager import findfont, fontManager, get_font
+
+    def has(path: Any, text: Any) -> bool:
+        try:
+            return (
+                set(map(ord, text.get_text().replace("\n", "")))
+                <= get_font(path).get_charmap().keys()
+            )
+        except (OSError, RuntimeError):  # A font was removed, or cannot be scaled.
+            return False
+
+    left = []
+    for text in texts:
+        if not has(findfont(text.get_fontproperties()), text):
+            fonts = (font for font in fontManager.ttflist if "Last Resort" not in font.name)
+            if name := next((font.name for font in fonts if has(font.fname, text)), None):
+                text.set_fontfamily([*text.get_fontfamily(), name])
+            else:
+                left.append(text)
+    return left
+
+
 def _as_text(legend: Any) -> None:
     for text in legend.get_texts():
         text.set_parse_math(False)
@@ -147,8 +171,10 @@ def finish(
         if times.dtype.kind == "M":
             from matplotlib.dates import ConciseDateFormatter
 
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+            ticks = axes.xaxis.get_major_locator()
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(ticks, axes.xaxis.get_units()))
     column[-1].set_xlabel(time_name, parse_math=False)
+    without_font([column[-1].xaxis.label, *(axes.yaxis.label for axes in column)])
     if legend and column[0].get_legend_handles_labels()[0]:
         # Above the panel, and to the right, since an axis writes its 1e6 at the left.
         place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}

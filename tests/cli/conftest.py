@@ -1,3 +1,5 @@
+import json
+
 import pandas as pd
 import pytest
 
@@ -17,3 +19,13 @@ def run(tmp_path, monkeypatch, capsys):
         return capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def fit(run):
+    def fit(flags="", **columns):
+        pd.DataFrame({"time": range(100)} | columns).to_csv("log.csv", index=False)
+        report = json.loads(run(f"fit log.csv --out out.csv --json {flags}").out)
+        return report, pd.read_csv("out.csv")
+
+    return fit

@@ -22,16 +22,6 @@ def noise(seed=0):
     return np.random.default_rng(seed).normal(size=100)
 
 
-@pytest.fixture
-def fit(run):
-    def fit(flags="", **columns):
-        pd.DataFrame({"time": K} | columns).to_csv("log.csv", index=False)
-        report = json.loads(run(f"fit log.csv --out out.csv --json {flags}").out)
-        return report, pd.read_csv("out.csv")
-
-    return fit
-
-
 def test_codes_are_missing_and_a_saved_fit_remembers_them(fit, run):
     x = np.where(K == 7, "-999", np.where(K == 9, "MM", np.where(K == 11, "47", 50 + noise() / 9)))
     report, table = fit("--model level --missing -999,MM,47 --save f", x=x)
@@ -75,22 +65,19 @@ def test_tracks_are_filtered_apart_with_shared_noise(fit, run):
         assert ahead.x_forecast[2 * i] == pytest.approx((cov @ ys / R)[-1])
 
 
-def test_outliers_are_withstood_and_named(fit):
+def test_outliers_are_named_and_withstood_when_asked(fit):
     x = 50 + noise()
     x[[0, 30, 70]] += [300, -200, 500]
-    for flags in ("", "--robust"):
-        report, table = fit(f"--model level {flags}", x=x)
-        assert np.abs(table.x_smoothed - 50).max() < 1
-        assert sorted(report["results"][0]["outlier_lines"][:3]) == [2, 32, 72]
-        assert ("--no-robust" in "".join(report["notes"])) == (flags == "")
-    assert fit("--model level --no-robust", x=x)[1].x_smoothed.mean() > 54
+    report, table = fit("--model level --robust", x=x)
+    assert np.abs(table.x_smoothed - 50).max() < 1
+    assert sorted(report["results"][0]["outlier_lines"][:3]) == [2, 32, 72]
+    for flags in ("", "--no-robust"):
+        assert fit(f"--model level {flags}", x=x)[1].x_smoothed.mean() == pytest.approx(x.mean())
 
-    jump = 100 * (K > 50)
-    assert np.abs(fit("--model level", x=x + jump)[1].x_smoothed - 50 - jump).max() < 5
-    (result,) = fit("--model level --robust", x=x + jump)[0]["results"]
+    (result,) = fit("--model level --robust", x=x + 100 * (K > 50))[0]["results"]
     assert any("in a row from line 53" in fault["text"] for fault in result["faults"])
 
-    x = 50 + noise() + 9 * (K % 33 == 20)
+    x = 50 + noise() + 12 * (K % 23 == 20) * (-1) ** K
     assert fit("--model level", x=x)[0]["next"].endswith("--robust")
     assert "--robust" not in fit("--model level", x=noise() + 30 * (K > 50))[0]["next"]
 

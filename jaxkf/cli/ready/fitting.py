@@ -1,34 +1,25 @@
 """The best fit of a ready model to one column."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ... import learn
-from ...evaluation.diagnostics import diagnose, standardize
+from ...data.reading.recording import Recording
 from ...inference.results import Filtered
 from ...inference.verbs import filter
-from ...learning.fit import fit
 from ...learning.optimizers.history import INTERRUPTED
 from ...learning.result import Fit
-from ...methods.protocol import Method
 from ...methods.robust.filter import Robust
 from ...models import LinearModel
+from ..estimating import fit_all, observations, run, tested, truth_of
+from ..saved import Part
 from .models import MODELS, Noise, ratios
 
 _RATIOS = 16  # that are scanned
-
-
-class Data(NamedTuple):
-    """As the verbs take them. `calm` is `ys` without the spikes that a robust method withstands."""
-
-    ys: np.ndarray
-    calm: np.ndarray
-    times: np.ndarray | None
-    truth: np.ndarray | None
 
 
 def _scaled(model: LinearModel, factor: float) -> LinearModel:
@@ -43,66 +34,80 @@ def _scaled(model: LinearModel, factor: float) -> LinearModel:
     return model.replace(R=change(model.R), params=params)
 
 
-def _judged_truth(data: Data) -> np.ndarray:
-    """Before the first observation there is no estimate to judge."""
-    assert data.truth is not None
-    return np.where(np.cumsum(~np.isnan(data.ys), -2) > 0, data.truth, np.nan)[..., 0]
+def _judged_truth(part: Part, recording: Recording) -> np.ndarray:
+    """Before a track's first observation there is no estimate to judge."""
+    ys, ((_, given),) = observations(part, recording)[:, 0], truth_of(part, recording)
+    truth = np.full(len(ys), np.nan)
+    for rows in recording.tracks:
+        truth[rows] = np.where(np.cumsum(~np.isnan(ys[rows])) > 0, given[rows], np.nan)
+    return truth
 
 
 def _promising_starts(
-    name: str, model: LinearModel, data: Data, noise: Noise
+    name: str, part: Part, recording: Recording, calm: np.ndarray, noise: Noise
 ) -> list[tuple[LinearModel, bool]]:
     """The model at the two lowest dips of the loss, and whether its R is then at a bound.
 
     A series can be a straight line in much noise or a wavy one in little, and an optimiser stays
     with the explanation that it starts near. So the scan runs from the smoothest to the roughest.
     """
-    _, driver, order = MODELS[name]
+    (_, driver, order), model = MODELS[name], part.model
     R, intensity = float(model.R), float(model.params[driver])
-    truth = None if data.truth is None else _judged_truth(data)
+    truth = _judged_truth(part, recording) if recording.truth else None
     starts, losses = [], []
-    for ratio in ratios(order, data.ys.shape[-2], _RATIOS if truth is None else 2 * _RATIOS):
+    for ratio in ratios(
+        order, max(map(len, recording.tracks)), _RATIOS if truth is None else 2 * _RATIOS
+    ):
         params = model.params | {driver: learn.positive(intensity * ratio / (1 + ratio))}
         start = model.replace(R=learn.positive(R / (1 + ratio)), params=params)
-        result = filter(start, data.calm, times=data.times, throw=False)
-        white = standardize(result.innovation, result.innovation_cov)
+        try:
+            (signal, *_), white, total = run(
+                filter, Part(part.columns, start, None), recording, calm[:, None]
+            )
+        except ValueError:  # It broke down. Any other error comes again in the fit.
+            continue
+        assert white is not None and total is not None
         squares = white[~np.isnan(white)] ** 2
-        if np.asarray(result.status).any() or not (len(squares) and squares.mean() < np.inf):
+        if not (len(squares) and squares.mean() < np.inf):
             continue
         scale, gain = noise.best_scale(R / (1 + ratio), squares.mean())
         if scale > 1e-20:
             starts.append((start, float(scale), bool(scale != squares.mean())))
             if truth is None:
-                losses.append(-np.asarray(result.log_likelihood).sum() - len(squares) * gain)
+                losses.append(-total - len(squares) * gain)
             else:
-                signal = np.asarray(result.mean) @ np.asarray(model.H)[0]
-                losses.append(np.nansum((signal - truth) ** 2))
+                losses.append(np.nansum((signal[:, 0] - truth) ** 2))
     falls = np.less([*losses, np.inf], [np.inf, *losses])
     dips = sorted(np.flatnonzero(falls[:-1] & ~falls[1:]), key=losses.__getitem__)
-    found = [(_scaled(*starts[i][:2]), starts[i][2]) for i in dips[:2]]
-    return found or [(model, noise.is_stated)]
+    return [(_scaled(*starts[i][:2]), starts[i][2]) for i in dips[:2]]
 
 
-def to_truth(model: LinearModel, method: Method | None, data: Data, noise: Noise) -> Fit:
+def to_truth(part: Part, recording: Recording, noise: Noise) -> Fit:
     """Minimise the mean squared error of the filtered signal.
 
     That error depends only on the variances' ratios. So R is held while they are learned, and
     then all are scaled to the size of the innovations, which gives the bands their width.
     """
-    truth = _judged_truth(data)
+    model, truth = part.model, _judged_truth(part, recording)
     if np.isnan(truth).all():
         raise ValueError("--truth has no value at or after the first observation")
     states = np.full((*truth.shape, model.state_size), np.nan)
     states[..., 0] = truth
     held = model.replace(R=noise.least if noise.is_stated else learn.values(model.R))
     loss = _SignalError(tuple(np.asarray(model.H)[0].tolist()))
-    fitted = fit(held, data.ys, method, states=states, loss=loss, times=data.times)
+    fitted = fit_all(part._replace(model=held), recording, states, loss)
     # A robust filter's weights depend on the scale, which is therefore left as it is.
-    if noise.is_stated or isinstance(method, Robust) or fitted.diagnostics is None:
+    if noise.is_stated or isinstance(part.method, Robust):
         return fitted
-    scaled = _scaled(fitted.model, fitted.diagnostics.nis)
-    diagnostics = diagnose(filter(scaled, data.ys, method, times=data.times))
-    return dataclasses.replace(fitted, model=scaled, diagnostics=diagnostics)
+
+    def tests(model: LinearModel) -> Any:
+        found: Any = run(
+            filter, part._replace(model=model), recording, observations(part, recording)
+        )
+        return tested(found.surprises, recording.tracks)
+
+    scaled = _scaled(fitted.model, tests(fitted.model).nis)
+    return dataclasses.replace(fitted, model=scaled, diagnostics=tests(scaled))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,23 +123,25 @@ class _SignalError:
         return jnp.sum(jnp.where(known, errors, 0) ** 2) / jnp.sum(known)
 
 
-def _to_likelihood(
-    model: LinearModel, at_bound: bool, method: Method | None, data: Data, noise: Noise
-) -> Fit:
+def _to_likelihood(part: Part, at_bound: bool, recording: Recording, noise: Noise) -> Fit:
     if not (at_bound or noise.is_stated):
-        fitted = fit(model, data.ys, method, times=data.times)
+        fitted = fit_all(part, recording)
         if float(fitted.model.R) >= noise.least or fitted.message == INTERRUPTED:
             return fitted
-    return fit(model.replace(R=noise.least), data.ys, method, times=data.times)
+    return fit_all(part._replace(model=part.model.replace(R=noise.least)), recording)
 
 
-def best_fit(name: str, model: LinearModel, method: Method | None, data: Data, noise: Noise) -> Fit:
+def best_fit(
+    name: str | None, part: Part, recording: Recording, calm: np.ndarray, noise: Noise
+) -> Fit:
+    """`name` is the model whose noise is scanned on the values `calm`, or None for no scan."""
     fits: list[Fit] = []
-    for start, at_bound in _promising_starts(name, model, data, noise):
-        if data.truth is None:
-            fits.append(_to_likelihood(start, at_bound, method, data, noise))
+    starts = _promising_starts(name, part, recording, calm, noise) if name else []
+    for start, at_bound in starts or [(part.model, noise.is_stated)]:
+        if recording.truth:
+            fits.append(to_truth(part._replace(model=start), recording, noise))
         else:
-            fits.append(to_truth(start, method, data, noise))
+            fits.append(_to_likelihood(part._replace(model=start), at_bound, recording, noise))
         best = min(fits, key=lambda fitted: fitted.loss)
         if fits[-1].message == INTERRUPTED:
             return dataclasses.replace(best, converged=False, message=INTERRUPTED)

@@ -91,7 +91,12 @@ def seasons_of(
 
 
 def starting_model(
-    name: str, column: str, ys: np.ndarray, recording: Recording, seasons: list[Season]
+    name: str,
+    column: str,
+    ys: np.ndarray,
+    recording: Recording,
+    seasons: list[Season],
+    has_jumps: bool,
 ) -> LinearModel:
     make, noise, order = MODELS[name]
     dt, values = usual_gap(_seen_times(ys, recording)), ys[~np.isnan(ys)]
@@ -112,7 +117,10 @@ def starting_model(
         raise ValueError(f"{column!r} is constant, so it has no noise to learn")
     if not 1e-100 < variance < 1e100:
         raise ValueError(f"{column!r} changes by {np.ptp(values):.3g}: give it in another unit")
-    options: dict[str, Any] = {noise: learn.positive(variance / dt ** (2 * order - 1))}
+    intensity = variance / dt ** (2 * order - 1)
+    options: dict[str, Any] = {noise: learn.positive(intensity * (1e-8 if has_jumps else 1))}
+    if has_jumps:  # A smooth curve would pass far from the rows on both sides of a jump.
+        options["level_noise"] = learn.positive(variance / dt)
     if seasons:
         periods, harmonics = zip(*seasons, strict=True)
         shape = (len(periods),) * (len(periods) > 1)

@@ -13,6 +13,7 @@ import numpy as np
 _MISSING = re.compile(
     r"|na|n/a|n\.a\.|[-+]?nan|nat|null|none|nil|missing|[-–—?.*]+|#[\w/]+[!?]?", re.I
 )
+UNCALCULATED = "=formula"  # stands for a workbook's formula that has no stored value
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = f"(?:{'|'.join(MONTHS)})[a-z]*"
 _TIME_OF_DAY = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)?"
@@ -74,6 +75,8 @@ def kind_of(cell: str) -> str:
     text = plain(cell)
     if _MISSING.fullmatch(text):
         return "missing"
+    if text == UNCALCULATED:
+        return "number"
     if len(text) > 60:
         return "text"
     if any(_number(_undecorated(text)[1], decimal) is not None for decimal in ".,"):

@@ -11,8 +11,9 @@ from .header import OTHER_UNIT, TIME_HINT, TIME_NAME, tidy
 from .table import Table
 from .times import Times
 from .times import calendar_columns as calendar
+from .times.clocks import is_clock
 from .times.counts import named_unit, packed_clock
-from .tracks import steps_within
+from .tracks import one_way, steps_within
 
 _FEWEST_VALUES = 6  # that every ready model can be fitted to
 
@@ -57,12 +58,6 @@ def described(table: Table) -> str:
     return ", ".join(names[:30]) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
 
 
-def _one_way(gaps: np.ndarray) -> bool:
-    """Whether a column moves in one direction, but for a few resets."""
-    rises, falls = np.sum(gaps > 0), np.sum(gaps < 0)
-    return bool(max(rises, falls) > 0 and min(rises, falls) <= 0.1 * max(rises, falls))
-
-
 def _is_even(gaps: np.ndarray, within: float, share: float) -> bool:
     middle = np.median(gaps) if len(gaps) else 0
     return bool(middle != 0 and np.mean(np.abs(gaps - middle) <= within * abs(middle)) >= share)
@@ -98,7 +93,7 @@ def _unnamed_parts(table: Table, free: list[str], labels: np.ndarray | None) -> 
                 break
             key = 100 * key + values
             gaps = steps_within(key, labels)
-            if _one_way(gaps) and np.mean(gaps == 0) < 0.1:
+            if one_way(gaps) and np.mean(gaps == 0) < 0.1:
                 return free[start : start + part + 1]
     return []
 
@@ -139,8 +134,8 @@ def _whole_time(table: Table, free: list[str], alone: bool, labels: np.ndarray |
     others = numeric if len(numeric) > 1 or not alone else []
     first = [n for n in others[:1] if n == next(iter(table.cells)) and not OTHER_UNIT.search(n)]
     for candidates in (
-        ([name] for name in exact if name in numeric and _one_way(gaps(name))),
-        ([name] for name in others if TIME_HINT.search(name) and _one_way(gaps(name))),
+        ([name] for name in exact if name in numeric and one_way(gaps(name))),
+        ([name] for name in others if TIME_HINT.search(name) and one_way(gaps(name))),
         ([name] for name in exact),
         filter(None, [_unnamed_parts(table, free, labels)]),
         ([name] for name in first if _is_rising(gaps(name))),
@@ -172,9 +167,7 @@ def _is_fraction(table: Table, whole: list[str], name: str) -> bool:
         return False
     steps = np.diff(values)[cells[1:] == cells[:-1]]
     if len(steps) > 1:
-        return (
-            _one_way(steps) and not _one_way(np.diff(values)) or calendar.counts_seconds(whole[-1])
-        )
+        return one_way(steps) and not one_way(np.diff(values)) or calendar.counts_seconds(whole[-1])
     return calendar.counts_seconds(whole[-1]) and named_unit(name) != "ms"
 
 
@@ -185,6 +178,10 @@ def time_columns(table: Table, taken: list[str], labels: np.ndarray | None = Non
     """
     free = [name for name in table.cells if name not in taken]
     whole = _whole_time(table, free, not taken, labels)
+    # In a log from ROS, the other time is when a message arrived.
+    stamps = [n for n in free if "header.stamp" in n and table.kinds[n] == "number"]
+    if stamps and (np.diff(table.numbers(stamps[0])[0]) > 0).any():
+        whole = stamps[:1]
     pairs = [pair for pair in _second_pairs(table) if not set(pair) & set(taken)]
     # In a log of under a second, the fraction alone looks like the time.
     if pairs and (not whole or whole[0] in pairs[0]):
@@ -247,4 +244,5 @@ def unfit(table: Table, name: str, times: Times, labels: np.ndarray | None) -> s
         return "a counter"
     if any(name in pair for pair in _second_pairs(table)) or _is_decimal_year(values, times):
         return "times"
-    return "times" if TIME_HINT.search(name) and _is_clockwork(gaps) else None
+    is_stamp = is_clock(name, values, gaps, times)
+    return "times" if is_stamp or (TIME_HINT.search(name) and _is_clockwork(gaps)) else None

@@ -27,7 +27,7 @@ _CHOICES: dict[str, Any] = {
 }
 _WORDS = "|".join(["none", "number", "point", *SECONDS, *CURES, *DELIMITERS])
 _FLAG = re.compile(
-    rf"(?<![\w'-])--([a-z][a-z-]*)(?: ('[^']*'|(?:{_WORDS}|-?\d[\d.,e+-]*\d|\d)\b))?"
+    rf"(?<![\w'-])--([a-z][a-z-]*)(?: ('[^']*'|(?:{_WORDS}|-?\d[\d.,e+-]*\d|-?\d)\b))?"
 )
 
 
@@ -56,7 +56,7 @@ def _frame(recording: Recording) -> Any:
 
     times = recording.times
     if times.origin is not None:
-        index = pd.DatetimeIndex(times.dates, tz="UTC" if times.has_zone else None)
+        index = times.index
     else:
         index = pd.Index(times.values.astype(int) if times.kind == "row" else times.values)
     ids = {name: cells.tolist() for name, cells in recording.ids.items()}
@@ -99,8 +99,8 @@ def read(
         time: The column or columns of the time, by name or by position from 1; "none" for none.
         columns: The columns to return. By default all that hold measurements.
         by: The column or columns that tell tracks apart; "none" for one track.
-        missing: Numbers and words that mean "missing". Far-off codes such as -999 are also found
-            without it, unless it lists "none".
+        missing: Numbers and words that mean "missing". A code that no sensor could mean, such as
+            -9999 among values near 50, is found without it, unless it lists "none".
         skip: How many lines to ignore at the top.
         time_unit: "ns", "us", "ms", "s", "min", "h" or "d": turns a time in numbers into seconds.
         time_format: The dates' pattern, such as "%d.%m.%Y"; "number" for times that are no dates.
@@ -117,7 +117,6 @@ def read(
         columns=_as_flag(columns),
         by=_as_flag(by),
         missing=_as_flag(missing),
-        angles="none",
         skip=skip,
         time_unit=time_unit,
         time_format=time_format,
@@ -142,7 +141,9 @@ def read(
         raise TypeError(f"`path` must be a file's name or an open file, got {type(path).__name__}")
     try:
         frame = _frame(
-            recording_of(content.encode() if isinstance(content, str) else content, settings)
+            recording_of(
+                content.encode() if isinstance(content, str) else content, settings, as_written=True
+            )
         )
     except ValueError as error:
         raise ValueError(f"{source}: {_as_arguments(str(error))}") from None

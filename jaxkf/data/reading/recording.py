@@ -1,6 +1,8 @@
 """A file as the commands use it: times in order, and columns of numbers."""
 
 import dataclasses
+import functools
+import itertools
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +16,7 @@ from .meaning.cleaning import Cleaner
 from .settings import Settings, counted, listed
 from .table import TEXT, Table, read_table
 from .times import Times, row_numbers
+from .times.clocks import sound_clock
 from .times.order import in_order
 from .times.parsing import read_times
 from .times.stated import stated_spacing
@@ -32,6 +35,21 @@ class Recording:
     ids: dict[str, np.ndarray]  # the cells of the columns that tell tracks apart
     tracks: list[np.ndarray]  # the rows of each, in the order of time; without ids, all rows
     angles: dict[str, Circle]  # the columns that were unwrapped
+    rotations: list[list[str]]  # columns that together have length 1
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """Each track's id."""
+        return [", ".join(cells[rows[0]] for cells in self.ids.values()) for rows in self.tracks]
+
+    def only(self, labels: Sequence[str] | None) -> "Recording":
+        """With only these tracks, or all for None. Rows keep their places; the others' are NaN."""
+        if labels is None:
+            return self
+        tracks = [*itertools.compress(self.tracks, np.isin(self.labels, labels))]
+        is_own = np.isin(np.arange(len(self.lines)), np.concatenate(tracks))
+        columns = {name: np.where(is_own, ys, np.nan) for name, ys in self.columns.items()}
+        return dataclasses.replace(self, tracks=tracks, columns=columns)
 
     @property
     def end_to_end(self) -> np.ndarray:
@@ -103,7 +121,10 @@ def _times_and_ids(
         unit = settings.time_unit
         if names == before.get("time"):
             unit = unit or before.get("time_unit")
-        return names, read_times(table, names, dataclasses.replace(settings, time_unit=unit), notes)
+        flags = dataclasses.replace(settings, time_unit=unit)
+        if given is None:
+            return sound_clock(table, names, taken + by, flags, notes)
+        return names, read_times(table, names, flags, notes)
 
     time, times = timed(by or [])
     if by is None:
@@ -112,6 +133,8 @@ def _times_and_ids(
         by = tracks.id_columns(table, others, chosen[0], rows, times.values[rows] if time else None)
         if by:
             names = " and ".join(map(repr, by))
+            if settings.causal and time and (np.diff(times.values[rows]) > 0).all():
+                raise ValueError(f"{names} may tell tracks apart: give it as --by, or --by none")
             notes.append(f"Took {names} for the id of separate tracks; --by none joins them.")
             time, times = (time, times) if time else timed(by)
     return time, times, by
@@ -140,8 +163,12 @@ def _steps(
 
 
 def recording_of(
-    content: bytes, settings: Settings, before: dict[str, Any] | None = None
+    content: bytes,
+    settings: Settings,
+    before: dict[str, Any] | None = None,
+    as_written: bool = False,
 ) -> Recording:
+    """`as_written` leaves angles and repeated rows as the file has them."""
     notes: list[str] = []
     before = before or {}
     if settings.missing is None:
@@ -154,7 +181,9 @@ def recording_of(
         or _remembered(table, before.get(flag, ()), f"--{flag}")
         for flag in ("columns", "truth", "inputs")
     ]
+    table.check_formulas(columns + truth + inputs or list(table.cells))
     time, times, by = _times_and_ids(table, settings, chosen, before, notes)
+    table.check_formulas(time + by if time or settings.time else list(table.cells)[:1])
     labels = tracks.labels_of(table, by, np.arange(len(table.lines))) if by else None
     columns = columns or _measurements(table, time + by + truth + inputs, times, labels, notes)
     for name in set(columns) & set(time + truth):
@@ -180,7 +209,7 @@ def recording_of(
         notes.append(f"Skipped {counted(len(skipped), 'broken line')}: {listed(skipped)}.")
     own = [np.arange(len(rows))] if labels is None else tracks.split(labels[rows])
     times = times.take(rows) if time else _steps(table, own, settings, before, notes)
-    times, own = in_order(times, table.lines[rows], own, settings.backwards, notes)
+    times, own = in_order(times, table.lines[rows], own, settings, notes)
     # Several tracks stay in the file's order, and one is put in the order of time.
     kept = np.sort(np.concatenate(own)) if by else own[0]
     own = [np.searchsorted(kept, track) for track in own] if by else [np.arange(len(kept))]
@@ -201,8 +230,10 @@ def recording_of(
             raise ValueError(
                 f"--inputs must have a value in every row; {name!r} has none at {where}"
             )
-    measured = {name: cleaner.without_copies(name, values[name], times) for name in columns}
-    angles = cleaner.angles(measured, before.get("angle_units", {}))
+    measured = {
+        name: values[name] if as_written else cleaner.without_copies(name, values[name], times)
+        for name in columns
+    }
     return Recording(
         times.from_first(),
         time,
@@ -214,7 +245,8 @@ def recording_of(
         notes,
         {name: table.cells[name][rows] for name in by},
         own,
-        angles,
+        {} if as_written else cleaner.angles(measured, before),
+        [] if as_written else cleaner.rotations(measured),
     )
 
 

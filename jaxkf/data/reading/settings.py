@@ -27,6 +27,7 @@ class Settings:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    causal: bool | None = None  # set by `jaxkf filter`, where no row may change those before it
 
     @property
     def marks(self) -> list[str]:

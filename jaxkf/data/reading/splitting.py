@@ -10,12 +10,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from .cells import is_value, spread_over
+from .cells import UNCALCULATED, is_value, spread_over
 from .settings import Settings
 
 Row = tuple[int, list[str]]  # the line's number, counting from 1, and its cells
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 _LONGEST_CELL, _LONGEST_COMMENT = 20, 5_000  # lines
+_EPOCH = datetime.datetime(1904, 1, 1)  # Counted from 1900, days 59 and 60 would be the same.
 # Not a spreadsheet's error, such as #N/A or #DIV/0!.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|```)")
 
@@ -114,11 +115,41 @@ def text_rows(lines: list[str], delimiter: str, width: int) -> Iterator[Row]:
             yield index + 1, cells
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(cell: Any, epoch: datetime.datetime) -> str:
+    value = cell.value
+    if isinstance(value, datetime.datetime):
+        from openpyxl.utils.datetime import from_excel
+
+        value -= _EPOCH
+        # Under a format such as h:mm, an elapsed time past 24 hours also comes as a date.
+        if value.days > 3_650 or "y" in cell.number_format.lower():
+            value = from_excel(value / datetime.timedelta(1), epoch)
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return "" if value is None else str(value)
+
+
+def _sheet(content: bytes, book: Any, name: str, epoch: datetime.datetime) -> list[Row]:
+    import openpyxl
+    from openpyxl.cell.read_only import EMPTY_CELL
+
+    book[name].reset_dimensions()  # Some programs state them wrongly.
+    rows, blanks = [], set()
+    for row in book[name].iter_rows():
+        rows.append([_cell_text(cell, epoch) for cell in row])
+        blanks |= {
+            c.coordinate
+            for c in row
+            if c is not EMPTY_CELL and c.value is None and c.data_type == "n"
+        }
+    if blanks:  # Only a second reading tells a formula that was never calculated from nothing.
+        formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[name]
+        formulas.reset_dimensions()
+        for cell in itertools.chain.from_iterable(formulas.iter_rows()):
+            if cell.data_type == "f" and cell.coordinate in blanks:
+                rows[cell.row - 1][cell.column - 1] = UNCALCULATED
+    return [row for row in enumerate(rows, 1) if "".join(row[1]).strip()]
 
 
 def sheet_rows(content: bytes, wanted: str | None, notes: list[str]) -> list[Row]:
@@ -129,11 +160,10 @@ def sheet_rows(content: bytes, wanted: str | None, notes: list[str]) -> list[Row
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            epoch, book.epoch = book.epoch, _EPOCH
             names = [sheet.title for sheet in book.worksheets]
             for name in names if wanted is None else set(names) & {wanted}:
-                book[name].reset_dimensions()  # Some programs state them wrongly.
-                cells = ([*map(_cell_text, row)] for row in book[name].iter_rows(values_only=True))
-                rows = [row for row in enumerate(cells, 1) if "".join(row[1]).strip()]
+                rows = _sheet(content, book, name, epoch)
                 if sum(any(map(is_value, row)) for _, row in rows[:200]) > 2:
                     break
     except Exception as error:  # Damage surfaces from zipfile, the XML parser and openpyxl alike.

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import header
-from .cells import decimal_evidence, is_value, numbers, spread_over, usual_kind
+from .cells import UNCALCULATED, decimal_evidence, is_value, numbers, spread_over, usual_kind
 from .layout import Layout, filled, layout_of
-from .settings import Settings
+from .settings import Settings, listed
 from .splitting import Row, delimiter_of, is_comment, sheet_rows, text_rows
 from .text import lines_of
 
@@ -62,6 +62,14 @@ class Table:
             f"line {self.lines[row]}: the comma in {self.cells[name][row]!r} could be a decimal "
             "mark or group thousands: give --decimal comma or --decimal point"
         )
+
+    def check_formulas(self, names: list[str]) -> None:
+        for name in names:
+            if len(lines := self.lines[self.cells[name] == UNCALCULATED]):
+                raise ValueError(
+                    f"{name!r} has formulas with no stored value, at {listed(lines, 5)}: open and "
+                    "save the workbook in a spreadsheet program, or choose others with --columns"
+                )
 
     def numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A column's values, and which of its cells are unreadable."""

@@ -40,6 +40,12 @@ def steps_within(values: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
     return np.diff(values[known][order])[np.diff(labels[known][order]) == 0]
 
 
+def one_way(gaps: np.ndarray) -> bool:
+    """Whether a column moves in one direction, but for a few resets."""
+    rises, falls = np.sum(gaps > 0), np.sum(gaps < 0)
+    return bool(max(rises, falls) > 0 and min(rises, falls) <= 0.1 * max(rises, falls))
+
+
 def _disorder(gaps: np.ndarray) -> tuple[int, int]:
     """How often time turns against its usual direction, and how often it stands still."""
     return int(min(np.sum(gaps < 0), np.sum(gaps > 0))), int(np.sum(gaps == 0))

@@ -1,11 +1,14 @@
 """Codes, multiples, angles, rounding and the ids of tracks."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 
+import jaxkf as kf
 from jaxkf.data.reading.meaning.angles import Circle, wraps_around
-from jaxkf.data.reading.meaning.outliers import wildness
+from jaxkf.data.reading.meaning.outliers import jumps, spikes
 from jaxkf.data.reading.meaning.values import codes_in, rounding_step
 
 K = np.arange(60)
@@ -27,33 +30,78 @@ def ordinary(seed):
         "saturated": np.minimum(90 + 8 * noise, 99).round(),
         "on and off": np.where(K % 30 < 15, 0, 1500 + 30 * noise).round(),
         "switch": 255 * (noise > 0),
+        "pump": np.where(K % 20 < 3, 2000, 40 + noise),
+        "prices": np.where(K % 20 < 2, 9.99, rng.choice([6.49, 6.99, 7.49, 7.99], 60)),
+        "dearer": np.where(K % 20 < 2, 999, rng.choice([649, 699, 799], 60)),
+        "phase_current": np.where(K % 30 < 15, 320 + 10 * noise, np.abs(2 + noise)),
+        "bearing_load": np.where(K % 30 < 15, 335 + 5 * noise, np.abs(15 + 5 * noise)),
+        "shower": np.where(K == 20, 6.2, np.abs(noise) / 5),
         "step": np.where(K < 30, 0.5, 5.5) + 0.05 * noise,
     }
 
 
-def test_codes_are_found():
-    for seed in range(20):
+def test_only_what_no_sensor_could_mean_is_missing_and_a_doubt_names_the_flag():
+    def column(values, **settings):
+        return kf.read(io.StringIO(table(t=K, x=values)), **settings).x.to_numpy()
+
+    for seed in range(5):
         rng = np.random.default_rng(seed)
-        level, wide = 50 + rng.normal(size=60), rng.uniform(0, 360, 60).round()
-        for values, codes, rows in (
-            (level, [-999], [7]),
-            (level, [-9999, 99.99], [0, 1, 20, 59]),
-            (level, [0], [3, 17, 40]),
-            (level, [-200], K[10:30]),
-            (level - 30, [85], [0, 30]),
-            (wide, [999], K[::3]),
-            (48 + level / 1e4, [0], K[:20]),
+        level, wide = (50 + rng.normal(size=60)).round(2), rng.uniform(0, 360, 60).round()
+        for values, codes, rows, is_sure in (
+            (level, [-999], [7], True),
+            (level, [-9999, 65535], [0, 1, 20, 59], True),
+            (level + 960, [-999.9], K[10:30], True),
+            (level - 50, [1e30], [3], True),
+            (level, [999], [7], False),
+            (level - 30, [-99.9], [0, 30], False),
+            (level, [-200], K[10:30], False),
+            (wide, [999], K[::3], False),
         ):
-            values = values.copy()
-            values[rows] = np.resize(codes, len(rows))
-            assert sorted(codes_in(values)) == codes, seed
+            coded, expected = values.copy(), values.copy()
+            coded[rows], expected[rows] = np.resize(codes, len(rows)), np.nan
+            if is_sure:
+                np.testing.assert_allclose(column(coded), expected)
+                continue
+            with pytest.raises(ValueError, match=f"`missing='{codes[0]}'` .* `missing='none'`"):
+                column(coded)
+            np.testing.assert_allclose(column(coded, missing=codes), expected)
+            np.testing.assert_allclose(column(coded, missing="none"), coded)
+
+
+def test_later_rows_or_other_tracks_do_not_make_a_value_of_a_code(read):
+    x = np.where(K == 20, -9999, np.where(K < 40, 50, -9990) + NOISE)
+    for content in (table(t=K, x=x), table(t=K % 40, id=K // 40, x=x)):
+        with pytest.raises(ValueError, match="-9999 at line 22 could be a value"):
+            read(content)
 
 
 def test_ordinary_columns_have_no_codes_and_are_no_angles():
     for seed in range(50):
         for name, values in ordinary(seed).items():
             values = values.astype(float)
-            assert codes_in(values) == [] and not wraps_around("x", [values]), (seed, name)
+            assert not codes_in(values, [K]) and wraps_around(name, [values]) is False, (seed, name)
+
+
+def test_a_name_alone_makes_no_angle(read):
+    for seed in range(10):
+        content = table(t=K, direction=np.random.default_rng(seed).uniform(0, 360, 60))
+        with pytest.raises(ValueError, match="--angles 'direction' if .* --angles none"):
+            read(content)
+        assert read(content, angles="direction").angles and not read(content, angles="none").angles
+
+
+def test_the_sign_of_a_quaternion_is_made_steady_and_nothing_else_is(read):
+    q = np.outer(np.sin(K / 9), [0.6, 0, 0.8, 0]) + np.outer(np.cos(K / 9), [0, 0.28, 0, 0.96])
+    written = q * np.sign(q[:, 3:])
+    for names, expected in (
+        ("q0 q1 q2 q3", q),
+        ("rot.w rot.x rot.y rot.z", q),
+        ("a b c d", written),
+    ):
+        found = read(table(t=K, **dict(zip(names.split(), written.T, strict=True))))
+        np.testing.assert_allclose(np.stack([*found.columns.values()], 1), expected)
+    found = read(table(t=K, **{f"q{i}": 3 * written[:, i] for i in range(4)}))
+    np.testing.assert_allclose(found.columns["q0"], 3 * written[:, 0])
 
 
 def test_missing_takes_numbers_and_words(read):
@@ -119,7 +167,9 @@ def test_the_step_of_rounding_and_wild_values():
         assert rounding_step(noise) < 0.01
         values = noise + 3 * K + 500 * (K > 40)
         values[[10, 25, 26]] += 200
-        assert list(np.flatnonzero(wildness(values) > 6)) == [10, 25, 26]
+        assert list(np.flatnonzero(spikes(values, [K]))) == [10, 25, 26]
+        assert list(jumps(values, K, [K])) == [41]
+        assert not len(jumps(noise[K // 5].round(2), K, [K]))
 
 
 NOISE = np.random.default_rng(0).normal(size=60).round(2)

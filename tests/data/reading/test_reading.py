@@ -6,6 +6,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+import jaxkf as kf
 from jaxkf.data.reading.settings import listed
 
 TIMES = [0.0, 0.5, 1.5, 1.5, 2.25, 4.0]
@@ -272,6 +273,7 @@ def test_a_column_with_few_values_is_left_out_and_named(read):
 def test_a_row_logged_twice_counts_once(read):
     found = read("t,x,y\n0,1,5\n1,3,2\n1,3,4\n2,2,1\n")
     np.testing.assert_array_equal([*found.columns.values()], [[1, 3, np.nan, 2], [5, 2, 4, 1]])
+    assert list(kf.read(io.StringIO("t,x\n0,1\n1,3\n1,3\n2,2\n")).x) == [1, 3, 3, 2]
 
 
 @pytest.mark.parametrize(

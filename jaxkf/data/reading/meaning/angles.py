@@ -37,18 +37,15 @@ class Circle(NamedTuple):
     def unwrapped(self, angles: np.ndarray) -> np.ndarray:
         """One track's angles, continued across the ends of the range."""
         known, result = ~np.isnan(angles), angles.copy()
-        seen = angles[known]
-        path = np.unwrap(seen, period=self.turn)
-        if len(seen) >= 5:
-            steps = np.diff(path)
-            # Where noise outweighs motion, one wild value must not add a turn to all that follow.
-            if np.median(np.abs(np.diff(steps))) > np.median(np.abs(steps)):
-                radians = 2 * np.pi / self.turn
-                around = np.convolve(np.exp(1j * radians * seen), np.ones(5), "same")
-                path = self.nearest(seen, np.unwrap(np.angle(around)) / radians)
-        if len(seen):
-            middle = np.median(path)
-            result[known] = path + (self.nearest(middle, self.low / 2 + self.turn / 4) - middle)
+        path = np.unwrap(angles[known], period=self.turn)
+        # One wild value, left as suddenly as it came, must not add a turn to all that follow.
+        steps = np.diff(path, prepend=np.repeat(path[:1], 3))
+        before, away, back = steps[:-2], steps[1:-1], steps[2:]
+        net = self.nearest(away + back, 0)
+        is_wild = np.abs(away) > 2 * np.maximum(np.abs(before), np.abs(net))
+        is_wild[:3] = False  # The pace is not yet known.
+        path += np.sum(self.nearest(path[:1], self.low / 2 + self.turn / 4) - path[:1])
+        result[known] = path + np.cumsum(np.where(is_wild, net - away - back, 0))
         return result
 
 
@@ -59,16 +56,31 @@ def circle_of(name: str, values: np.ndarray, unit: str | None = None) -> Circle:
     return Circle(unit, -TURNS[unit] / 2 if np.nanmin(values) < 0 else 0.0)
 
 
-def wraps_around(name: str, tracks: list[np.ndarray]) -> bool:
-    """Whether a column fills the range of an angle, and leaps from one end of it to the other."""
+def wraps_around(name: str, tracks: list[np.ndarray]) -> bool | None:
+    """Whether a column passes from one end of an angle's range to the other at its usual pace.
+
+    None if it may: it leaps between the ends, and only its name speaks for an angle.
+    """
     values = np.concatenate(tracks)
     circle = circle_of(name, values)
-    turns = (values - circle.low) / circle.turn
+    turns = (values[~np.isnan(values)] - circle.low) / circle.turn
     steps = np.concatenate([np.diff(own[~np.isnan(own)]) for own in tracks]) / circle.turn
-    leaps, short = np.abs(steps) > 0.5, np.abs(steps - np.round(steps))
-    if not leaps.any() or np.nanmin(turns) < -0.002 or np.nanmax(turns) > 1.002:
+    steps = steps[steps != 0]
+    leaps, short = np.flatnonzero(np.abs(steps) > 0.5), np.abs(steps - np.round(steps))
+    if not len(leaps) or turns.min() < -0.002 or turns.max() > 1.002 or np.ptp(turns) < 0.85:
         return False
-    if _NAME.search(name) or _UNITS[circle.unit].search(name):
-        return bool(np.nanmax(turns) - np.nanmin(turns) > 0.85)
-    usual = np.quantile(short[~leaps], 0.9) if not leaps.all() else 1.0
-    return bool(usual < 0.1 and np.quantile(short[leaps], 0.9) <= 3 * usual)
+    # The steps beside each leap, at the upper end of the range and at the lower.
+    upward, beside = np.sign(steps[leaps]).astype(int), np.pad(short, 1, "reflect")
+    pace = min(np.median(beside[1 + leaps + side]) for side in (upward, -upward))
+    across, has_unit = np.median(short[leaps]), _UNITS[circle.unit].search(name)
+    is_named, fewer = has_unit or _NAME.search(name), min(np.sum(turns > 0.5), np.sum(turns <= 0.5))
+    # A machine that is on or off has two levels, with nothing between and few leaps.
+    is_spread = np.histogram(turns, 4, (0, 1))[0].all()
+    if across > 3 * pace or np.quantile(short, 0.9) > (0.25 if is_named else 0.1):
+        return None if has_unit or (is_named and (is_spread or across < 0.03)) else False
+    if fewer <= 3:  # These may be spikes.
+        return None if is_named else False
+    is_clear = (
+        len(leaps) > 1 and fewer > 0.1 * len(turns) and (is_spread or len(leaps) > 0.1 * len(steps))
+    )
+    return True if is_named or is_clear else None

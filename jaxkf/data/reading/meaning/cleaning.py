@@ -1,7 +1,9 @@
 """From a column's cells to the values that a model is given."""
 
 import dataclasses
+import itertools
 import re
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +13,8 @@ from ..settings import Settings, counted, listed
 from ..table import TEXT, Table
 from ..times import Times
 from .angles import Circle, circle_of, wraps_around
-from .values import codes_in
-
-_MOST_TRACKS = 200  # that are searched for codes
+from .quaternions import quaternions, signs
+from .values import DOUBT, codes_in
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,15 +40,21 @@ class Cleaner:
                 f"In {name!r}, took {counted(len(bad), 'unreadable cell')}{example} as missing: "
                 f"{listed(table.lines[bad])}."
             )
-        if find_codes and "none" not in marks:
-            tracks = self.tracks[:_MOST_TRACKS]
-            for code in sorted({code for rows in tracks for code in codes_in(values[rows])}):
-                lines = table.lines[self.rows[values == code]]
-                self.notes.append(
-                    f"In {name!r}, took the far-off {code:.10g} for a code of missing values: "
-                    f"{listed(lines)}; --missing none keeps it."
+        codes = codes_in(values, self.tracks) if find_codes and "none" not in marks else {}
+        for code, verdict in sorted(codes.items()):
+            where = listed(table.lines[self.rows[values == code]])
+            if verdict == DOUBT:
+                listing = ",".join([*marks, *(f"{code:.10g}" for code in sorted(codes))])
+                raise ValueError(
+                    f"in {name!r}, the far-off {code:.10g} at {where} could be a value or mean "
+                    f'"missing": give --missing {listing} to leave it out, or '
+                    "--missing none to keep it"
                 )
-                values[values == code] = np.nan
+            self.notes.append(
+                f"In {name!r}, took the far-off {code:.10g} for a code of missing values: "
+                f"{where}; --missing none keeps it."
+            )
+            values[values == code] = np.nan
         return values
 
     def without_copies(self, name: str, values: np.ndarray, times: Times) -> np.ndarray:
@@ -55,7 +62,10 @@ class Cleaner:
         seen = [rows[~np.isnan(values[rows])] for rows in self.tracks]
         before, after = (np.concatenate([rows[part] for rows in seen]) for part in np.s_[:-1, 1:])
         again = times.values[before] == times.values[after]
-        if again.any() and (values[before] == values[after])[again].all():
+        differs = again & (values[before] != values[after])
+        if differs.any():  # A filter cannot know of that before it comes.
+            again &= bool(self.settings.causal) & (after < after[differs].min())
+        if again.any():
             values[after[again]] = np.nan
             self.notes.append(
                 f"In {name!r}, a repeated time always repeats the value, which counts once."
@@ -74,17 +84,27 @@ class Cleaner:
             stated[name] = unit
         return stated
 
-    def angles(self, columns: dict[str, np.ndarray], before: dict[str, str]) -> dict[str, Circle]:
-        """Unwrap the columns of angles in place. `before` has those of a saved fit, with units."""
+    def angles(self, columns: dict[str, np.ndarray], before: dict[str, Any]) -> dict[str, Circle]:
+        """Unwrap the columns of angles in place. `before` has the notes of a saved fit."""
         if self.settings.angles == "none":
             return {}
-        stated: dict[str, str | None] = {name: before[name] for name in columns if name in before}
+        stated = dict(before.get("angle_units", {}))
         if self.settings.angles is not None:
             stated |= self._stated_angles(columns)
         circles = {}
         for name, values in columns.items():
-            if name in stated or wraps_around(name, [values[rows] for rows in self.tracks]):
-                circles[name] = circle = circle_of(name, values, stated.get(name))
+            is_angle = name in stated or wraps_around(name, [values[rows] for rows in self.tracks])
+            is_unasked = is_angle and name not in stated and self.settings.causal
+            if is_unasked or (is_angle is None and self.settings.angles is None):
+                raise ValueError(
+                    f"{name!r} leaps between the ends of an angle's range: give --angles "
+                    f"{name!r} if it wraps around, or --angles none for plain numbers"
+                )
+            if is_angle:
+                circle = circle_of(name, values, stated.get(name))
+                if circle.unit == before.get("angle_units", {}).get(name):
+                    circle = circle._replace(low=before.get("angle_lows", {}).get(name, circle.low))
+                circles[name] = circle
                 for rows in self.tracks:
                     values[rows] = circle.unwrapped(values[rows])
                 unit = {"deg": "degrees", "rad": "radians"}[circle.unit]
@@ -93,3 +113,17 @@ class Cleaner:
                     f"Took {name!r} for an angle in {unit}, which wraps around{cure}."
                 )
         return circles
+
+    def rotations(self, columns: dict[str, np.ndarray]) -> list[list[str]]:
+        """Give quaternions a steady sign in place, and list those that are estimated whole."""
+        whole, wanted = [], [] if self.settings.angles == "none" else list(columns)
+        for names, q in quaternions(self.table, self.rows, wanted).items():
+            own = [name for name in names if name in columns]
+            for name, rows in itertools.product(own, self.tracks):
+                columns[name][rows] *= signs(q[rows])
+            whole += [own] * (not np.nan_to_num(q[:, ~np.isin(names, own)]).any())
+            self.notes.append(
+                f"Took {names[0]!r} to {names[-1]!r} for a quaternion, in which -q is q; "
+                "--angles none keeps plain numbers."
+            )
+        return whole

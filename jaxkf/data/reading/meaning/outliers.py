@@ -1,70 +1,77 @@
-"""Wild values in a column, as they show before a model is fitted and after."""
+"""Spikes and lasting jumps in a column. They are found to be named and modelled, and stay."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .values import rounding_step
 
-SPIKE, _GROSS = 6.0, 12.0  # in deviations of the noise nearby
+_SPIKE, _JUMP = 6.0, 12.0  # in usual steps
+START = 10  # values, by which the first few are judged
 
 
 def _running_median(values: np.ndarray, width: int) -> np.ndarray:
-    width = min(width, len(values) - 1 + len(values) % 2)
-    return np.pad(np.median(sliding_window_view(values, width), -1), width // 2, "edge")
+    # Nothing is known to undo the last value, so it is taken to last.
+    padded = np.pad(np.pad(values, (width // 2, 0), "reflect"), (0, width // 2), "edge")
+    return np.median(sliding_window_view(padded, width), -1)
 
 
-def wildness(values: np.ndarray) -> np.ndarray:
-    """How far each value is from its neighbours, in deviations of the noise there; 0 for NaN.
-
-    Running medians follow a step or a ramp, so only a spike of up to three rows stands out.
-    """
-    known, result = ~np.isnan(values), np.zeros(len(values))
-    if known.sum() < 10:
-        return result
-    seen = values[known]
+def _usual_steps(seen: np.ndarray) -> np.ndarray:
     steps = np.abs(np.diff(seen))
     least = max(np.median(steps), rounding_step(seen)) or np.mean(steps) or 1.0
-    scale = np.maximum(_running_median(np.append(steps, steps[-1]), 15), least)
-    result[known] = np.abs(seen - _running_median(seen, 7)) / scale
-    return result
+    return np.maximum(_running_median(np.append(steps, least), 15), least)
 
 
-def spikes(ys: np.ndarray, tracks: list[np.ndarray], beyond: float = SPIKE) -> np.ndarray:
-    """Which rows leap away from their neighbours and back."""
-    found = np.zeros(len(ys), bool)
+def spikes(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
+    """How far up to three rows leap from their neighbours before they come back; else 0."""
+    found = np.zeros(len(ys))
     for rows in tracks:
-        found[rows] = wildness(ys[rows]) > beyond
+        if len(rows := rows[~np.isnan(ys[rows])]) >= 10:
+            away = ys[rows] - _running_median(ys[rows], 7)
+            found[rows] = np.where(np.abs(away) > _SPIKE * _usual_steps(ys[rows]), away, 0)
     return found
+
+
+def jumps(ys: np.ndarray, times: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
+    """The rows where the level leaps and stays, if that is much of all that it does."""
+    found = np.zeros(len(ys))
+    for rows in tracks:
+        if len(rows := rows[~np.isnan(ys[rows])]) >= 10:
+            steps, gaps = np.diff(ys[rows]), np.diff(times[rows])
+            lasts = np.abs(np.diff(_running_median(ys[rows], 7))) > np.abs(steps) / 2
+            waited = np.maximum(gaps / (np.median(gaps) or np.inf), 1) ** 0.5
+            # No model can jump in no time, so a leap between rows of one time is noise.
+            is_far = (np.abs(steps) > _JUMP * _usual_steps(ys[rows])[1:] * waited) & (gaps > 0)
+            found[rows[1:]] = np.where(lasts & is_far, steps, 0)
+    # Many are the stairs of a slow sensor, whose value is held from one reading to the next.
+    is_rare = 0 < np.count_nonzero(found) <= max(3, 0.05 * sum(map(len, tracks)))
+    matter = is_rare and found @ found > 0.2 * np.sum(steps_of(ys, tracks) ** 2)
+    return np.flatnonzero(found * matter)
 
 
 def steps_of(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.diff(ys[rows][~np.isnan(ys[rows])]) for rows in tracks])
 
 
-def is_ruined(ys: np.ndarray, tracks: list[np.ndarray]) -> bool:
-    """Whether gross outliers would more than double the noise that a fit finds."""
-    wild = spikes(ys, tracks, _GROSS)
-    if not wild.any():
-        return False
-    steps, calm = (steps_of(np.where(rows, np.nan, ys), tracks) for rows in (False, wild))
-    # In a column that mostly rests, such as rain, the spikes are what is measured.
-    most = 0.15 if np.median(np.abs(calm)) > 0 else 0.01
-    is_few = wild.sum() <= most * np.sum(~np.isnan(ys))
-    # Lasting jumps are in both, and must not hide the spikes.
-    added = np.mean(steps**2) - np.mean(calm**2)
-    usual = np.minimum(calm**2, 10 * np.quantile(calm**2, 0.95)).mean()
-    return bool(is_few and calm.any() and added > 3 * usual)
+def are_noise(sizes: np.ndarray) -> bool:
+    """Whether spikes are lone and go both ways. Beats, storms and peak days do not."""
+    up, down = sizes[sizes > 0].sum(), -sizes[sizes < 0].sum()
+    return bool(
+        min(up, down) > 0.2 * (up + down) > 0 and np.mean(sizes[1:][sizes[:-1] != 0] != 0) < 0.2
+    )
 
 
 def without_wild_start(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
     """A diffuse filter must believe its first values, so it cannot weigh those down itself."""
     ys = ys.copy()
     for rows in tracks:
-        first = rows[~np.isnan(ys[rows])][:30]
-        if len(first) >= 10:
+        if len(first := rows[~np.isnan(ys[rows])][:START]) == START:
             # At the edge a running median lags a ramp, so the usual step is taken off.
-            level = ys[first] - np.median(np.diff(ys[first])) * np.arange(len(first))
-            ys[first[:4][wildness(level)[:4] > SPIKE]] = np.nan
+            level = ys[first] - np.median(np.diff(ys[first])) * np.arange(START)
+            ys[
+                first[:4][
+                    np.abs(level[:4] - np.median(level[:7])) > _SPIKE * _usual_steps(level)[:4]
+                ]
+            ] = np.nan
     return ys
 
 

@@ -4,54 +4,52 @@ import re
 
 import numpy as np
 
-_NINES = re.compile(r"-?(?:9{3,}0?|(?:8{3,}|7{3,})|9{3,}8)")
+_NINES = re.compile(r"-?(?:9{3,}[08]?|8{4,}|7{4,}|99)")
 _LIMITS = (-32768, -32767, 32767, 65535, -2147483648, 2147483647, 4294967295)
 _MOST_CODES = 3  # at either end of a column's range
+DATA, DOUBT, CODE = range(3)
 
 
 def _is_customary(value: float) -> bool:
     """Whether loggers are known to write this for "missing": -999, 99.99, 65535, 1e30."""
-    digits = f"{value:.10g}".replace(".", "")
-    return bool(_NINES.fullmatch(digits)) or value in _LIMITS or abs(value) >= 1e20
+    is_nines = abs(value) >= 99 and _NINES.fullmatch(f"{value:.10g}".replace(".", ""))
+    return bool(is_nines) or value in _LIMITS or abs(value) >= 1e20
 
 
-def _is_code(value: float, values: np.ndarray, rest: np.ndarray) -> bool:
-    """`rest` are the distinct values that would remain, in order."""
-    edge, hits = rest[0] if value < rest[0] else rest[-1], values == value
-    reach = max(abs(edge - np.median(rest)), 3 * np.median(np.diff(rest)))
-    distance, count = abs(value - edge) / reach, hits.sum()
-    if _is_customary(value):
-        return bool(distance > (0.5 if count > 1 else 3))
-    if count < 2 or len(rest) < 5:
-        return False
-    if abs(value) in (99, 0.99) or (value < 0 <= rest[0] and value % 1 == 0):
-        return bool(distance > (2 if value > 0 else 1))
-    # A long stay at one value is as likely a machine that is off, unless it is absurdly far away.
-    is_brief = count <= 3 * np.sum(np.diff(hits.astype(int), prepend=0) > 0)
-    return bool(distance > (6 if is_brief and count < len(values) / 4 and value % 1 == 0 else 100))
+def _judged(value: float, rest: np.ndarray) -> int:
+    if not len(rest):
+        return DATA
+    gap, span, size = np.abs(rest - value).min(), np.ptp(rest), np.abs(rest).max()
+    has_own_sign = value < 0 <= rest.min()
+    factor = 10 if value < 0 and value not in _LIMITS else 100
+    is_absurd = abs(value) > factor * size or (has_own_sign and gap > 2 * span)
+    if is_absurd and abs(value) >= 999 and _is_customary(value) and span > 0:
+        return CODE
+    if not _is_customary(value):
+        return DOUBT if has_own_sign and gap > span > 0 else DATA
+    is_far = gap > span and gap > min(size, 10 * span or size)
+    return DOUBT if is_far or (has_own_sign and gap > span / 10) else DATA
 
 
-def codes_in(values: np.ndarray) -> list[float]:
-    """The values that stand for "missing": far from all others, and repeated or customary."""
-    values = values[~np.isnan(values)]
-    distinct = np.unique(values)
-    if len(distinct) < 3:
-        return []
-    middle = np.median(distinct)
-    found: list[float] = []
-    for low, high in np.ndindex(_MOST_CODES + 1, _MOST_CODES + 1):
-        rest = distinct[low : max(len(distinct) - high, 0)]
-        outer = [*distinct[:low], *distinct[len(distinct) - high :]]
-        is_more = len(rest) > 1 and len(outer) > len(found)
-        # Several odd values at one end are the tail of the data.
-        odd = [value < middle for value in outer if not _is_customary(value)]
-        if (
-            is_more
-            and len(odd) == len(set(odd))
-            and all(_is_code(value, values, rest) for value in outer)
-        ):
-            found = outer
-    return [float(value) for value in found]
+def codes_in(values: np.ndarray, tracks: list[np.ndarray]) -> dict[float, int]:
+    """The values that no sensor could mean, as CODE, and those that it hardly could, as DOUBT."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    ends = [*distinct[:_MOST_CODES], *distinct[-_MOST_CODES:], -999, 999, -9999, 9999]
+    suspects = [value for value in ends if value in distinct and _is_customary(value)]
+    # A negative value that repeats, such as -1 or -127, where all others of many are positive.
+    if len(distinct) > 5 and counts[0] > 1 and distinct[0] < 0 <= distinct[1]:
+        suspects.append(distinct[0])
+    is_plain, found = ~np.isnan(values) & ~np.isin(values, suspects), {}
+    for value in set(suspects):
+        verdict = _judged(value, values[is_plain])
+        for rows in tracks if verdict == DATA else ():
+            if len(hits := np.flatnonzero(values[rows] == value)):
+                # Later rows or other tracks must not turn what was a code into a value unnoticed.
+                early = values[rows[is_plain[rows]]][: max(is_plain[rows[: hits[0]]].sum(), 5)]
+                verdict = max(verdict, DOUBT * (_judged(value, early) == CODE))
+        if verdict != DATA:
+            found[float(value)] = verdict
+    return found
 
 
 def rounding_step(values: np.ndarray) -> float:

@@ -50,6 +50,7 @@ class Times:
     text: np.ndarray
     origin: np.datetime64 | None = None  # the date of the value 0
     has_zone: bool = False
+    zone: str | None = None  # whose summer time the file's local dates follow
 
     @property
     def in_seconds(self) -> bool:
@@ -77,6 +78,13 @@ class Times:
     def dates(self) -> np.ndarray:
         return self.origin + np.round(self.values * 1e6).astype("timedelta64[us]")
 
+    @property
+    def index(self) -> Any:
+        import pandas as pd
+
+        index = pd.DatetimeIndex(self.dates, tz="UTC" if self.has_zone or self.zone else None)
+        return index.tz_convert(self.zone) if self.zone else index
+
     def ahead(self, steps: int, gap: float | None = None) -> Self:
         """The next times: by the calendar for monthly or weekday dates, else by the usual gap.
 
@@ -86,7 +94,7 @@ class Times:
 
         gap = usual_gap(self.values) if gap is None or np.ptp(self.values) else gap
         values = self.values[-1] + gap * np.arange(1, steps + 1)
-        if self.kind == "date" and len(self.values) > 2:
+        if self.kind == "date" and len(self.values) > 2 and not self.zone:
             dates = _by_the_calendar(pd.DatetimeIndex(self.dates[-50:]), steps)
             if dates is not None:
                 values = (dates.to_numpy() - self.origin) / _SECOND
@@ -95,10 +103,7 @@ class Times:
 
     def spelled(self) -> list[str]:
         if self.kind == "date":
-            import pandas as pd
-
-            dates = pd.DatetimeIndex(self.dates, tz="UTC" if self.has_zone else None)
-            return list(dates.astype(str))
+            return list((self.index.tz_localize(None) if self.zone else self.index).astype(str))
         if self.kind == "clock":
             return [
                 f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:09.6f}".rstrip("0").rstrip(".")

@@ -5,8 +5,9 @@ import dataclasses
 
 import numpy as np
 
-from ..settings import counted, listed
+from ..settings import Settings, counted, listed
 from .axis import Times, usual_gap
+from .zones import in_its_zone
 
 CURES = {
     "sort": "the rows are out of order",
@@ -46,9 +47,18 @@ def _refusal(times: Times, lines: np.ndarray, tracks: list[np.ndarray]) -> Value
 
 
 def in_order(
-    times: Times, lines: np.ndarray, tracks: list[np.ndarray], cure: str | None, notes: list[str]
+    times: Times, lines: np.ndarray, tracks: list[np.ndarray], settings: Settings, notes: list[str]
 ) -> tuple[Times, list[np.ndarray]]:
     """The times, and each track's rows in an order in which they never fall."""
+    cure = settings.backwards
+    if times.kind == "date" and not times.has_zone and cure != "sort":
+        forward = [
+            rows[:: -1 if times.values[rows[0]] > times.values[rows[-1]] + 3600 else 1]
+            for rows in tracks
+        ]
+        times = in_its_zone(times, forward, bool(settings.causal))
+        if times.zone:
+            notes.append(f"The clock follows summer time, and changes as in {times.zone}.")
     gaps = [np.diff(times.values[rows]) for rows in tracks]
     falls = np.concatenate([rows[1:][own < 0] for rows, own in zip(tracks, gaps, strict=True)])
     if not len(falls):

@@ -45,7 +45,8 @@ def _of_numbers(table: Table, name: str, settings: Settings, notes: list[str]) -
     as_they_are = Times(name, "number", values, text)
     if not sample:
         return as_they_are
-    if (unit := settings.time_unit) is not None:
+    is_ros = name == "field.header.stamp" and settings.time_format is None
+    if unit := settings.time_unit or ("ns" if is_ros else None):
         is_unix = UNIX_RANGE[0] < np.nanmedian(values) * SECONDS[unit] < UNIX_RANGE[1]
         if is_unix and SECONDS[unit] <= 1 and settings.time_format is None:
             return _of_stamps(name, values, text, unit)
@@ -103,7 +104,7 @@ def read_times(table: Table, names: list[str], settings: Settings, notes: list[s
         times = _of_dates(name, text, table.lines, settings)
     unread = np.isnan(times.values) & (text != "")
     # Many well-formed dates that cannot be read are a spelling, and no broken lines.
-    spelled = [row for row in np.flatnonzero(unread) if kind_of(text[row]) == "date"]
+    spelled = [row for row in np.flatnonzero(unread) if kind_of(text[row]) in ("date", "clock")]
     if unread.sum() >= 0.5 * np.sum(text != "") or len(spelled) > max(3, 0.03 * len(text)):
         row = spelled[0] if spelled else int(np.argmax(unread))
         raise ValueError(
