@@ -17,7 +17,9 @@ def _running_median(values: np.ndarray, width: int) -> np.ndarray:
 
 def _usual_steps(seen: np.ndarray) -> np.ndarray:
     steps = np.abs(np.diff(seen))
-    least = max(np.median(steps), rounding_step(seen)) or np.mean(steps) or 1.0
+    # A slow sensor's value is held between readings, and a switch has no usual step.
+    moves = steps[steps > 0] if len(np.unique(steps)) > 8 else steps
+    least = max(np.median(moves), rounding_step(seen)) or np.mean(steps) or 1.0
     return np.maximum(_running_median(np.append(steps, least), 15), least)
 
 
@@ -42,9 +44,7 @@ def jumps(ys: np.ndarray, times: np.ndarray, tracks: list[np.ndarray]) -> np.nda
             # No model can jump in no time, so a leap between rows of one time is noise.
             is_far = (np.abs(steps) > _JUMP * _usual_steps(ys[rows])[1:] * waited) & (gaps > 0)
             found[rows[1:]] = np.where(lasts & is_far, steps, 0)
-    # Many are the stairs of a slow sensor, whose value is held from one reading to the next.
-    is_rare = 0 < np.count_nonzero(found) <= max(3, 0.05 * sum(map(len, tracks)))
-    matter = is_rare and found @ found > 0.2 * np.sum(steps_of(ys, tracks) ** 2)
+    matter = found.any() and found @ found > 0.2 * np.sum(steps_of(ys, tracks) ** 2)
     return np.flatnonzero(found * matter)
 
 
