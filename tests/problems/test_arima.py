@@ -115,3 +115,39 @@ def test_bad_arguments_are_named(arguments, message):
 def test_inputs_must_match_the_regressors(verb, inputs):
     with pytest.raises(ValueError, match="regressors=2"):
         verb(arima((1, 0, 0), regressors=2), np.arange(9.0), inputs=inputs)
+
+
+STEPS = np.arange(80.0)
+WALK = np.cumsum(0.5 + np.random.default_rng(0).normal(size=80))
+
+
+def test_a_column_that_counts_the_steps_gives_a_drift():
+    fitted = kf.fit(arima((0, 1, 0), regressors=1), WALK, inputs=STEPS, statistics=False)
+    ahead = kf.forecast(fitted.model, WALK, steps=3, inputs=np.arange(83.0)).observation_mean
+    assert_allclose(ahead[:, 0], WALK[-1] + np.diff(WALK).mean() * np.arange(1, 4), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("order", "seasonal", "columns", "message"),
+    [
+        ((1, 1, 0), None, [STEPS**0], r"column 0 of `inputs`.*np.arange\(T, dtype=float\),"),
+        ((0, 1, 1), None, [np.sin(STEPS), 1e-9 * STEPS**0], "column 1 of"),
+        ((0, 2, 0), None, [0.1 * STEPS], r"column 0 of.* \*\* 2"),
+        ((0, 0, 0), (0, 1, 0, 4), [STEPS, STEPS % 4 == 0], "column 1 of"),
+        ((0, 1, 0), None, [STEPS < 9, STEPS, STEPS >= 9], "columns 0, 2 of `inputs`, or a sum"),
+    ],
+)
+def test_a_regressor_that_differencing_removes_is_refused(
+    order, seasonal, columns, message, float32
+):
+    with pytest.raises(ValueError, match=f"differencing removes {message}"):
+        kf.fit(arima(order, seasonal, len(columns)), WALK, inputs=np.transpose(columns))
+
+
+def test_only_the_sequence_with_such_a_regressor_fails():
+    inputs = np.array([1e6 + STEPS, STEPS**0])[..., None]
+    ys, model = np.array([WALK, WALK])[..., None], arima((0, 1, 0), regressors=1)
+    with pytest.warns(kf.ConvergenceWarning, match="differencing removes"):
+        fits = kf.fit(model, ys, inputs=inputs, separate=True, starts=2, statistics=False)
+    assert list(fits.converged) == [True, False]
+    assert_allclose(fits[0].parameters["params.regression"], np.diff(WALK).mean(), rtol=1e-4)

@@ -1,6 +1,7 @@
 """The dynamic factor model against statsmodels' DynamicFactorMQ."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +49,27 @@ def test_the_start_from_a_batch_with_gaps_is_near_the_truth():
     assert eqx.tree_equal(factors(60, 2).first_guess(ys, None), model)
     assert model.first_guess(2 * ys, None) is model
     assert factors(60, 2).replace(d=0.0).first_guess(ys, None).d == 0
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("x64", [True, False])
+def test_series_that_are_never_read_together_or_twice_running(seed, x64):
+    rng = np.random.default_rng(seed)
+    path, rows = rng.normal(size=300), np.arange(300)[:, None]
+    for k in range(1, 300):
+        path[k] += 0.9 * path[k - 1]
+    loadings = rng.uniform(0.5, 2, (8, 1))
+    whole = path[:, None] * loadings.T + rng.normal(size=(300, 8))
+    with jax.enable_x64(x64):
+        truth = factors(8, 1).replace(F=kf.learn.free(0.9), H=kf.learn.free(loadings))
+        saddle = truth.replace(F=kf.learn.free(0.0), H=kf.learn.free(np.tri(8, 1, -4)))
+        for is_read in (rows % 2 == np.arange(8) // 4, rows % 3 == 0):
+            ys = np.where(is_read, whole, np.nan)
+            best = kf.fit(truth, ys, statistics=False)
+            assert best.loss < -kf.filter(truth, ys).log_likelihood
+            for start in (factors(8, 1), saddle):
+                fitted = kf.fit(start, ys, statistics=False)
+                assert fitted.converged and fitted.loss == pytest.approx(best.loss, abs=0.01)
 
 
 NOISE = np.random.default_rng(0).normal(size=(20, 3))

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...learning.objectives.problem import CannotStart
 from ...models import LinearModel
 from ...models.checks import check_count, finite_numbers, float_dtype, is_traced
 from ...models.learnable import Free, Positive, is_learnable, values
 from . import lags
-from .arima_start import guess, may_have_rivals
+from .arima_start import guess, may_have_rivals, removed_columns
 from .polynomials import Polynomial, to_partials
 
 
@@ -36,16 +37,17 @@ class ArimaModel(LinearModel):
     def first_guess(self, ys: np.ndarray, inputs: Any) -> Self:
         """With values that suit `ys`, of shape (B, T, 1), for the marks that were not given one."""
         unset = [name for name, value in self.params.items() if _is_unset(name, value)]
-        if not unset or ys.shape[-1] != 1 or not isinstance(self.F, lags.Lags):
+        if ys.shape[-1] != 1 or not isinstance(self.F, lags.Lags):
             return self
         ys, columns = np.asarray(ys, float), np.zeros((*ys.shape[:2], 0))
         if "regression" in self.params:
             lags.check_regressors(inputs, self.params["regression"].shape[0], leading=2)
             columns = np.asarray(inputs, float).reshape(*ys.shape[:2], -1)
+            _check_differences(self.F, self.params["regression"], ys, columns, inputs.dtype)
             if "regression" not in unset:
                 known = np.asarray(self.params["regression"], float)
                 ys, columns = ys - columns @ known[:, None], columns[..., :0]
-        if (found := guess(self.F, ys, columns)) is None:
+        if not unset or (found := guess(self.F, ys, columns)) is None:
             return self
         params = dict(self.params)
         for name in unset:
@@ -72,6 +74,25 @@ class ArimaModel(LinearModel):
             }
             starts.append(self.with_arrays({"params": self.params | others}))
         return starts
+
+
+def _check_differences(F: lags.Lags, mark: Any, ys: Any, columns: Any, dtype: Any) -> None:
+    """Refuse to learn the coefficient of a regressor that the diffuse start absorbs."""
+    if not (is_learnable(mark) and F.sizes[0]):
+        return
+    learned, eps = (
+        np.flatnonzero(mark.slopes().any(1)),
+        jnp.finfo(jnp.result_type(dtype, float)).eps,
+    )
+    if removed := learned[removed_columns(F, ys, columns[..., learned], float(eps))].tolist():
+        order = F.order[1] + F.seasonal[1]
+        raise CannotStart(
+            f"differencing removes column{'s' * (len(removed) > 1)} {', '.join(map(str, removed))} "
+            f"of `inputs`{', or a sum of them' * (len(removed) > 1)}, so the data cannot tell its "
+            "coefficient: leave it out. For a drift, which is a constant in the differenced "
+            f"series, give the column np.arange(T, dtype=float){f' ** {order}' * (order > 1)}, and "
+            "continue it for a forecast"
+        )
 
 
 def _free(start: np.ndarray, scale: np.ndarray, dtype: Any) -> Free:
@@ -152,7 +173,8 @@ def arima(
     Args:
         order: (p, d, q): the lags in φ, the number of differences, and the lags in θ.
         seasonal: (P, D, Q, s): the same for a season of s steps.
-        regressors: How many columns `inputs` has. For a constant, let one of them be all ones.
+        regressors: How many columns `inputs` has. For a mean, let one of them be all ones.
+            Differencing removes that; for a drift, let one count the steps.
         ar: The p coefficients of φ.
         ma: The q coefficients of θ.
         seasonal_ar: The P coefficients of Φ.

@@ -73,6 +73,23 @@ def _stable(coefficients: np.ndarray) -> np.ndarray:
     return partials
 
 
+def removed_columns(lags: Lags, ys: np.ndarray, inputs: np.ndarray, eps: float) -> list[int]:
+    """The columns of `inputs` that differencing removes, alone or in a sum, to within `eps`."""
+    seen = ~np.isnan(ys)
+    inside = (seen.cumsum(1) > 0) & (seen[:, ::-1].cumsum(1)[:, ::-1] > 0)
+    columns = np.where(inside, inputs, np.nan)
+    left = _past(columns, len(lags.differences), np.nan) @ lags.differences
+    left, rows = (x[np.isfinite(x).all(-1)] for x in (left, columns))
+    if len(left) < inputs.shape[-1]:
+        return []
+    sizes = _sizes(rows) * len(rows) ** 0.5
+    _, levels, directions = np.linalg.svd(left / sizes, full_matrices=False)
+    null = directions[levels <= max(eps, 1e-13) * np.abs(lags.differences).sum()]
+    # A sum that was zero to begin with is not the doing of the differences.
+    _, levels, sums = np.linalg.svd(rows / sizes @ null.T, full_matrices=False)
+    return np.flatnonzero((np.abs(sums[levels > 1e-3] @ null) > 1e-3).any(0)).tolist()
+
+
 def guess(lags: Lags, ys: np.ndarray, inputs: np.ndarray) -> Guess | None:
     """None if the data are too few to difference."""
     columns = np.where(np.isnan(ys), np.nan, np.concatenate([ys, inputs], -1))

@@ -114,6 +114,18 @@ def _standardized(name: str, ys: np.ndarray, labels: Any) -> tuple[np.ndarray, .
     return (rows - means) / units, means, units
 
 
+def _bridged(ys: np.ndarray) -> np.ndarray:
+    """If no series is read twice running, gaps become straight lines, or F would start at zero."""
+    if np.isfinite(np.diff(ys, axis=1)).any():
+        return ys
+    steps, ys = np.arange(ys.shape[1]), ys.copy()
+    for sequence in ys:
+        for column in sequence.T:
+            if (seen := np.isfinite(column)).any():
+                column[:] = np.interp(steps, steps[seen], column[seen], np.nan, np.nan)
+    return ys
+
+
 def _autoregression(scores: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and the noise's covariance by Yule and Walker, whose answer is stable."""
     count = scores.shape[-1]
@@ -126,9 +138,10 @@ def _autoregression(scores: np.ndarray, order: int) -> tuple[np.ndarray, np.ndar
 
 def _principal_components(name: str, ys: np.ndarray, layout: Layout, labels: Any = None) -> Values:
     rows, means, units = _standardized(name, ys, labels)
-    count, seen, explained = layout.factors, ~np.isnan(rows), np.zeros_like(rows)
+    known = _bridged(rows.reshape(ys.shape)).reshape(rows.shape)
+    count, seen, explained = layout.factors, ~np.isnan(known), np.zeros_like(rows)
     for _ in range(1 if seen.all() else _REFILLS):
-        filled = np.where(seen, rows, explained)
+        filled = np.where(seen, known, explained)
         levels, directions = np.linalg.eigh(filled.T @ filled)
         loadings = directions[:, : -count - 1 : -1]
         scores = filled @ loadings
