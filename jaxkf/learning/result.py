@@ -22,7 +22,8 @@ class Fit:
         loss: Their loss. If the loss is random, it is taken on draws that were not trained on;
             with minibatches, on all the training data.
         history: The loss at the start and at each iteration; infinite where a step broke down.
-        converged: Whether an optimum was reached, of the validation loss if there is one.
+        converged: Whether a local minimum was reached, of the validation loss if there is one. A
+            trial from a point nearby has found nothing lower.
         message: Why the optimiser stopped.
         validation_history: The validation loss, like `history`; NaN where it was not taken.
         start_losses: With several starts, the loss that each reached and was judged by.

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import FilterError
 from ..methods.protocol import Method
 from ..models import AbstractModel
-from ..models.learnable import raws, with_raws
+from ..models.learnable import raws, tied, with_raws
 from ..progress import progress_bar
 from .em.likelihood import is_for_em
 from .objectives.data_loss import Recorded
@@ -217,6 +217,7 @@ def fit_separately(
         )
     if isinstance(training.validation, dict):
         raise ValueError("with separate=True, `validation` must be a share of each sequence")
+    model, method = tied((model, method))
     problem = Problem(model, method, data, None)
     is_plain = options.optimizer is None and training.validation is None and problem.true_slope
     is_plain &= not (training.in_samples or data.random or data.loss.kind == "relative_mse")
@@ -230,7 +231,10 @@ def fit_separately(
     pairs = [(model, method)] * count
     if hasattr(model, "first_guess"):
         on_host, has_data = jax.device_get(data), ~np.isnan(np.asarray(data.series.ys)).all((1, 2))
-        for index in np.flatnonzero(has_data):
-            pairs[index] = on_host.single(index).first_guess(model), method
+        try:
+            for index in np.flatnonzero(has_data):
+                pairs[index] = on_host.single(index).first_guess(model), method
+        except CannotStart:
+            return _one_by_one((model, method), data, training)
     found = _in_step(pairs, data, options, np.arange(count))
     return [found[index] for index in range(count)]

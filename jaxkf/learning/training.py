@@ -12,7 +12,7 @@ from ..inference.precision import is_raised
 from ..inference.results import Filtered, with_rows
 from ..methods.protocol import Method
 from ..models import AbstractModel
-from ..models.learnable import is_learnable, raws, values
+from ..models.learnable import raws, tied
 from .em.likelihood import Likelihood, Unsuitable
 from .marks import free_entries
 from .objectives.data_loss import Recorded, split
@@ -25,7 +25,6 @@ from .summary import size_of, with_errors, with_tests
 from .uncertainty import MOST, standard_errors
 
 WORTH_EM = 20  # values; for fewer, BFGS is done before EM is compiled
-_BLIND = "`H` is stuck at zero, where the loss has no slope; start it from random values"
 
 
 @dataclasses.dataclass
@@ -66,7 +65,7 @@ class Training:
         return None
 
     def run(self, model: AbstractModel, method: Method, data: Recorded) -> Fit:
-        options = self.options
+        options, (model, method) = self.options, tied((model, method))
         data, held_out = split(model, data, self.validation)
         model = data.first_guess(model)
         count = data.observations() if data.loss.kind == "nll" else None
@@ -94,9 +93,6 @@ class Training:
         if by_em is None and precise is not None and outcome(model, method)[1]:
             problem, precise = problem_of(precise), None
         fitted = optimize("fit", by_em or problem, self.key, options, held_out)
-        loadings = getattr(fitted.model, "H", None)
-        if fitted.converged and is_learnable(loadings) and not np.asarray(values(loadings)).any():
-            fitted = dataclasses.replace(fitted, converged=False, message=_BLIND)
         if fitted.message == INTERRUPTED or not data.runs_filter:
             return fitted
         with contextlib.suppress(KeyboardInterrupt):

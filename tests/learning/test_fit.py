@@ -155,15 +155,12 @@ def test_a_truncated_gradient_is_followed_by_adam_and_gives_no_errors():
     assert_allclose(fitted.loss, 633.4646, atol=0.05)
 
 
-def test_a_start_without_slope_or_an_end_without_a_filter_is_not_called_converged(float32):
+def test_an_end_without_a_filter_is_not_called_converged(float32):
     ys = np.cumsum(np.random.default_rng(0).normal(size=60))
-    positive = kf.learn.positive(1.0)
-    blind = kf.LinearModel(F=0.9, Q=1.0, H=kf.learn.free(0.0), R=positive, m0=0.0, P0=1.0)
-    with pytest.warns(kf.ConvergenceWarning, match="`H` is stuck at zero"):
-        assert not kf.fit(blind, ys, statistics=False).converged
+    model = level(1.0, 1.0).replace(F=0.9, diffuse=False, m0=0.0, P0=1.0)
     ys[30] = 1e30
     with pytest.warns(kf.ConvergenceWarning, match="breaks down at the fitted values"):
-        fitted = kf.fit(blind.replace(H=1.0, Q=positive), ys.astype(np.float32), optimizer="em")
+        fitted = kf.fit(model, ys.astype(np.float32), optimizer="em")
     with pytest.raises(TypeError, match="give its `.model`"):
         kf.filter(fitted, ys)
 

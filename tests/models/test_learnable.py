@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from jaxkf import learn
+from jaxkf.models.learnable import tied
 
 P = np.array([[4e-6, 1e-3, 0], [1e-3, 9, 0], [0, 0, 0]])
 
@@ -143,6 +144,64 @@ def test_a_flax_module_is_marked_trained_and_saved(tmp_path):
     kf.save(tmp_path / "model.npz", fitted.model)
     line = learn.values(kf.load(tmp_path / "model.npz", like=build()).h).line
     assert_allclose([line.kernel[0, 0], line.bias[0]], [3, 6], atol=1e-3)
+
+
+def test_tied_flax_weights_stay_one_value(tmp_path):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+    class Gains(nnx.Module):
+        def __init__(self, first, second):
+            self.first, self.second = first, second
+
+        def __call__(self, x, step):
+            return self.first[...] * x + self.second[...]
+
+    def gains(shared):
+        return Gains(shared, shared)
+
+    def build(h):
+        return kf.Model(f=ramp, Q=0.0, h=h, R=1.0, m0=0.0, P0=0.0)
+
+    xs, one = np.arange(5.0), jnp.ones(1)
+    ys = 3 * xs + 7
+    best = ys @ (xs + 1) / ((xs + 1) @ (xs + 1))
+    start = build(learn.free(gains(nnx.Param(one))))
+    by_hand = build(gains(nnx.Param(learn.positive(one))))
+    for model in (start, by_hand):
+        fitted = kf.fit(model, ys)
+        assert list(fitted.parameters) == ["h.first.value"]
+        kf.save(tmp_path / "fit.npz", fitted)
+        loaded = kf.load(tmp_path / "fit.npz", like=model).model
+        plain = learn.values(loaded.h)
+        assert plain.first is plain.second
+        assert_allclose(plain.first[...], best, rtol=1e-5)
+        assert len(learn.raws(loaded)) == len(learn.raws(learn.free(plain))) == 1
+
+    # Shared between two modules that are marked one by one, but not between twins.
+    shared = nnx.Param(one)
+    f, h = (learn.free(Gains(shared, nnx.Param(one))) for _ in range(2))
+    assert len(learn.raws(tied((f, h)))) == 3
+    twins = [learn.free(gains(nnx.Param(one))) for _ in range(2)]
+    assert len(learn.raws(twins)) == len(learn.raws(tied(twins))) == 2
+
+
+def test_one_mark_in_two_places_is_one_value(tmp_path):
+    """With F = 0 the observations are white, with the variance Q + R."""
+    ys, noise = np.random.default_rng(0).normal(size=(2, 50, 1)), learn.positive(3.0)
+    model = kf.LinearModel(F=0.0, H=1.0, Q=noise, R=noise, m0=0.0, P0=noise)
+    fitted, best = kf.fit(model, ys), np.mean(ys**2) / 2
+    assert_allclose([fitted.model.Q, fitted.model.R, fitted.model.P0], best, rtol=1e-4)
+    assert_allclose(*fitted.standard_errors.values(), best * (2 / ys.size) ** 0.5, rtol=1e-3)
+    assert fitted.aic == pytest.approx(2 + 2 * fitted.loss)
+    kf.save(tmp_path / "model.npz", fitted.model)
+    loaded = kf.load(tmp_path / "model.npz")
+    fits = kf.fit(loaded, ys, separate=True, statistics=False)
+    assert_allclose([each.model.Q for each in fits], np.mean(ys**2, (1, 2)) / 2, rtol=1e-4)
+    assert len(fits.parameters) == 1
+    # A copy from another fit is another value.
+    assert len(learn.raws(tied(loaded.replace(R=fits[0].model.R)))) == 2
+    with pytest.raises(ValueError, match="stands in another place too"):
+        kf.fit(model, ys, optimizer="em")
 
 
 def ramp(x, step):

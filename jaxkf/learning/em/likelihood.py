@@ -10,7 +10,7 @@ from ...methods.protocol import Method
 from ...models import AbstractModel, LinearModel
 from ...models.learnable import Covariance, Diagonal, Free, Positive
 from ...models.learnable.entries import Entries
-from ..marks import free_entries, named_marks
+from ..marks import free_entries, named_marks, owners
 from ..objectives.data_loss import Recorded
 from ..objectives.problem import CannotStart, Problem
 from .equations import MOVE, OBSERVATION, PRIOR, Equation, Layout, Names, Values
@@ -60,6 +60,8 @@ def _check_marks(model: AbstractModel, method: Method) -> None:
             raise Unsuitable(
                 f"learns only F, B, b, Q, H, D, d, R, m0 and P0, but `{name}` is marked"
             )
+        if mark.tie:
+            raise Unsuitable(f"cannot learn `{name}`, whose mark stands in another place too")
         if name in model.stacks():
             raise Unsuitable(f"cannot learn `{name}`, which has a row for each step")
         if name not in ("Q", "R", "P0"):
@@ -91,8 +93,7 @@ def is_for_em(model: AbstractModel, method: Method) -> bool:
 def _check_noise(model: Any, names: Names, values: Values, equation: Equation, wanted: Any) -> None:
     """A regression without noise fits its data exactly, so EM would never move it."""
     marked, noise = equation.marked, values.noise
-    # For each raw value, the name of its mark.
-    of = [name for name, mark in named_marks((model, None)).items() for _ in range(mark.raw.size)]
+    of = owners((model, None))
     for entry in np.flatnonzero((wanted & ~noise.seen).any(0)[marked.rows]):
         name = of[marked.owners[entry]]
         raise Unsuitable(

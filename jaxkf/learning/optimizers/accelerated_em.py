@@ -10,6 +10,7 @@ import numpy as np
 
 from ..em.likelihood import Likelihood, Point
 from . import quasi_newton
+from .end_point import leave_saddles
 from .history import Record
 from .search import CLOSE, STALLED, UNBOUNDED, VANISHED, Search, recorded_search
 
@@ -69,9 +70,9 @@ def _accelerated(problem: Likelihood, now: Point, direction: np.ndarray) -> Poin
     return found
 
 
-def _descend(problem: Likelihood, search: Search) -> bool:
+def _descend(problem: Likelihood, search: Search, memory: _Memory) -> bool:
     """Iterate until the gains die out, and say whether the gradient has too."""
-    now, memory, gains, is_slow = problem.at(search.best[0]), _Memory(), [np.inf], False
+    now, gains, is_slow = problem.at(search.best[0]), [np.inf], bool(memory.pairs)
     while search.remaining[0] > 0:
         direction = memory.direction(now) if is_slow else now.step
         hoped, tolerance = abs(now.gradient @ direction), _SETTLED + problem.noise(now.loss)
@@ -95,8 +96,10 @@ def _descend(problem: Likelihood, search: Search) -> bool:
 
 
 def _solve(problem: Likelihood, search: Search) -> str | None:
+    memory = _Memory()
     while search.remaining[0] > 0:
-        is_level, reached = _descend(problem, search), search.loss[0]
+        memory.pairs.clear()
+        is_level, reached = _descend(problem, search, memory), search.loss[0]
         if not is_level and search.remaining[0] <= 0:
             break
         idle, floor = problem.extremes(search.best[0])
@@ -104,6 +107,8 @@ def _solve(problem: Likelihood, search: Search) -> str | None:
             return UNBOUNDED
         for i in idle:
             search.probe(search.all, np.arange(len(floor)) == i)
+        if search.loss[0] == reached and is_level:
+            leave_saddles(search, search.all, lambda trial, *_: _descend(problem, trial, memory))
         if search.loss[0] == reached:
             return VANISHED if is_level else STALLED
         search.log(search.unfinished(search.all))

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,13 +12,16 @@ import numpy as np
 from ...compiler.devices import precise_jit
 from ..objectives.problem import Problem, loss_at
 from .checkpoint import like
-from .history import Record
+from .history import Record, at_limit
+from .trial import trial_points
 
 ROUND = 300  # iterations of one schedule
 BRIEF_ROUND = 60  # for a problem that `is_brief`
 _RATE = 0.1  # raw values are free of units, so one rate serves them all
 _CHECKS, _BRIEF_CHECKS = 15, 3  # how often in a round the held-out loss is taken, at least
 _HELD_OUT = 4  # batches
+_NEAR = 0.01  # nats short of a likelihood's maximum, which is a seventh of a standard error
+_TRIAL_STREAM = 2**31 - 1  # beyond any iteration's
 _HOVER = 10  # how far above its best a settled descent may end, in gains not worth a round
 
 
@@ -170,7 +174,7 @@ class _Descent:
         return new_state
 
     def has_settled(self, halfway: np.ndarray) -> bool:
-        """Whether nothing is gained by going on as of late, nor along the gradient."""
+        """Whether little is gained by going on as of late, or along the gradient."""
         best, loss = self.record.best, self.record.best_loss
         self.problem.refresh(best, self.held_out)
         gradient = np.mean([self.problem.evaluate(best, key)[1] for key in self.held_out], 0)
@@ -184,13 +188,53 @@ class _Descent:
         return bool(loss < np.inf and gain <= self.problem.settled * self.size(loss))
 
 
+def shortfall(
+    problem: Problem,
+    record: Record,
+    key: Any,
+    validate: Callable[[np.ndarray], float] | None = None,
+) -> str | None:
+    """Why the run has not converged, if a trial finds a lower loss, or a lower one by `validate`.
+
+    While iterations remain it can go on from there. It is finished if it cannot learn some value.
+    """
+    key, held_out = split_key(key)
+    tolerance = problem.settled * _size(problem, record.best_loss)
+    if key is not None:
+        key = jax.random.fold_in(key, _TRIAL_STREAM)
+    elif problem.observations and problem.true_slope and validate is None:
+        tolerance = _NEAR + 2 * problem.noise(record.best_loss)
+    points, complaint = trial_points(problem, record.best, key, held_out, tolerance)
+    if complaint:
+        record.finish(False, complaint)
+    if not points:
+        return complaint
+    judge = functools.partial(problem.judge, keys=held_out)
+    scores = list(map(validate or judge, points))
+    point, gain = points[np.argmin(scores)], record.best_loss - min(scores)
+    if validate is not None:
+        gain = record.choice.score - min(scores)
+    if not gain > tolerance:
+        return None
+    if record.remaining > 0:
+        record.offer(point, loss := judge(point))
+        record.judge(point, loss)
+        record.solver = {}
+    return (
+        f"{at_limit(record.iterations)}, while the {'validation ' * bool(validate)}loss can fall "
+        f"by another {gain:.2g} or more"
+    )
+
+
 def minimize(problem: Problem, record: Record, optimizer: Any, key: Any, length: int) -> None:
     """Run rounds of `length` iterations until one ends settled. `key` is None for a fixed loss."""
     descent = _Descent(problem, record, key)
-    at_limit = record.message
-    while record.remaining > 0 or record.solver:
+    while not record.finished and (record.remaining > 0 or record.solver):
         ended = descent.run(optimizer, min(length, record.remaining))
         risen = rise(problem, record.history[0], record.best_loss, descent.judge(ended.point))
-        if risen is None and descent.has_settled(ended.halfway):
-            return record.finish(True, "the loss stopped falling")
-        record.message = risen or at_limit
+        if risen or not descent.has_settled(ended.halfway):
+            record.message = risen or at_limit(record.iterations)
+        elif reason := shortfall(problem, record, key):
+            record.message = reason
+        else:
+            record.finish(True, "the loss stopped falling")

@@ -110,14 +110,21 @@ def _penalty_signature(problem: Problem) -> str | None:
     return None if problem.penalty is None else f"{problem.penalty_at(away):.3e}"
 
 
-def _solve(solver: Callable[[Record], None], problem: Problem, record: Record) -> None:
+def _solve(solver: Callable[[Record], None], problem: Problem, record: Record, key: Any) -> None:
     with record:
-        try:
-            solver(record)
-            record.judge(record.best, record.best_loss)
-        except EarlyStop as stop:
-            risen = descent.rise(problem, record.history[0], record.best_loss, *stop.args)
-            record.finish(risen is None, risen or "the validation loss stopped falling")
+        while not record.finished:
+            try:
+                solver(record)
+                record.judge(record.best, record.best_loss)
+                break
+            except EarlyStop as stop:
+                if risen := descent.rise(problem, record.history[0], record.best_loss, *stop.args):
+                    record.finish(False, risen)
+                elif not (reason := descent.shortfall(problem, record, key, record.validate)):
+                    record.finish(True, "the validation loss stopped falling")
+                elif record.remaining <= 0:
+                    record.message = reason
+                    break
     if record.keep is not None:
         record.keep(record.state())
 
@@ -175,7 +182,7 @@ def optimize(
                     record.restore(file.states[index])
             records.append(record)
             if not record.finished:
-                _solve(solver, problem, record)
+                _solve(solver, problem, record, key)
     except KeyboardInterrupt:
         interrupted = True
         if not any(record.choice.score < np.inf for record in records):

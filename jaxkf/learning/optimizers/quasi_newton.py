@@ -4,6 +4,7 @@ import numpy as np
 
 from ..objectives.problem import Problem
 from . import bfgs, newton
+from .end_point import cross_terraces, leave_saddles
 from .history import Record
 from .search import (
     CLOSE,
@@ -20,6 +21,7 @@ from .search import (
 DENSE = 100  # parameters, beyond which no matrix of their curvature is kept
 # Iterations of BFGS after which it counts as slow, and then the most that use the curvature.
 _PATIENCE, _CURVED = 50, 30
+_PERFECT = 0.1  # the share of the errors that the rounding of the values must explain
 
 
 def _limited_memory(search: Search) -> None:
@@ -47,7 +49,7 @@ def _limited_memory(search: Search) -> None:
     )
 
 
-def _descend(search: Search, which: Which, scales: np.ndarray) -> None:
+def descend(search: Search, which: Which, scales: np.ndarray) -> None:
     """BFGS, and for a problem on which that is slow, Newton's method and BFGS in turns."""
     problem, size, patience = search.problem, scales.shape[1], _PATIENCE
     if size > DENSE:
@@ -69,21 +71,29 @@ def _descend(search: Search, which: Which, scales: np.ndarray) -> None:
         slow = bfgs.descend(search, slow, found, is_slow)
 
 
+def _test_ends(search: Search, which: Which) -> None:
+    """Give each problem its verdict, or move it to a lower point."""
+    before = search.loss[which]
+    complaints = cross_terraces(search, which)
+    leave_saddles(search, which, descend)
+    moved = search.loss[which] < before
+    search.verdicts[which] = np.where(complaints, complaints, np.where(moved, None, VANISHED))
+    search.log(search.unfinished(which[moved]))
+
+
 def solve(search: Search) -> None:
     """Alternate probing, scaling and descent until none of them finds anything."""
-    logarithmic = search.problem.logarithmic
+    logarithmic, first = search.problem.logarithmic, search.loss.copy()
     which = search.unfinished(search.all[search.loss < np.inf])
     if logarithmic.any():
         search.probe(which, logarithmic.astype(float))
     scales = search.scales(which)
     while which.size:
         before, left = search.loss[which], search.remaining[which]
-        _descend(search, which, scales)
+        descend(search, which, scales)
         search.log(which[search.remaining[which] == left])
         reached = search.loss[which]
-        if logarithmic.sum() <= FEW:
-            for i in np.flatnonzero(logarithmic):
-                search.probe(search.unfinished(which), np.arange(len(logarithmic)) == i)
+        search.probe_scales(which)
         scales, loss = search.scales(which), search.loss[which]
         if len(search.all) == 1:
             search.problem.scales = scales[0]
@@ -93,9 +103,15 @@ def solve(search: Search) -> None:
         settled = (loss == reached) & (gain <= SETTLED * unit)
         settled |= stalled & (gain <= CLOSE * unit + noise)
         unbounded = search.is_unbounded(which, search.problem.floor)
-        for ended, verdict in ((stalled, STALLED), (settled, VANISHED), (unbounded, UNBOUNDED)):
-            search.verdicts[which[ended]] = verdict
-        going = ~(stalled | settled | unbounded) & (search.remaining[which] > 0)
+        search.verdicts[which[stalled]], search.verdicts[which[unbounded]] = STALLED, UNBOUNDED
+        # Errors as small as the rounding of the values are a perfect fit, whatever their gradient.
+        rounding = np.linalg.norm(search.problem.eps * search.best[which] / scales, axis=1)
+        perfect = (rounding > _PERFECT) & (abs(loss) < search.problem.eps * first[which])
+        perfect &= stalled & ~unbounded & (not search.problem.observations)
+        search.verdicts[which[perfect]] = VANISHED
+        if (settled := settled & ~unbounded & ~perfect).any():
+            _test_ends(search, which[settled])
+        going = ~search.verdicts[which].astype(bool) & (search.remaining[which] > 0)
         which, scales = which[going], scales[going]
 
 

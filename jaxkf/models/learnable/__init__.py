@@ -16,6 +16,7 @@ from .kinds import (
     with_flat_raws,
     with_raws,
 )
+from .ties import tied
 
 __all__ = [
     "MARK_IN_PARAMS",
@@ -29,6 +30,7 @@ __all__ = [
     "marks",
     "raws",
     "resolved",
+    "tied",
     "values",
     "with_flat_raws",
     "with_raws",

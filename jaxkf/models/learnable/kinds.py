@@ -1,7 +1,7 @@
 """Marks for the values that `fit` and `tune` may move."""
 
 import abc
-import copy
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
@@ -22,9 +22,13 @@ MARK_IN_PARAMS = (
 
 
 class Learnable(eqx.Module):
-    """A marked value. Optimisers move `raw`, which is unconstrained and free of units."""
+    """A marked value. Optimisers move `raw`, which is unconstrained and free of units.
+
+    Marks with the same `tie` are one value that stands in several places.
+    """
 
     raw: Array
+    tie: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -48,6 +52,13 @@ class Learnable(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.raw.shape
+
+    @property
+    def tied_value(self) -> Any:
+        """What it shares with its ties, and not with their copies from before or after a fit."""
+        if self.tie is None or is_traced(self):
+            return None
+        return self.tie, *(np.asarray(array).tobytes() for array in jax.tree.leaves(self))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self.value, dtype)
@@ -218,9 +229,25 @@ def is_learnable(node: Any) -> bool:
     return isinstance(node, Learnable)
 
 
+def is_flax(node: Any, kind: str) -> bool:
+    """Whether it is an instance of that class of Flax NNX."""
+    nnx = sys.modules.get("flax.nnx")
+    return nnx is not None and isinstance(node, getattr(nnx, kind))
+
+
 def values(tree: T) -> T:
     """The same tree with every marked value replaced by a plain array."""
-    return jax.tree.map(lambda x: x.value if is_learnable(x) else x, tree, is_leaf=is_learnable)
+    shared: dict[Any, Any] = {}
+
+    def plain(node: Any) -> Any:
+        if not is_flax(node, "Param"):
+            return node.value if is_learnable(node) else node
+        # Flax ties weights by holding one `Param` in several places.
+        new = jax.tree.map(plain, node, is_leaf=is_learnable)
+        key = tuple(mark.tied_value for mark in marks(node))
+        return shared.setdefault(key, new) if key and all(key) else new
+
+    return jax.tree.map(plain, tree, is_leaf=lambda x: is_learnable(x) or is_flax(x, "Param"))
 
 
 def resolved(tree: T, dtype: Any) -> T:
@@ -231,7 +258,11 @@ def resolved(tree: T, dtype: Any) -> T:
 
 
 def marks(tree: Any) -> list[Learnable]:
-    return [leaf for leaf in jax.tree.leaves(tree, is_leaf=is_learnable) if is_learnable(leaf)]
+    """In order. Of those that are tied, only the first."""
+    found: dict[Any, Learnable] = {}
+    for i, node in enumerate(filter(is_learnable, jax.tree.leaves(tree, is_leaf=is_learnable))):
+        found.setdefault(node.tie or i, node)
+    return list(found.values())
 
 
 def raws(tree: Any) -> list[Array]:
@@ -239,15 +270,23 @@ def raws(tree: Any) -> list[Array]:
     return [mark.raw for mark in marks(tree)]
 
 
+def changed(mark: Learnable, **fields: Any) -> Learnable:
+    """Quicker than `eqx.tree_at`. Unlike `copy.copy`, it leaves no cycle to keep tracers alive."""
+    new = object.__new__(type(mark))
+    vars(new).update(vars(mark), **fields)
+    return new
+
+
 def with_raws(tree: T, new: list[Array]) -> T:
     """`tree` with `new` in place of `raws(tree)`."""
-    remaining = iter(new)
+    remaining, ties = iter(new), {}
 
     def replace(node: Any) -> Any:
-        if is_learnable(node):
-            node = copy.copy(node)  # several times quicker than `eqx.tree_at`
-            object.__setattr__(node, "raw", next(remaining))
-        return node
+        if not is_learnable(node):
+            return node
+        if node.tie is None or node.tie not in ties:
+            ties[node.tie] = changed(node, raw=next(remaining))
+        return ties[node.tie]
 
     return jax.tree.map(replace, tree, is_leaf=is_learnable)
 

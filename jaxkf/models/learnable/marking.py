@@ -5,7 +5,8 @@ release to release. NumPy spares a compilation for each operation, but does only
 XLA does: sums, logarithms and factors stay with XLA.
 """
 
-import sys
+import os
+import weakref
 from typing import Any
 
 import equinox as eqx
@@ -23,11 +24,16 @@ from .kinds import (
     Free,
     Learnable,
     Positive,
+    is_flax,
     is_learnable,
+    marks,
     values,
 )
+from .ties import tied
 
 _ldl = jax.jit(ldl)
+# Each Flax `Param` that has live marks, by its id, and weak references to their arrays.
+_PARAMS: dict[int, tuple[Any, list[Any]]] = {}
 
 
 def _namespace(*arrays: Any) -> Any:
@@ -53,10 +59,21 @@ def _is_container(x: Any) -> bool:
     return not jax.tree_util.all_leaves([x])
 
 
-def _is_flax_state(node: Any) -> bool:
-    """Whether it is a variable of Flax NNX that is not trained, such as a running mean."""
-    nnx = sys.modules.get("flax.nnx")
-    return nnx is not None and isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param)
+def _as_before(param: Any, marked: Any) -> Any:
+    """The marked copy of a Flax `Param`, with the arrays of an earlier one that is equal.
+
+    So a `Param` is one value, also if two modules share it and are marked one by one.
+    """
+    arrays, structure = jax.tree.flatten(marked)
+    if is_traced(arrays):
+        return marked
+    key = id(param)
+    earlier = [reference() for reference in _PARAMS.get(key, (param, []))[1]]
+    if len(earlier) == len(arrays) and all(map(np.array_equal, earlier, arrays)):
+        return jax.tree.unflatten(structure, earlier)
+    # Holding the `Param` keeps its id from being given to another.
+    _PARAMS[key] = param, [weakref.ref(x, lambda _: _PARAMS.pop(key, None)) for x in arrays]
+    return marked
 
 
 def _start(name: str, value: Any) -> Any:
@@ -97,21 +114,24 @@ def free(x: Any, *, scale: Any = None) -> Any:
     Args:
         x: The starting value. Given a dict, an Equinox module or another pytree, every float array
             in it is marked, and every Python number in a dict. Of a Flax NNX module only the
-            `Param`s are.
+            `Param`s are, and one that stands in several places stays one value.
         scale: The size of a notable change, in which optimisers take their steps. By default
             about the root mean square of `x`, or 1 if that is zero.
     """
     if _is_container(x):
 
         def mark(leaf: Any) -> Any:
+            if is_flax(leaf, "Param") and not marks(leaf):
+                marked = jax.tree.map(mark, leaf)
+                return _as_before(leaf, marked) if marks(marked) else leaf
             wanted = eqx.is_inexact_array(leaf) or (
                 isinstance(x, dict) and type(leaf) in (int, float)
             )
             return free(leaf, scale=scale) if wanted else leaf
 
-        return jax.tree.map(
-            mark, x, is_leaf=lambda node: is_learnable(node) or _is_flax_state(node)
-        )
+        whole = jax.tree.map(mark, x, is_leaf=lambda n: is_learnable(n) or is_flax(n, "Variable"))
+        # The prefix tells its ties from those of a twin, built from the same seed.
+        return tied(whole, os.urandom(8).hex())
     start = _start("x", x)
     if scale is None:
         scale = power_of_two(_typical_size(start))
