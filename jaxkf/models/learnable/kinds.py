@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ...linalg import diagonal_matrix, matmul, mirror
 from ..checks import is_traced
+from ..copies import with_fields
 
 T = TypeVar("T")
 MARK_IN_PARAMS = (
@@ -270,13 +271,6 @@ def raws(tree: Any) -> list[Array]:
     return [mark.raw for mark in marks(tree)]
 
 
-def changed(mark: Learnable, **fields: Any) -> Learnable:
-    """Quicker than `eqx.tree_at`. Unlike `copy.copy`, it leaves no cycle to keep tracers alive."""
-    new = object.__new__(type(mark))
-    vars(new).update(vars(mark), **fields)
-    return new
-
-
 def with_raws(tree: T, new: list[Array]) -> T:
     """`tree` with `new` in place of `raws(tree)`."""
     remaining, ties = iter(new), {}
@@ -285,7 +279,7 @@ def with_raws(tree: T, new: list[Array]) -> T:
         if not is_learnable(node):
             return node
         if node.tie is None or node.tie not in ties:
-            ties[node.tie] = changed(node, raw=next(remaining))
+            ties[node.tie] = with_fields(node, raw=next(remaining))
         return ties[node.tie]
 
     return jax.tree.map(replace, tree, is_leaf=is_learnable)

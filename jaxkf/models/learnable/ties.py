@@ -4,7 +4,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from .kinds import Learnable, changed, is_learnable
+from ..copies import with_fields
+from .kinds import Learnable, is_learnable
 
 T = TypeVar("T")
 
@@ -28,6 +29,6 @@ def tied(tree: T, prefix: str = "") -> T:
     for leader, group in groups.items():
         tie = prefix + jax.tree_util.keystr(places[leader][0]) if len(group) > 1 else None
         for i in group:
-            nodes[i] = nodes[i] if nodes[i].tie == tie else changed(nodes[i], tie=tie)
+            nodes[i] = nodes[i] if nodes[i].tie == tie else with_fields(nodes[i], tie=tie)
     is_same = all(new is old for new, (_, old) in zip(nodes, places, strict=True))
     return tree if is_same else jax.tree.unflatten(structure, nodes)
