@@ -51,7 +51,7 @@ def as_instants(times: Any) -> np.ndarray | None:
         is_duration = isinstance(array.flat[0], datetime.timedelta | np.timedelta64)
         flat = array.ravel()
         index = pd.to_timedelta(flat) if is_duration else pd.to_datetime(flat, utc=True)
-        array = index.values.reshape(array.shape)
+        array = (index if is_duration else index.tz_convert(None)).values.reshape(array.shape)
     elif array.dtype == object and array.size and hasattr(array.flat[0], "to_timestamp"):
         import pandas as pd
 

@@ -139,7 +139,7 @@ def test_the_other_verbs_and_a_new_jit_see_it(defaults):
         assert_allclose(jax.jit(lambda ys: kf.filter(model, ys))(YS).mean[:, 0], path, 1e-5)
         still = model.replace(f=same)
         report = kf.monte_carlo(model, {"still": still}, runs=2, steps=20, key=KEY)
-        assert_allclose(report["still"].mse, np.mean((path - 1) ** 2), 1e-5)
+        assert_allclose(report["still"].mse[:, 0], (path - 1) ** 2, 1e-5)
 
 
 @pytest.mark.core

@@ -1,5 +1,6 @@
 """In JAX's default float32 an eager call is right, and a traced one is right or sets its status."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ import jaxkf as kf
 pytestmark = pytest.mark.usefixtures("defaults")
 
 KEY, LOST = jax.random.key(0), kf.Status.PRECISION_LOST
-traced = jax.jit(kf.filter)
+traced = eqx.filter_jit(kf.filter)
 
 
 def pressures(seed=0, steps=20_000):
@@ -66,7 +67,8 @@ def test_it_is_so_for_other_methods(method):
     result = kf.filter(barometer(), ys, method, key=key)
     slack = 0.5 if method.needs_key else 0.01
     assert np.all(
-        abs(result.mean[-1] - by_hand(barometer(), ys)) < slack * result.std[-1] + [0.01, 0]
+        abs(result.mean[-1] - by_hand(barometer(), ys))
+        < slack * result.std[-1] + np.array([0.01, 0])
     )
     run = jax.jit(lambda model, ys: kf.filter(model, ys, method, key=key).status)
     assert run(barometer(), ys) == LOST and run(barometer(0.0), ys - 101_325) == 0
@@ -193,11 +195,11 @@ SLOPE = np.array([[0.5]])
 
 @jax.jit
 def jitted(x, step):
-    return SLOPE @ x + (SLOPE * x)[0] - x / 2
+    return SLOPE @ x + (SLOPE * x[None])[0] - x / 2
 
 
 def typed(x, step):
-    return jax.lax.mul(x, jnp.full(1, 0.5, np.float32))
+    return jax.lax.mul(jitted(x, None), jnp.ones(1, np.float32))
 
 
 def drawing(x, step):

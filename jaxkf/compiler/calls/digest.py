@@ -12,7 +12,8 @@ from ..body import Body, like
 
 def of_array(array: Any) -> Any:
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
+        with jax.ensure_compile_time_eval():
+            array = jax.random.key_data(array)
     numbers = np.asarray(array, order="C")
     return numbers.dtype, numbers.shape, hashlib.sha1(numbers.reshape(-1).view(np.uint8)).digest()
 

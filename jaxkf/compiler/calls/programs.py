@@ -7,18 +7,12 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 
 from .snapshot import Call, Frame, Snapshot, Trace, is_ours, precision, record, recording
 
 _MOST_KINDS, _MOST_VERSIONS = 512, 32  # of arguments, and of users' code for each
 _lock = threading.Lock()
-
-
-class _Framed(eqx.Module):
-    arrays: list[Any]
-    frame: Frame = eqx.field(static=True)
 
 
 def _is_users(leaf: Any) -> bool:
@@ -42,16 +36,16 @@ class _Program:
     def __init__(self, function: Callable[..., Any], frame: Frame) -> None:
         self.functions, self.sources = _functions(frame), dict[Call, Trace]()
         # JAX traces again when a setting changes, and must then get that call's functions.
-        latest, sources = threading.local(), self.sources
+        latest, sources, returned = threading.local(), self.sources, dict[int, Frame]()
 
-        def flat(arrays: list[Any]) -> _Framed:
+        def flat(arrays: list[Any]) -> list[Any]:
             args, named = latest.frame.filled(arrays)
             with recording(sources):
-                frame, results = Frame.split(function(*args, **named), True)
-            return _Framed(results, frame)
+                returned[0], results = Frame.split(function(*args, **named), True)
+            return results
 
         flat.__name__ = flat.__qualname__ = function.__name__
-        self.jitted, self.latest = jax.jit(flat), latest
+        self.jitted, self.latest, self.returned = jax.jit(flat), latest, returned
 
     def sources_for(self, frame: Frame, snapshot: Snapshot) -> dict[Call, Trace] | None:
         """The traces that the functions in `frame` have now, if they are those of this program."""
@@ -74,10 +68,10 @@ class _Program:
     def __call__(self, frame: Frame, arrays: list[Any]) -> Any:
         self.latest.frame = frame
         try:
-            result = self.jitted(arrays)
+            results = self.jitted(arrays)
         finally:
             del self.latest.frame
-        return result.frame.filled(result.arrays)
+        return self.returned[0].filled(results)
 
 
 def current_jit(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -111,8 +105,10 @@ def current_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             program = _Program(function, frame)
             result = program(frame, arrays)
         record(program.sources)
-        # What belongs to the caller's own trace must not outlive it.
-        if not any(trace.found.captures for trace in program.sources.values()):
+        # A program with the caller's tracers in it is of no later use. A check for leaks would
+        # also find those that an unused function closes over, so like JAX's caches this one rests.
+        is_checked = jax.config.jax_check_tracer_leaks  # type: ignore[attr-defined]
+        if not (is_checked or any(trace.found.captures for trace in program.sources.values())):
             versions_for(key).appendleft(program)
         return result
 

@@ -105,23 +105,25 @@ class Trace:
     """What a call computes, with copies of the arrays that it reads."""
 
     def __init__(self, call: Call) -> None:
-        try:
-            if _forget_conversions(self._trace(call)):
-                _forget_conversions(self._trace(call))
-        except Exception as error:
-            if is_widened():
-                raise TypeError("a user's function fails in float64") from error
-            raise
+        if _forget_conversions(self._trace(call)):
+            _forget_conversions(self._trace(call))
         has_key = any(jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in call.types)
         # With a key of its own, a function would draw other numbers than its author knows.
         unsafe = {"pure_callback", "io_callback"} | (set() if has_key else {"random_bits"})
-        if is_widened() and unsafe & self.found.primitives:
-            raise TypeError("a user's function would mean something else in float64")
+        if self.failed or (is_widened() and unsafe & self.found.primitives):
+            raise TypeError("a user's function is written for float32 alone")
 
     def _trace(self, call: Call) -> list[Any]:
         def flat(*arrays: Any) -> list[Any]:
             function, args, named = call.frame.filled(arrays)
-            self.frame, results = Frame.split(function(*args, **named))
+            try:
+                returned, self.failed = function(*args, **named), False
+            except Exception:
+                if not is_widened():
+                    raise
+                # The trace is finished even so, since its conversions must be forgotten.
+                returned, self.failed = None, True
+            self.frame, results = Frame.split(returned)
             return results
 
         with recording({}):

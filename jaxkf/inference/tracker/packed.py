@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ...compiler.calls.float64 import is_widened, widening
-from ...compiler.calls.snapshot import Snapshot
 from ...data.timeline import Rows
 from ..results import Smoothed
 from . import quick_smoothing, quick_step
 from .advance import Record, _Progress, advance, shown
+from .pinned import Pinned
 from .quick_smoothing import QuickSmoother
 from .quick_step import QuickStep
 
@@ -50,7 +50,7 @@ class Packed:
     positions: Record  # holds the number of each of its leaves
     names: tuple[str, ...] | None  # of the inputs, if they come as a dict
     most_steps: float  # for which the stacks have rows
-    snapshot: Snapshot
+    pinned: Pinned
     is_widened: bool  # whether it computes in float64, and is read in float32
 
     @functools.cached_property
@@ -70,7 +70,7 @@ class Packed:
 
     @functools.cached_property
     def _smoother(self) -> QuickSmoother | None:
-        with self.snapshot.in_use(), widening() if self.is_widened else contextlib.nullcontext():
+        with self.pinned.in_use(), widening() if self.is_widened else contextlib.nullcontext():
             return quick_smoothing.compiled(self.quick)
 
     def reader(self, k: int) -> Callable[[bytes], Array]:
@@ -139,7 +139,13 @@ class Packed:
 
 
 def pack(
-    pair: Any, old: _Progress, window: Record | None, y: np.ndarray, row: Rows, most_steps: float
+    pair: Any,
+    pinned: Pinned,
+    old: _Progress,
+    window: Record | None,
+    y: np.ndarray,
+    row: Rows,
+    most_steps: float,
 ) -> tuple[Packed, Records] | None:
     """A tracker's state, packed for quick steps with rows like this one, if it can be."""
     dtype, fixed = shown(pair[0]).dtype, (pair, old.method)
@@ -149,13 +155,13 @@ def pack(
         state = jax.tree.map(lambda rows: np.asarray(rows)[-1], window)
     else:
         return None
-    found = quick_step.prepare(_advance_quickly, fixed, state, y, row, dtype)
+    found = quick_step.prepare(_advance_quickly, fixed, state, y, row, dtype, pinned.version(pair))
     if found is None:
         return None
     quick, constants, newest = found
     positions = jax.tree.unflatten(quick.state_tree, range(quick.state_tree.num_leaves))
     names = tuple(sorted(row.u)) if isinstance(row.u, dict) else None
     packed = Packed(
-        quick, constants, old.method, positions, names, most_steps, Snapshot.current(), is_widened()
+        quick, constants, old.method, positions, names, most_steps, pinned, is_widened()
     )
     return packed, (newest,) if window is None else quick.states(window)

@@ -1,12 +1,12 @@
 """The users' functions that a tracker began with, which it keeps whatever they read later."""
 
-import contextlib
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from ...compiler.calls.float64 import is_widened, widening
-from ...compiler.calls.snapshot import Call, Snapshot, Trace, holds_users_code, recording
+from ...compiler.calls.snapshot import Call, Snapshot, Trace, holds_users_code, precision, recording
 from ...compiler.devices import precise_jit
 from ...data.timeline import Rows
 from .advance import advance, observation_size, shown
@@ -18,29 +18,34 @@ def _rehearse(pair: Any, key: Any, row: Rows) -> None:
     advance(pair, key, advance(pair, key, None, y, row).progress, y, row)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Version:
+    digests: Any = dataclasses.field(hash=False)
+
+
 class Pinned(Snapshot):
-    """A snapshot that is part of a tracker's structure, and so equals one that computes the same.
+    """A snapshot that is part of a tracker's structure. Two differ if their functions are known to.
 
     Attributes:
+        digests: What a step's functions compute, for each precision in which they were rehearsed.
         takes_float64: False once the functions have proved to be written for float32 alone.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.digests, self.takes_float64 = list[Any](), True
-
-    @staticmethod
-    def unknown(pair: Any) -> "Pinned":
-        """One that pins each function when it is first called, and so can equal no other."""
-        pinned = Pinned()
-        pinned.digests = [object()] * holds_users_code(shown(pair))
-        return pinned
+        self.digests, self.takes_float64 = dict[Any, Any](), True
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pinned) and (self is other or self.digests == other.digests)
+        return isinstance(other, Pinned) and all(
+            other.digests.get(key, own) == own for key, own in self.digests.items()
+        )
 
     def __hash__(self) -> int:
         return 0
+
+    def version(self, pair: Any) -> _Version:
+        """Equal for two trackers only if they can share a quick step."""
+        return _Version(holds_users_code(shown(pair)) and self.digests.get(precision(), object()))
 
     def rehearsed(self, pair: Any, key: Any, row: Rows) -> "Pinned":
         """A copy with all that steps with rows like this one will call."""
@@ -50,7 +55,9 @@ class Pinned(Snapshot):
         new.traces, new.takes_float64 = dict(self.traces), self.takes_float64
         with new.in_use(), recording(sources):
             _rehearse(pair, key, row)
-        # Under `jit` a tracker goes on in float32, and may have begun in it.
-        with widening(False) if is_widened() else contextlib.nullcontext():
-            new.digests = [new[call.in_present_dtype()].digest for call in sources]
+        new.digests[precision()] = [trace.digest for trace in sources.values()]
+        if is_widened():
+            # Under `jit` the tracker will go on in float32.
+            with widening(False):
+                new.digests[precision()] = [new[call.in_present_dtype()].digest for call in sources]
         return new

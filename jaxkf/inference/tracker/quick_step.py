@@ -15,7 +15,6 @@ import numpy as np
 
 from ...compiler import host
 from ...compiler.body import Traced, like
-from ...compiler.calls.snapshot import Snapshot
 from ...data.timeline import Rows
 
 _NUMBERS = (float, int, np.generic)
@@ -120,9 +119,18 @@ def can_pack(arrays: Sequence[Any]) -> bool:
 
 
 def prepare(
-    advance: Callable[..., Any], fixed: Any, state: Any, y: np.ndarray, row: Rows, dtype: np.dtype
+    advance: Callable[..., Any],
+    fixed: Any,
+    state: Any,
+    y: np.ndarray,
+    row: Rows,
+    dtype: np.dtype,
+    version: Any,
 ) -> tuple[QuickStep, bytes, bytes] | None:
-    """The quick step for a tracker and a row like these, with `fixed` and `state` packed for it."""
+    """The quick step for a tracker and a row like these, with `fixed` and `state` packed for it.
+
+    `version` tells apart what the users' functions in `fixed` compute.
+    """
     leaves, trees = zip(*map(jax.tree.flatten, (fixed, state, (y, row))), strict=True)
     arrays = [jnp.asarray(leaf) for leaf in (*leaves[0], *leaves[1])]
     if not can_pack(arrays):
@@ -139,7 +147,7 @@ def prepare(
     )
     consts, carry = arrays[: len(leaves[0])], arrays[len(leaves[0]) :]
     shapes = tuple(map(like, consts)), tuple(map(like, carry)), rows
-    settings = jax.dtypes.canonicalize_dtype(float), host.is_fusing(), Snapshot.current()
+    settings = jax.dtypes.canonicalize_dtype(float), host.is_fusing(), version
     quick = _compiled(advance, trees, shapes, kinds, settings)
     if quick is None:
         return None

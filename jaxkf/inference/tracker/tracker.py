@@ -104,7 +104,7 @@ class Tracker:
         tracker._epoch = kept.pop().value if kept and isinstance(kept[-1], _Fixed) else None
         tracker._window = kept[0] if kept else _NO_WINDOW
         if not (fixed and isinstance(fixed[-1], Pinned)):  # A pickle holds no traces.
-            fixed = *fixed, Pinned.unknown(tracker._pair)
+            fixed = *fixed, Pinned()
         tracker._stack_rows, tracker._pinned = fixed[:-1], fixed[-1]
         tracker._packed, tracker._is_widened = None, False
         return tracker
@@ -227,7 +227,9 @@ class Tracker:
         self, old: _Progress, records: Record | None, y: np.ndarray, row: Rows
     ) -> Self | None:
         most_steps = min((rows for _, rows in self._stack_rows), default=math.inf)
-        ready = self._key is None and pack(self._pair, old, records, y, row, most_steps)
+        ready = self._key is None and pack(
+            self._pair, self._pinned, old, records, y, row, most_steps
+        )
         if not ready:
             return None
         packed, kept = ready
