@@ -60,6 +60,8 @@ def test_a_sound_clock_stands_in_for_dates_that_are_unclear_or_turn_back(read):
     for clock in (unclear, reset):
         found = read(table(**{"Test (Sec)": seconds}, Amps=X, Clock=clock))
         assert (list(found.times.values), list(found.columns)) == (list(seconds), ["Amps"])
+    holed = table(Sec=np.where(K == 3, np.nan, seconds), Amps=X, Clock=unclear)
+    assert read(holed).skipped_lines == [5]
     with pytest.raises(ValueError, match="--day-first"):
         read(table(Clock=unclear, pump_hours=K / 97, x=X))
 

@@ -62,7 +62,7 @@ def sound_clock(
     def instead(times: Times) -> tuple[list[str], Times] | None:
         for name, other in others.items():
             gaps = np.diff(other.values)
-            if (gaps >= 0).all() and np.mean(gaps > 0) > 0.9 and _keep_pace(times, other):
+            if not (gaps < 0).any() and np.mean(gaps > 0) > 0.9 and _keep_pace(times, other):
                 notes.append(
                     f"{times.name!r} is unclear or turns back, and {name!r} keeps its pace."
                 )
