@@ -70,8 +70,10 @@ def eager(
                 # A user's code may be written for float32 alone, or the result be too large for it.
                 with contextlib.suppress(TypeError, OverflowError):
                     with float64.widening():
-                        wide = {name: _widened(value) for name, value in named.items()}
-                        result = verb(*map(_widened, args), **wide)
+                        wide = _widened([*args, *named.values()])
+                        result = verb(
+                            *wide[: len(args)], **dict(zip(named, wide[len(args) :], strict=True))
+                        )
                     return rounded(result)
                 return verb(*args, **named)
 
@@ -80,8 +82,10 @@ def eager(
     return decorate
 
 
-def _widened(argument: Any) -> Any:
-    return float64.widened(argument) if isinstance(argument, AbstractModel | Method) else argument
+def _widened(arguments: list[Any]) -> list[Any]:
+    """The models and methods among them in float64. The data are converted where they are read."""
+    chosen = {k: x for k, x in enumerate(arguments) if isinstance(x, AbstractModel | Method)}
+    return list((dict(enumerate(arguments)) | float64.widened(chosen)).values())
 
 
 def widen_if_possible(series: Series) -> None:

@@ -68,8 +68,14 @@ def exact(value: Any) -> Any:
 
 
 def _converted(tree: T, kinds: Any, dtypes: tuple[Any, ...], convert: Any) -> T:
+    done: dict[int, Any] = {}  # An array in two places stays one, since that ties two marks.
+
     def leaf(value: Any) -> Any:
-        return convert(value) if isinstance(value, kinds) and value.dtype in dtypes else value
+        if not (isinstance(value, kinds) and value.dtype in dtypes):
+            return value
+        if id(value) not in done:
+            done[id(value)] = value, convert(value)
+        return done[id(value)][1]
 
     return jax.tree.map(leaf, tree)
 
