@@ -13,7 +13,8 @@ import numpy as np
 from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
-from .graph import Graph, Nodes, NotScalar, derivatives
+from .fallback import attempted
+from .graph import Graph, Nodes, derivatives
 from .graph.blocks import constants
 from .graph.program import Program, inputs, plain_dtype
 from .graph.scalarize import scalarize
@@ -144,14 +145,14 @@ class Body(abc.ABC):
             return self._program(dense)
 
     def _program(self, dense: bool) -> Program | None:
+        def new() -> Program | None:
+            built = self._built(dense)
+            return built and Program(*built, self.n_consts, self.wanted_carry)
+
         if dense not in self._programs:
             other = self._programs.get(not dense)
             if dense or other is None or other.graph.blocks:
-                try:
-                    built = self._built(dense)
-                    other = built and Program(*built, self.n_consts, self.wanted_carry)
-                except NotScalar:
-                    other = None
+                other = attempted(new)
             self._programs[dense] = other
         return self._programs[dense]
 

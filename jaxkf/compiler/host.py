@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .body import Traced
-from .graph import NotScalar
+from .fallback import attempted
 from .lowering import cpu_obstacle
 from .scan import is_fusing
 
@@ -45,7 +45,4 @@ def direct_step(body: Traced) -> Any:
         return None
     from .cpu.direct.step import DirectStep
 
-    try:
-        return DirectStep(body)
-    except (NotScalar, RuntimeError):
-        return None
+    return attempted(lambda: DirectStep(body))

@@ -15,7 +15,7 @@ from jax import lax
 from . import jax_names
 from .accelerator import by_scalars
 from .body import Body, Flags, Traced, chosen
-from .graph import NotScalar
+from .fallback import attempted
 
 # Where the test suite runs. Anywhere else one kernel is checked before any is trusted.
 _TESTED_ON = {("Linux", "x86_64")}
@@ -106,6 +106,16 @@ def _local_devices(ctx: Any) -> int | None:
     return 1 if getattr(axes, "num_devices", 1) == 1 else None
 
 
+def _traced(ctx: Any, form: Callable[[], Callable[..., list[Any]]]) -> Any:
+    """A form of ours, traced now so that a fault in that leaves time for another; or None."""
+
+    def trace() -> Callable[..., list[Any]]:
+        closed = jax.make_jaxpr(form())(*ctx.avals_in)
+        return functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+
+    return attempted(trace)
+
+
 def native(ctx: Any, routine: str, **options: Any) -> Callable[..., list[Any]] | None:
     """A `routine` of `cpu.call`, unless the program is to run elsewhere or be partitioned."""
     devices = _local_devices(ctx)
@@ -117,13 +127,7 @@ def native(ctx: Any, routine: str, **options: Any) -> Callable[..., list[Any]] |
     from .cpu import call
 
     results = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
-    try:
-        return getattr(call, routine)(**options, devices=devices, results=results)
-    except NotScalar:
-        return None
-    except RuntimeError as error:
-        jax_names.warn_once(f"a kernel could not be compiled ({str(error)[:300]})")
-        return None
+    return _traced(ctx, lambda: getattr(call, routine)(**options, devices=devices, results=results))
 
 
 def on_cpu(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
@@ -142,4 +146,5 @@ def elsewhere(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
         or ctx.module_context.lowering_parameters.for_export
     ):
         return functools.partial(plain, **loop)
-    return functools.partial(by_scalars, program=program, **loop)
+    scalars = _traced(ctx, lambda: functools.partial(by_scalars, program=program, **loop))
+    return scalars or functools.partial(plain, **loop)

@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from . import jax_names, lowering
 from .body import Body, Flags, chosen, like, merged, positions
 from .derived.bodies import Pruned, Remembering, Tangent, Transposed
+from .fallback import attempted
 from .lowering import batch_size, plain
 
 ShapedArray = jax_names.find("jax.core.ShapedArray")
@@ -166,7 +167,8 @@ def _batch(
     outer = batch_size(args, mapped)
     if not any(batched):
         is_many = any(mapped) and (not isinstance(outer, int) or outer >= _MANY_SEQUENCES)
-        run = plain if is_many and _mostly_shares_matrices(loop["body"], mapped) else loop_p.bind
+        is_shared = is_many and attempted(lambda: _mostly_shares_matrices(loop["body"], mapped))
+        run = plain if is_shared else loop_p.bind
         varying = loop["body"].reached(mapped)
         return list(run(*args, batched=mapped, **loop)), [0 if flag else None for flag in varying]
 

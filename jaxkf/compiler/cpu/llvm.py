@@ -93,6 +93,7 @@ class Loader:
         # default linker maps them apart, and aborts the process if they land further off than that.
         self._jit = binding.create_lljit_compiler(use_jit_link=not is_windows)
         self._builder = binding.JITLibraryBuilder
+        self._is_in_process = binding.address_of_symbol
         self._libraries: dict[str, Future[Any]] = {}  # by the name of each symbol in them
         self._count = 0
         self._compilers = ThreadPoolExecutor(min(cores(), _MOST_COMPILERS), "jaxkf_compiler")
@@ -126,6 +127,10 @@ class Loader:
             return
         if self._count >= _MOST_LIBRARIES:
             raise RuntimeError("this process has compiled too many different loops")
+        # Once XLA has the call, it is too late to find that the kernel cannot be linked.
+        for name in {n.name for symbol in symbols for n in symbol.needs if not n.text}:
+            if not self._is_in_process(name):
+                raise RuntimeError(f"the C library has no `{name}`")
         needed = {n.name for symbol in symbols for n in symbol.needs} & self._libraries.keys()
         imports = {name: self._libraries[name] for name in needed}
         names, self._count = [symbol.name for symbol in symbols], self._count + 1

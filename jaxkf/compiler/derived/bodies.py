@@ -14,7 +14,9 @@ import numpy as np
 from jax import lax
 
 from ..body import Body, chosen, merged, positions
-from ..graph import Graph, Nodes, NotScalar, blocks, derivatives
+from ..fallback import attempted
+from ..graph import Graph, Nodes, blocks, derivatives
+from ..graph.scalarize import traced_by_jax
 from .packing import Packing, packings
 
 
@@ -95,11 +97,21 @@ class Pruned(Body):
         return self.body.pull(graph, self._all(graph, point), moving, arriving)
 
 
-def _source(body: Body, moving: Sequence[bool]) -> derivatives.Source | None:
-    try:
-        return None if body.is_derivative else body.source(moving, dense=True)
-    except NotScalar:
-        return None
+def _felt_and_packings(body: Body, moving: Sequence[bool]) -> tuple[Any, list[Packing]]:
+    """The inputs whose changes each output feels, and how to store each carry."""
+
+    def from_graph() -> tuple[Any, list[Packing]]:
+        source = body.source(moving, dense=True)
+        return source.reads(), packings(body, source)
+
+    found = None if body.is_derivative else attempted(from_graph)
+    return found or (body.reads, [Packing()] * body.n_carry)
+
+
+def _as_traced(body: Body, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
+    with traced_by_jax():
+        traced = body.traced
+    return traced.build(graph, args)
 
 
 class Tangent(Body):
@@ -116,14 +128,12 @@ class Tangent(Body):
         values, changes = range(count), range(count, 2 * count)
         # For each input, its position in `body`'s inputs followed by their changes.
         self.order: list[int] = sum(self.arrange(values, body.split(values)[1], changes), [])
-        source = _source(body, moving)
         # A smoothed mean reads the covariances to choose a formula, but does not change with them.
-        felt = body.reads if source is None else source.reads()
+        felt, self.packings = _felt_and_packings(body, moving)
         reads = [
             _renumbered(body.reads[j] | {count + k for k in body.reads[j] & felt[j]}, self.order)
             for j in positions(moved)
         ]
-        self.packings = packings(body, source)
         saved = list(map(Packing.like, self.packings, body.split(body.inputs)[1]))
         inputs = self.arrange(body.inputs, saved, body.inputs)
         super().__init__(*inputs, chosen(body.outputs, moved), reads)
@@ -156,7 +166,7 @@ class Tangent(Body):
 
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
         if graph.active:
-            return self.traced.build(graph, args)
+            return _as_traced(self, graph, args)
         source = self.body.source(self.moving, graph.dense)
         return chosen(derivatives.push(graph, source, *self._point_and_changes(args)), self.moved)
 
@@ -219,7 +229,7 @@ class Transposed(Body):
 
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
         if graph.active:
-            return self.traced.build(graph, args)
+            return _as_traced(self, graph, args)
         point, sums, arriving = self._apart(args, _blanks(graph, self.body.inputs))
         pulled = self.body.pull(graph, point, self.linear, arriving)
         added = [

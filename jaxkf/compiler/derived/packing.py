@@ -39,14 +39,12 @@ def _packing(old: Nodes, new: Nodes, read: set[int]) -> Packing:
     return Packing(tuple(kept), tuple(map(kept.index, standing)))
 
 
-def packings(body: Body, source: Source | None) -> list[Packing]:
+def packings(body: Body, source: Source) -> list[Packing]:
     """For each carry, leave out the entries that repeat another and that no derivative reads.
 
     A carry that does not move stays whole: the source lacks the rules that a second derivative
     might read it by, and at the first step its entries need not repeat each other.
     """
-    if source is None:
-        return [Packing()] * body.n_carry
     read = set(source.order)
     carry, moving = body.split(source.inputs)[1], body.split(source.moving)[1]
     return [

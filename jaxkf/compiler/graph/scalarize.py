@@ -1,9 +1,10 @@
 """Reduce a jaxpr to a graph."""
 
+import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -88,7 +89,7 @@ def _has_own_rule(eqn: Any) -> bool:
     """Whether JAX's derivative may differ from that of the nodes that the equation becomes."""
     name = eqn.primitive.name
     if name in CALLS:
-        return name in CUSTOM or _bit_free_twin(eqn) is not None
+        return name in CUSTOM
     if name == "integer_pow":
         return eqn.params["y"] < 0
     known = name in _DIFFERENTIATED_IN_GRAPH or name in _UNCHANGED or name in _REARRANGE
@@ -118,6 +119,15 @@ def _by_rule(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
     ]
 
 
+@contextlib.contextmanager
+def traced_by_jax() -> Iterator[None]:
+    """An error in a derivative's own code is no fault of the graph's. `lax.scan` will raise it."""
+    try:
+        yield
+    except Exception as error:
+        raise NotScalar(f"JAX cannot differentiate it ({error})") from error
+
+
 def _rule(eqn: Any, moving: tuple[bool, ...]) -> Any:
     shapes = tuple(jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars)
     return _traced_rule(eqn.primitive, tuple(eqn.params.items()), shapes, moving)
@@ -139,7 +149,8 @@ def _traced_rule(primitive: Any, params: Any, shapes: Any, moving: tuple[bool, .
         return [*values, *(change if value.dtype.kind == "f" else value for value, change in pairs)]
 
     changes = [shape for shape, flag in zip(shapes, moving, strict=True) if flag]
-    return jax.make_jaxpr(with_changes)(shapes, changes)
+    with traced_by_jax():
+        return jax.make_jaxpr(with_changes)(shapes, changes)
 
 
 # A block holds this many numbers for the cost of one scalar node, at the least.
@@ -156,8 +167,9 @@ _DIFFERENTIATED_IN_GRAPH = {
 _UNCHANGED = {"copy", "copy_p", "name", "squeeze", "expand_dims", "real", "stage"}
 _SCATTERS = {"scatter": None} | {f"scatter-{op}": op for op in ("add", "sub", "mul", "min", "max")}
 # JAX's functions that work on the bits of a float, and what they equal.
-_WITHOUT_BITS: dict[str, Callable[[Any], Any]] = {
-    "signbit": lambda x: jnp.where(x == 0, 1 / x, x) < 0,
+_WITHOUT_BITS: dict[str, Callable[..., Any]] = {
+    # The derivative of a `jit` keeps its name, and takes the change of x as well.
+    "signbit": lambda x, *_: jnp.where(x == 0, 1 / x, x) < 0,
     "exp_neg_sq": lambda x: jnp.exp(-x * x),
     "exp_neg_half_sq": lambda x: jnp.exp(-0.5 * x * x),
     "_ndtr": lambda x: 0.5 * jax.lax.erfc(x * -math.sqrt(0.5)),
@@ -207,7 +219,7 @@ def _results(
     return [constants(graph, result, result.dtype) for result in results]
 
 
-def _bit_free_twin(eqn: Any) -> Callable[[Any], Any] | None:
+def _bit_free_twin(eqn: Any) -> Callable[..., Any] | None:
     inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
     title, _, place = getattr(inner, "jaxpr", inner).debug_info.func_src_info.partition(" at ")
     return _WITHOUT_BITS.get(title) if place.startswith(_JAX_FOLDER) else None

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from ...compiler.body import Traced, like
 from ...compiler.devices import in_full_precision
-from ...compiler.graph import NotScalar
+from ...compiler.fallback import attempted
 from ...data.timeline import MOVE, OBSERVE, Rows, Timeline
 from ..results import Smoothed
 from .advance import Record, in_use, method_in, moment_at
@@ -135,7 +135,4 @@ def compiled(quick: QuickStep) -> QuickSmoother | None:
     body = Traced(flat, consts, carry, x, passes_large=False)
     if body.captured or body.outputs[:-3] != carry:
         return None
-    try:
-        return QuickSmoother(DirectScan(body, quick.step))
-    except (NotScalar, RuntimeError):
-        return None
+    return attempted(lambda: QuickSmoother(DirectScan(body, quick.step)))

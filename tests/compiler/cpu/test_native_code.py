@@ -192,11 +192,21 @@ def test_a_call_waits_for_a_kernel_that_is_still_compiling(monkeypatch):
     assert is_free.is_set()
 
 
-def test_a_kernel_that_cannot_be_linked_fails_its_call(monkeypatch):
+def test_a_kernel_that_could_not_be_linked_falls_back(fresh_back_end, monkeypatch):
     missing = External("no_such_function", "double", ["double"])
     monkeypatch.setattr(elementary, "by_lanes", lambda *_: missing)
     loop = jax.jit(lambda xs: scan(lambda c, x: (jnp.cbrt(c + x), None), xs[0], xs)[0])
-    with pytest.raises(jax.errors.JaxRuntimeError, match="could not load a compiled loop"):
+    with pytest.warns(RuntimeWarning, match="no_such_function"):
+        assert_allclose(loop(np.array([4.0, 25.0])), 3)
+
+
+def test_a_kernel_that_fails_after_xla_has_taken_its_call_names_the_cure(monkeypatch):
+    targets = call.targets()
+    monkeypatch.setattr(targets, "_spare", targets._new_handlers())
+    call.loader().address(targets._spare[0][0])
+    monkeypatch.setattr(llvm, "assemble", lambda *_: 1 / 0)
+    loop = jax.jit(lambda xs: scan(lambda c, x: (0.4321 * c + x, None), xs[0], xs)[0])
+    with pytest.raises(jax.errors.JaxRuntimeError, match="JAXKF_FUSE=0"):
         np.asarray(loop(np.ones(3)))
 
 
