@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...linalg import Linearization, diagonal, ldl
+from ...data.timeline import Moment
+from ...linalg import Linearization, diagonal, ldl, only_where
 from ...linalg.gaussian import only_seen
 from ...models import AbstractModel, LinearModel, Step
 from ...models.checks import (
@@ -25,8 +26,8 @@ from .. import weighted_points
 from ..protocol import Estimate, History, Method
 from ..settings import number
 from ..truncated import Truncated
+from . import inflation, smoother
 from . import localization as local
-from . import smoother
 from .members import Spread, of_observations, of_states
 from .updates import Evidence, Update, in_ensemble_space, in_observation_space
 
@@ -58,7 +59,8 @@ class EnsembleKF(Method):
     Args:
         members: The size of the ensemble.
         inflation: A factor on the members' distances from their mean before each update, against
-            the overconfidence of a small ensemble. It may be marked by `kf.learn`.
+            the overconfidence of a small ensemble. A state that is not itself observed keeps only
+            as much of it as the update takes away. It may be marked by `kf.learn`.
         deterministic: Shrink the members about their mean to just the Kalman covariance (the
             square-root update). Otherwise each is updated with its own perturbed observation.
         localization: A radius, in the units of `distance`. An observation has a fifth of its
@@ -151,8 +153,15 @@ class EnsembleKF(Method):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> tuple[Float[Array, "N n"], Estimate]:
+        return self._analysis(model, state, y, seen, step)[:2]
+
+    def _analysis(
+        self, model: AbstractModel, state: Array, y: Array, seen: Array, step: Step
+    ) -> tuple[Float[Array, "N n"], Estimate, Float[Array, " n"]]:
+        """`update`, and the inflation that each state has kept."""
         mean, deviations = of_states(model, state)
-        added = jnp.where(seen.any(), (self.inflation - 1) * deviations, 0)
+        factor = jnp.where(seen.any(), self.inflation, jnp.ones((), state.dtype))
+        added = (factor - 1) * deviations
         points, states = state + added, Spread(mean, deviations + added)
         expected = of_observations(model, weighted_points.observed(model, points, step))
         innovation = model.wrap_observation(y - expected.mean)
@@ -167,10 +176,13 @@ class EnsembleKF(Method):
         normals = None if self.deterministic else self._normals(model, step, len(y))
         evidence = Evidence(expected, innovation, seen, normals).masked()
         update = self._updated(states, evidence, noise, variances)
-        points = model.wrap_state(points + update.shifts)
+        points = points + update.shifts
         after = of_states(model, points)
+        scales = inflation.kept(factor, states, evidence.expected, after, self._taper)[None, :]
+        points = model.wrap_state(points + (scales - 1) * after.deviations)
+        after = Spread(after.mean, scales * after.deviations)
         own = diagonal(noise) if variances is None else variances
-        return points, Estimate(
+        estimate = Estimate(
             mean=after.mean,
             cov=after.cov(),
             log_likelihood=update.log_likelihood,
@@ -181,10 +193,18 @@ class EnsembleKF(Method):
             variances=after.variances(),
             innovation_variances=expected.variances() + own,
         )
+        return points, estimate, factor * scales[0]
 
     def _smoothed(self, history: History, report: Callable[[Array], Any]) -> Any:
         taper = None if self._taper is None else local.between_states(self._taper)
-        return smoother.smoothed(history, self.inflation, taper, report)
+
+        def factors(now: Moment, before: Array, y: Array, seen: Array) -> Array:
+            def again() -> Array:
+                return self._analysis(now.model, before, y, seen, now.step)[2]
+
+            return only_where(jnp.asarray(self.inflation != 1), again, jnp.ones_like(before[0]))
+
+        return smoother.smoothed(history, factors, taper, report)
 
     def _smoothed_moments(self, history: History, second: Callable[[Spread], Array]) -> Any:
         def moments(members: Array) -> tuple[Array, Array]:

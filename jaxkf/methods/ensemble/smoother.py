@@ -47,19 +47,20 @@ def _change(members: Array, before: Array, inflation: Array, now: Moment) -> tup
 
 def smoothed(
     history: History,
-    inflation: Any,
+    inflation: Callable[[Moment, Array, Array, Array], Float[Array, " n"]],
     taper: Float[Array, "n n"] | None,
     report: Callable[[Array], Any],
 ) -> Any:
-    """`report` of the smoothed members at each step."""
+    """`report` of the smoothed members at each step. `inflation` takes (now, before, y, seen)."""
 
     def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
-        (predicted, change), (before, after, seen) = carry, row
+        (predicted, change), (before, after, y, seen) = carry, row
         shifts = _carried_back(change, of_states(now.model, after), predicted, taper)
         members = after + jnp.where(now.step.index == history.timeline.last, 0, shifts)
-        factor = jnp.where(seen.any(), inflation, jnp.ones((), after.dtype))
-        return _change(members, before, factor, now), report(members)
+        return _change(members, before, inflation(now, before, y, seen)[None, :], now), report(
+            members
+        )
 
-    rows, last = (history.before, history.after, history.seen), history.after[-1]
+    rows, last = (history.before, history.after, history.ys, history.seen), history.after[-1]
     start = of_states(history.timeline.model, last), jnp.zeros_like(last)
     return history.timeline.scan(step, start, rows, reverse=True)[1]
