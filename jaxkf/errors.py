@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     NOT_STATIONARY = 9
     NOT_UNIT = 10
     NO_MODE = 11
+    COLLAPSED = 12
 
     @property
     def cause(self) -> str:
@@ -57,6 +58,11 @@ _CAUSES = {
     Status.NO_MODE: (
         "Newton's method found no smooth peak of the posterior; look for a kink or a bound in the "
         "density, or use kf.ParticleFilter"
+    ),
+    Status.COLLAPSED: (
+        "the particles have collapsed onto a few, and do not recover; look for a P0 that is wide "
+        "beside R, a state with little or no noise in Q, or data far from the model, and use more "
+        "particles, kf.UKF() or kf.EnsembleKF(...)"
     ),
     Status.SINGULAR: "H Q Hᵀ + R is singular, which parallel=True cannot take; use parallel=False",
     Status.NOT_STATIONARY: (

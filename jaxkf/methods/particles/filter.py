@@ -1,7 +1,8 @@
 """The bootstrap particle filter."""
 
+import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -11,7 +12,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...errors import Status
-from ...linalg import diagonal_matrix, matmul, only_where, status_if
+from ...linalg import (
+    diagonal,
+    diagonal_matrix,
+    matmul,
+    mirror,
+    only_where,
+    reciprocal,
+    safe_sqrt,
+    status_if,
+)
 from ...linalg.moments import MAX_ORDER, shape_extras
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice, check_count
@@ -23,18 +33,21 @@ from ..settings import check_smooths_means, fixed_number
 from ..weighted_points import LOG_ZERO
 from . import smoother
 from . import weights as particle_weights
+from .collapse import Watch, for_spread
 from .resampling import SCHEMES, ancestors
 
 
-class Particles(NamedTuple):
+class Particles(eqx.Module):
     points: Float[Array, "N n"]
     log_weights: Float[Array, " N"]
     parents: Int[Array, " N"]  # each point's place at the step before
+    watch: Watch | None = None
 
 
 class ParticleFilter(Method):
     """The bootstrap particle filter, with gradients that account for resampling.
 
+    A cloud that falls onto a few particles, and does not recover, fails with `Status.COLLAPSED`.
     `extras` has "ess", the effective sample size after each update; with an `order` above 2, the
     marginals' "mean", "central_moments", "skewness", excess "kurtosis" (from order 4) and "mode".
 
@@ -118,15 +131,14 @@ class ParticleFilter(Method):
         count = self.particles
         normals = jax.random.normal(step.key, (count, model.error_size), model.dtype)
         equal = jnp.full(count, -math.log(count), model.dtype)
-        return Particles(
-            weighted_points.from_prior(model, normals), equal, jnp.arange(count, dtype=np.int32)
-        )
+        watch = Watch.fresh(count, model.error_size, model.innovation_size(step), model.dtype)
+        return Particles(weighted_points.from_prior(model, normals), equal, watch.families, watch)
 
     def _resample(self, state: Particles, key: PRNGKeyArray) -> Particles:
         count, logs = self.particles, weighted_points.normalized(state.log_weights)
         same = jnp.arange(count, dtype=np.int32)
         if self.threshold == 0:
-            return state._replace(parents=same)
+            return dataclasses.replace(state, parents=same)
         odds = lax.stop_gradient(logs)
         due = (self.threshold == 1) | (jnp.sum(jnp.exp(odds) ** 2) * self.threshold * count > 1)
         if self.soft:
@@ -135,7 +147,8 @@ class ParticleFilter(Method):
         parents = only_where(due, lambda: ancestors(self.resampling, shares, key), same)
         # Importance weights of the draw: the likelihood stays unbiased, and they carry derivatives.
         log_weights = jnp.where(due, state.log_weights - odds - math.log(count), state.log_weights)
-        return Particles(state.points[parents], log_weights[parents], parents)
+        watch = state.watch and state.watch._replace(families=state.watch.families[parents])
+        return Particles(state.points[parents], log_weights[parents], parents, watch)
 
     def predict(self, model: AbstractModel, state: Particles, step: Step) -> Particles:
         assert step.key is not None
@@ -143,7 +156,8 @@ class ParticleFilter(Method):
         state = self._resample(state, choice_key)
         shape = (self.particles, model.normals_per_move(step))
         normals = jax.random.normal(move_key, shape, model.dtype)
-        return state._replace(points=weighted_points.moved(model, state.points, step, normals))
+        moved = weighted_points.moved(model, state.points, step, normals)
+        return dataclasses.replace(state, points=moved)
 
     def update(
         self,
@@ -176,23 +190,32 @@ class ParticleFilter(Method):
         logs = jnp.maximum(state.log_weights + logs, LOG_ZERO)
         scaled = weighted_points.normalized(logs)
         weights = jnp.exp(scaled)
-        after = weighted_points.of_states(model, points, weights)
+        mean, deviations = weighted_points.centred(model.states, points, weights)
         extras = {"ess": 1 / jnp.sum(weights**2)}
+        innovation = model.observation_difference(y, before.mean)
+        watch, is_lost = state.watch, jnp.bool_(False)
+        if watch is not None:
+            spreads = 0 * innovation if innovation_cov is None else diagonal(innovation_cov)
+            misses = innovation * reciprocal(safe_sqrt(spreads))
+            watch, is_lost = watch.after(deviations, shares, weights, misses, seen)
         if self.order > 2:
-            extras |= shape_extras(after.mean, after.deviations, weights, self.order)
+            extras |= shape_extras(mean, deviations, weights, self.order)
             extras["mode"] = model.wrap_state(extras["mode"])
         if self.keep_particles:
             extras |= {"particles": points, "weights": weights}
         # Over a gap the weights keep their total, which belongs to the next observation's term.
-        return state._replace(log_weights=jnp.where(seen.any(), scaled, logs)), Estimate(
-            mean=extras["mode"] if self.estimate == "mode" else after.mean,
-            cov=after.cov,
+        return Particles(
+            points, jnp.where(seen.any(), scaled, logs), state.parents, watch
+        ), Estimate(
+            mean=extras["mode"] if self.estimate == "mode" else mean,
+            cov=mirror(matmul(deviations.T * for_spread(scaled)[None, :], deviations)),
             log_likelihood=jnp.where(seen.any(), weighted_points.log_sum(logs), 0),
-            innovation=model.observation_difference(y, before.mean),
+            innovation=innovation,
             innovation_cov=innovation_cov,
             status=status_if(
                 (indefinite, Status.INDEFINITE),
                 (jnp.all(logs <= LOG_ZERO), Status.IMPOSSIBLE_OBSERVATION),
+                (is_lost, Status.COLLAPSED),
             ),
             extras=extras,
             predictive=predictive,

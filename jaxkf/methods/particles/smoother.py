@@ -32,6 +32,7 @@ from ..charts import charted, charted_map
 from ..protocol import History
 from ..rts_smoother import given_next
 from . import resampling
+from .collapse import for_spread
 
 _METROPOLIS_STEPS = 8
 # Paths through this many distinct particles, or a tenth of all, give the moments by themselves.
@@ -86,7 +87,7 @@ def _paths(history: History, key: PRNGKeyArray, count: int, report: Callable[...
 
 def _looked_back(following: Moment, particles: Any, later: Gaussian) -> Gaussian:
     """Rauch, Tung and Striebel's step, with the move made linear by regression on the particles."""
-    (model, step), weights = following, jnp.exp(weighted_points.normalized(particles.log_weights))
+    (model, step), weights = following, for_spread(particles.log_weights)
     moves = jax.vmap(lambda x: model.linearize_move(x, step))(particles.points)
     here, there = (
         weighted_points.of_states(model, points, weights)

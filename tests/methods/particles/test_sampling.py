@@ -14,8 +14,6 @@ from jaxkf.methods.particles.resampling import SCHEMES, ancestors
 from tests.methods.quick import QUICKLY, filtered, smoothed
 from tests.oracles import brute_force, brute_force_filter, finite_differences
 
-pytestmark = pytest.mark.slow
-
 KEY = jax.random.key(0)
 ARGUMENTS = dict(
     F=np.array([[0.9, 0.3], [-0.1, 0.7]]),
