@@ -185,14 +185,16 @@ def run(verb: Any, part: Part, recording: Recording, ys: np.ndarray) -> Run:
         found.append((fields, surprises))
         totals.append(result.log_likelihood)
     total = None if totals[0] is None else sum(float(np.asarray(each).sum()) for each in totals)
-    return Run(*unpacked(found, batches, len(ys)), total)
+    fields, surprises = unpacked(found, batches, len(ys))
+    return Run(fields, surprises, total)
 
 
 def fit_all(
     part: Part, recording: Recording, states: np.ndarray | None = None, loss: Any = None
 ) -> Fit:
     """One fit to all tracks. `fit` takes one batch, so the loss of any others is its penalty."""
-    ys, batches = observations(part, recording), []
+    ys = observations(part, recording)
+    batches: list[Any] = []
     for batch in batched(recording.tracks):
         tracks = [recording.tracks[i] for i in batch]
         truth = None if states is None else packed(states, tracks)
@@ -278,7 +280,8 @@ def add_outcome(found: dict[tuple[str, ...], Outcome], part: Part, outcome: Outc
         for whole, own in zip(
             old.columns + old.states, outcome.columns + outcome.states, strict=True
         ):
-            whole.mean[:], whole.std[:] = np.fmin(whole[1:], own[1:])  # type: ignore[index]
+            assert whole.std is not None and own.std is not None
+            whole.mean[:], whole.std[:] = np.fmin(whole.mean, own.mean), np.fmin(whole.std, own.std)
 
 
 def with_robustness(part: Part, wanted: bool | None) -> Part:

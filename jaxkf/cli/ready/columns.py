@@ -43,7 +43,7 @@ class ReadyColumn:
         calm = np.where(spikes(ys, tracks), np.nan, ys) if options.robust else ys
         self.calm = ys = calm if np.nanmax(calm) > np.nanmin(calm) else ys
         self.noise = rounding = Noise.of_rounding(ys, tracks)
-        found = [] if options.robust else jumps(ys, recording.times.values, tracks)
+        found = jumps(ys, recording.times.values, [] if options.robust else tracks)
         self.jumps = recording.lines[found].tolist()
         if stated is not None:
             self.noise = Noise(stated**2, True)
