@@ -77,7 +77,8 @@ def _test_ends(search: Search, which: Which) -> None:
     complaints = cross_terraces(search, which)
     leave_saddles(search, which, descend)
     moved = search.loss[which] < before
-    search.verdicts[which] = np.where(complaints, complaints, np.where(moved, None, VANISHED))
+    complaints[~(moved | complaints.astype(bool))] = VANISHED
+    search.verdicts[which] = complaints
     search.log(search.unfinished(which[moved]))
 
 

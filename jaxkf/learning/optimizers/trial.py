@@ -32,7 +32,8 @@ def _corrected_path(search: Search, keys: list[Any]) -> list[np.ndarray]:
         loss, gradient = search.evaluate(points, which)
         return loss + (points - point) @ tilt, gradient + tilt
 
-    tilted, path = Search(problem, point[None], _CORRECTED, evaluate), []
+    path: list[np.ndarray] = []
+    tilted = Search(problem, point[None], _CORRECTED, evaluate)
     tilted.on_iteration = lambda _: path.append(tilted.best[0].copy())
     quasi_newton.descend(tilted, tilted.all, scales)
     return path
@@ -53,7 +54,8 @@ def trial_points(
     search, size = Search(problem, point[None], TRIAL, evaluate), len(point)
     if search.loss[0] == np.inf:
         return [], None
-    which, found, is_random = search.all, [], problem.pair[1].needs_key
+    found: list[np.ndarray] = []
+    which, is_random = search.all, problem.pair[1].needs_key
     names, idle = owners(problem.pair), (search.gradient[0] == 0) & (point == problem.start)
     # With a random method no standard error will show a mark that has had no effect.
     if is_random and (unused := np.setdiff1d(names, names[~idle])).size:

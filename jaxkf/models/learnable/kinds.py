@@ -273,7 +273,8 @@ def raws(tree: Any) -> list[Array]:
 
 def with_raws(tree: T, new: list[Array]) -> T:
     """`tree` with `new` in place of `raws(tree)`."""
-    remaining, ties = iter(new), {}
+    remaining = iter(new)
+    ties: dict[str | None, Learnable] = {}
 
     def replace(node: Any) -> Any:
         if not is_learnable(node):
