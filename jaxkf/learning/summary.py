@@ -1,11 +1,11 @@
 """What is said of a finished fit: its errors, information criteria, tests and warnings."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
+from ..data.warnings import warn
 from ..errors import ConvergenceWarning, Status
 from ..evaluation.diagnostics import diagnose
 from ..inference.results import Filtered
@@ -62,7 +62,7 @@ def announce(verb: str, result: Fit | Fits) -> None:
     """Warn the verb's caller of what is amiss; of separate fits, once for each kind of warning."""
     if isinstance(result, Fit):
         for category, message in _complaints(verb, result):
-            warnings.warn(message, category, stacklevel=3)
+            warn(message, category)
         return
     said: dict[type[Warning], dict[Any, str]] = {}
     for name, fitted in zip(result.names or range(len(result)), result, strict=True):
@@ -72,4 +72,4 @@ def announce(verb: str, result: Fit | Fits) -> None:
         names, first = [*map(str, messages)], next(iter(messages.values()))
         listed = ", ".join(names[:5] + ["..."] * (len(names) > 5))
         where = f"in {len(names)} of {len(result)} sequences ({listed}), as in {names[0]}"
-        warnings.warn(f"{where}: {first}", category, stacklevel=3)
+        warn(f"{where}: {first}", category)

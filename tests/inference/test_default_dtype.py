@@ -190,6 +190,25 @@ def test_fit_finds_the_noise_far_from_zero_and_says_that_a_constant_has_none():
     assert_allclose(fitted.parameters["params.regression"], 7.3, 1e-6)
 
 
+@pytest.mark.core("737000.0")
+@pytest.mark.parametrize("origin", [2e3, 737e3, 1.7e9])
+def test_a_regressor_far_from_zero_is_identified(origin):
+    days = np.arange(200.0)
+    inputs = np.stack([np.ones(200), origin + days], 1)
+    model = level(F=0.0, H=0.0, D=kf.learn.free([[0.0, 0.0]]), R=kf.learn.positive(1.0))
+    for seed in range(3):
+        ys = 3 + 0.1 * days + np.random.default_rng(seed).normal(size=200)
+        (slope, _), squares = np.polyfit(days, ys, 1, full=True)[:2]
+        error = np.sqrt(squares[0] / 200 / (200 * days.var()))
+        fitted = kf.fit(model, ys, inputs=inputs)
+        assert fitted.converged and abs(fitted.parameters["D"][0, 1] - slope) < 0.02 * error
+        assert_allclose(fitted.standard_errors["D"][0, 1], error, 1e-3)
+        found = kf.filter(fitted.model, ys, inputs=inputs).log_likelihood
+        assert_allclose(found, -100 * (np.log(2 * np.pi * squares[0] / 200) + 1), 1e-5)
+    with pytest.warns(kf.IdentifiabilityWarning, match="not identified: D"):
+        kf.fit(model, ys, inputs=inputs[[0] * 200])
+
+
 SLOPE = np.array([[0.5]])
 
 

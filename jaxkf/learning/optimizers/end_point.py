@@ -7,8 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...models.learnable import Free, marks
+from ...models.learnable.entries import Entries
+from ..curvature import Curvature
 from ..marks import free_entries, owners
-from .search import CLOSE, Points, Search, Which
+from .search import CLOSE, FEW, Points, Search, Which
 
 TRIAL = 40  # iterations from a nudged point
 _NUDGES = 12  # trials of its size
@@ -83,6 +86,27 @@ def leave_saddles(
         descend(trial, which[going], scales[going])
     found = trial.best[which], trial.loss[which], trial.gradient[which]
     search.keep(which, trial.loss[which] < goal, *found)
+
+
+def follow_ridges(search: Search, which: Which) -> None:
+    """Take Newton's step among a likelihood's unbounded values, such as a regression's.
+
+    Along the ridge that a regressor far from zero makes, the gradient is too small to tell from
+    none, however much is left to gain.
+    """
+    problem, found = search.problem, marks(search.problem.pair)
+    among = np.concatenate([np.full(m.raw.size, isinstance(m, Free | Entries)) for m in found])
+    if not (problem.observations and among.sum() > 1 and len(among) <= FEW):
+        return
+    curvature = Curvature(problem, search.best[which], which, among)
+    for row, hessian in enumerate(curvature.hessian):
+        inner = curvature.free & (np.diagonal(hessian) > 0)
+        scales, root, _ = curvature.split(row, inner)
+        pulls = curvature.gradient[row, inner] * scales @ root
+        if pulls @ pulls / 2 > CLOSE + search.noise(which)[row]:
+            point = curvature.points[[row]]
+            point[0, inner] -= scales * (root @ pulls)
+            search.visit(which[[row]], point)
 
 
 def no_slope(name: str) -> str:

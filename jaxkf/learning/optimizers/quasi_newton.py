@@ -4,7 +4,7 @@ import numpy as np
 
 from ..objectives.problem import Problem
 from . import bfgs, newton
-from .end_point import cross_terraces, leave_saddles
+from .end_point import cross_terraces, follow_ridges, leave_saddles
 from .history import Record
 from .search import (
     CLOSE,
@@ -76,6 +76,7 @@ def _test_ends(search: Search, which: Which) -> None:
     before = search.loss[which]
     complaints = cross_terraces(search, which)
     leave_saddles(search, which, descend)
+    follow_ridges(search, which)
     moved = search.loss[which] < before
     complaints[~(moved | complaints.astype(bool))] = VANISHED
     search.verdicts[which] = complaints
