@@ -67,11 +67,9 @@ def without_wild_start(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
         if len(first := rows[~np.isnan(ys[rows])][:START]) == START:
             # At the edge a running median lags a ramp, so the usual step is taken off.
             level = ys[first] - np.median(np.diff(ys[first])) * np.arange(START)
-            ys[
-                first[:4][
-                    np.abs(level[:4] - np.median(level[:7])) > _SPIKE * _usual_steps(level)[:4]
-                ]
-            ] = np.nan
+            away = np.abs(level - np.median(level[:7]))
+            is_wild = (away > _SPIKE * _usual_steps(level)) & (np.arange(START) < 4)
+            ys[first[is_wild]] = np.nan
     return ys
 
 

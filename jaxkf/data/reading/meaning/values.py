@@ -43,9 +43,12 @@ def codes_in(values: np.ndarray, tracks: list[np.ndarray]) -> dict[float, int]:
     for value in set(suspects):
         verdict = _judged(value, values[is_plain])
         for rows in tracks if verdict == DATA else ():
-            if len(hits := np.flatnonzero(values[rows] == value)):
+            own, plain = values[rows], is_plain[rows]
+            if value in own:
                 # Later rows or other tracks must not turn what was a code into a value unnoticed.
-                early = values[rows[is_plain[rows]]][: max(is_plain[rows[: hits[0]]].sum(), 5)]
+                first = int(np.argmax(own == value))
+                count = max(int(plain[:first].sum()), 5)
+                early = own[plain][:count]
                 verdict = max(verdict, DOUBT * (_judged(value, early) == CODE))
         if verdict != DATA:
             found[float(value)] = verdict
