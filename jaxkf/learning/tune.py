@@ -18,7 +18,7 @@ from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.checks import check_choice, check_count, check_key
-from ..models.learnable import values
+from ..models.learnable import tied, values
 from .objectives.expected_loss import Exact, Simulated, has_exact_loss, one_run, reference_errors
 from .objectives.losses import ON_SQUARES, Loss
 from .objectives.problem import Problem
@@ -124,7 +124,7 @@ def tune(
         checkpoint: As in `fit`. Of a table's tuning it keeps the part before the breakpoints move.
         penalty: As in `fit`.
     """
-    method = choose_method(model, method)
+    model, method = tied((model, choose_method(model, method)))
     check_choice("exact", exact, (None, False, True))
     seed = jax.random.key(0) if exact and key is None else check_key(key, "tune")
     check_trainable("tune", model, method, penalty, truth, key, inputs, times)

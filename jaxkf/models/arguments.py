@@ -13,6 +13,7 @@ from ..compiler.calls.float64 import remembering
 from .checks import check_choice, finite_numbers, float_dtype, is_traced
 from .learnable import is_learnable, values
 from .learnable.entries import Entries
+from .learnable.kinds import is_flax
 from .matrices import Slot, is_stated
 from .prior import STATIONARY
 from .space import Space, indices
@@ -104,7 +105,11 @@ def checked_fields(
     observations = _space("observed", observed_angles, observed_quaternions)
     dtype, m0 = float_dtype(given), arrays["m0"]
     # As arrays, new values need no new compilation.
-    params = jax.tree.map(lambda v: remembering(v, dtype) if type(v) is float else v, params)
+    params = jax.tree.map(
+        lambda v: remembering(v, dtype) if type(v) is float else v,
+        params,
+        is_leaf=lambda v: is_flax(v, "Variable"),
+    )
 
     counts = {"n": len(states.quaternions), "m": len(observations.quaternions)}
     sizes = _stated_sizes(slots, arrays, counts)

@@ -6,6 +6,7 @@ import inspect
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from ..errors import PrecisionWarning
 from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.learnable import is_learnable
+from ..models.learnable.kinds import is_flax
 from .archive import Archive, LoadError
 from .encode import children_of, fields_of, is_array, within
 from .names import PLACES, built_in, own_name, stable_name
@@ -78,6 +80,7 @@ class Decoder:
 
     def __init__(self, archive: Archive) -> None:
         self.arrays, self.release = dict(archive.arrays), archive.release
+        self.variables: dict[int, Any] = {}  # of Flax, by the id of their `like`
 
     def value(self, node: Any, like: Any = ABSENT, path: str = "") -> Any:
         kind = node["kind"] if isinstance(node, dict) else None
@@ -222,6 +225,9 @@ class Decoder:
             if type(like).__name__ != name:
                 raise _mismatch(path, f"a {name}", _describe(like))
             value = structure.unflatten(self._container(node | {"kind": "list"}, children, path))
+            if is_flax(like, "Variable"):
+                first = self.variables.setdefault(id(like), value)
+                value = first if eqx.tree_equal(first, value) else value
         elif like is None or _shape(like) is not None:
             raise _mismatch(path, f"your own {name}", _describe(like))
         else:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+from ..models.learnable import tied
 from . import archive
 from .archive import Archive, LoadError
 from .decode import ABSENT, Decoder
@@ -21,6 +22,8 @@ def save_with_notes(path: str | os.PathLike[str], tree: Any, notes: dict[str, An
 
     _check_path(path)
     encoder = Encoder()
+    with contextlib.suppress(ValueError):  # JAX cannot sort the keys of every dict
+        tree = tied(tree)
     root = encoder.node(tree)
     if isinstance(root, dict) and root["kind"] == "own":
         raise TypeError(

@@ -177,6 +177,10 @@ def test_tied_flax_weights_stay_one_value(tmp_path):
         assert_allclose(plain.first[...], best, rtol=1e-5)
         assert len(learn.raws(loaded)) == len(learn.raws(learn.free(plain))) == 1
 
+    kf.save(tmp_path / "plain.npz", build(plain))
+    loaded = kf.load(tmp_path / "plain.npz", like=build(plain)).replace(params=plain)
+    assert loaded.h.first is loaded.h.second and loaded.params.first is loaded.params.second
+
     # Shared between two modules that are marked one by one, but not between twins.
     shared = nnx.Param(one)
     f, h = (learn.free(Gains(shared, nnx.Param(one))) for _ in range(2))
@@ -185,23 +189,24 @@ def test_tied_flax_weights_stay_one_value(tmp_path):
     assert len(learn.raws(twins)) == len(learn.raws(tied(twins))) == 2
 
 
-def test_one_mark_in_two_places_is_one_value(tmp_path):
-    """With F = 0 the observations are white, with the variance Q + R."""
-    ys, noise = np.random.default_rng(0).normal(size=(2, 50, 1)), learn.positive(3.0)
-    model = kf.LinearModel(F=0.0, H=1.0, Q=noise, R=noise, m0=0.0, P0=noise)
-    fitted, best = kf.fit(model, ys), np.mean(ys**2) / 2
-    assert_allclose([fitted.model.Q, fitted.model.R, fitted.model.P0], best, rtol=1e-4)
-    assert_allclose(*fitted.standard_errors.values(), best * (2 / ys.size) ** 0.5, rtol=1e-3)
-    assert fitted.aic == pytest.approx(2 + 2 * fitted.loss)
-    kf.save(tmp_path / "model.npz", fitted.model)
-    loaded = kf.load(tmp_path / "model.npz")
-    fits = kf.fit(loaded, ys, separate=True, statistics=False)
-    assert_allclose([each.model.Q for each in fits], np.mean(ys**2, (1, 2)) / 2, rtol=1e-4)
-    assert len(fits.parameters) == 1
-    # A copy from another fit is another value.
-    assert len(learn.raws(tied(loaded.replace(R=fits[0].model.R)))) == 2
-    with pytest.raises(ValueError, match="stands in another place too"):
-        kf.fit(model, ys, optimizer="em")
+def test_flax_ties_last_through_float64_and_tune(defaults):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    noise = nnx.Param(learn.positive(3.0))
+    model = kf.LinearModel(
+        F=0.0, H=1.0, m0=0.0, params={"q": noise, "r": noise},
+        Q=lambda step: step.params["q"][...], R=lambda step: step.params["r"][...],
+        P0=lambda step: step.params["q"][...],
+    )  # fmt: skip
+    ys = np.random.default_rng(0).normal(size=50)
+    # With F = 0 the observations are white, with the variance Q + R.
+    assert_allclose(*kf.fit(model, ys).parameters.values(), np.mean(ys**2) / 2, rtol=1e-4)
+    tuned = kf.tune(model, steps=10, loss="nll", key=jax.random.key(0))
+    assert_allclose(*tuned.parameters.values(), 3.0, rtol=0.1)
+
+
+def test_any_other_mark_in_two_places_is_two_values():
+    noise = learn.positive(3.0)
+    assert len(learn.raws(tied(kf.LinearModel(F=1.0, H=1.0, Q=noise, R=noise, diffuse=True)))) == 2
 
 
 def ramp(x, step):

@@ -68,7 +68,7 @@ def exact(value: Any) -> Any:
 
 
 def _converted(tree: T, kinds: Any, dtypes: tuple[Any, ...], convert: Any) -> T:
-    done: dict[int, Any] = {}  # An array in two places stays one, since that ties two marks.
+    done: dict[int, Any] = {}  # An array in two places stays one, since Flax ties weights so.
 
     def leaf(value: Any) -> Any:
         if not (isinstance(value, kinds) and value.dtype in dtypes):

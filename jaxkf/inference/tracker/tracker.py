@@ -97,15 +97,15 @@ class Tracker:
         return self._shown(self._children()), (*self._stack_rows, self._pinned)
 
     @classmethod
-    def tree_unflatten(cls, fixed: Any, children: Any) -> Self:
+    def tree_unflatten(cls, stack_rows: Any, children: Any) -> Self:
         tracker = cls.__new__(cls)
         tracker._pair, tracker._key, progress, tracker._time, *kept = children
         tracker._kept = None if progress is None else Record(progress)
         tracker._epoch = kept.pop().value if kept and isinstance(kept[-1], _Fixed) else None
         tracker._window = kept[0] if kept else _NO_WINDOW
-        if not (fixed and isinstance(fixed[-1], Pinned)):  # A pickle holds no traces.
-            fixed = *fixed, Pinned()
-        tracker._stack_rows, tracker._pinned = fixed[:-1], fixed[-1]
+        if not (stack_rows and isinstance(stack_rows[-1], Pinned)):  # A pickle holds no traces.
+            stack_rows = *stack_rows, Pinned()
+        tracker._stack_rows, tracker._pinned = stack_rows[:-1], stack_rows[-1]
         tracker._packed, tracker._is_widened = None, False
         return tracker
 

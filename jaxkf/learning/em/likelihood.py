@@ -60,8 +60,6 @@ def _check_marks(model: AbstractModel, method: Method) -> None:
             raise Unsuitable(
                 f"learns only F, B, b, Q, H, D, d, R, m0 and P0, but `{name}` is marked"
             )
-        if mark.tie:
-            raise Unsuitable(f"cannot learn `{name}`, whose mark stands in another place too")
         if name in model.stacks():
             raise Unsuitable(f"cannot learn `{name}`, which has a row for each step")
         if name not in ("Q", "R", "P0"):

@@ -192,8 +192,11 @@ class SettlingKalman(Method):
         ), estimate
 
     def states_for_history(self, before: _State, after: _State) -> tuple[Gaussian, Gaussian]:
-        predicted = Gaussian(before.mean, before.predicted, peaks=before.peaks)
-        return predicted, Gaussian(after.mean, after.update.cov, peaks=after.update.peaks)
+        def belief(state: _State, cov: Array, peaks: Peaks) -> Gaussian:
+            return Gaussian(state.mean, cov, peaks=peaks._replace(drift=state.drift))
+
+        predicted = belief(before, before.predicted, before.peaks)
+        return predicted, belief(after, after.update.cov, after.update.peaks)
 
 
 def can_settle(model: LinearModel, length: int) -> bool:

@@ -1,11 +1,11 @@
-"""One mark in several places. A pytree forgets which of its nodes are one, so they get a `tie`."""
+"""Flax's tied weights. A pytree forgets which of its nodes are one, so their marks get a `tie`."""
 
 from typing import Any, TypeVar
 
 import jax
 
 from ..copies import with_fields
-from .kinds import Learnable, is_learnable
+from .kinds import Learnable, is_flax, is_learnable
 
 T = TypeVar("T")
 
@@ -13,16 +13,19 @@ T = TypeVar("T")
 def tied(tree: T, prefix: str = "") -> T:
     """The tree, in which marks that are one value have the name of its first place as their `tie`.
 
-    They are one if they hold the very same arrays, or were tied before and are still equal.
-    Whatever casts or traces the arrays must come after this.
+    They are one if they are in Flax `Param`s and hold the very same arrays, or were tied before
+    and are still equal. Whatever traces the arrays must come after this.
     """
+    parts = jax.tree.leaves(tree, lambda node: is_flax(node, "Param"))
+    in_params = set(map(id, jax.tree.leaves([part for part in parts if is_flax(part, "Param")])))
     places, structure = jax.tree.flatten_with_path(tree, is_leaf=is_learnable)
     nodes: list[Any] = [node for _, node in places]
     first: dict[Any, int] = {}
     groups: dict[int, list[int]] = {}
     for i, node in enumerate(nodes):
         if isinstance(node, Learnable):
-            keys = [(type(node), *map(id, jax.tree.leaves(node))), node.tied_value or i]
+            arrays = (type(node), *map(id, jax.tree.leaves(node)))
+            keys = [arrays if id(node.raw) in in_params else i, node.tied_value or i]
             leader = min(first.get(key, i) for key in keys)
             first |= dict.fromkeys(keys, leader)
             groups.setdefault(leader, []).append(i)
