@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..compiler.calls.float64 import rounded_early
 from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series
 from ..data.timeline import Moment, Rows, Timeline
 from ..errors import Status, raise_on_failure
-from ..inference.forward import Health, step_fault
+from ..inference.forward import Health, is_beyond_range, step_fault
 from ..inference.precision import eager
 from ..linalg import ldl, matmul, status_if
 from ..methods.densities.base import Density, check_ready
@@ -70,7 +71,7 @@ def check_can_draw_for(name: str, method: Method, density: Any) -> None:
 
 
 def _health_after(health: Health, now: Moment, x: Array, y: Array) -> Health:
-    broken = ~jnp.isfinite(jnp.sum(x) + jnp.sum(y))
+    broken = is_beyond_range(jnp.sum(x) + jnp.sum(y))
     return health.after(status_if(*step_fault(now, x, y), (broken, Status.NOT_FINITE)))
 
 
@@ -116,7 +117,10 @@ def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) ->
         else:
             y = now.model.observe(x, now.step)
         health = _health_after(health, now, x, y)
-        return (following.model.draw_move(x, following.step, normals[:moves]), health), (x, y)
+        return (
+            following.model.draw_move(x, following.step, normals[:moves]),
+            health,
+        ), rounded_early((x, y))
 
     (_, health), (states, observations) = timeline.scan(step, (x, Health.fresh()), normals)
     return Simulation(states, observations, health.status, health.failed_step)

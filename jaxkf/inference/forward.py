@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..compiler.calls.float64 import rounded_early
 from ..compiler.tracing import directly
 from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
@@ -105,6 +106,11 @@ def step_fault(
     return *faults, *model.prior_faults()
 
 
+def is_beyond_range(value: Array) -> Bool[Array, ""]:
+    """Whether it is NaN or infinite, or will be in the float32 that the caller gets."""
+    return ~jnp.isfinite(rounded_early(value))
+
+
 @directly()
 def _status_of(estimate: Estimate, faults: Any, blurred: Any, is_diffuse: bool) -> Int[Array, ""]:
     total = jnp.sum(estimate.mean)
@@ -114,7 +120,7 @@ def _status_of(estimate: Estimate, faults: Any, blurred: Any, is_diffuse: bool) 
         total += jnp.sum(jnp.minimum(variances, 1) if is_diffuse else variances)
     flags = blurred, None if estimate.digits is None else estimate.digits.lost
     lost = [(flag, Status.PRECISION_LOST) for flag in flags if flag is not None]
-    status = status_if(*faults, (~jnp.isfinite(total), Status.NOT_FINITE), *lost)
+    status = status_if(*faults, (is_beyond_range(total), Status.NOT_FINITE), *lost)
     if estimate.status is None:
         return status
     return jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)

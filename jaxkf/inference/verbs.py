@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..compiler.calls.float64 import is_widened, rounded_early
 from ..compiler.devices import precise_jit
 from ..compiler.tracing import directly
 from ..data.labels import Labels, labels_of, with_future
@@ -18,7 +19,7 @@ from ..data.padding import at_common_length, trimmed
 from ..data.series import Series, observed_series
 from ..errors import Status, raise_on_failure
 from ..methods.default import choose_method
-from ..methods.protocol import History, Method
+from ..methods.protocol import Estimate, History, Method
 from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
 from .forward import Health, method_key, run
@@ -27,6 +28,8 @@ from .iterated.smooth import Iterated, checked_passes, refined, warn_unless_conv
 from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs
 from .precision import eager, in_doubt, precisely
 from .results import Estimates, Filtered, Forecast, Result, Smoothed, with_rows
+
+_SHORT = 2**14  # steps
 
 
 def _handed_over(result: Result, labels: Labels | None, throw: bool) -> Result:
@@ -99,9 +102,15 @@ def checked_filter(
         outputs.check_fits(_arrays(result), series)
         return result, in_doubt(history, health)
 
-    return run(
-        model, method, series, key, gaps, finish, report=outputs.report(series, outputs.of_step)
-    )
+    def of_step(estimate: Estimate) -> Estimate:
+        kept = outputs.of_step(estimate)
+        # `fit` shares the program of a short series, and needs all its digits.
+        is_short = is_widened() and (series.batch or 1) * series.length <= _SHORT
+        if is_short or not outputs.must_fit:
+            return kept
+        return dataclasses.replace(rounded_early(kept), log_likelihood=kept.log_likelihood)
+
+    return run(model, method, series, key, gaps, finish, report=outputs.report(series, of_step))
 
 
 def filter_series(
@@ -194,6 +203,7 @@ def _smooth(
             outputs.keep(total, "log_likelihood"),
             _std=outputs.keep(_roots(variances), "std"),
         )
+        result = rounded_early(result)
         # The default smoother reads the estimates, and any other the method's states.
         held = history.estimates.cov if type(method).smooth is Method.smooth else history.after
         outputs.check_fits(_arrays(result), series, held)

@@ -89,6 +89,13 @@ def widened(tree: T) -> T:
     return _converted(tree, jax.Array | np.ndarray, (np.float32,), convert)
 
 
+def rounded_early(tree: T) -> T:
+    """Within a widened verb, traced results in float32, so that they are never stored wider."""
+    if not is_widened():
+        return tree
+    return _converted(tree, jax.Array, (np.float64,), lambda array: array.astype(np.float32))
+
+
 def rounded(tree: T, remember: bool = False) -> T:
     """`tree` with its arrays in 32 bits. A number too large for that raises `OverflowError`."""
 

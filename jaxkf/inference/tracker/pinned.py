@@ -20,6 +20,7 @@ def _rehearse(pair: Any, key: Any, row: Rows) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class _Version:
+    precision: Any
     digests: Any = dataclasses.field(hash=False)
 
 
@@ -45,7 +46,8 @@ class Pinned(Snapshot):
 
     def version(self, pair: Any) -> _Version:
         """Equal for two trackers only if they can share a quick step."""
-        return _Version(holds_users_code(shown(pair)) and self.digests.get(precision(), object()))
+        digests = holds_users_code(shown(pair)) and self.digests.get(precision(), object())
+        return _Version(precision(), digests)
 
     def rehearsed(self, pair: Any, key: Any, row: Rows) -> "Pinned":
         """A copy with all that steps with rows like this one will call."""

@@ -348,7 +348,7 @@ class Tracker:
     def mean(self) -> Float[Array, " n"]:
         if self._packed is not None:
             return self._packed.mean(self._kept[-1])
-        return self.estimate.mean
+        return self._read(lambda record: record.progress.estimate.mean, lambda: self.estimate.mean)
 
     @property
     def cov(self) -> Float[Array, "n n"] | None:
