@@ -34,7 +34,9 @@ sensor = dict(
     magnetic_field=[0.0, 20.0, -44.0],  # toward east, north and up, in µT
     gyroscope_density=1e-3,  # its white noise in rad/s/√Hz, from the data sheet
 )
-truth = kf.problems.attitude(**sensor, accelerometer_std=0.5, magnetometer_std=2.0)
+truth = kf.problems.attitude(
+    **sensor, orientation=[1.0, 0, 0, 0], accelerometer_std=0.5, magnetometer_std=2.0
+)
 
 t = 0.01 * np.arange(6000)
 gyroscope = 0.6 * np.column_stack([np.sin(0.5 * t), np.cos(0.3 * t), np.sin(0.2 * t + 1)])
@@ -44,8 +46,8 @@ ys = np.asarray(data.observations)  # the accelerometer's three columns, then th
 # %% [markdown]
 # ## Start, and learn the noise
 #
-# A Kalman filter corrects small errors of attitude well and large ones badly, so it needs a rough
-# start. `level_and_north` finds an attitude from one reading of up and north.
+# `level_and_north` finds an attitude from one reading of up and north. The filter would start from
+# that by itself. We give it as the `orientation`, to have a start even when we hide those sensors.
 #
 # The accelerometer's error is mostly the body's own shaking, which no data sheet gives. So we mark
 # both observation noises as unknown, and let `fit` learn them from the log, without any truth.

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     NOT_UNIT = 10
     NO_MODE = 11
     COLLAPSED = 12
+    NOT_LEVEL = 13
 
     @property
     def cause(self) -> str:
@@ -63,6 +64,10 @@ _CAUSES = {
         "the particles have collapsed onto a few, and do not recover; look for a P0 that is wide "
         "beside R, a state with little or no noise in Q, or data far from the model, and use more "
         "particles, kf.UKF() or kf.EnsembleKF(...)"
+    ),
+    Status.NOT_LEVEL: (
+        "the first accelerometer reading is far from the level start that `inertial` takes by "
+        "default; give `orientation`, with its heading, as kf.problems.level_and_north finds it"
     ),
     Status.SINGULAR: "H Q Hᵀ + R is singular, which parallel=True cannot take; use parallel=False",
     Status.NOT_STATIONARY: (

@@ -103,7 +103,7 @@ def step_fault(
     if x is not None and y is not None and model.observed_quaternions:
         both = jnp.stack([y, model.observe(x, step)])
         faults.append((model.observations.is_malformed(both), Status.NOT_UNIT))
-    return *faults, *model.prior_faults()
+    return *faults, *model.faults(step)
 
 
 def is_beyond_range(value: Array) -> Bool[Array, ""]:

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..errors import Status
-from ..linalg import Linearization, diagonal, epsilon, ldl, matmul, safe_sqrt
+from ..linalg import Gaussian, Linearization, diagonal, epsilon, ldl, matmul, safe_sqrt
 from .arguments import checked_fields, of_errors, usual_step
 from .checks import float_dtype
 from .copies import with_fields
@@ -137,6 +137,10 @@ class AbstractModel(eqx.Module):
         cases = (start.unstable, Status.NOT_STATIONARY), (start.indefinite, Status.INDEFINITE)
         return tuple((holds, code) for holds, code in cases if holds is not None)
 
+    def faults(self, step: Step) -> tuple[tuple[Bool[Array, ""], Status], ...]:
+        """What fails a run at `step`, whatever the method."""
+        return self.prior_faults()
+
     def prior(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
         """`m0` and `P0` in full."""
         start = self._start or Start()
@@ -214,6 +218,12 @@ class AbstractModel(eqx.Module):
         spaces = self.states, self.observations
         value, jacobian = linearized(lambda x: self.observe(x, step), x, *spaces)
         return Linearization(value, jacobian, self.observation_noise(step, x))
+
+    def relinearized(
+        self, linear: Linearization, belief: Gaussian, y: Array, seen: Array, step: Step
+    ) -> Linearization:
+        """A method's `linear` sensor; or a better one, if the model can tell where `y` leads."""
+        return linear
 
     def normals_per_move(self, step: Step) -> int:
         """How many standard normal numbers `draw_move` takes."""

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 import jaxkf as kf
 from jaxkf.problems import attitude, inertial, level_and_north
 from tests.firmware import compiled
+from tests.oracles import finite_differences
 
 G, FIELD, UP = 9.80665, np.array([1.0, 18, -44]), np.array([0, 0, 1.0])
 START = Rotation.from_rotvec([0.4, -0.7, 2.0])
@@ -176,3 +177,103 @@ def test_a_saved_model_exports_to_c(kind, tmp_path):
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@compiled.needs_compiler
+def test_inertial_refuses_a_tilted_start_that_it_was_not_given(float32, tmp_path):
+    model, fixes = inertial(dt=DT), np.zeros((STEPS, 3))
+    fixes[:20] = np.nan
+    turns = Rotation.from_rotvec([[0.2, 0, 0], [0, 0.6, 0], [np.pi, 0, 0]])
+    rows = np.hstack([np.zeros((3, 3)), turns.inv().apply(G * UP)])
+    inputs = np.repeat(rows[:, None], STEPS, 1)
+    result = kf.filter(model, np.stack([fixes] * 3), inputs=inputs, throw=False)
+    assert result.status.tolist() == [0, kf.Status.NOT_LEVEL, kf.Status.NOT_LEVEL]
+    with pytest.raises(kf.FilterError, match="give `orientation`"):
+        kf.Tracker(model).step(None, u=rows[2])
+
+    kf.save(tmp_path / "model.npz", model)
+    kf.export_c(kf.load(tmp_path / "model.npz"), kf.EKF(), tmp_path, u=rows[0])
+    # A step that fails leaves the state as it was, and only the first two are judged.
+    table = np.hstack([np.zeros((4, 3)), rows[[2, 0, 0, 2]]])
+    found = compiled.run(tmp_path, table, arguments="row + 3", real="float")
+    assert found["status"].ravel().tolist() == [kf.Status.NOT_LEVEL, 0, 0, 0]
+
+
+ANY = Rotation.concatenate(
+    [Rotation.from_rotvec(np.pi * np.vstack([np.eye(3), np.zeros(3)])), Rotation.random(28, rng=0)]
+)
+
+
+def tumbling(has_field, first_rows=(0, 0), noise=1.0):
+    """`TURNS` from each start in `ANY`, with each sensor's readings from its first row on."""
+    turns = [start * START.inv() * TURNS for start in ANY]
+    ys = np.array([np.hstack([r.inv().apply(G * UP), r.inv().apply(FIELD)]) for r in turns])
+    ys += noise * np.repeat([1, 4.75], 3) * np.random.default_rng(0).normal(size=ys.shape)
+    ys[:, : first_rows[0], :3] = ys[:, : first_rows[1], 3:] = np.nan
+    return np.array([wxyz(r) for r in turns]), ys[..., : 3 + 3 * has_field]
+
+
+def errors_of(result, truth):
+    """In the sensor's axes, and as squared numbers of deviations."""
+    found = rotation_of(result.mean[..., :4].reshape(-1, 4))
+    errors = (found.inv() * rotation_of(truth.reshape(-1, 4))).as_rotvec()
+    errors, cov = errors.reshape(*truth.shape[:-1], 3), np.asarray(result.cov[..., :3, :3], float)
+    return errors, np.sum(errors * np.linalg.solve(cov, errors[..., None])[..., 0], -1)
+
+
+@pytest.mark.parametrize(
+    ("verb", "method"),
+    [
+        (kf.filter, kf.EKF()),
+        (kf.smooth, kf.EKF()),
+        (kf.smooth, kf.EKF(sqrt=True)),
+        (kf.filter, kf.UKF()),
+        (kf.filter, kf.Robust()),
+    ],
+    ids=["filter", "smooth", "sqrt", "UKF", "Robust"],
+)
+def test_attitude_finds_its_own_start(verb, method, float32):
+    model = attitude(dt=DT, magnetic_field=FIELD)
+    for first_rows in [(0, 0), (30, 30), (5, 40), (40, 5)]:
+        for noise in (0.0, 1.0):
+            truth, ys = tumbling(True, first_rows, noise)
+            errors, squares = errors_of(verb(model, ys, method, inputs=READINGS[:, :3]), truth)
+            assert np.degrees(np.linalg.norm(errors[:, -1], axis=-1)).max() < 0.5 + 6 * noise
+            assert squares[:, -1].mean() < 5 and np.median(squares, 0).max() < 6
+
+
+def test_with_no_magnetometer_it_finds_the_tilt(float32):
+    model = attitude(dt=DT)
+    for first_row, noise in [(0, 0.0), (30, 1.0)]:
+        truth, ys = tumbling(False, (first_row, 0), noise)
+        ys[:, first_row] = 0  # a sensor that is not ready
+        result = kf.filter(model, ys, inputs=READINGS[:, :3])
+        ups = [rotation_of(q[:, -1, :4]).inv().apply(UP) for q in (result.mean, truth)]
+        assert np.degrees(np.linalg.norm(ups[0] - ups[1], axis=1)).max() < 0.1 + 2 * noise
+        tilts = np.sqrt(np.linalg.eigvalsh(np.asarray(result.cov[:, -1, :3, :3]))[:, :2].sum(1))
+        assert np.all(np.linalg.norm(ups[0] - ups[1], axis=1) < 3 * tilts)
+
+
+@compiled.needs_compiler
+def test_a_tracker_and_exported_c_start_upside_down(float32, tmp_path):
+    model, (truth, ys) = attitude(dt=DT, magnetic_field=FIELD), tumbling(True, (3, 6), 0.0)
+    kf.save(tmp_path / "model.npz", model.replace(dt=DT))
+    kf.export_c(kf.load(tmp_path / "model.npz"), kf.EKF(), tmp_path, u=READINGS[0, :3])
+    rows, tracker = np.hstack([ys[0], READINGS[:, :3]]), kf.Tracker(model)
+    for row in rows:
+        tracker = tracker.step(row[:6], u=row[6:])
+    in_c = compiled.run(tmp_path, rows, arguments="row + 6", real="float")["mean"][-1]
+    for mean in (tracker.mean, in_c):
+        assert (rotation_of(mean[:4]).inv() * rotation_of(truth[0, -1])).magnitude() < 0.01
+
+
+def test_the_gradient_passes_through_the_start():
+    ys = tumbling(True, (2, 4))[1][0, :20]
+
+    def likelihood(values):
+        model = attitude(dt=DT, magnetic_field=values[:3], accelerometer_std=values[3])
+        return kf.filter(model, ys, inputs=READINGS[:20, :3]).log_likelihood
+
+    both, point = jax.jit(jax.value_and_grad(likelihood)), np.append(FIELD, 0.8)
+    slopes = finite_differences(lambda values: both(values)[0], point)
+    np.testing.assert_allclose(both(point)[1], slopes, rtol=1e-4)

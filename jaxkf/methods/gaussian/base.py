@@ -102,6 +102,7 @@ class GaussianMethod(Method):
         The first and the last are in the charts about the predicted observation and state.
         """
         linear = self.linearize_observation(model, belief, y, seen, step)
+        linear = model.relinearized(linear, belief, y, seen, step)
         innovation = model.observation_difference(y, linear.value)
         belief, linear = charted(model.states, belief), charted_map(model.observations, linear)
         return linear, innovation, self.conditioned(model, belief, linear, innovation, seen, step)

@@ -5,7 +5,9 @@ covariance, and magnifies rounding error step after step when that tends to sing
 or an ARMA model). Bryson and Frazier's inverts nothing, but subtracts, and loses a variance
 that the future shrinks by a large factor (a vague prior). So the second runs throughout, and
 the first takes over for just those states, at those steps, where its error is the smaller.
-Where both are large the verdict says so. With `sqrt=True` this pass gives only the derivatives.
+Where both are large the verdict says so. The first also carries back a large turn of a quaternion,
+since the second would add rotations that must be composed. With `sqrt=True` this pass gives only
+those, and the derivatives.
 """
 
 from collections.abc import Callable
@@ -37,6 +39,7 @@ from ...linalg.gaussian import map_vague, without_negative_variances
 from ...linalg.products import lower_only
 from ...linalg.rounding import Digits
 from ...models import AbstractModel, Step
+from ...models.space import Space
 from ..charts import charted, charted_map, shifted
 from ..protocol import History
 from ..rts_smoother import (
@@ -48,6 +51,12 @@ from ..rts_smoother import (
     subtraction_errors,
 )
 from . import square_root_smoother
+
+_FAR = 0.3  # radians, from which on two rotations no longer add
+
+
+def _is_far(space: Space, shift: Array) -> Array:
+    return jnp.any(jnp.abs(shift) * space.magnitudes(jnp.zeros_like(shift)) > _FAR)
 
 
 class Linearizer(Protocol):
@@ -145,6 +154,10 @@ def _backward_pass(
 
         errors = subtraction_errors(cov, jacobian, future.sizes)
         cancels = future_cancels(before.cov, cov, smoothed, errors)
+        composes = bool(space.quaternions) and offset is None
+        if composes:
+            is_far = _is_far(space, future.smoothed.shift)
+            cancels, errors = cancels | is_far, jnp.where(is_far, jnp.inf, errors)
         needed = cancels.any() if after.vague is None else cancels.any() | after.vague.any()
         in_charts = charted(space, after), charted_map(space, move)
         best, errors = only_where(
@@ -161,17 +174,17 @@ def _backward_pass(
         few = result.reduced
         sensor, used = (linear, seen) if few is None else (few.sensor, few.seen)
         information = mirror(matmul(result.weight, observe))
+        shift = space.turned(undo, best.shift) + matmul(result.gain, innovation)
+        if composes:
+            exact = space.difference(space.add(after.mean, best.shift), before.mean)
+            shift = jnp.where(_is_far(space, best.shift) | _is_far(space, shift), exact, shift)
         future = _Future(
             matmul(result.weight, innovation) + matmul(slope, keep),
             information + sandwich(keep.T, curvature),
             lax.stop_gradient(
                 diagonal(information) + matmul(jnp.abs(diagonal(curvature)), keep * keep)
             ),
-            _Smoothed(
-                space.turned(undo, best.shift) + matmul(result.gain, innovation),
-                space.turned_cov(undo, best.cov),
-                best.vague,
-            ),
+            _Smoothed(shift, space.turned_cov(undo, best.cov), best.vague),
             future.noiseless | jnp.any(used & (diagonal(sensor.noise) == 0)),
         )
         digits = smoothed_digits(errors, best.cov, before, after, future.noiseless)
@@ -230,6 +243,9 @@ def _smoothed(
     plain = history._replace(after=history.after._replace(factor=None))
     differentiable = _backward_pass(method, plain, offsets)[0]
     shift, cov = with_value(accurate[:2], differentiable[:2])
+    if (space := history.timeline.model.states).quaternions and offsets is None:
+        is_far = jax.vmap(lambda shift: _is_far(space, shift))(differentiable.shift)
+        shift = jnp.where(is_far[:, None], differentiable.shift, shift)
     return _Smoothed(shift, cov, accurate.vague), digits
 
 

@@ -140,6 +140,7 @@ class Robust(GaussianMethod):
     ) -> _Verdict:
         # With nothing seen, an iterated method cannot bend its linearisation toward an outlier.
         linear = self.method.linearize_observation(model, belief, y, jnp.zeros_like(seen), step)
+        linear = model.relinearized(linear, belief, y, seen, step)
         innovation = model.observation_difference(y, linear.value)
         linear, members = charted_map(model.observations, linear), self._members(len(seen))
         vague = None if belief.vague is None else map_vague(linear.jacobian, belief.vague)
@@ -191,6 +192,7 @@ class Robust(GaussianMethod):
         innovation = jnp.where(verdict.kept, verdict.innovation, 0)
         trusted = model.observations.add(y, (verdict.weight - 1) * innovation)
         linear = self.method.linearize_observation(model, belief, trusted, verdict.kept, step)
+        linear = model.relinearized(linear, belief, y, verdict.kept, step)
         if self.dof is not None:
             linear = linear._replace(noise=linear.noise + verdict.extra_noise)
         innovation = jnp.where(verdict.kept, model.observation_difference(y, linear.value), 0)

@@ -1,18 +1,33 @@
 """Where a navigation filter starts."""
 
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ...linalg import matmul
-from ...models import quaternion
+from ...models import Model, quaternion
 from ...models.checks import finite_numbers, is_traced
 from ...models.learnable import is_learnable
 from ...models.space import Space
 from . import sensors
+
+LEVEL = (1.0, 0.0, 0.0, 0.0)
+
+
+class NavigationModel(Model):
+    """A `Model` that knows whether it was given its first orientation."""
+
+    is_oriented: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    def oriented(self, is_oriented: bool) -> Self:
+        return self.with_arrays({"is_oriented": is_oriented})
+
+    def replace(self, **changes: Any) -> Self:
+        return super().replace(**changes).oriented(self.is_oriented)
 
 
 def level_and_north(acceleration: Any, field: Any = None) -> Float[Array, "*batch 4"]:
@@ -47,6 +62,18 @@ def level_and_north(acceleration: Any, field: Any = None) -> Float[Array, "*batc
     east, north, _ = jnp.unstack(quaternion.rotate(tilt, given["field"]), axis=-1)
     half, zero = jnp.arctan2(east, north) / 2, jnp.zeros_like(east)
     return quaternion.multiply(jnp.stack([jnp.cos(half), zero, zero, jnp.sin(half)], -1), tilt)
+
+
+def turn_between(expected: Array, read: Array, uses_second: Any) -> Float[Array, " 4"]:
+    """The turn about the sensor's axes after which it expects the directions that it has read.
+
+    Each has a row for one direction, which is met exactly, and perhaps for a second, which then
+    fixes the turn about the first. Otherwise the turn is the smallest.
+    """
+    frame = level_and_north(*expected)
+    read = quaternion.rotate(frame, read)
+    turn = jnp.where(uses_second, level_and_north(*read), level_and_north(read[0]))
+    return quaternion.multiply(quaternion.conjugate(frame), quaternion.multiply(turn, frame))
 
 
 def prior(**parts: tuple[Any, Any]) -> dict[str, Array]:

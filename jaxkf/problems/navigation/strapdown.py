@@ -1,22 +1,25 @@
 """Position, velocity and orientation from inertial sensors and satellite fixes."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...errors import Status
 from ...models import Model, Step, quaternion
 from ...models.checks import is_traced
 from ...models.learnable import values
 from . import sensors
-from .start import prior
+from .start import LEVEL, NavigationModel, prior
 
 _EARTH_RATE = 7.292115e-5  # rad/s
 _WORLD = ("east", "north", "up")
+_MOST_TILT = math.radians(30)  # of a level body's first readings, by its own acceleration
 
 
-class InertialModel(Model):
+class InertialModel(NavigationModel):
     """What `inertial` returns: a `Model` whose states have names."""
 
     if TYPE_CHECKING:
@@ -32,6 +35,14 @@ class InertialModel(Model):
             *sensors.axis_names("gyroscope_bias"),
             *sensors.axis_names("accelerometer_bias"),
         )
+
+    def faults(self, step: Step) -> tuple[tuple[Array, Status], ...]:
+        """Levelling a tilted start would leave the heading, which one Gaussian cannot find."""
+        if self.is_oriented:
+            return super().faults(step)
+        force = quaternion.rotate(self.prior()[0][6:10], _readings(step)[3:])
+        is_tilted = force[2] < math.cos(_MOST_TILT) * jnp.sqrt(jnp.sum(force**2))
+        return *super().faults(step), (is_tilted & (step.index <= 1), Status.NOT_LEVEL)
 
 
 def _readings(step: Step) -> Array:
@@ -97,7 +108,7 @@ def inertial(
     dt: Any,
     position: Any = (0.0, 0.0, 0.0),
     velocity: Any = (0.0, 0.0, 0.0),
-    orientation: Any = (1.0, 0.0, 0.0, 0.0),
+    orientation: Any = None,
     gyroscope_density: Any = 1e-3,
     accelerometer_density: Any = 1e-2,
     gyroscope_bias_walk: Any = 1e-5,
@@ -130,7 +141,8 @@ def inertial(
         dt: The seconds between rows, where no `times` are given.
         position: The first position, of the sensors and not of the antenna.
         velocity: The first velocity.
-        orientation: The first orientation, such as `level_and_north` finds.
+        orientation: The first orientation, such as `level_and_north` finds. By default the body is
+            level with its first axis to the east, and a run whose first readings are tilted fails.
         gyroscope_density: The gyroscope's white noise, in rad/s/√Hz.
         accelerometer_density: The accelerometer's, in m/s²/√Hz.
         gyroscope_bias_walk: How far the gyroscope's bias wanders in a second, in rad/s/√s.
@@ -173,11 +185,11 @@ def inertial(
         **prior(
             position=(position, initial_position_std),
             velocity=(velocity, initial_velocity_std),
-            orientation=(orientation, initial_orientation_std),
+            orientation=(LEVEL if orientation is None else orientation, initial_orientation_std),
             gyroscope_bias=(gyroscope_bias, initial_gyroscope_bias_std),
             accelerometer_bias=(accelerometer_bias, initial_accelerometer_bias_std),
         ),
         params=params,
         dt=dt,
         state_quaternions=[6],
-    )
+    ).oriented(orientation is not None)
