@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..atomic_files import check_writable, replacing
+from ..compiler.calls.snapshot import with_snapshot
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
@@ -44,6 +45,7 @@ def _check_replaceable(path: Path) -> None:
                 )
 
 
+@with_snapshot
 def export_c(
     model: AbstractModel,
     method: Method | None,

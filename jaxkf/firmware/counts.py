@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from ..compiler.calls.snapshot import with_snapshot
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
@@ -59,6 +60,7 @@ def count(program: Program, worst: bool) -> Cost:
     )
 
 
+@with_snapshot
 def cost(
     model: AbstractModel,
     method: Method | None = None,

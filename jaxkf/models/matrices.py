@@ -131,7 +131,7 @@ class Slot(NamedTuple):
         )
 
     def read(
-        self, value: Any, step: Any, sizes: Mapping[str, int | None], dtype: Any, *state: Array
+        self, value: Any, step: Any, sizes: Mapping[str, int | None], dtype: Any, *state: Any
     ) -> Array:
         """The matrix or vector at this step, and at the `state` if it is a function of that."""
         if callable(value):

@@ -14,8 +14,8 @@ def of_array(array: Any) -> Any:
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             array = jax.random.key_data(array)
-    numbers = np.asarray(array, order="C")
-    return numbers.dtype, numbers.shape, hashlib.sha1(numbers.reshape(-1).view(np.uint8)).digest()
+    numbers = np.asarray(array)
+    return numbers.dtype, numbers.shape, hashlib.sha1(numbers.tobytes()).digest()
 
 
 class Digest:

@@ -90,14 +90,14 @@ class QuickSmoother:
     ) -> Smoothed | None:
         read = self._readers.get(key := (len(records), rounds))
         if read is None:
-            read = self._readers[key] = _reader(*self._scan.layout(len(records)), rounds)
+            read = self._readers[key] = _reader(self._scan.layout(len(records)), rounds)
         return read(self._scan(fixed, records), total)
 
 
-def _reader(means: Any, covs: Any, flags: Any, rounds: bool) -> Callable[..., Smoothed | None]:
+def _reader(layouts: Any, rounds: bool) -> Callable[..., Smoothed | None]:
     """From the scan's bytes to its result, given the layout. Each microsecond here shows."""
-    mean, cov = (reader_of(*layout, rounds) for layout in (means, covs))
-    (count,), _, flags_at = flags
+    mean, cov = (reader_of(layout, rounds) for layout in layouts[:2])
+    (count,), _, flags_at = layouts[2]
     with jax.ensure_compile_time_eval():  # A jitted function may be reading the tracker.
         status, failed_step = jax.device_put([np.int32(0), np.int32(-1)])
     # Unflattening, since the constructor would take as long as all the rest.

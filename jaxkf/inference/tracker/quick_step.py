@@ -20,8 +20,9 @@ from ...data.timeline import Rows
 _NUMBERS = (float, int, np.generic)
 
 
-def reader_of(shape: Any, dtype: np.dtype, offset: int, rounds: bool) -> Callable[[bytes], Any]:
+def reader_of(layout: Any, rounds: bool) -> Callable[[bytes], Any]:
     """A function that takes an array out of bytes, in 32 bits if it `rounds`."""
+    shape, dtype, offset = layout
     shown = np.dtype(f"{dtype.kind}4") if rounds and dtype.itemsize == 8 else dtype
     # A jitted function may be reading the tracker.
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
@@ -67,7 +68,9 @@ class QuickStep:
     def reader(self, k: int, rounds: bool = False) -> Callable[[bytes], Any]:
         """A function that gives leaf k of a state as a JAX array."""
         if (k, rounds) not in self.readers:
-            self.readers[k, rounds] = reader_of(*self.step.shapes[k], self.step.offsets[k], rounds)
+            self.readers[k, rounds] = reader_of(
+                (*self.step.shapes[k], self.step.offsets[k]), rounds
+            )
         return self.readers[k, rounds]
 
     def unpacked(self, state: bytes) -> Any:

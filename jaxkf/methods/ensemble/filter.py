@@ -1,6 +1,5 @@
 """The ensemble Kalman filter."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -22,6 +21,7 @@ from ...models.checks import (
     is_traced,
     numbers_of,
 )
+from ...models.copies import with_fields
 from .. import weighted_points
 from ..protocol import Estimate, History, Method
 from ..settings import number
@@ -115,9 +115,7 @@ class EnsembleKF(Method):
                 f"`distance` must have shape {shape}, a row for each state and a column for each "
                 f"observed component; got shape {self.distance.shape}"
             )
-        prepared = copy.copy(self)
-        object.__setattr__(prepared, "_taper", local.tapers(self.distance, self.localization))
-        return prepared
+        return with_fields(self, _taper=local.tapers(self.distance, self.localization))
 
     def _normals(self, model: AbstractModel, step: Step, size: int) -> Float[Array, "N size"]:
         """Centred, so that they add spread to the ensemble and nothing to its mean."""

@@ -10,6 +10,8 @@ with no error for a state that the move leaves alone. A correction that is too s
 state at all is added as well. Float64 has digits to spare, and does without.
 """
 
+from typing import TypeGuard
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,14 +27,14 @@ _DOUBTFUL, _LOST = 0.05, 0.5  # standard deviations
 _INFORMED = 1e-5
 
 
-def is_followed(drift: Array | None) -> bool:
+def _is_followed(drift: Array | None) -> TypeGuard[Array]:
     return drift is not None and drift.dtype == np.float32
 
 
 def after_move(
     drift: Array | None, model: AbstractModel, belief: Gaussian, move: Linearization, step: Step
 ) -> Float[Array, " n"] | None:
-    if not is_followed(drift):
+    if not _is_followed(drift):
         return drift
     space = model.states
     mean, cov, value, jacobian = lax.stop_gradient((*belief[:2], *move[:2]))
@@ -58,7 +60,7 @@ def after_update(
     digits: Digits,
 ) -> tuple[Float[Array, " n"] | None, Digits]:
     """The drift, and `digits` with the verdict on it. `beliefs` are those before and after."""
-    if not is_followed(drift):
+    if not _is_followed(drift):
         return drift, digits
     (x, P), (new_x, new_P) = (belief[:2] for belief in beliefs)
     given = lax.stop_gradient((drift, x, P, new_x, new_P, gain, jacobian, innovation))
@@ -67,7 +69,7 @@ def after_update(
 
 
 @traced_once
-def _updated(*given: Array) -> tuple[Array, Array, Array]:
+def _updated(*given: Array) -> tuple[Array, ...]:
     drift, x, P, new_x, new_P, gain, jacobian, innovation, seen = given
     correction = matmul(gain, jnp.where(seen, innovation, 0))
     is_swallowed = (new_x == x) & (jnp.abs(correction) <= epsilon(x) * jnp.abs(x))

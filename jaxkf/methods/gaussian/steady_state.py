@@ -65,7 +65,7 @@ class _State(NamedTuple):
     probe: Array
     regular: Array  # whether the last update saw every component
     settled: Array
-    drift: Array  # apart from the peaks, since it depends on the data
+    drift: Array | None  # apart from the peaks, since it depends on the data
 
 
 def _probe(cov: Array) -> Array:

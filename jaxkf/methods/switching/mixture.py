@@ -63,6 +63,7 @@ def collapse(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"
 
 def mixed(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"]) -> Gaussian:
     """`collapse` for a belief that is filtered on, and so keeps its mean's drift."""
+    assert beliefs.peaks is not None
     belief = collapse(model, beliefs, weights)
     drift = jax.tree.map(lambda drifts: matmul(weights, drifts), beliefs.peaks.drift)
     return belief._replace(peaks=first_peaks(belief.cov)._replace(drift=drift))
