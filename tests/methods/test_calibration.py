@@ -6,8 +6,6 @@ import pytest
 
 import jaxkf as kf
 
-pytestmark = pytest.mark.slow
-
 KEY = jax.random.key(0)
 SHAPES = {"singular": np.diag([0.0, 1.0]), "full": np.array([[1 / 3, 1 / 2], [1 / 2, 1]])}
 

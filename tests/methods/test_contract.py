@@ -352,7 +352,6 @@ def test_gradients(name):
 
 @pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
 @pytest.mark.usefixtures("unoptimized")
-@pytest.mark.slow
 def test_fit_and_tune_lower_the_error_by_the_methods_own_values(name):
     (marked, method), key = build(name), jax.random.key(0)
     learned = () if raws(method) else CASES[name].learned
@@ -391,7 +390,6 @@ def test_the_filter_and_its_gradient_lower_for_a_gpu(name):
     assert "@lapack" not in text
 
 
-@pytest.mark.slow
 def test_the_form_for_other_devices_gives_the_same_values_and_gradient(name, monkeypatch):
     def run(moving, ys):
         model, method = with_raws(build(name), moving)

@@ -9,8 +9,6 @@ from scipy.spatial.transform import Rotation
 import jaxkf as kf
 from jaxkf import quaternion
 
-pytestmark = pytest.mark.slow
-
 KEY, DT = jax.random.key(0), 0.1
 UP, NORTH = np.array([0, 0, 1.0]), np.array([0, 0.6, -0.8])
 INERTIA = np.array([1, 2, 2.5])

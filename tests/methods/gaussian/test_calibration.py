@@ -5,8 +5,6 @@ import pytest
 
 import jaxkf as kf
 
-pytestmark = pytest.mark.slow
-
 RUNS, STEPS = 4000, 20
 F = np.array([[1, 1], [0, 1.0]])
 

@@ -12,8 +12,6 @@ from jaxkf.linalg.channels.update import condition_on_channels
 from tests.oracles import brute_force, random_covariance
 from tests.precise import error, exact
 
-pytestmark = pytest.mark.slow
-
 N, M, STEPS = 3, 24, 8
 KINDS = ("plain", "sparse", "unseen state", "dependent", "collinear", "graded", "sharp", "wide")
 

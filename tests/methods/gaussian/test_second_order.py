@@ -10,8 +10,6 @@ import jaxkf as kf
 from jaxkf.linalg import Gaussian
 from tests.methods.quick import filtered
 
-pytestmark = pytest.mark.slow
-
 P0 = np.array([[0.3, 0.1], [0.1, 0.2]])
 BOX = [(-3, 3), (-4, 4)]
 

@@ -14,7 +14,7 @@ from tests.oracles import brute_force, brute_force_filter, finite_differences, r
 
 RUNS, STEPS = 20, 20
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
 # One model stands for all the scalar problems, so that each filter is compiled once.
