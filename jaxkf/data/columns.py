@@ -22,9 +22,11 @@ def where_it_is(name: str, value: Any) -> Any:
     return value if stays else numbers_of(name, value)
 
 
-def check_whole_numbers(name: str, array: Any) -> None:
+def check_whole_numbers(name: str, tree: Any) -> None:
     """Refuse integers that JAX would wrap round on their way into 32 bits."""
-    if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+    for array in jax.tree.leaves(tree):
+        if not (isinstance(array, np.ndarray | np.generic) and array.dtype.kind in "iu"):
+            continue
         wraps = array != array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         if wraps.any():
             where = first_index(wraps)

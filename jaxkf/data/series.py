@@ -196,6 +196,7 @@ def _series(
 ) -> Series:
     for model in models:
         check_stacks(model, length, ys=ys)
+        check_whole_numbers("params", model.params)
     flags: list[bool] = []
 
     def column(name: str, value: Any) -> Any:

@@ -34,11 +34,12 @@ from ..linalg import (
 )
 from ..linalg.custom_derivative import with_derivative
 from ..linalg.products import invert_unit
-from ..linalg.rounding import Digits, judged
+from ..linalg.rounding import Digits, first_peaks, judged
 from ..models import AbstractModel, Step
 from ..models.checks import check_count
 from .densities.base import Density, LogDensity, checked_density, of_seen
 from .densities.predictive import Predictive
+from .gaussian import drift
 from .protocol import Estimate, Method
 from .weighted_points import LOG_ZERO
 
@@ -58,6 +59,7 @@ class _Local(NamedTuple):
     log_determinant: Float[Array, ""]  # of I + J P
     is_peaked: Bool[Array, ""]
     digits: Digits
+    kept: Float[Array, "n n"]  # (I + P J)⁻¹: the share of an error in m that stays
 
 
 def _inverse_changes(values: Any, changes: Any) -> list[Array]:
@@ -117,6 +119,7 @@ class _Posterior(NamedTuple):
             log_determinant,
             is_peaked,
             digits,
+            solved[0].T,
         )
 
     def climbed(self, w: Array, local: _Local) -> Array:
@@ -183,10 +186,13 @@ class Laplace(Method):
         return self.ready_density is None
 
     def init(self, model: AbstractModel, step: Step) -> Gaussian:
-        return Gaussian(*model.prior())
+        mean, cov = model.prior()
+        return Gaussian(mean, cov, peaks=first_peaks(cov))
 
     def predict(self, model: AbstractModel, state: Gaussian, step: Step) -> Gaussian:
-        return propagate(state, model.linearize_move(state.mean, step))
+        move, peaks = model.linearize_move(state.mean, step), state.peaks
+        off = peaks and drift.after_move(peaks.drift, model, state, move, step)
+        return propagate(state, move)._replace(peaks=peaks and peaks._replace(drift=off))
 
     def _predicted(self, model: AbstractModel, state: Gaussian, step: Step) -> tuple[Any, ...]:
         """The observation's mean, and for a ready density its covariance and distribution."""
@@ -224,7 +230,14 @@ class Laplace(Method):
         local = about(w)
         is_there = self.iterations is not None or local.decrement <= epsilon(w) ** 0.25
         is_impossible = log_density(state.mean) <= LOG_ZERO
-        after = Gaussian(model.wrap_state(posterior.state(w)), local.cov)
+        after, peaks, digits = Gaussian(posterior.state(w), local.cov), state.peaks, local.digits
+        if peaks is not None:
+            # The correction counts as an observation of the state, with a gain of one.
+            one, whole = jnp.eye(len(w), dtype=w.dtype), jnp.ones(len(w), bool)
+            update = one, one - local.kept, matmul(state.cov, w), whole
+            off, digits = drift.after_update(peaks.drift, (state, after), *update, digits)
+            peaks = peaks._replace(drift=off)
+        after = after._replace(mean=model.wrap_state(after.mean), peaks=peaks)
         return after, Estimate(
             mean=after.mean,
             cov=after.cov,
@@ -236,6 +249,6 @@ class Laplace(Method):
                 (is_impossible, Status.IMPOSSIBLE_OBSERVATION),
                 (~(local.is_peaked & is_there), Status.NO_MODE),
             ),
-            digits=local.digits,
+            digits=digits,
             predictive=predictive,
         )

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -156,6 +157,17 @@ def test_a_loss_and_a_penalty_are_read_now(defaults):
         set_all(a)
         fitted = kf.fit(model, YS, loss=loss, penalty=penalty, statistics=False)
         assert_allclose(fitted.parameters["m0"], 2 * a, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
+def test_an_optimisers_schedule_is_read_now(defaults):
+    model = kf.LinearModel(F=1.0, H=1.0, Q=0.0, R=1.0, m0=kf.learn.free(1.0), P0=0.0)
+    optimizer = optax.sgd(lambda count: A)
+    for a in (0.01, 0.02):
+        set_all(a)
+        history = kf.fit(model, YS, optimizer=optimizer, iterations=2, statistics=False).history
+        # The loss is 10 (3 - m0)² and a constant, so its slope starts at -40.
+        assert_allclose(history[0] - np.unique(history)[-2], 40 - 10 * (2 - 40 * a) ** 2, 1e-5)
 
 
 def gaussian(y, x, step):

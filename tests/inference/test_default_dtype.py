@@ -57,9 +57,20 @@ def test_a_small_rate_beside_a_large_level():
     assert not jax.config.jax_enable_x64
 
 
+def sensor(y, x, step):
+    return -((y[0] - x[0]) ** 2) / 18
+
+
 @pytest.mark.parametrize(
     "method",
-    [kf.EKF(sqrt=True), kf.UKF(), kf.Robust(dof=1e6), kf.IMM([{}, {}]), kf.EnsembleKF(200)],
+    [
+        kf.EKF(sqrt=True),
+        kf.Laplace(sensor),
+        kf.UKF(),
+        kf.Robust(dof=1e6),
+        kf.IMM([{}, {}]),
+        kf.EnsembleKF(200),
+    ],
     ids=lambda method: type(method).__name__,
 )
 def test_it_is_so_for_other_methods(method):
@@ -134,6 +145,9 @@ def test_large_integers_do_not_wrap():
     assert tracker.estimate.innovation[0] == -5
     with pytest.raises(ValueError, match=r"inputs\[0\] is 5000000000, .*32-bit"):
         jax.jit(lambda ys: kf.filter(model, ys, inputs=inputs))(np.zeros(6))
+    with pytest.raises(ValueError, match="params is 5000000000"):
+        whole = model.replace(params=np.array(inputs[0]))
+        jax.jit(lambda ys: kf.filter(whole, ys, inputs=ys))(np.zeros(6))
     assert traced(model, np.zeros(6), inputs=inputs.astype(float)).status == LOST
 
 

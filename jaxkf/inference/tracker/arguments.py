@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from ...data.columns import as_instants, check_whole_numbers
+from ...data.columns import as_instants
 from ...data.series import check_observations
 from ...data.timeline import Rows
 from ...data.warnings import warn_of_unread
@@ -34,11 +33,6 @@ def checked_inputs(u: Any) -> Any:
     if isinstance(u, dict):
         return {name: finite_numbers(f"u[{name!r}]", value) for name, value in u.items()}
     return None if u is None else finite_numbers("u", u)
-
-
-def check_inputs_fit(u: Any) -> None:
-    for value in jax.tree.leaves(u):
-        check_whole_numbers("u", value)
 
 
 def in_seconds(t: Any, epoch: Any, is_first: bool) -> tuple[Any, Any]:

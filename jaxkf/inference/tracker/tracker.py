@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...compiler.calls import float64
+from ...data.columns import check_whole_numbers
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
 from ...linalg import with_infinities
@@ -204,7 +205,8 @@ class Tracker:
         return stepped
 
     def _stepped(self, y: Any, u: Any, t: Any) -> Self:
-        arguments.check_inputs_fit(u)
+        check_whole_numbers("u", u)
+        check_whole_numbers("params", self._pair[0].params)
         placing = None if t is None else window.placed(self._time, t, self.lag)
         row, records = Rows(u, t, placing and placing.gap), self._window.records
         if records is not None:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...compiler.calls.snapshot import call_user
 from ...compiler.devices import precise_jit
 from ..objectives.problem import Problem, loss_at
 from .checkpoint import like
@@ -42,12 +43,16 @@ def _step(optimizer: Any, point: Any, loss: Any, gradient: Any, state: Any, func
     taken = inspect.signature(optimizer.update).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
         extras = {name: extra for name, extra in extras.items() if name in list(taken)[3:]}
-    return optimizer.update(gradient, state, point, **extras)
+    return call_user(optimizer.update, gradient, state, point, **extras)
+
+
+def _loss_of(problem: Any, point: Any) -> Any:
+    return loss_at(point, *problem)
 
 
 @precise_jit
 def _update(optimizer: Any, point: Any, loss: Any, gradient: Any, state: Any, *problem: Any) -> Any:
-    return _step(optimizer, point, loss, gradient, state, lambda x: loss_at(x, *problem))
+    return _step(optimizer, point, loss, gradient, state, jax.tree_util.Partial(_loss_of, problem))
 
 
 def signature(optimizer: Any, start: np.ndarray) -> Any:
