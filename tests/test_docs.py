@@ -49,6 +49,7 @@ MARKS = {"least-squares": pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceW
 @pytest.mark.parametrize(
     "page", [pytest.param(page, id=page.stem, marks=MARKS.get(page.stem, ())) for page in PAGES]
 )
+@pytest.mark.core("README", "own-method", "monte-carlo")
 def test_examples_run_as_pasted(page, tmp_path, monkeypatch, jax_defaults):
     monkeypatch.chdir(tmp_path)
     assert jax.numpy.zeros(()).dtype == "float32"

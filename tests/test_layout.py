@@ -1,8 +1,11 @@
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.core
 def test_no_folder_has_more_than_14_files_side_by_side():
     folders = {
         path.parent

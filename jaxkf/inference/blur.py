@@ -18,6 +18,7 @@ from ..methods.protocol import Estimate
 from .outputs import variances_of
 
 _BLURRED = 0.25  # of the innovation's standard deviation
+_OUTLYING = 1000  # rounding errors
 # For a method that does not follow its own drift: a last digit beside the state's deviation, and
 # beside the innovation's.
 _COARSE_STATE, _COARSE_DATA = 1 / 64, 1e-3
@@ -56,7 +57,12 @@ def is_blurred(now: Moment, y: Array, seen: Array, estimate: Estimate) -> Bool[A
             return jnp.any(where & (variances > 0) & (errors * errors > share**2 * variances))
 
         digit = eps * jnp.abs(now.model.observations.charted(y))
-        found = exceeds((digit + eps * jnp.abs(effect)) / 2, _BLURRED, spread, seen)
+        error = (digit + eps * jnp.abs(effect)) / 2
+        if estimate.innovation is not None:
+            # An outlier is rounded coarsely too, but that is nothing beside its own size.
+            misses = jnp.abs(lax.stop_gradient(estimate.innovation))
+            error = jnp.where(misses > _OUTLYING * error, 0, error)
+        found = exceeds(error, _BLURRED, spread, seen)
         variances = variances_of(estimate.variances, estimate.cov)
         if estimate.digits is None and variances is not None:
             is_coarse = exceeds(eps * now.model.states.charted(x), _COARSE_STATE, variances)

@@ -67,8 +67,7 @@ def eager(
                             return verb(*args, **named)
                     finally:
                         _may_widen.reset(token)
-                # A user's code may be written for float32 alone, or the result be too large for it.
-                with contextlib.suppress(TypeError, OverflowError):
+                with contextlib.suppress(TypeError):  # of code that is written for float32 alone
                     with float64.widening():
                         wide = _widened([*args, *named.values()])
                         result = verb(

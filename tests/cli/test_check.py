@@ -1,3 +1,5 @@
+import pytest
+
 from jaxkf import cli
 from jaxkf.cli import check
 
@@ -13,6 +15,7 @@ def test_it_describes_the_installation_and_finds_the_answers_equal(monkeypatch, 
     assert 0 < float(printed.splitlines()[-2].split()[2]) < 1e-4
 
 
+@pytest.mark.core
 def test_a_device_that_rounds_to_ten_bits_fails(monkeypatch, capsys):
     def measure(task, device, ys, is_reference):
         return [ys * (1 + 2.0**-10 * (not is_reference and ys.itemsize == 4))], 0.0, 0.0

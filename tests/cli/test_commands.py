@@ -81,6 +81,7 @@ def test_a_wavy_series_is_not_taken_for_a_straight_line_in_noise(run):
     assert result["log_likelihood"] > -1410
 
 
+@pytest.mark.core
 def test_the_file_behind_standard_input_is_not_overwritten(run, monkeypatch):
     with open("nile.csv") as file:
         monkeypatch.setattr("sys.stdin", file)
@@ -122,6 +123,7 @@ def test_an_own_model_runs_as_it_is_on_inputs_and_a_failure_names_the_line(run, 
     assert "'x' broke down at line 5" in run(command, 1).err
 
 
+@pytest.mark.core
 def test_a_period_is_in_the_unit_of_the_times(run, monkeypatch):
     def stop(_, part, __):
         raise ValueError(f"{part.model.params['period']} {part.model.F.harmonics}")

@@ -22,6 +22,7 @@ def test_the_demo_leads_with_the_landing_table_and_every_part_improves(tmp_path,
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.core
 def test_a_missing_folder_is_reported_before_any_work(tmp_path, capsys):
     assert main(["demo", "--plot", str(tmp_path / "missing" / "demo.png")]) == 1
     output = capsys.readouterr()

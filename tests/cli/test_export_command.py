@@ -71,6 +71,7 @@ def test_a_diffuse_trend_with_seasons_at_uneven_times(tmp_path):
 
 
 @needs_compiler
+@pytest.mark.core
 def test_an_own_model_keeps_the_fits_inputs_and_spacing(tmp_path):
     (tmp_path / "own.py").write_text(OWN)
     exec(OWN, own := {})

@@ -34,6 +34,7 @@ PEAKS = {
 
 
 @pytest.mark.parametrize("case", PEAKS)
+@pytest.mark.core("heartbeats")
 def test_peaks_stay_and_are_named(fit, case):
     for seed in range(3):
         x = PEAKS[case](noise(seed))
@@ -64,6 +65,7 @@ def test_a_lasting_jump_is_followed(fit, run, model):
 
 
 @pytest.mark.parametrize("flags", ["", "--robust"])
+@pytest.mark.core
 def test_a_filtered_row_depends_on_no_later_one(fit, run, flags):
     x = 50 + noise()
     fit("--model level --save f", x=x, heading=(20 * K + noise()) % 360)
@@ -81,6 +83,7 @@ def test_a_filtered_row_depends_on_no_later_one(fit, run, flags):
     assert not flags or abs(tables[0].x_filtered[25] - 50) < 1
 
 
+@pytest.mark.core
 def test_a_quaternion_keeps_its_length_and_its_turn(fit):
     yaw = 0.16 * K
     q = np.stack([0 * K, 0 * K, np.sin(yaw / 2), np.cos(yaw / 2)]) * np.sign(np.cos(yaw / 2))
@@ -112,6 +115,7 @@ def test_unlike_tracks_get_what_each_would_get_alone(fit, run, tmp_path):
     assert len(printed(run, "filter new.csv --load f")) == 200
 
 
+@pytest.mark.core
 def test_tracks_are_parted_by_their_noise_and_not_by_chance():
     for seed in range(10):
         for count, length, sizes in ((1000, 10, [1]), (1000, 10, [1, 100]), (6, 300, [1, 2, 9])):
@@ -122,6 +126,7 @@ def test_tracks_are_parted_by_their_noise_and_not_by_chance():
 
 
 @pytest.mark.parametrize("flags", ["", "--truth true"])
+@pytest.mark.core("--truth true")
 def test_batches_of_unlike_lengths_give_the_fit_of_one(fit, monkeypatch, flags):
     track = np.maximum(K - 52, 0) // 4
     true = noise().cumsum()
@@ -151,6 +156,7 @@ def test_memory_follows_the_rows(fit, run):
     assert peak < 8 * 1001 * 10_000  # one padded array
 
 
+@pytest.mark.core
 def test_a_name_is_drawn_in_a_font_that_has_it_or_is_explained(run, monkeypatch):
     """Of Matplotlib's own fonts, only STIX has the script g, and none has Japanese."""
     from matplotlib.font_manager import fontManager

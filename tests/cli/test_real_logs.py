@@ -22,6 +22,7 @@ def noise(seed=0):
     return np.random.default_rng(seed).normal(size=100)
 
 
+@pytest.mark.core
 def test_codes_are_missing_and_a_saved_fit_remembers_them(fit, run):
     x = np.where(K == 7, "-999", np.where(K == 9, "MM", np.where(K == 11, "47", 50 + noise() / 9)))
     report, table = fit("--model level --missing -999,MM,47 --save f", x=x)
@@ -157,5 +158,6 @@ def test_the_command_starts_no_other_device(tmp_path):
         ("--time none --time-unit s", "no time column"),
     ],
 )
+@pytest.mark.core
 def test_a_flag_that_cannot_apply_is_refused(run, flags, message):
     assert message in run(f"fit nile.csv {flags}", 1).err

@@ -44,6 +44,7 @@ def test_the_model_that_made_the_data_wins():
     assert sum(found) >= 6
 
 
+@pytest.mark.core
 def test_forecasts_are_judged_on_the_end_alone_and_in_any_unit():
     ys = np.random.default_rng(0).normal(size=400).cumsum()
     result = judged(ys)

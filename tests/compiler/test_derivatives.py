@@ -113,6 +113,7 @@ def test_an_entry_that_only_a_second_derivative_reads_is_stored():
     assert_allclose(mixed(scan, 1.0, np.ones(2)), mixed(lax.scan, 1.0, np.ones(2)), rtol=1e-12)
 
 
+@pytest.mark.core("accelerator")
 def test_a_carry_that_is_left_out_gives_no_nan(back_end):
     def loss(scan, weight):
         def step(pair, row):

@@ -62,6 +62,7 @@ def test_a_fault_at_any_stage_leaves_values_and_gradients_right(place, plant):
         assert_allclose(_slopes(scan, shift)(0.7, ROWS), _expected(shift))
 
 
+@pytest.mark.core
 def test_a_fault_in_the_form_for_other_devices(plant):
     plant("accelerator._evaluate")
     with pytest.warns(RuntimeWarning, match="planted"):
@@ -70,6 +71,7 @@ def test_a_fault_in_the_form_for_other_devices(plant):
 
 
 @pytest.mark.parametrize(("part", "rate"), [("step", 0.91), ("scan", 0.92)])
+@pytest.mark.core("scan-0.92")
 def test_a_tracker_goes_on_without_its_direct_calls(part, rate, plant):
     arguments, ys = dict(Q=0.5, R=1.0, m0=[0.0], P0=1.0), ROWS[:5, :1]
     model = kf.Model(f=lambda x, step: rate * x, h=lambda x, step: x, **arguments)
@@ -91,6 +93,7 @@ def _unwritten(*_):
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.core
 def test_the_users_errors_are_raised_with_no_warning(order):
     function = _unwritten
     for _ in range(order):

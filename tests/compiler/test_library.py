@@ -71,6 +71,7 @@ def _by_signbit(x, step):
 
 
 @pytest.mark.parametrize("f", [_by_copysign, _by_signbit])
+@pytest.mark.core
 def test_dry_friction_in_a_filter(f, float32):
     ys = np.float32([1.0, 2, -3, -2, 1, 3])
 

@@ -88,6 +88,7 @@ def test_without_jit_a_model_sees_numbers():
     [lambda x: 0 - x, lambda x: np.zeros(2) - x, lambda x: 2 * (np.diag([-0.5, -0.5]) @ x)],
     ids=["number", "array", "matrix"],
 )
+@pytest.mark.core("matrix")
 def test_a_bearing_of_half_a_turn_keeps_its_sign(relative):
     def h(x, step):
         return jnp.arctan2(*relative(x)[::-1])
@@ -158,6 +159,7 @@ def _narrow_indices_and_empty_sums(scan):
 @pytest.mark.parametrize(
     "case", [_guarded_by_itself, _transposed_beside_a_gain, _narrow_indices_and_empty_sums]
 )
+@pytest.mark.core
 def test_corners_equal_lax_scan(case):
     expected = jax.jit(lambda: case(lax.scan))()
     assert np.isfinite(expected).all()

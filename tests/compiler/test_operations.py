@@ -213,6 +213,7 @@ def test_a_batch_of_fused_loops(dtype, on_lanes):
 
 
 @each_dtype
+@pytest.mark.core("uint8")
 def test_the_folding_of_constants(dtype):
     graph, (a, b) = Graph(10**7), pairs(dtype)
     arguments = [constants(graph, x, x.dtype) for x in (a, b)]
@@ -254,6 +255,7 @@ NUMPY_TYPES = {
 
 @needs_compiler
 @each_dtype
+@pytest.mark.core("uint16")
 def test_c(dtype, tmp_path):
     graph, arguments, results = reduced(dtype)
     reads = {int(node): Place("x", (k,), False) for k, node in enumerate(arguments)}

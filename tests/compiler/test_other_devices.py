@@ -36,6 +36,7 @@ def _precisions(function):
     ],
     ids=["filter", "tracker"],
 )
+@pytest.mark.core("tracker")
 def test_a_users_product_has_full_precision_unless_they_choose(function):
     assert _precisions(function) == {"HIGHEST"}
     with jax.default_matmul_precision("tensorfloat32"):
@@ -49,6 +50,7 @@ def test_the_platform_is_chosen_at_lowering():
     assert "jaxkf_handler" not in on_card and "stablehlo.case" not in on_card
 
 
+@pytest.mark.core
 def test_a_chunk_shrinks_as_the_methods_state_grows(monkeypatch):
     chunks = []
 

@@ -66,6 +66,7 @@ TRANSFORMS = {
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
+@pytest.mark.core("grad")
 def test_under_a_transformation(name):
     def transformed(mapper):
         return TRANSFORMS[name](lambda common: _results(mapper, ROWS, common))
@@ -75,6 +76,7 @@ def test_under_a_transformation(name):
     jax.tree.map(assert_allclose, jax.jit(ours)(COMMON), jax.jit(theirs)(COMMON))
 
 
+@pytest.mark.core
 def test_an_empty_result_has_no_kernel():
     each = jax.vmap(jax.jit(lambda common: _results(repeat.vmap_storing, ROWS, common)["shared"]))
     assert _copiers(each, np.zeros((0, *COMMON.shape))) == 0

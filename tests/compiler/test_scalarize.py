@@ -58,6 +58,7 @@ def assert_agrees(function, points, **options):
 
 
 @pytest.mark.parametrize("function", functions.ALL)
+@pytest.mark.core("rounding")
 def test_values(function):
     assert_agrees(functions.flat(function), functions.points())
 
@@ -140,6 +141,7 @@ def test_a_constant_map_is_one_lookup():
         (lambda x: (jax.debug.print("{}", x), x)[1], "side effects"),
     ],
 )
+@pytest.mark.core
 def test_what_has_no_scalar_form_is_named(function, message):
     with pytest.raises(NotScalar, match=message):
         reduce(function)

@@ -79,6 +79,7 @@ def test_equals_lax_scan_on_lanes(name, on_lanes):
 
 
 @pytest.mark.parametrize("name", ["reverse gradient", "jacfwd", "grad of vmap"])
+@pytest.mark.core("jacfwd")
 def test_checkpointed_blocks_change_nothing(name, monkeypatch):
     monkeypatch.setattr(checkpoint, "STORED_BYTES", 0)
     check(TRANSFORMS[name])

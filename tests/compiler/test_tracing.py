@@ -11,6 +11,7 @@ from jaxkf.compiler.tracing import directly, traced_once
 from jaxkf.linalg import ldl
 
 
+@pytest.mark.core
 def test_a_function_is_traced_once_also_within_direct_code():
     calls = []
 
@@ -33,6 +34,7 @@ def test_a_users_disable_jit_holds_within():
     ("states", "channels", "sqrt", "diffuse"),
     [(2, 1, False, False), (9, 9, False, False), (9, 3, True, True), (2, 30, False, False)],
 )
+@pytest.mark.core("2-30-False-False", "9-3-True-True")
 def test_no_loop_is_unrolled_and_no_function_of_the_users_loses_jit(
     states, channels, sqrt, diffuse, monkeypatch
 ):

@@ -69,6 +69,7 @@ def test_nor_do_marks_and_their_values():
     assert not later and all(isinstance(value, jax.Array) for value in values)
 
 
+@pytest.mark.core
 def test_nor_does_a_new_fit():
     model = kf.LinearModel(F=0.0, H=1.0, Q=0.0, R=kf.learn.positive(1.0), m0=0.0, P0=0.0)
     kf.fit(model, YS[:40])

@@ -54,6 +54,7 @@ def test_a_forecast_continues_even_dates_as_its_times():
     assert np.diff(table.level_std**2) == pytest.approx(1e-6 * 30 * 86_400)  # June
 
 
+@pytest.mark.core
 def test_a_batch_has_an_outer_level():
     mean = np.arange(12.0).reshape(2, 3, 2)
     table = kf.Smoothed(mean, None, np.zeros(2), np.zeros(2), None).to_frame()
@@ -79,6 +80,7 @@ def test_uneven_dates_are_not_ignored_in_silence():
         ("2D", "2D"),
     ],
 )
+@pytest.mark.core
 def test_periods_are_continued_by_their_spacing(spacing, unit):
     periods = pd.date_range("2024-01-03", periods=8, freq=spacing, name="when").to_period(unit)
     pd.testing.assert_index_equal(continued(periods[:5], 3), periods[5:])
@@ -100,6 +102,7 @@ def test_absent_rows_are_not_closed_up_in_silence_where_rows_are_steps():
         kf.fit(MODEL.replace(R=kf.learn.positive(1.0)), SERIES.dropna(), statistics=False)
 
 
+@pytest.mark.core
 def test_inputs_under_other_labels_are_not_paired_in_silence():
     model = kf.LinearModel(F=1.0, H=1.0, D=1.0, Q=1.0, R=1.0, m0=0.0, P0=1.0)
     inputs = pd.Series(np.arange(5.0), MONTHS)

@@ -47,6 +47,7 @@ def _likelihood(matrices, ys, inputs):
     return kf.filter(model, ys, inputs=inputs).log_likelihood
 
 
+@pytest.mark.core
 def test_the_zeros_are_left_out_and_other_values_share_the_kernel(monkeypatch):
     sizes, write = [], call.write_kernel
 

@@ -14,6 +14,7 @@ QUIET = np.random.default_rng(0).multivariate_normal(np.zeros(STEPS), COV, RUNS)
 OPTIONS = dict(inputs=SIGNAL, runs=RUNS, key=jax.random.key(0))
 
 
+@pytest.mark.core
 def test_the_running_ratio_is_that_of_the_joint_densities():
     ys = QUIET[0, :, 0]
     found = kf.log_likelihood_ratio(NULL.replace(D=None), ALTERNATIVE, ys, inputs=SIGNAL)
@@ -22,6 +23,7 @@ def test_the_running_ratio_is_that_of_the_joint_densities():
         assert found[k - 1] == pytest.approx(law.logpdf(ys[:k] - SIGNAL[:k]) - law.logpdf(ys[:k]))
 
 
+@pytest.mark.core
 def test_the_curve_is_the_closed_form():
     curve = kf.roc(NULL, ALTERNATIVE, steps=STEPS, **OPTIONS)
     distance = np.sqrt(SIGNAL @ np.linalg.solve(COV, SIGNAL))
@@ -57,6 +59,7 @@ def test_false_alarms_come_at_the_rate_asked_for_with_and_without_gaps(rate, seq
         (dict(method=[kf.EKF()]), "one for each model"),
     ],
 )
+@pytest.mark.core("changes0-between 0 and 1")
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         kf.detect(NULL, ALTERNATIVE, QUIET, **OPTIONS | dict(false_alarm=0.1) | changes)

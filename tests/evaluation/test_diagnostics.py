@@ -36,6 +36,7 @@ def test_standardising_is_a_cholesky_solve_on_the_seen_components():
     assert_allclose(standardize(np.ones((2, 2)), cov), [[np.nan, np.nan], [0.5, np.nan]])
 
 
+@pytest.mark.core
 def test_p_values_match_statsmodels_and_scipy():
     from statsmodels.stats.diagnostic import acorr_ljungbox
 

@@ -81,6 +81,7 @@ def test_under_a_truth_that_differs_in_everything(method, predict_first):
         )
 
 
+@pytest.mark.core
 def test_linearity_that_cannot_be_proved_is_tested():
     model = kf.LinearModel(F=0.9, H=np.eye(2, 3), Q=1, R=1, m0=0, P0=1)
     loose = kf.error_covariance(model, TwoPoint(jnp.array(1e9)), steps=5)
@@ -128,6 +129,7 @@ def test_an_unstable_table_raises_or_gives_nan():
         (dict(steps=0), "`steps` must be at least 1"),
     ],
 )
+@pytest.mark.core("options1-`truth` has 1 states")
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         kf.error_covariance(**dict(model=LANDING, steps=5) | options)

@@ -21,6 +21,7 @@ def summary(*distributions):
     return SimpleNamespace(mean=means, extras={"central_moments": np.array(central)})
 
 
+@pytest.mark.core
 def test_a_poissons_cumulants_all_equal_its_mean():
     moments = [[stats.poisson(rate).moment(k) for k in range(5)] for rate in (0.5, 3)]
     cumulants = kf.moments_to_cumulants(moments)
@@ -28,6 +29,7 @@ def test_a_poissons_cumulants_all_equal_its_mean():
     np.testing.assert_allclose(kf.cumulants_to_moments(cumulants), moments)
 
 
+@pytest.mark.core
 def test_laguerres_series_suits_a_positive_variable():
     shapes, x = (
         (stats.gamma(2.5), stats.gamma(50, scale=0.1), stats.rayleigh(0, 2)),
@@ -56,6 +58,7 @@ def test_laguerres_series_suits_a_positive_variable():
     assert steep.mean() + steep.std() * z == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.core
 def test_bad_arguments_are_named():
     result = summary(stats.norm(-1))
     with pytest.raises(ValueError, match="has length 3, 6, 10"):

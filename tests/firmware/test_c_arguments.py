@@ -47,6 +47,7 @@ def until_small(x, step):
         ),
     ],
 )
+@pytest.mark.core("model11-None-options11-stacks must be of one length")
 def test_a_refusal_names_its_cause_and_writes_nothing(model, method, options, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         kf.export_c(model, method, tmp_path / "out", **options)

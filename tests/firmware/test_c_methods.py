@@ -77,6 +77,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.core("least squares", "linear splines")
 def test_each_method_matches_filter(case, tmp_path):
     model, method, centre, fields = CASES[case]()
     kf.export_c(model, method, tmp_path, outputs=[f.removeprefix("extra_") for f in fields])
@@ -236,6 +237,7 @@ class Evaluate(kf.Method):
 
 
 @pytest.mark.parametrize("function", functions.ALL)
+@pytest.mark.core("control", "computed_reads", "elementary")
 def test_c_computes_what_jax_does(function, tmp_path):
     kf.export_c(dense(1, 4), Evaluate(function), tmp_path, outputs=["values"])
     found, compiled = (

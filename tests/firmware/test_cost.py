@@ -45,6 +45,7 @@ def arithmetic(cost):
 
 
 @pytest.mark.parametrize("variant", range(1, 6))
+@pytest.mark.core("3")
 def test_the_landing_table_is_within_the_papers_count(variant):
     cost = kf.cost(kf.problems.landing(), kf.problems.landing_table(variant), worst=True)
     # T times the rate, and each gain times the innovation; the paper has 8 and 6.

@@ -26,6 +26,7 @@ def unit(**changes):
 
 
 @pytest.mark.parametrize("method", [kf.Kalman(), kf.Kalman(sqrt=True), kf.EKF(2), kf.EKF(5, True)])
+@pytest.mark.core("method2")
 def test_one_observation_by_hand(method):
     for scale in (1.0, 1e-6, 1e6):
         model = unit(Q=scale**2, R=scale**2, P0=scale**2)
@@ -95,6 +96,7 @@ def elapsed(step):
     return step.dt
 
 
+@pytest.mark.core
 def test_float32_differences_unix_times_on_the_host(float32):
     times = 1.7e9 + np.array([0, 0.01, 0.04])
     dates = np.array(["2020-01-01T00:00:00.00", "2020-01-01T00:00:00.01", "2020-01-01T00:00:00.04"])

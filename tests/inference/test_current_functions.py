@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import gc
 import pickle
 import types
 
@@ -76,6 +77,14 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(note)
     yield found
     jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
+def small_heap():
+    """A check for leaks collects garbage at the end of every trace."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 READERS = {
@@ -234,7 +243,7 @@ def test_a_tracker_with_inputs_begins_at_its_first_step_and_a_pickle_anew(defaul
 
 
 @pytest.mark.core
-def test_nothing_leaks_from_a_trace(defaults):
+def test_nothing_leaks_from_a_trace(defaults, small_heap):
     def likelihood(a):
         model = model_of(lambda x, step: a * x, Q=kf.learn.positive(1.0))
         return kf.filter(kf.learn.with_raws(model, [0 * a]), YS).log_likelihood
@@ -249,7 +258,7 @@ def test_nothing_leaks_from_a_trace(defaults):
     [kf.UKF(sqrt=True), kf.EnsembleKF(8), kf.IMM([{}, {"R": 2.0}]), kf.Robust(dof=4.0)],
     ids=lambda method: type(method).__name__,
 )
-def test_nothing_leaks_from_any_verb(method, defaults):
+def test_nothing_leaks_from_any_verb(method, defaults, small_heap):
     def total(r):
         model, key = model_of(same, R=lambda step: r), KEY if method.needs_key else None
         tracker = kf.Tracker(model, method, key=key).step(1.0).step(2.0)

@@ -39,6 +39,7 @@ MODEL, YS = kf.LinearModel(**BASE), np.zeros(4)
         (dict(state_angles=[2]), "`state_angles` must hold indices below 2"),
     ],
 )
+@pytest.mark.core
 def test_bad_models(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         kf.LinearModel(**BASE | changes)

@@ -86,6 +86,7 @@ def test_equals_statsmodels(diffuse, sqrt):
         assert_allclose(smoothed.cov, limit.cov, rtol=1e-2, atol=1e-3)
 
 
+@pytest.mark.core
 def test_a_state_that_is_never_determined_keeps_infinite_variance():
     model = kf.LinearModel(F=np.eye(2), H=[1.0, 0.0], Q=0.0, R=1.0, diffuse=True)
     ys = [np.nan, 1.0, 2.0, 6.0]
@@ -141,6 +142,7 @@ def test_smoother_is_exact_where_covariances_turn_singular(sqrt):
         assert_allclose(result.cov, exact.cov, atol=1e-7, err_msg=name)
 
 
+@pytest.mark.core
 def test_a_vague_prior_gives_the_diffuse_answer():
     ys = np.random.default_rng(1).normal(size=(60, 1))
     trend = dict(F=[[1, 1], [0, 1.0]], H=[[1, 0.0]], Q=np.diag([0.1, 0.01]), R=np.eye(1))

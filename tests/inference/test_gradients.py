@@ -71,6 +71,7 @@ def test_gradients_equal_finite_differences(kind):
 
 @pytest.mark.usefixtures("unoptimized")
 @pytest.mark.parametrize("fuse", ["1", "0"])
+@pytest.mark.core("1")
 def test_two_derivatives_of_a_large_nonlinear_filter_along_any_matrices(fuse, monkeypatch):
     monkeypatch.setenv("JAXKF_FUSE", fuse)
     rng = np.random.default_rng(0)

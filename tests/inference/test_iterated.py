@@ -37,6 +37,7 @@ def optimum(rollout, size):
     return rollout(found.x)[0], cov
 
 
+@pytest.mark.core
 def test_a_squared_sensor_reaches_the_most_probable_path():
     def cost(path):
         x = np.ravel(path)
@@ -184,6 +185,7 @@ def test_derivatives_of_a_batch_under_jit_reach_what_a_function_closes_over():
     assert_allclose(slopes, finite_differences(lambda at: run(at)[0][0], point, 1e-4), 1e-3)
 
 
+@pytest.mark.core
 def test_a_linear_model_is_done_at_once_and_other_methods_are_refused():
     level = kf.LinearModel(F=1.0, H=1.0, Q=0.0, R=1.0, diffuse=True)
     result = kf.smooth(level, YS, iterations=2, outputs=("mean", "std"))

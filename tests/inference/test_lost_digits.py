@@ -81,6 +81,7 @@ def test_traced_calls_are_near_or_fail(dtype, diffuse, method, widest):
     [("collinear", 9, np.float64, 18), ("collinear", 62, np.float64, 18),
      ("trend", 37, np.float32, 9), ("dense", 46, np.float32, 9)],
 )  # fmt: skip
+@pytest.mark.core("collinear-62-float64-18")
 def test_a_loss_that_shows_only_at_a_later_step_fails_the_filter(kind, seed, dtype, widest):
     arguments, ys = strained(kind, seed, dtype, widest=widest)
     result = traced_filter(kf.LinearModel(**arguments), ys)

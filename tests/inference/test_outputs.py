@@ -65,6 +65,7 @@ def test_bad_names_are_refused(given, message):
         kf.filter(MODEL, YS, outputs=given)
 
 
+@pytest.mark.core
 def test_a_result_that_would_not_fit_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(outputs, "memory_bytes", lambda: 800_000)
     model = kf.LinearModel(F=0.9, Q=0.1, H=np.ones(4), R=1.0, m0=np.zeros(4), P0=1.0)

@@ -53,6 +53,7 @@ def test_bad_steps(arguments, message):
         kf.Tracker(WALK).step(1.0, t=5.0).step(**arguments)
 
 
+@pytest.mark.core
 def test_warns_as_the_filter_does(float32):
     def twice(model, y, **row):
         kf.Tracker(model).step(y, **row).step(y, **{name: value + 1 for name, value in row.items()})

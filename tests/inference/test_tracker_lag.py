@@ -157,6 +157,7 @@ def test_late_observations_in_a_scan_and_their_gradient():
     assert_array_equal(times[4], times[3])
 
 
+@pytest.mark.core
 def test_a_window_survives_pickling_and_saving(tmp_path):
     tracker, expected = fed(kf.Tracker(SWING, lag=LAG), -1), whole(kf.smooth).mean[-LAG - 1 :]
     kf.save(tmp_path / "tracker.npz", tracker)
@@ -168,6 +169,7 @@ def test_a_window_survives_pickling_and_saving(tmp_path):
 LEVEL = kf.LinearModel(F=0.9, H=1.0, Q=0.5, R=1.0, m0=0.0, P0=1.0)
 
 
+@pytest.mark.core
 def test_trackers_that_the_first_release_saved_go_on():
     """Both files hold a tracker of LEVEL after the observations 1, 3, 2 at the times 0, 1, 2."""
     path, like = Path(__file__).with_name("tracker_1.npz"), kf.Tracker(LEVEL).step(0.0, t=0.0)
@@ -207,6 +209,7 @@ def test_predict_is_the_forecast_of_one_step():
         tracker.predict(u=0.4)
 
 
+@pytest.mark.core
 def test_a_window_goes_over_to_square_roots_with_the_tracker():
     """With so wide a prior the plain form loses its digits, in the smoother and then the filter."""
     line = dict(F=[[1.0, 1], [0, 1]], Q=0.0, H=[1.0, 0], R=1.0, m0=[0.0, 0])

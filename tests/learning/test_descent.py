@@ -24,6 +24,7 @@ def noise(R, start):
 
 
 @pytest.mark.parametrize("stops_early", [False, True])
+@pytest.mark.core("True")
 def test_a_loss_that_rises_has_not_converged(stops_early):
     options = dict(validation=dict(ys=YS), patience=10) if stops_early else {}
     with pytest.warns(kf.ConvergenceWarning, match="the loss rose from its best"):

@@ -154,6 +154,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.core("a companion", "a sensor without noise")
 def test_the_loss_is_the_filters_and_the_gradient_is_its_slope(case):
     rng = np.random.default_rng(1)
     model, (ys, inputs) = kf.LinearModel(**CASES[case](arrays(rng))), recording(rng)
@@ -225,6 +226,7 @@ def test_the_default_takes_em_for_a_large_model_and_ends_at_the_maximum(monkeypa
         assert loss(learn.with_raws(fitted.model, moved)) > fitted.loss
 
 
+@pytest.mark.core
 def test_validation_starts_and_checkpoints(tmp_path):
     options = dict(optimizer="em", statistics=False)
     head, held = (
@@ -268,6 +270,7 @@ PAIR = kf.LinearModel(F=np.eye(2) / 2, Q=np.diag([1.0, 0]), H=[1, 1], R=1.0, m0=
         (dict(model=LEVEL.replace(B=learn.free(1.0))), "so it needs `inputs`"),
     ],
 )  # fmt: skip
+@pytest.mark.core("options5-`d`, which has a row for each", "options9-every diffuse state")
 def test_what_it_cannot_maximise_is_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         kf.fit(**dict(model=LEVEL, ys=FLOWS, optimizer="em") | options)

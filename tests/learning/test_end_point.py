@@ -33,6 +33,7 @@ def poles(fitted):
 
 
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+@pytest.mark.core("float32")
 def test_a_saddle_is_left_in_any_units(x64):
     with jax.enable_x64(x64):
         fits = [simulation_fit(unit * RESPONSES, H=unit) for unit in (1e-6, 1.0, 1e6)]
@@ -90,6 +91,7 @@ def test_a_loading_of_zero_is_left_in_any_units(optimizer, float32):
 
 @pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
 @pytest.mark.parametrize(("options", "near"), [({}, 0.01), (dict(window=40, batch_size=2), 0.02)])
+@pytest.mark.core("options0-0.01")
 def test_adam_has_converged_only_near_the_maximum(options, near):
     verdicts = set()
     for Q, R in [(1e3, 1e4), (1e5, 1e5), (1e6, 1e2), (1e7, 1e3), (1e-12, 1e4)]:
@@ -122,6 +124,7 @@ def laplace(y, x, step):
     [{}, dict(separate=True), dict(optimizer=optax.adam(0.1), iterations=100)],
     ids=["bfgs", "separate", "adam"],
 )
+@pytest.mark.core("bfgs")
 def test_a_value_that_acts_by_a_jump_is_named(options):
     marks = dict(R=learn.positive(1.0), params=learn.free(15.0))
     model = kf.LinearModel(F=0.9, Q=1.0, H=1.0, d=shift, m0=0.0, P0=1.0, **marks)

@@ -149,6 +149,7 @@ def test_bad_arguments(options, message):
         kf.fit(**dict(model=level(), ys=FLOWS) | options)
 
 
+@pytest.mark.core
 def test_a_truncated_gradient_is_followed_by_adam_and_gives_no_errors():
     fitted = kf.fit(level(), FLOWS, kf.Truncated(kf.Kalman(), 50))
     assert len(fitted.history) > 300 and fitted.standard_errors is None

@@ -39,6 +39,7 @@ def misses(given, ys, inputs, x, steps, moves_first=True):
 
 
 @pytest.mark.parametrize("horizon", [3, "all"])
+@pytest.mark.core("all")
 def test_the_loss_with_stacks_inputs_gaps_and_validation(horizon):
     for seed in range(4):
         given, ys, inputs = random_problem(seed, steps=10)
@@ -58,6 +59,7 @@ def test_the_loss_with_stacks_inputs_gaps_and_validation(horizon):
         assert_allclose(ahead(model, ys, horizon, inputs, validation=0.3), halves)
 
 
+@pytest.mark.core
 def test_a_diffuse_start_and_padding_do_not_count():
     """A straight line is known from its first two points, and its padding would overflow."""
     line = kf.LinearModel(F=[[1, 1], [0, 1]], H=[1, 0], Q=0.0, R=1.0, diffuse=True)
@@ -89,6 +91,7 @@ def total(x, step):
     return x.sum()
 
 
+@pytest.mark.core
 def test_a_sum_of_exponentials_converges_by_its_curvature(monkeypatch):
     """The classic ill-conditioned fit, against SciPy's least squares."""
     t, true = np.linspace(0, 5, 200), np.array([1, 2, -1.5, 1, 0.3, 1, 3, 9])
@@ -117,6 +120,7 @@ def ridge(model, method):
     return jnp.sum(model.d**2)
 
 
+@pytest.mark.core
 def test_gauss_newton_is_the_hessian_where_the_errors_are_linear():
     ys, states = np.random.default_rng(0).normal(size=(2, 20, 2))
     states[::3, 0] = np.nan
@@ -146,11 +150,13 @@ GROWTH = kf.LinearModel(F=learn.free(0.5), H=1.0, Q=1.0, R=1.0, m0=1.0, P0=1.0)
         (dict(ys=np.ones((50, 2))), "`ys` must have a column for each"),
     ],
 )
+@pytest.mark.core("options7-predictions are not finite")
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         kf.fit(**dict(model=GROWTH, ys=np.ones(50), horizon="all") | options)
 
 
+@pytest.mark.core
 def test_counts_are_predicted_by_their_mean_and_not_by_the_signal():
     counts = np.random.default_rng(0).poisson(4.0, 50)
     model = kf.LinearModel(F=0.0, Q=1.0, H=1.0, d=learn.free(1.0), R=0.0, m0=0.0, P0=1.0)

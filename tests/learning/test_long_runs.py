@@ -97,6 +97,7 @@ def test_validation_on_the_tail_is_never_trained_on():
     assert fitted.standard_errors is None and fitted.diagnostics.count == 69
 
 
+@pytest.mark.core
 def test_early_stopping_prevents_overfitting():
     """An offset for every step can learn the noise of the few sequences trained on."""
     ys = np.random.default_rng(0).normal(size=(8, 300, 1)) + np.sin(np.arange(300))[:, None] / 2
@@ -130,6 +131,7 @@ def test_several_starts_escape_a_local_optimum():
 
 
 @pytest.mark.parametrize(("options", "after"), [({}, 16), (WINDOWS, 47)], ids=["lbfgs", "adam"])
+@pytest.mark.core("adam")
 def test_ctrl_c_returns_the_best_so_far(options, after):
     with interrupted(after), pytest.warns(kf.ConvergenceWarning, match="interrupted"):
         fitted = kf.fit(LEVEL, FLOWS, **options)
@@ -170,6 +172,7 @@ def test_a_run_goes_on_with_more_iterations_and_a_finished_one_is_not_repeated(t
 
 
 @pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
+@pytest.mark.core
 def test_another_learning_rate_is_another_run(tmp_path):
     options = dict(iterations=3, checkpoint=tmp_path / "run", statistics=False)
     first, again = (kf.fit(LEVEL, FLOWS, optimizer=optax.adam(1e-4), **options) for _ in range(2))

@@ -40,6 +40,7 @@ def test_a_gaussian_prior_gives_the_conjugate_posterior(x64):
     assert fitted.aic is fitted.bic is None and "penalty" in repr(fitted)
 
 
+@pytest.mark.core
 def test_minibatches_and_optax_reach_the_same_mode_and_validation_is_not_penalised():
     for options in (dict(batch_size=4), dict(optimizer=optax.adam(0.1), iterations=300)):
         fitted = kf.fit(level(), YS, penalty=prior, statistics=False, **options)

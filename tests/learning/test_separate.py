@@ -78,6 +78,7 @@ def test_inputs_starts_a_penalty_and_a_horizon_give_each_its_ridge_regression(tm
     pd.testing.assert_frame_equal(loaded.to_frame(), fits.to_frame())
 
 
+@pytest.mark.core
 def test_a_frames_columns_are_its_sequences_and_other_optimisers_take_them_in_turn():
     frame = pd.DataFrame(walks()[8:12, :, 0].T, columns=["a", "b", "c", "none"]).assign(none=np.nan)
     with pytest.warns(kf.ConvergenceWarning, match=r"1 of 4 sequences \(none\)"):
@@ -90,6 +91,7 @@ def test_a_frames_columns_are_its_sequences_and_other_optimisers_take_them_in_tu
         fits["e"]
 
 
+@pytest.mark.core
 def test_newtons_method_and_ctrl_c(monkeypatch):
     monkeypatch.setattr("jaxkf.learning.objectives.separate._STEPS_ON_A_CPU", 1)
     options = dict(separate=True, statistics=False)
@@ -123,6 +125,7 @@ def test_bad_arguments(options, message):
         kf.fit(**dict(model=level(), ys=walks(), separate=True) | options)
 
 
+@pytest.mark.core
 def test_columns_that_are_named_by_numbers_are_found_by_their_names(tmp_path):
     fits = quietly(level(), pd.DataFrame(walks()[..., 0].T, columns=range(1, 21)), separate=True)
     kf.save(tmp_path / "fits.npz", fits)

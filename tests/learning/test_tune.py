@@ -80,6 +80,7 @@ def test_too_few_iterations_are_reported():
         (dict(steps=2.5), "`steps` must be an integer"),
     ],
 )
+@pytest.mark.core
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         kf.tune(**dict(model=mistuned(), steps=10, key=KEY) | options)

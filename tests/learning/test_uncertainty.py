@@ -37,6 +37,7 @@ def test_nile_summary_matches_statsmodels():
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.core("1e-06")
 def test_errors_of_a_mean_and_a_covariance_match_the_closed_form(scale):
     rng = np.random.default_rng(0)
     ys = scale * (rng.normal(size=(200, 2)) @ [[1, 8.0], [0, 5]] + [30, -4])

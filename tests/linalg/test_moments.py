@@ -38,6 +38,7 @@ def test_conversion_is_the_sum_over_set_partitions():
     np.testing.assert_allclose(to_cumulants(np.array(expected), 3), cumulants, atol=1e-9)
 
 
+@pytest.mark.core
 def test_zero_higher_cumulants_give_a_gaussians_moments():
     expected = [stats.norm(1, 2).moment(k) for k in range(7)]
     np.testing.assert_allclose(to_moments(np.array([0.0, 1, 4]), 1, 6), expected)

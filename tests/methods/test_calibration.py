@@ -29,6 +29,7 @@ def assert_calibrated(mean, std, states, tolerance):
     [kf.EnsembleKF(100), kf.ParticleFilter(500), kf.MomentFilter(3, "cumulant", nodes=5)],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.core("MomentFilter")
 def test_methods_that_carry_more_than_a_gaussian(method):
     for shape in SHAPES.values():
         model = target(0.1 * shape)
@@ -56,6 +57,7 @@ def test_least_squares():
 
 
 @pytest.mark.parametrize("observed", ["sampled", "continuous"])
+@pytest.mark.core("continuous")
 def test_kalman_bucy(observed):
     for diffusion in (np.diag([0.0, 0.5]), np.diag([0.3, 0.5])):
         model = kf.SDEModel(

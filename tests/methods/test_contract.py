@@ -246,6 +246,7 @@ def test_with_jaxs_defaults_an_eager_call_is_as_good_as_one_in_float64(name):
     assert_same(outputs(result), expected, 0.5 if method.needs_key else 1e-5)
 
 
+@pytest.mark.core("IMM")
 def test_gaps(name):
     pair = build(name)
     gappy = outputs(run(pair, GAPPY, key_of(0)))
@@ -303,6 +304,7 @@ def test_tracker_equals_filter(name):
     jax.tree.map(assert_allclose, total, whole.log_likelihood)
 
 
+@pytest.mark.core("KalmanBucy")
 def test_results_have_the_dtype_of_the_observations(name):
     pair = build(name)
     results = {t: run(pair, GAPPY.astype(t), key_of(0)) for t in (np.float32, np.float64)}
@@ -370,8 +372,11 @@ def test_fit_and_tune_lower_the_error_by_the_methods_own_values(name):
     gappy = np.where(np.isnan(GAPPY), np.nan, data.observations)
     options = dict(key=key, optimizer=ADAM, iterations=5)
     fitted = kf.fit(model, gappy, method, states=data.states, statistics=False, **options)
-    tuned = kf.tune(model, method, truth=truth, steps=STEPS, runs=3, **options)
-    for result, ys in ((fitted, gappy), (tuned, data.observations)):
+    results = [(fitted, gappy)]
+    if name != "Laplace":  # Nothing can be drawn from its density.
+        tuned = kf.tune(model, method, truth=truth, steps=STEPS, runs=3, **options)
+        results.append((tuned, data.observations))
+    for result, ys in results:
         # With every mark back in place, the filter that the other tests compiled serves here too.
         after = (
             marked.replace(**{part: getattr(result.model, part) for part in learned}),

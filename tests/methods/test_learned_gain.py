@@ -74,6 +74,7 @@ def test_it_learns_to_reject_outliers_which_no_linear_filter_can(float32):
     assert learn.values(fitted.method).to_gain.weights.dtype == np.float32
 
 
+@pytest.mark.core
 def test_what_it_refuses():
     method, driven = kf.LearnedGain(linear(), key=KEY, hidden=4), linear().replace(B=[1.0, 0.0])
     with pytest.raises(ValueError, match="built for 2 states and 2 observed"):

@@ -105,6 +105,7 @@ def test_the_plain_filter_never_differentiates_f(h):
         ({"R": np.arange(1.0, 7)}, False),
     ],
 )
+@pytest.mark.core
 def test_the_gain_is_computed_once_only_where_it_is_constant(changes, constant):
     timeline = Timeline(problem(0, straight)[0].replace(**changes), Rows(), 6)
     prepared = jax.eval_shape(lambda: ELS().prepare(timeline.model, timeline.at(0).step)._constant)
@@ -178,6 +179,7 @@ def test_gaps_under_which_the_error_grows_are_reported(dtype, varies):
     assert not any(verdicts[case, name] for case in cases for name in ("no gap", "a silence"))
 
 
+@pytest.mark.core
 def test_units_and_float32(float32):
     def mean(scale):
         sizes = dict(Q=scale**2, R=2 * scale**2, P0=scale**2, m0=scale * np.ones(3))
@@ -207,6 +209,7 @@ def test_the_dead_zone_traps_it_at_zero_but_not_sigma_points():
     assert kf.filter(model, np.ones(10), kf.UKF()).mean[-1, 0] > 0.5
 
 
+@pytest.mark.core
 def test_the_problems_have_the_stated_deviations_and_zones():
     for model, edge in ((kf.problems.saturation(0.1), 4.8), (kf.problems.dead_zone(5), 15.0)):
         np.testing.assert_allclose(np.sqrt(np.diag(model.P0)), [1, 0.5], rtol=1e-3)

@@ -42,6 +42,7 @@ class Average(kf.Method):
         return mean, kf.Estimate(mean)
 
 
+@pytest.mark.core
 def test_smoothing_and_draws_come_for_nothing():
     arguments, ys, inputs = random_problem(1, n=2, m=1)
     model, exact = kf.LinearModel(**arguments), brute_force(arguments, ys, inputs)

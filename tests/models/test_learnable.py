@@ -114,6 +114,7 @@ def test_bad_starts(mark, message):
         mark()
 
 
+@pytest.mark.core
 def test_a_mark_is_not_lost_in_a_list_in_arithmetic_or_as_an_integer():
     mark = learn.positive(0.5)
     for build in (lambda: [[1, 0], [0, mark]], lambda: mark * np.eye(2), lambda: np.eye(2) * mark):
@@ -146,6 +147,7 @@ def test_a_flax_module_is_marked_trained_and_saved(tmp_path):
     assert_allclose([line.kernel[0, 0], line.bias[0]], [3, 6], atol=1e-3)
 
 
+@pytest.mark.core
 def test_tied_flax_weights_stay_one_value(tmp_path):
     nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 

@@ -23,6 +23,7 @@ def test_a_flat_R_as_wide_as_the_data(steps):
 
 
 @pytest.mark.parametrize("steps", [2, 5])
+@pytest.mark.core("5")
 def test_a_state_whose_size_only_a_function_knows(steps):
     model = kf.LinearModel(**WALK | dict(F=lambda step: jnp.eye(2), H=[1, 0]))
     with pytest.raises(ValueError, match="give `m0` as a vector"):

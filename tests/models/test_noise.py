@@ -102,6 +102,7 @@ def test_it_is_simulated_at_the_true_state():
         assert np.var(noise / deviation) == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.core
 def test_a_negative_variance_at_the_state_fails_the_run():
     for verb in (lambda m: kf.filter(m, [1.0, 2.0]), lambda m: kf.simulate(m, steps=2, key=KEY)):
         with pytest.raises(kf.FilterError, match=r"Q or R of \(x, step\)"):
@@ -113,6 +114,7 @@ def test_a_function_of_step_with_a_default_is_not_given_the_state():
     assert not model.depends_on_state("Q") and model.depends_on_state("R")
 
 
+@pytest.mark.core
 def test_a_matrix_counts_as_diagonal_only_while_it_is_concrete():
     """A gradient with respect to it has entries off the diagonal too."""
     model = kf.LinearModel(F=0.5, Q=1.0, H=np.ones((30, 1)), R=np.eye(30), m0=0.0, P0=1.0)

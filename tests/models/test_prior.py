@@ -18,6 +18,7 @@ def stable(seed, n, radius):
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-10), (np.float32, 2e-3)])
+@pytest.mark.core
 def test_the_stationary_covariance_is_scipys_in_any_units(dtype, tolerance):
     for seed in range(10):
         F, Q, units = stable(seed, 4, [0.3, 0.99][seed % 2])
@@ -96,6 +97,7 @@ def pulled(x, step):
     return jnp.array([x[1], -4 * (x[0] - 3) - 0.5 * x[1]])
 
 
+@pytest.mark.core
 def test_an_sde_starts_from_its_stationary_law_whatever_dt():
     for dt in (1e-9, 1.0):
         model = kf.SDEModel(
@@ -138,6 +140,7 @@ def test_a_mode_has_its_own_stationary_start():
     np.testing.assert_allclose(result.extras["mode_covs"].ravel(), [1, 10])
 
 
+@pytest.mark.core
 def test_it_is_saved_and_exported(tmp_path):
     model = kf.LinearModel(F=0.6, Q=0.64, H=1.0, R=1.0, b=0.5, P0="stationary")
     kf.save(tmp_path / "model.npz", model)

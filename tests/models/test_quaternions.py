@@ -102,6 +102,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.core("robust")
 def test_the_smoother_is_calibrated_and_ends_at_the_filter(name, watched):
     states, ys = watched
     result = kf.smooth(WATCHED, ys, METHODS[name])
@@ -193,6 +194,7 @@ def test_a_forecast_and_a_table_have_quaternions(watched):
     np.testing.assert_allclose(total, np.sum(result.std[:, 3:] ** 2, 1) / 4)
 
 
+@pytest.mark.core
 def test_what_is_no_rotation_is_refused(watched):
     with pytest.raises(ValueError, match=r"m0\[0:4\] must be a unit quaternion, but has length 2"):
         GYRO.replace(m0=1.0)

@@ -78,6 +78,7 @@ def test_a_scale_of_zero_leaves_a_component_alone():
         (dict(key=None), "needs a `key`"),
     ],
 )
+@pytest.mark.core("change5-built for 1 numbers")
 def test_bad_arguments(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         kf.Residual.network(**dict(known=known, states=STATES, key=KEY) | change)(jnp.ones(2), None)

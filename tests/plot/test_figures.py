@@ -31,6 +31,7 @@ def test_importing_the_library_imports_no_heavy_one():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+@pytest.mark.core
 def test_estimates_are_drawn_with_their_band_over_the_index():
     result, axes = kf.filter(MODEL, YS), Figure().subplots()
     assert kf.plot.estimates(result, states=np.ones(30), sigmas=3, axes=axes) is axes.figure
@@ -41,6 +42,7 @@ def test_estimates_are_drawn_with_their_band_over_the_index():
     assert (axes.get_xlabel(), axes.lines[1].get_label()) == ("day", "truth")
 
 
+@pytest.mark.core
 def test_observations_show_the_signal_and_names_stay_text():
     result = kf.filter(MODEL, YS)
     figure = kf.plot.observations(MODEL, YS, result)
@@ -60,6 +62,7 @@ def test_innovations_are_standardised():
     assert memory.patches[0].get_height() == pytest.approx(z[1:] @ z[:-1] / (z @ z))
 
 
+@pytest.mark.core
 def test_gains_follow_the_riccati_equation():
     variance, expected = 1.0, []
     for _ in range(30):
@@ -69,6 +72,7 @@ def test_gains_follow_the_riccati_equation():
     np.testing.assert_allclose(line.get_ydata(), expected)
 
 
+@pytest.mark.core
 def test_history_leaves_out_steps_that_broke_down():
     losses, validation = np.array([1e4, np.inf, 3, 2]), np.array([9, np.nan, np.nan, 4])
     axes = kf.plot.history(kf.Fit(MODEL, None, 2.0, losses, True, "", validation)).axes[0]
@@ -76,6 +80,7 @@ def test_history_leaves_out_steps_that_broke_down():
     assert axes.get_yscale() == "log"
 
 
+@pytest.mark.core
 def test_wrong_arguments_are_named():
     result = kf.filter(MODEL, YS)
     batch = kf.Smoothed(np.zeros((2, 3, 1)), None, np.zeros(2), np.zeros(2), None)
@@ -93,6 +98,7 @@ def test_wrong_arguments_are_named():
 
 
 @pytest.mark.parametrize("length", [30, 9_001])
+@pytest.mark.core
 def test_a_band_breaks_at_a_long_gap_and_keeps_its_height(length):
     late = np.arange(length) >= length // 2
     times, axes = np.arange(length) + 1e6 * late, Figure().subplots()

@@ -66,6 +66,7 @@ def test_a_batch_with_labels_in_float32_is_fitted_saved_and_forecast(float32, tm
     assert_allclose(ahead["price_std"] ** 2, [variance, variance * (1 + (1 + ma) ** 2)], rtol=1e-4)
 
 
+@pytest.mark.core
 def test_the_start_from_a_batch_is_near_the_truth_and_spares_what_was_given():
     rng = np.random.default_rng(0)
     shocks, inputs = 3 * rng.normal(size=(20, 201, 1)), rng.normal(size=(20, 200, 1))
@@ -80,6 +81,7 @@ def test_the_start_from_a_batch_is_near_the_truth_and_spares_what_was_given():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.core
 def test_a_polynomial_keeps_its_roots_outside_the_circle_under_any_step(sign):
     rng, mark = np.random.default_rng(0), Polynomial.of(np.zeros(3), sign, np.float64)
     traced = jax.jit(lambda mark: mark.value)
@@ -121,6 +123,7 @@ STEPS = np.arange(80.0)
 WALK = np.cumsum(0.5 + np.random.default_rng(0).normal(size=80))
 
 
+@pytest.mark.core
 def test_a_column_that_counts_the_steps_gives_a_drift():
     fitted = kf.fit(arima((0, 1, 0), regressors=1), WALK, inputs=STEPS, statistics=False)
     ahead = kf.forecast(fitted.model, WALK, steps=3, inputs=np.arange(83.0)).observation_mean
@@ -137,6 +140,7 @@ def test_a_column_that_counts_the_steps_gives_a_drift():
         ((0, 1, 0), None, [STEPS < 9, STEPS, STEPS >= 9], "columns 0, 2 of `inputs`, or a sum"),
     ],
 )
+@pytest.mark.core
 def test_a_regressor_that_differencing_removes_is_refused(
     order, seasonal, columns, message, float32
 ):

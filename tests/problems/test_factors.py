@@ -53,6 +53,7 @@ def test_the_start_from_a_batch_with_gaps_is_near_the_truth():
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.core("False-0")
 def test_series_that_are_never_read_together_or_twice_running(seed, x64):
     rng = np.random.default_rng(seed)
     path, rows = rng.normal(size=300), np.arange(300)[:, None]

@@ -40,6 +40,7 @@ def write(folder, trials, **changes):
     return str(folder)
 
 
+@pytest.mark.core
 def test_the_score_is_the_rms_angle_where_it_counts():
     angles = np.where(UNSEEN.counts, np.resize([3, 4], len(UNSEEN.counts)), 90)
     turns = Rotation.from_rotvec(np.outer(angles, [0.6, 0, 0.8]), degrees=True)

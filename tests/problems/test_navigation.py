@@ -76,6 +76,7 @@ def test_attitude_finds_the_orientation_and_the_bias():
     np.testing.assert_allclose(found, bias, atol=1e-3)
 
 
+@pytest.mark.core
 def test_without_a_magnetometer_the_headings_variance_grows_as_stated_at_any_spacing():
     model = attitude(
         dt=DT,
@@ -91,6 +92,7 @@ def test_without_a_magnetometer_the_headings_variance_grows_as_stated_at_any_spa
 
 
 @pytest.mark.parametrize("latitude", [None, 52.0])
+@pytest.mark.core("None")
 def test_dead_reckoning_is_of_second_order(latitude):
     model = inertial(dt=DT, latitude=latitude, **FIRST)
     move, misses = jax.jit(lambda x, step: model.move(x, step)), []
@@ -105,6 +107,7 @@ def test_dead_reckoning_is_of_second_order(latitude):
     assert misses[0] < 1e-3 and misses[0] / misses[1] == pytest.approx(4, rel=0.05)
 
 
+@pytest.mark.core
 def test_the_antenna_moves_with_the_body():
     arm, t = np.array([0.5, -1, 2]), np.array([1 - 1e-7, 1])
     positions, velocities, turns, readings = flight(t, -30.0)
@@ -174,6 +177,7 @@ def test_a_saved_model_exports_to_c(kind, tmp_path):
         (lambda: level_and_north(UP, -3 * UP), "says nothing of north"),
     ],
 )
+@pytest.mark.core
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()

@@ -18,6 +18,7 @@ def step_of(model, dt, u=None):
 
 
 @pytest.mark.parametrize("turn", [0.0, 1e-4, 7e-4, 0.9, -5.0])
+@pytest.mark.core("0.0001")
 def test_the_unicycle_moves_as_its_differential_equation(turn):
     model, x = kf.problems.unicycle(LANDMARKS, **NOISE, odometry_scale=[2, 0.5]), jnp.arange(3.0)
 
@@ -66,6 +67,7 @@ def test_bad_unicycles(change, message):
         kf.problems.unicycle(**dict(landmarks=LANDMARKS) | NOISE | change)
 
 
+@pytest.mark.core
 def test_the_lorenz_schemes_and_trajectory():
     states = kf.problems.lorenz_states(200)
     taylor, classic = (kf.problems.lorenz_decimation(s) for s in ("taylor", "runge-kutta"))

@@ -19,6 +19,7 @@ def van_loan(drift, intensity, dt):
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.core("2")
 def test_the_matrices_solve_the_differential_equation_over_any_step(order):
     noises = np.array([[0.3, 0.1], [0.2, 0.5], [0.7, 0.4]])[:order]
     seasons = np.array([[0.1, 0.2], [0.3, 0.4]])

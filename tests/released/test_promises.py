@@ -25,6 +25,7 @@ def _broken(released, current):
     return sorted(lost | demanded)
 
 
+@pytest.mark.core
 def test_every_released_name_argument_field_and_flag_remains():
     assert _broken(interface.released(), interface.current()) == []
 

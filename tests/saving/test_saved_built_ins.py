@@ -99,6 +99,7 @@ def results(objects):
     return found
 
 
+@pytest.mark.core
 def test_every_built_in_loads_on_its_own(tmp_path):
     objects = built_ins()
     public = {value for value in vars(kf).values() if inspect.isclass(value)}
@@ -110,6 +111,7 @@ def test_every_built_in_loads_on_its_own(tmp_path):
         assert eqx.tree_equal(kf.load(tmp_path / "one.npz"), value, typematch=True), name
 
 
+@pytest.mark.core
 def test_version_1_still_loads_and_means_the_same():
     saved = kf.load(VERSION_1)
     found = results(saved["objects"])

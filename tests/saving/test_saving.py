@@ -115,6 +115,7 @@ def test_own_code_comes_from_like_and_every_value_from_the_file(path):
         (nile, "is a Model, but a LinearModel"),
     ],
 )
+@pytest.mark.core("nile-is a Model, but a LinearModel")
 def test_a_mismatch_is_named(path, like, message):
     kf.save(path, own())
     with pytest.raises(kf.LoadError, match=message):
@@ -161,6 +162,7 @@ def test_foreign_files_are_refused_and_nothing_is_unpickled(path):
         lambda manifest: manifest["tree"]["fields"].update(damping=0.5),
     ],
 )
+@pytest.mark.core
 def test_a_newer_file_names_the_release_it_needs(path, change):
     kf.save(path, kf.EKF())
     edited(path, lambda manifest, _: (change(manifest), manifest.update(release="9.1")))

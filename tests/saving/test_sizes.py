@@ -53,6 +53,7 @@ ARRAY = {"kind": "numpy", "name": "a"}
         ({MANIFEST: manifest(ARRAY | {"dtype": "S100000000"})}, "has the type"),
     ],
 )
+@pytest.mark.core
 def test_it_is_refused_before_it_is_unpacked(tmp_path, changes, message):
     path = rewritten(tmp_path / "file.npz", changes)
     tracemalloc.start()

@@ -97,7 +97,7 @@ def rounded_early(tree: T) -> T:
 
 
 def rounded(tree: T, remember: bool = False) -> T:
-    """`tree` with its arrays in 32 bits. A number too large for that raises `OverflowError`."""
+    """`tree` with its arrays in 32 bits."""
 
     def convert(array: Any) -> Any:
         dtype = np.float32 if array.dtype == np.float64 else np.int32
@@ -105,9 +105,6 @@ def rounded(tree: T, remember: bool = False) -> T:
             return remembering(array, dtype)
         return jax.device_put(np.asarray(array).astype(dtype))
 
-    try:
-        with np.errstate(over="raise"):
-            wide = (np.float64,) if has_float64() else (np.float64, np.int64)
-            return _converted(tree, jax.Array, wide, convert)
-    except FloatingPointError:
-        raise OverflowError(f"a result is too large for float32: {ENABLE_FLOAT64}") from None
+    wide = (np.float64,) if has_float64() else (np.float64, np.int64)
+    with np.errstate(over="ignore"):  # An estimate that is too large has failed its run.
+        return _converted(tree, jax.Array, wide, convert)

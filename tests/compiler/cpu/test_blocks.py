@@ -142,6 +142,7 @@ def test_a_product_is_computed_wherever_it_is_read(size, dtype, unoptimized):
     compare(lambda scan, *args: run(scan, halves, *args), args, tolerance=1e3 * np.finfo(dtype).eps)
 
 
+@pytest.mark.core
 def test_any_and_all_of_many_flags_notice_a_single_one():
     def step(_, row):
         flags = row > 0

@@ -32,6 +32,7 @@ _RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 3)
 
 @pytest.mark.parametrize("name", ["exp", "log", "sin", "cos", "tanh"])
 @pytest.mark.parametrize("written_out", [0, 1])
+@pytest.mark.core("0-tanh")
 def test_elementary_functions_are_within_three_units_in_the_last_place(
     name, written_out, on_lanes, monkeypatch
 ):
@@ -66,6 +67,7 @@ def _body(step, size):
         ("x86_64-unknown-linux-gnu", "x86-64", Machine(16, 16)),
     ],
 )
+@pytest.mark.core
 def test_it_assembles_for_other_platforms(triple, cpu, machine):
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
@@ -240,6 +242,7 @@ def test_an_untested_platform_is_trusted_after_a_trial(fresh_back_end, monkeypat
     assert _is_native()
 
 
+@pytest.mark.core
 def test_a_trial_that_fails_warns_once_and_falls_back(fresh_back_end, monkeypatch):
     monkeypatch.setattr("platform.machine", lambda: "riscv64")
     monkeypatch.setitem(operations._REAL, "add", "fsub")

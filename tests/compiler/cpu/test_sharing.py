@@ -91,6 +91,7 @@ def many_shared(A, carry, row):
 
 
 @pytest.mark.parametrize(("limit", "value"), [("_WORTH_SHARING", 10**6), ("_MOST_HANDED", 0)])
+@pytest.mark.core
 def test_the_shared_work_has_its_own_kernel_unless_it_is_little_or_fills_memory(
     limit, value, on_lanes, monkeypatch
 ):

@@ -18,6 +18,7 @@ def table(**columns):
     return pd.DataFrame(columns).to_csv(index=False)
 
 
+@pytest.mark.core
 def test_a_sensor_s_stamp_comes_before_the_time_of_receipt(read):
     received = {"%time": (1.7e18 + 1e9 * (0.183 * K + LATE)).astype(int)}
     stamp = 500_000_000_000 + 100_000_000 * K
@@ -35,6 +36,7 @@ def test_a_sensor_s_stamp_comes_before_the_time_of_receipt(read):
 
 
 @pytest.mark.parametrize("name", ["sensor_time", "device_ms", "millis", "deviceTime"])
+@pytest.mark.core
 def test_two_clocks_must_keep_pace_and_neither_is_a_measurement(read, name):
     uneven = np.cumsum(np.random.default_rng(0).uniform(0.1, 2, 60)).round(3)
     time = 1.7e9 + uneven + LATE
@@ -46,6 +48,7 @@ def test_two_clocks_must_keep_pace_and_neither_is_a_measurement(read, name):
     assert read(replayed, time=name).time_columns == [name]
 
 
+@pytest.mark.core
 def test_what_rises_is_not_thereby_a_clock(read):
     rising = np.cumsum(np.abs(X))
     names = ["lifetime_kWh", "engine_hours", "meter"]
@@ -53,6 +56,7 @@ def test_what_rises_is_not_thereby_a_clock(read):
     assert list(read(content).columns) == names
 
 
+@pytest.mark.core
 def test_a_sound_clock_stands_in_for_dates_that_are_unclear_or_turn_back(read):
     seconds = 0.5 + 170 * K
     moments = pd.Timestamp("2023-11-05 00:30") + pd.to_timedelta(seconds, "s")
@@ -125,6 +129,7 @@ def test_elapsed_time_keeps_its_first_day(read, style, epoch):
         np.testing.assert_array_equal([found.times.values, found.columns["x"]], [86_400 * days, X])
 
 
+@pytest.mark.core
 def test_dates_that_only_show_their_hour_stay_dates(read):
     found = read(workbook([["time", "x"], *zip(45_000 + K / 8, X, strict=True)], "h:mm"))
     assert found.times.dates[1] == np.datetime64("2023-03-15T03:00")

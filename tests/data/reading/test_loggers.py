@@ -55,6 +55,7 @@ def test_what_stands_above_or_beside_the_data_is_no_data(read, case):
     np.testing.assert_array_equal([found.times.values, *found.columns.values()], [K / 4, A, B])
 
 
+@pytest.mark.core
 def test_rows_of_names_are_joined_and_row_numbers_have_no_name(read):
     found = read("time,acc,,gyro,\n,x,y,x,y\n" + rows("{},{},{},{},{}", K, A, B, B, A))
     assert list(found.columns) == ["acc_x", "acc_y", "gyro_x", "gyro_y"]
@@ -65,6 +66,7 @@ def test_rows_of_names_are_joined_and_row_numbers_have_no_name(read):
     np.testing.assert_array_equal([found.columns["a"], found.columns["b"]], [A, B])
 
 
+@pytest.mark.core
 def test_skip_keeps_the_lines_numbers(read):
     found = read('{"rig": 1}\n1,2,3\n4,5,6\n' + TIMED, skip=3)
     assert (found.lines[0], list(found.columns["column2"])) == (4, list(A))
@@ -103,6 +105,7 @@ SLOW = pd.date_range("2031-12-31 21:00", periods=30, freq="10min")
         ("date", "%Y%m%d%H", pd.date_range("2031-01-01", periods=30, freq="h")),
     ],
 )
+@pytest.mark.core("year,doy,hour,minute-%Y,%j,%H,%M-moments9", "-%Y%m%d_%H%M%S.%f-moments0")
 def test_stamps_and_dates_in_parts(read, names, pattern, moments):
     content = (names and f"{names},a\n") + rows("{},{}", moments.strftime(pattern), A)
     for text in (content, "".join(content.splitlines(True)[:: 1 if names else -1])):
@@ -111,6 +114,7 @@ def test_stamps_and_dates_in_parts(read, names, pattern, moments):
         np.testing.assert_array_equal([*found.columns.values()], [A])
 
 
+@pytest.mark.core
 def test_a_time_of_day_in_parts(read):
     found = read("hour,min,sec,a\n" + rows("{},{}", MOMENTS.strftime("%H,%M,%S.%f"), A))
     np.testing.assert_array_equal(
@@ -118,6 +122,7 @@ def test_a_time_of_day_in_parts(read):
     )
 
 
+@pytest.mark.core
 def test_a_decimal_year_beside_the_date_is_no_measurement(read):
     found = read(rows("{} {} {:.3f} {}", 2020 + K // 12, K % 12 + 1, 2020.04 + K / 12, A))
     assert (found.times.text[13], list(found.columns)) == ("2021-02-01", ["column4"])
@@ -140,6 +145,7 @@ def test_seconds_and_their_fraction_are_one_time(read, start, names, size, gap):
 
 
 @pytest.mark.parametrize("start", ["09:00:40", "14:59:45", "23:59:50", "00:00:50", "09:00:05"])
+@pytest.mark.core
 def test_the_digits_of_a_clock(read, start):
     clock = pd.date_range(f"2031-01-01 {start}", periods=30, freq="s").strftime("%H%M%S.00")
     times = read(rows("$GPS,{},A,{}", clock, A)).times
@@ -149,11 +155,13 @@ def test_the_digits_of_a_clock(read, start):
 @pytest.mark.parametrize(
     "times", [10_000 + K, 100 * K, 10_000 + 100 * K, 1930 + K, 10_000 + K + 85 * (K > 14), 50 * K]
 )
+@pytest.mark.core
 def test_a_count_is_not_taken_for_a_clock(read, times):
     found = read("time,a\n" + rows("{},{}", times, A)).times
     assert (found.kind, list(found.values)) == ("number", list(times))
 
 
+@pytest.mark.core
 def test_a_count_since_boot_is_no_unix_stamp(read):
     jitter = np.random.default_rng(0).integers(60, size=30)
     for name, start, gap in (
@@ -169,6 +177,7 @@ def test_a_count_since_boot_is_no_unix_stamp(read):
         assert read(content).times.kind == "Unix s"
 
 
+@pytest.mark.core
 def test_the_unit_of_time(read):
     content = "timestamp,a\n" + rows("{},{}", 900_000_000 + 100_000 * K, A)
     times = read(content, time_unit="us").times
@@ -180,6 +189,7 @@ def test_the_unit_of_time(read):
         read(rows("{},{}", SLOW, A), time_unit="s")
 
 
+@pytest.mark.core
 def test_read_gives_a_frame_for_the_verbs(tmp_path, caplog):
     path = tmp_path / "log.csv"
     path.write_text(

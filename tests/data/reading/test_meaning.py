@@ -68,6 +68,7 @@ def test_only_what_no_sensor_could_mean_is_missing_and_a_doubt_names_the_flag():
             np.testing.assert_allclose(column(coded, missing="none"), coded)
 
 
+@pytest.mark.core
 def test_later_rows_or_other_tracks_do_not_make_a_value_of_a_code(read):
     x = np.where(K == 20, -9999, np.where(K < 40, 50, -9990) + NOISE)
     for content in (table(t=K, x=x), table(t=K % 40, id=K // 40, x=x)):
@@ -90,6 +91,7 @@ def test_a_name_alone_makes_no_angle(read):
         assert read(content, angles="direction").angles and not read(content, angles="none").angles
 
 
+@pytest.mark.core
 def test_the_sign_of_a_quaternion_is_made_steady_and_nothing_else_is(read):
     q = np.outer(np.sin(K / 9), [0.6, 0, 0.8, 0]) + np.outer(np.cos(K / 9), [0, 0.28, 0, 0.96])
     written = q * np.sign(q[:, 3:])
@@ -104,6 +106,7 @@ def test_the_sign_of_a_quaternion_is_made_steady_and_nothing_else_is(read):
     np.testing.assert_allclose(found.columns["q0"], 3 * written[:, 0])
 
 
+@pytest.mark.core
 def test_missing_takes_numbers_and_words(read):
     a = [f"{5 + k % 7 / 10}" if k % 3 == 0 else "MM" for k in K]
     content = table(t=K, a=a, b=np.where(K == 4, 0, np.where(K == 9, -999, K % 5 + 1.0)))
@@ -128,6 +131,7 @@ def test_missing_takes_numbers_and_words(read):
         ("5m 7m 1.5km 3s 4m", [5, 7, 1500, np.nan, 4]),
     ],
 )
+@pytest.mark.core
 def test_multiples(read, cells, values):
     found = read(table(t=K[: len(values)], x=cells.split()))
     np.testing.assert_allclose(found.columns["x"], values)
@@ -145,6 +149,7 @@ def test_angles_are_unwrapped(read, name, turn, low):
             np.testing.assert_allclose(np.diff(found.columns[name]), np.diff(path), atol=1e-9)
 
 
+@pytest.mark.core
 def test_a_wild_angle_adds_no_turn_and_the_flag_overrules(read):
     angles = np.where(K % 2, 3.0, -3.0)
     angles[20] = 180
@@ -158,6 +163,7 @@ def test_a_wild_angle_adds_no_turn_and_the_flag_overrules(read):
     assert not read(table(t=K, heading=angles % 360), angles="none").angles
 
 
+@pytest.mark.core
 def test_the_step_of_rounding_and_wild_values():
     for seed in range(10):
         noise = np.random.default_rng(seed).normal(size=60)
@@ -185,6 +191,7 @@ TRACKS = {
 
 
 @pytest.mark.parametrize("case", TRACKS)
+@pytest.mark.core
 def test_an_id_is_found(read, case):
     columns, labels = TRACKS[case]
     found = read(table(**columns, x=NOISE + 40 * labels))
@@ -194,6 +201,7 @@ def test_an_id_is_found(read, case):
     assert list(found.columns) == ["x"] and list(found.lines) == list(K + 2)
 
 
+@pytest.mark.core
 def test_what_is_no_id(read):
     for columns in (
         dict(time=K // 4, sample=K % 4),
@@ -204,6 +212,7 @@ def test_what_is_no_id(read):
         assert not read(table(**columns, x=NOISE)).ids, columns
 
 
+@pytest.mark.core
 def test_order_is_judged_within_each_track(read):
     times = np.where(K == 10, 2, K % 30)
     content = table(id=K // 30, time=times, x=NOISE)

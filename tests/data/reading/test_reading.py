@@ -68,6 +68,7 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.core("cp1252")
 def test_every_spelling_gives_the_clean_result(read, name):
     found = read(SPELLINGS[name])
     assert (found.time_columns, list(found.columns)) == (["time"], ["höhe", "b"])
@@ -77,10 +78,12 @@ def test_every_spelling_gives_the_clean_result(read, name):
 @pytest.mark.parametrize(
     ("name", "encoding"), [("Температура воды", "cp1251"), ("温度センサー", "cp932")]
 )
+@pytest.mark.core
 def test_other_scripts_are_recognised(read, name, encoding):
     assert name in read(CLEAN.replace("höhe", name).encode(encoding)).columns
 
 
+@pytest.mark.core
 def test_a_serial_capture_without_a_header(read):
     rows = [f"{20 + i % 3 / 4},{24 - i % 2},{800 + 740 * i + i % 2}" for i in range(20)]
     lines = ["=~= log 2025.01.14 11:22:39 =~=", "4,31113", "20.5,24,31852", "4", *rows, '2"']
@@ -92,6 +95,7 @@ def test_a_serial_capture_without_a_header(read):
     assert list(found.lines) == list(range(5, 25))
 
 
+@pytest.mark.core
 def test_broken_lines_and_cells_are_reported_by_number(read):
     found = read('t,x\n0,1.5\n1,"2\n2,3,4\n3,oops\n\n4,inf\nwhen,1\n5,"7\n6,2\n7,5 mV\n8,1\n')
     np.testing.assert_array_equal(found.columns["x"], [1.5, 2, np.nan, np.nan, 7, 2, np.nan, 1])
@@ -131,6 +135,7 @@ def test_dates_in_the_usual_spellings(read, pattern):
     assert (times.kind, list(times.values)) == ("date", SECONDS)
 
 
+@pytest.mark.core
 def test_times_in_several_columns_in_a_workbook_and_as_unix_stamps(read):
     files = [
         timed((f"{m:%d.%m.%Y;%H:%M}" for m in MOMENTS), "Datum;Uhrzeit;x"),
@@ -144,6 +149,7 @@ def test_times_in_several_columns_in_a_workbook_and_as_unix_stamps(read):
         assert (list(found.times.values), list(found.columns)) == (SECONDS, ["x"])
 
 
+@pytest.mark.core
 def test_zones_and_midnight(read):
     autumn = ["2024-10-27T02:30+02:00", "2024-10-27T02:10+01:00", "2024-10-27T03:10+01:00"]
     assert list(read(timed(autumn)).times.values) == [0, 2400, 6000]
@@ -151,6 +157,7 @@ def test_zones_and_midnight(read):
     assert list(np.diff(night)) == [0.5, 2]
 
 
+@pytest.mark.core
 def test_parts_of_the_calendar_are_told_apart_by_name(read):
     def dates(header, rows, **settings):
         return list(read(timed(rows, f"{header};x"), **settings).times.dates.astype("M8[h]"))
@@ -172,6 +179,7 @@ def test_parts_of_the_calendar_are_told_apart_by_name(read):
 
 
 @pytest.mark.parametrize("zone", ["Europe/London", "Europe/Berlin", "America/New_York"])
+@pytest.mark.core
 def test_named_zones_across_summer_time(read, zone):
     moments = pd.date_range("2024-03-01", periods=8, freq="137h", tz="UTC")
     for pattern, given in (("%F %T %Z", 0), ("%a %b %d %T %Z %Y", 0), ("%d.%m.%Y %H:%M %Z", 1)):
@@ -180,6 +188,7 @@ def test_named_zones_across_summer_time(read, zone):
         np.testing.assert_array_equal(times.dates, moments.tz_localize(None))
 
 
+@pytest.mark.core
 def test_an_unclear_zone_matters_only_where_it_changes(read):
     hours = [f"2024-03-01 0{hour}:00 IST" for hour in range(3)]
     assert list(read(timed(hours)).times.values) == [0, 3600, 7200]
@@ -187,6 +196,7 @@ def test_an_unclear_zone_matters_only_where_it_changes(read):
         read(timed([*hours, "2024-03-01 09:00 GMT"]))
 
 
+@pytest.mark.core
 def test_many_unreadable_dates_are_not_skipped_as_broken_lines(read):
     dates = [f"2024-01-{day:02}" for day in range(1, 21)] + [
         f"{day} Feb 2024" for day in range(1, 6)
@@ -195,6 +205,7 @@ def test_many_unreadable_dates_are_not_skipped_as_broken_lines(read):
         read(timed(dates), time_format="%Y-%m-%d")
 
 
+@pytest.mark.core
 def test_the_times_to_come(read):
     for times, ahead in (
         (["2024-01-31", "2024-02-29", "2024-03-31"], ["2024-04-30", "2024-05-31"]),
@@ -209,6 +220,7 @@ def test_the_times_to_come(read):
         assert list(read(timed(times)).times.ahead(2).text) == ahead
 
 
+@pytest.mark.core
 def test_what_is_ambiguous_names_its_flag_which_settles_it(read):
     dates = timed(["01/02/2024", "01/03/2024", "01/04/2024"])
     with pytest.raises(ValueError, match="line 2: .*'01/02/2024'.*--day-first or --month-first"):
@@ -243,11 +255,13 @@ def test_what_is_ambiguous_names_its_flag_which_settles_it(read):
         ("continue", [1, 2, 90, 91, 92, 93], [2, 3, 4, 5, 6, 7]),
     ],
 )
+@pytest.mark.core
 def test_the_cures_for_time_that_runs_backwards(read, cure, times, lines):
     found = read(timed([1, 2, 90, 3, 4, 5], "time;x"), backwards=cure)
     assert (list(found.times.values), list(found.lines)) == (times, lines)
 
 
+@pytest.mark.core
 def test_the_choice_of_columns(read):
     table = pd.DataFrame({"T": B, "on": 1, "x (m)": A, "Time (s)": TIMES, "site": "north"})
     found = read(table.to_csv())
@@ -259,17 +273,20 @@ def test_the_choice_of_columns(read):
 
 
 @pytest.mark.parametrize("name", ["T", "T (°C)", "T_room", "s (m)", "s/m"])
+@pytest.mark.core
 def test_a_temperature_or_a_distance_is_not_taken_for_the_time(read, name):
     for values in (np.arange(6) ** 2 + 0.5, 90 / np.arange(1, 7)):
         found = read(pd.DataFrame({name: values, "t (s)": TIMES, "b": B}).to_csv(index=False))
         assert (found.time_columns, list(found.columns)) == (["t (s)"], [name, "b"])
 
 
+@pytest.mark.core
 def test_a_column_with_few_values_is_left_out_and_named(read):
     found = read(pd.DataFrame({"t": TIMES, "b": B, "volts": [3.9, 3.7, *[None] * 4]}).to_csv())
     assert list(found.columns) == ["b"] and "'volts' (too few values)" in found.notes[0]
 
 
+@pytest.mark.core
 def test_a_row_logged_twice_counts_once(read):
     found = read("t,x,y\n0,1,5\n1,3,2\n1,3,4\n2,2,1\n")
     np.testing.assert_array_equal([*found.columns.values()], [[1, 3, np.nan, 2], [5, 2, 4, 1]])
@@ -295,6 +312,7 @@ def test_a_row_logged_twice_counts_once(read):
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
+@pytest.mark.core
 def test_a_file_that_cannot_be_used_says_why(read, content, settings, message):
     with pytest.raises(ValueError, match=message):
         read(content, **settings)

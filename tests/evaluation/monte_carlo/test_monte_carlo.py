@@ -42,6 +42,7 @@ def test_equals_simulating_and_filtering_by_hand_whatever_the_chunk():
         assert result.failed == 0
 
 
+@pytest.mark.core
 def test_the_optimal_filter_meets_the_bound_and_only_it_is_consistent():
     report = study(20_000)
     exact = np.diagonal(kf.filter(TRUTH, np.zeros(20)).cov, axis1=1, axis2=2)
@@ -62,6 +63,7 @@ def test_the_optimal_filter_meets_the_bound_and_only_it_is_consistent():
     )
 
 
+@pytest.mark.core
 def test_a_sweep_compiles_once_and_shows_progress(caplog, capsys):
     study(300)
     with jax.log_compiles():

@@ -33,6 +33,7 @@ def exact_log_probability(y, signal, dispersion):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 1e-3)])
+@pytest.mark.core
 def test_log_probabilities_keep_their_digits_for_any_count(dtype, tolerance):
     counts = np.repeat([0, 1, 2, 7, 8, 9, 100, 1e4, 1e6], 6).astype(dtype)
     signals = (np.log(counts + 0.5) + np.tile([-30, -2, -1e-3, 0, 0.5, 20], 9)).astype(dtype)
@@ -61,6 +62,7 @@ def test_simulated_observations_follow_the_density(name):
 @pytest.mark.parametrize(
     ("name", "particles"), [*((name, None) for name in PAIRS), ("NegativeBinomial", 40_000)]
 )
+@pytest.mark.core("Bernoulli-None", "NegativeBinomial-None")
 def test_forecasts_equal_quadrature(name, particles):
     """Nothing is seen, so the state is Gaussian, and the two signals are 1 + x and 0.5 - x / 2."""
     density, peer = PAIRS[name]
@@ -110,6 +112,7 @@ MODEL = kf.LinearModel(F=0.9, Q=0.1, H=np.ones((2, 1)), R=0.0, m0=0.0, P0=1.0)
 @pytest.mark.parametrize(
     ("density", "wrong"), [(kf.Poisson(), -1), (kf.NegativeBinomial(), 2.5), (kf.Bernoulli(), 2)]
 )
+@pytest.mark.core
 def test_a_value_that_is_no_count_is_refused_by_position(density, wrong):
     ys = np.array([[0, 1], [np.nan, 0], [1, wrong], [wrong, 0]])
     laplace, message = kf.Laplace(density), rf"but ys\[2, 1\] is {wrong};"
@@ -126,6 +129,7 @@ def test_a_value_that_is_no_count_is_refused_by_position(density, wrong):
 
 
 @pytest.mark.usefixtures("unoptimized")
+@pytest.mark.core
 def test_a_study_draws_counts_and_a_figure_shows_them():
     density = kf.Bernoulli()
     method = kf.Laplace(density, 3)

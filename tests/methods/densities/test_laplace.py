@@ -46,6 +46,7 @@ def test_a_gaussian_density_gives_the_kalman_filter_and_smoother():
         assert_allclose(smoothed.cov, exact.cov, atol=1e-9)
 
 
+@pytest.mark.core
 def test_the_gradient_is_kalmans_also_where_the_covariances_are_zero():
     def summary(size, method):
         model = kf.LinearModel(**LINEAR | {"Q": size * LINEAR["Q"], "P0": size * np.eye(2)})
@@ -107,6 +108,7 @@ def test_ready_densities_against_a_grid(density, level, chance):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.core("float64")
 def test_the_peak_is_found_however_far_the_count_is_from_the_prior(dtype):
     for count in (0, 1, 30, 1e4, 1e7):
         for variance in (1e-4, 1.0, 1e4):

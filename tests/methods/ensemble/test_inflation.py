@@ -19,6 +19,7 @@ FREE = np.sqrt(1 + 0.005 * np.arange(STEPS))  # the deviation of a walk that is 
 
 @pytest.mark.parametrize("verb", [filtered, smoothed])
 @pytest.mark.parametrize("inflation", [1.05, 0.95])
+@pytest.mark.core("1.05-filtered")
 def test_a_state_out_of_reach_keeps_its_own_spread(verb, inflation):
     far, near = [[0, 0], [np.inf, np.inf]], [[0, np.inf], [np.inf, 0]]
     for ys, distance in ((YS, far), (HALF_SEEN, near)):

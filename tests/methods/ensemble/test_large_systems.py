@@ -74,6 +74,7 @@ def has_square_arrays(verb, model, deterministic):
         (simulated, "sde", None),
     ],
 )
+@pytest.mark.core("smoothed-marks-True")
 def test_no_square_array_is_formed(verb, name, deterministic):
     assert not has_square_arrays(verb, models()[name], bool(deterministic))
 

@@ -62,6 +62,7 @@ class Case:
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.core("one by one, correlated")
 def test_the_deterministic_update_is_kalmans_with_any_number_of_members(form):
     for seed in range(10):
         Case(form, seed).assert_is_kalmans(1e-11)
@@ -75,6 +76,7 @@ def test_both_spaces_give_the_same_perturbed_update():
     assert_allclose(members, case.updated()[0], atol=1e-12)
 
 
+@pytest.mark.core
 def test_the_perturbed_update_one_by_one_tends_to_kalmans():
     Case("one by one", 0, 20_000, deterministic=False).assert_is_kalmans(0.03)
 

@@ -34,6 +34,7 @@ def test_seven_segments_come_within_four_percent_of_kalman(start):
     assert tuned.history[0] == pytest.approx(mean_ratio(table), rel=1e-9)
 
 
+@pytest.mark.core
 def test_fixed_breaks_stay():
     table = kf.GainTable.from_kalman(LANDING, steps=300, segments=(3, 4), fixed_breaks=True)
     tuned = kf.tune(LANDING, table, steps=300, key=KEY, loss="relative_mse")
@@ -64,6 +65,7 @@ def test_matches_an_exhaustive_search(options, excess):
     assert reached == pytest.approx(least, rel=excess)
 
 
+@pytest.mark.core
 def test_a_line_ends_where_it_is_best_held():
     def line_mse(pair, end):
         return walk_mse([*np.linspace(*pair, end), pair[1]], [*range(1, end + 1), 16])
@@ -92,6 +94,7 @@ def test_a_limit_on_iterations_is_kept_and_reported_once():
     assert len(caught) == 1 and len(tuned.history) == 2 and tuned.loss < tuned.history[0]
 
 
+@pytest.mark.core
 def test_an_unstable_start_is_refused_with_its_cause():
     table = kf.learn.free(kf.GainTable({10: 0.5, 13: 0.5, 16: 2.1}))
     with pytest.raises(kf.FilterError, match="step 13.*without bound"):

@@ -22,6 +22,7 @@ def test_steps_count_from_one_and_the_last_value_is_held():
     np.testing.assert_allclose(table.gains(7), np.moveaxis(expected, -1, 0), atol=1e-15)
 
 
+@pytest.mark.core
 def test_prints_as_a_table():
     lines = str(kf.GainTable([{1: 1.0, 15: 0.32, 300: 0.1}, {4: (0.5, 0.25)}])).splitlines()
     assert [" ".join(line.split()) for line in lines[1:]] == [
@@ -99,6 +100,7 @@ def steady(F, H, Q, R, P0=1.0):
 
 
 @pytest.mark.parametrize(("rank_q", "rank_r"), [(3, 2), (1, 2), (3, 1), (3, 0)])
+@pytest.mark.core("3-2")
 def test_steady_state_matches_scipy(rank_q, rank_r):
     for seed in range(5):
         rng = np.random.default_rng(seed)
@@ -139,6 +141,7 @@ def test_settling_time():
     )
 
 
+@pytest.mark.core
 def test_a_mode_that_cannot_be_seen_is_named():
     with pytest.raises(ValueError, match="no stable steady state"):
         kf.GainTable.steady_state(LANDING.replace(F=np.diag([0.5, 1.1])))
@@ -187,6 +190,7 @@ def from_kalman(**options):
         (lambda: kf.problems.landing_table(6), "at most 5"),
     ],
 )
+@pytest.mark.core("<lambda>-`R` is a stack", "<lambda>-at most `steps` = 5, got 6")
 def test_bad_arguments(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()

@@ -15,6 +15,7 @@ F = np.array([[1, 1], [0, 1.0]])
      kf.SecondOrderEKF(), kf.Robust(gate=1 - 1e-9)],
     ids=["plain", "sqrt", "parallel", "sigma points", "second order", "gated"],
 )  # fmt: skip
+@pytest.mark.core("second order")
 def test_smoothers_are_calibrated_with_singular_process_noise(method):
     for seed, loading in enumerate(([0, 0], [0, 1e-2], [0, 1], [0.5, 1])):
         rng = np.random.default_rng(seed)

@@ -1,3 +1,4 @@
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
@@ -5,6 +6,7 @@ from tests.methods.quick import smoothed
 from tests.oracles import brute_force, random_problem
 
 
+@pytest.mark.core
 def test_many_states_are_smoothed_whether_or_not_the_future_cancels_the_prior():
     arguments, ys, inputs = random_problem(0, n=10, m=4)
     for vagueness in (1e-2, 1e4):

@@ -90,6 +90,7 @@ def test_in_float32_a_result_is_near_or_fails():
     assert np.mean(failures) < 0.15
 
 
+@pytest.mark.core
 def test_more_sharp_channels_than_the_digits_can_hold_are_a_failure():
     arguments, ys = problem("plain", 0)
     arguments["H"][1], ys[:, :2] = arguments["H"][0], 1.0

@@ -10,6 +10,7 @@ PARALLEL = kf.Kalman(parallel=True)
 
 
 @pytest.mark.parametrize("predict_first", [False, True])
+@pytest.mark.core("False")
 def test_equals_brute_force_with_gaps(predict_first):
     for seed in range(6):
         arguments, ys, inputs = random_problem(seed, n=2, steps=5)

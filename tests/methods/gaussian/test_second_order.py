@@ -45,6 +45,7 @@ def test_noise_that_depends_on_the_state_is_read_at_the_mean():
     np.testing.assert_allclose(found.cov, expected.cov)
 
 
+@pytest.mark.core
 def test_in_continuous_time_it_solves_the_second_order_moment_equations():
     def rate(t, flat):
         (a, b), P = flat[:2], flat[2:].reshape(2, 2)
@@ -132,6 +133,7 @@ def test_splines_as_a_part_of_a_function(f, h, variant):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-9)
 
 
+@pytest.mark.core
 def test_splines_plus_a_signal_cost_no_hessian():
     h = kf.Residual(random_splines(0), signal)
     model = kf.Model(f=lambda x, step: 0.9 * x, Q=0.1, h=h, R=0.02, m0=np.zeros(2), P0=P0)
@@ -219,6 +221,7 @@ SYSTEMS = kf.problems.van_der_pol(), kf.problems.pendulum()
 
 @pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
 @pytest.mark.parametrize(("which", "linear"), [(0, False), (1, False), (0, True)])
+@pytest.mark.core("1-False")
 def test_tuning_improves_splines_on_fresh_runs(which, linear):
     system, method = SYSTEMS[which], kf.SplineFilter(order=1)
     truth = system.replace(drift=either, params=0.5 - which)

@@ -158,6 +158,7 @@ def test_functions_need_no_derivative(h, mean, variance):
     assert_allclose(result.innovation_cov, variance + 1)
 
 
+@pytest.mark.core
 def test_noise_that_depends_on_the_state_is_averaged_over_the_points():
     model = kf.SDEModel(
         drift=lambda x, step: 0.1 * x, diffusion=lambda x, step: 0.4 * x, h=1.0, R=1.0,
@@ -169,6 +170,7 @@ def test_noise_that_depends_on_the_state_is_averaged_over_the_points():
     assert_allclose(result.cov[:, 0, 0], 1.5 * np.exp(0.36 * t) - np.exp(0.2 * t), rtol=5e-3)
 
 
+@pytest.mark.core
 def test_bad_settings_are_named():
     with pytest.raises(ValueError, match="`alpha` must be above zero"):
         kf.UKF(alpha=0)
@@ -225,6 +227,7 @@ def unmoved(x, step):
     return x
 
 
+@pytest.mark.core
 def test_a_bearing_from_close_by_makes_no_turns():
     """Its slope at the mean promises 22 turns, and the points lie a quarter of one away."""
     model = kf.Model(

@@ -40,6 +40,7 @@ def test_gradient_of_a_batch_is_exact_from_a_prior_at_the_steady_state():
     assert_allclose(ours, plain, rtol=1e-11)
 
 
+@pytest.mark.core
 def test_an_impossible_observation_is_noticed_after_settling():
     twice, ys = model(H=H[[0, 0]], R=0.0), YS[:, [0, 0]]
     ys[140, 1] += 1

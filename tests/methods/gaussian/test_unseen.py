@@ -39,6 +39,7 @@ def test_a_range_that_is_never_seen_at_its_beacon_leaves_the_gradient_alone(meth
     assert_allclose(gradient(position_and_range, ys), expected, atol=1e-9)
 
 
+@pytest.mark.core
 def test_such_a_range_has_no_variance_to_report_and_fails_if_it_is_seen():
     model = kf.Model(
         f=stay, h=position_and_range, Q=0.1, R=0.1, m0=[0, 0], P0=0.2, params={"decay": 0.9}

@@ -35,6 +35,7 @@ def test_the_weight_is_the_papers_for_singular_noise_and_gaps(name):
         np.testing.assert_allclose(found(noise, seen), expected, atol=1e-9)
 
 
+@pytest.mark.core
 def test_the_steady_state_is_scipys_in_any_units():
     for seed in range(12):
         rng = np.random.default_rng(seed)
@@ -69,6 +70,7 @@ def test_the_steady_state_has_derivatives():
     assert slope == pytest.approx(finite_differences(exact, 0.1), rel=1e-6)
 
 
+@pytest.mark.core
 def test_the_discrepancy_principle():
     alpha = float(kf.KalmanBucy.from_discrepancy(TWO, 0.02).alpha)
     cross = solve_continuous_are(F.T, H.T, G @ G.T, R + alpha * np.eye(2)) @ H.T
@@ -100,6 +102,7 @@ def test_the_extended_transient_converges_at_second_order():
 
 
 @pytest.mark.parametrize(("name", "scale"), [("shift", 2e-3), ("tikhonov", 4e-6)])
+@pytest.mark.core("shift-0.002")
 def test_both_regularisers_tend_to_the_classical_filter(name, scale):
     classical = kf.filter(TWO, YS)
     gaps = [

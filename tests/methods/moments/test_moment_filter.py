@@ -66,6 +66,7 @@ def test_the_grid_filter_agrees_with_the_benes_filter(problems):
 @pytest.mark.parametrize(
     ("order", "closure", "bound"), [(6, "maxent", 0.01), (4, "maxent", 0.03), (4, "cumulant", 0.1)]
 )
+@pytest.mark.core("4-cumulant-0.1")
 def test_close_to_the_exact_filters(problems, order, closure, bound):
     for name, (model, ys, first, exact) in problems.items():
         result = kf.filter(model, ys, kf.MomentFilter(order, closure))
@@ -172,6 +173,7 @@ def test_nodes_at_which_the_integrator_blows_up_are_dropped(problems):
     assert exact.distance(kf.filter(model, ys, kf.MomentFilter(6)).mean) < 0.05
 
 
+@pytest.mark.core
 def test_a_far_second_mode_does_not_throw_the_estimate_into_the_other_well():
     model = scalar("double_well", diffusion=0.3)
     ys = kf.simulate(model, steps=STEPS, runs=RUNS, key=jax.random.key(1)).observations
@@ -182,6 +184,7 @@ def test_a_far_second_mode_does_not_throw_the_estimate_into_the_other_well():
     assert (result.extras["fallback"] & 1).any()
 
 
+@pytest.mark.core
 def test_the_mode_is_the_maximum_of_the_marginal_density(problems):
     model, ys = problems["exponential_sensor"][:2]
     result, x = kf.filter(model, ys, kf.MomentFilter(6)), np.linspace(-6, 6, 3001)
@@ -340,6 +343,7 @@ def test_fit_finds_the_maximum_of_the_exact_likelihood(problems):
     assert fitted.loss == pytest.approx(best.fun, abs=0.1)
 
 
+@pytest.mark.core
 def test_missing_initial_moments_are_the_stationary_ones():
     def moment(k):
         return integrate.quad(lambda x: x**k * np.exp((x**2 - x**4 / 2) / 0.49), -5, 5)[0]
@@ -365,6 +369,7 @@ def test_given_initial_moments_are_kept_and_the_rest_have_no_cumulants():
     assert result.mean[0, 0] == result.extras["mode"][0, 0] < result.extras["mean"][0, 0] - 0.1
 
 
+@pytest.mark.core
 def test_the_closures_have_the_moments_they_were_given():
     """A skewed pair, and for maximum entropy also moments that no distribution has."""
     higher = {(3, 0): 0.5, (2, 1): 0.2, (0, 3): -0.3, (4, 0): 0.3, (2, 2): -0.1}
@@ -415,6 +420,7 @@ def test_the_adaptive_rule_picks_order_two_only_for_a_gaussian_posterior(problem
         (dict(nodes=10**6), "the limit is 33,554,432"),
     ],
 )
+@pytest.mark.core("arguments9-must be above 2")
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         kf.filter(kf.problems.duffing(), [0.0], kf.MomentFilter(**arguments))

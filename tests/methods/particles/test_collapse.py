@@ -44,6 +44,7 @@ LOST = {
 
 
 @pytest.mark.parametrize("name", LOST)
+@pytest.mark.core
 def test_a_lost_cloud_fails_under_jit(name):
     model = model_of(*LOST[name])
     ys = observations(model, (5e-6, 2) if "units" in name else (5, 2))

@@ -60,6 +60,7 @@ def test_smoothers_converge_also_with_singular_noise(method):
 
 
 @pytest.mark.parametrize("method", [kf.ParticleFilter(5000), kf.EnsembleKF(5000)])
+@pytest.mark.core("method1")
 def test_paths_have_the_posteriors_covariance_across_time(method):
     draw = eqx.filter_jit(kf.sample_posterior, **QUICKLY)
     paths = np.asarray(draw(MODEL, YS, method, key=KEY, draws=3000)).reshape(3000, -1)
@@ -68,6 +69,7 @@ def test_paths_have_the_posteriors_covariance_across_time(method):
     assert_allclose(np.cov(paths.T), exact.joint_cov, atol=0.07)
 
 
+@pytest.mark.core
 def test_backward_sampling_does_not_collapse_onto_one_ancestor():
     arguments = dict(F=0.9, Q=1.0, H=1.0, R=1.0, m0=[0.0], P0=np.eye(1))
     ys = np.random.default_rng(0).normal(size=(300, 1))

@@ -128,6 +128,7 @@ def test_fit_learns_the_tails_and_the_noise():
         (dict(method=kf.Robust()), "already Robust"),
     ],
 )
+@pytest.mark.core
 def test_bad_settings_are_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         kf.filter(MODEL, quiet(), kf.Robust(**arguments))

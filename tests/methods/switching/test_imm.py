@@ -73,6 +73,7 @@ def drawn(ys, method):
     return kf.sample_posterior(MODEL, ys, method, key=jax.random.key(0), draws=4000)
 
 
+@pytest.mark.core
 def test_modes_that_never_switch_are_exact():
     ys, method = YS / 2, imm(WILD, np.eye(2))
     result, (mean, std, likelihood) = smoothed(MODEL, ys, method), enumerated(ys, np.eye(2))
@@ -143,6 +144,7 @@ def test_each_mode_has_its_own_params_and_stacks():
         (dict(method=kf.EnsembleKF(10)), "carries one Gaussian"),
     ],
 )
+@pytest.mark.core("arguments2-changes 'q', but a LinearModel has no such argument")
 def test_bad_settings_are_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         kf.filter(MODEL, YS, kf.IMM(**dict(modes=[{}, WILD]) | arguments))
@@ -166,6 +168,7 @@ def test_smoothing_equal_modes_at_the_edges():
         assert_allclose(result.cov, exact.cov, atol=1e-5)
 
 
+@pytest.mark.core
 def test_the_smoother_leaves_out_what_a_robust_filter_rejected():
     ys, method = YS / 10, imm(method=kf.Robust(gate=0.999))
     wild, absent = (

@@ -55,6 +55,7 @@ def test_a_very_long_step_gives_the_stationary_law(dt, tolerance):
     np.testing.assert_allclose(found.noise, solve_continuous_lyapunov(A, -G @ G.T), rtol=tolerance)
 
 
+@pytest.mark.core
 def test_a_linear_function_is_smoothed_exactly_at_irregular_times():
     rng = np.random.default_rng(0)
     gaps, inputs = np.array([1, 0.01, 3.0, 0, 0.4, 7.0]), rng.normal(size=(6, 2))
@@ -120,6 +121,7 @@ def second_moments(model, x, lengths):
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 2)])
+@pytest.mark.core
 def test_weak_order_with_noise_that_depends_on_the_state(scheme, order):
     # Two sources that do not commute, and a curved one; E[x xᵀ] obeys a linear equation in both.
     B = np.array([[[0.5, 1.0], [0, -0.4]], [[0.2, 0], [0.9, 0.3]]])
@@ -154,6 +156,7 @@ def test_strong_order_with_additive_noise():
 
 
 @pytest.mark.parametrize("options", [{}, dict(scheme="rk4", substeps=16)])
+@pytest.mark.core("options1")
 def test_a_continuous_observation_is_the_average_over_its_interval(options):
     walk = dict(drift=lambda x, step: jnp.ones(1), diffusion=1.0, h=1.0, m0=0.0, P0=0.0, R=0.4)
     model = make(**walk, observed="continuous", dt=2.0)

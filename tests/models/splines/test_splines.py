@@ -81,6 +81,7 @@ def test_a_count_of_knots_for_each_direction(solve, count):
     assert error([17, 25] * (count // 2)) < coarse / 30
 
 
+@pytest.mark.core
 def test_the_penalty_spares_a_parabola_on_uneven_knots():
     knots = [[-1, -0.9, 0, 0.01, 0.02, 2]]
     splines = kf.Splines.fit(lambda x: x**2 - x, (-1, 2), knots=knots, smoothing=1.0)
@@ -95,6 +96,7 @@ def test_own_knots_are_saved(tmp_path):
 
 
 @pytest.mark.parametrize(("n", "power"), [(1, 5), (2, 3), (2, 6), (3, 4), (5, 3)])
+@pytest.mark.core
 def test_any_polynomial_is_exactly_a_sum_of_powers(n, power):
     rng = np.random.default_rng(n)
     x = rng.uniform(-1, 1, (600, n))
@@ -111,6 +113,7 @@ def test_any_polynomial_is_exactly_a_sum_of_powers(n, power):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("solve", ["splines", "weights", "directions"])
+@pytest.mark.core("weights-1")
 def test_the_error_falls_as_the_knots_spacing_to_the_degree_plus_one(solve, degree):
     samples, errors = (POINTS[:1000], VALUES[:1000]), []
     for knots in (7, 25):
@@ -160,6 +163,7 @@ def test_a_linear_function_stays_linear_far_outside_the_box(float32):
         (dict(samples=(POINTS, VALUES), scale=0.0), "`scale` must be a positive"),
     ],
 )
+@pytest.mark.core
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         kf.Splines.fit(**arguments)
