@@ -47,8 +47,9 @@ _CAUSES = {
         "is zero; give R or Q some variance, or look for a value that the density rules out"
     ),
     Status.PRECISION_LOST: (
-        "a variance is lost in rounding beside a much larger one; use sqrt=True, float64, or "
-        "diffuse=True in place of a wide P0, and centre any regressor that is far from zero"
+        "a small change or variance is lost in rounding beside a much larger number; use float64, "
+        "subtract an origin from any observation, input, time or regressor that is far from zero, "
+        "or for a wide P0 use sqrt=True or diffuse=True"
     ),
     Status.TIME_REVERSED: "`times` runs backwards",
     Status.UNSTABLE: "the gain makes the estimation error grow without bound",
@@ -104,7 +105,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class PrecisionWarning(UserWarning):
-    """float32 cannot hold the data's detail."""
+    """A file holds a value that is out of float32's range."""
 
 
 def raise_on_failure(status: Any, step: Any) -> None:

@@ -136,7 +136,7 @@ def disturbed(trial: Trial, rng: np.random.Generator) -> Trial:
 def simulated(seed: int, seconds: float = 30.0, rate: float = 100.0) -> Trial:
     """A sensor that rests and is then waved about. Its gyroscope lags 4 ms, its compass 15 ms."""
     rng, dt = np.random.default_rng(seed), 1 / rate
-    times, start = np.arange(round(seconds * rate)) * dt, Rotation.random(rng=rng)
+    times, start = np.arange(round(seconds * rate)) * dt, Rotation.random(None, rng)
     speeds, phases = rng.uniform(0.5, 3, (2, 2, 3)), rng.uniform(0, 7, (2, 2, 3))
 
     def waves(t: np.ndarray, which: int) -> np.ndarray:

@@ -31,7 +31,7 @@ def check_whole_numbers(name: str, tree: Any) -> None:
         if wraps.any():
             where = first_index(wraps)
             raise NeedsFloat64(
-                f"{entry(name, where)} is {array[where]}, which JAX's 32-bit integers cannot hold: "
+                f"{entry(name, where)} is {np.asarray(array)[where]}, which JAX's 32-bit integers cannot hold: "
                 f"subtract an origin, give it as a float, or {ENABLE_FLOAT64}"
             )
 

@@ -126,7 +126,6 @@ def test_tracks_are_parted_by_their_noise_and_not_by_chance():
 
 
 @pytest.mark.parametrize("flags", ["", "--truth true"])
-@pytest.mark.core("--truth true")
 def test_batches_of_unlike_lengths_give_the_fit_of_one(fit, monkeypatch, flags):
     track = np.maximum(K - 52, 0) // 4
     true = noise().cumsum()

@@ -204,7 +204,10 @@ def test_inertial_refuses_a_tilted_start_that_it_was_not_given(float32, tmp_path
 
 
 ANY = Rotation.concatenate(
-    [Rotation.from_rotvec(np.pi * np.vstack([np.eye(3), np.zeros(3)])), Rotation.random(28, rng=0)]
+    [
+        Rotation.from_rotvec(np.pi * np.vstack([np.eye(3), np.zeros(3)])),
+        Rotation.random(28, np.random.default_rng(0)),
+    ]
 )
 
 

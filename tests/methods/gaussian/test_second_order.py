@@ -221,7 +221,6 @@ SYSTEMS = kf.problems.van_der_pol(), kf.problems.pendulum()
 
 @pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")
 @pytest.mark.parametrize(("which", "linear"), [(0, False), (1, False), (0, True)])
-@pytest.mark.core("1-False")
 def test_tuning_improves_splines_on_fresh_runs(which, linear):
     system, method = SYSTEMS[which], kf.SplineFilter(order=1)
     truth = system.replace(drift=either, params=0.5 - which)

@@ -173,7 +173,6 @@ def test_nodes_at_which_the_integrator_blows_up_are_dropped(problems):
     assert exact.distance(kf.filter(model, ys, kf.MomentFilter(6)).mean) < 0.05
 
 
-@pytest.mark.core
 def test_a_far_second_mode_does_not_throw_the_estimate_into_the_other_well():
     model = scalar("double_well", diffusion=0.3)
     ys = kf.simulate(model, steps=STEPS, runs=RUNS, key=jax.random.key(1)).observations
@@ -343,7 +342,6 @@ def test_fit_finds_the_maximum_of_the_exact_likelihood(problems):
     assert fitted.loss == pytest.approx(best.fun, abs=0.1)
 
 
-@pytest.mark.core
 def test_missing_initial_moments_are_the_stationary_ones():
     def moment(k):
         return integrate.quad(lambda x: x**k * np.exp((x**2 - x**4 / 2) / 0.49), -5, 5)[0]
