@@ -27,11 +27,12 @@ def check_whole_numbers(name: str, tree: Any) -> None:
     for array in jax.tree.leaves(tree):
         if not (isinstance(array, np.ndarray | np.generic) and array.dtype.kind in "iu"):
             continue
+        array = np.asarray(array)
         wraps = array != array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         if wraps.any():
             where = first_index(wraps)
             raise NeedsFloat64(
-                f"{entry(name, where)} is {np.asarray(array)[where]}, which JAX's 32-bit integers cannot hold: "
+                f"{entry(name, where)} is {array[where]}, which JAX's 32-bit integers cannot hold: "
                 f"subtract an origin, give it as a float, or {ENABLE_FLOAT64}"
             )
 

@@ -21,9 +21,9 @@ def rotation(q):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_algebra_is_scipys_at_every_angle(dtype):
     rng, tolerance = np.random.default_rng(0), 20 * np.finfo(dtype).eps
-    axes = Rotation.random(60, rng=rng).apply(UP)
+    axes = Rotation.random(60, rng).apply(UP)
     vectors = axes * np.append(np.geomspace(1e-12, 3.1, 59), 0)[:, None]
-    p, v = Rotation.random(60, rng=rng), rng.normal(size=(60, 3))
+    p, v = Rotation.random(60, rng), rng.normal(size=(60, 3))
 
     @jax.jit
     def everything(vectors, p, v):

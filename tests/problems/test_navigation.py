@@ -54,7 +54,10 @@ DIRECTIONS = np.hstack([TURNS.inv().apply(G * UP), TURNS.inv().apply(FIELD)])
 
 def test_level_and_north_finds_any_orientation():
     turns = Rotation.concatenate(
-        [Rotation.random(50, rng=0), Rotation.from_rotvec([[0, 0, 0], [0, np.pi - 1e-7, 0]])]
+        [
+            Rotation.random(50, np.random.default_rng(0)),
+            Rotation.from_rotvec([[0, 0, 0], [0, np.pi - 1e-7, 0]]),
+        ]
     )
     up = turns.inv().apply(3 * UP)
     found = rotation_of(level_and_north(up, turns.inv().apply([0, 18, -44])))
@@ -249,6 +252,7 @@ def test_attitude_finds_its_own_start(verb, method, float32):
             assert squares[:, -1].mean() < 5 and np.median(squares, 0).max() < 6
 
 
+@pytest.mark.core
 def test_with_no_magnetometer_it_finds_the_tilt(float32):
     model = attitude(dt=DT)
     for first_row, noise in [(0, 0.0), (30, 1.0)]:
