@@ -4,17 +4,16 @@ import concurrent.futures
 import functools
 import platform
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from . import jax_names
-from .accelerator import by_scalars
-from .body import Body, Flags, Traced, chosen
+from .body import Flags, Traced
+from .by_scan import batch_size, by_scalars, plain
 from .fallback import attempted
 
 # Where the test suite runs. Anywhere else one kernel is checked before any is trusted.
@@ -22,34 +21,6 @@ _TESTED_ON = {("Linux", "x86_64")}
 # The most instructions for which XLA compiles a step's scalar graph in seconds.
 _SMALL_STEP = 5_000
 _checking = threading.Lock()
-
-
-def batch_size(args: Sequence[Any], batched: Flags) -> Any:
-    return next((arg.shape[0] for arg in chosen(args, batched)), None)
-
-
-def plain(*args: Any, body: Body, length: int, reverse: bool, batched: Flags = ()) -> list[Any]:
-    """The loop by `lax.scan`."""
-
-    def one(*args: Any) -> list[Any]:
-        consts, initial, xs = body.split(args)
-        function = body.step_for(consts)
-
-        def step(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = function(*carry, *x)
-            return list(results[: body.n_carry]), list(results[body.n_carry :])
-
-        last, ys = lax.scan(step, initial, xs, length=length, reverse=reverse)
-        return [*last, *ys]
-
-    if not any(batched):
-        return one(*args)
-    varying, in_axes = body.reached(batched), [0 if flag else None for flag in batched]
-    if not body.is_derivative or batch_size(args, batched) == 0:
-        return jax.vmap(one, in_axes, [0 if flag else None for flag in varying])(*args)
-    # The graph can tell that a change is shared where JAX cannot.
-    results = jax.vmap(one, in_axes)(*args)
-    return [result if flag else result[0] for result, flag in zip(results, varying, strict=True)]
 
 
 def _compare_one_kernel() -> None:
@@ -97,13 +68,22 @@ def cpu_obstacle() -> str | None:
         return _obstacle()
 
 
-def _local_devices(ctx: Any) -> int | None:
-    """How many devices each run the loop on data of their own; None if XLA is to divide it."""
+def _may_have_kernels(ctx: Any) -> bool:
+    """Whether the program stays in this process, and each device has whole arrays of its own."""
     axes = ctx.module_context.axis_context
+    if ctx.module_context.lowering_parameters.for_export:
+        return False
     if hasattr(axes, "manual_axes"):
-        is_manual = set(axes.manual_axes) == set(axes.mesh.axis_names)
-        return len(jax.local_devices(backend="cpu")) if is_manual else None
-    return 1 if getattr(axes, "num_devices", 1) == 1 else None
+        return set(axes.manual_axes) == set(axes.mesh.axis_names)
+    return getattr(axes, "num_devices", 1) == 1
+
+
+def _results(ctx: Any) -> list[Any]:
+    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
+
+
+def _batch(ctx: Any, batched: Flags) -> Any:
+    return batch_size(ctx.avals_in, batched) if any(batched) else 1
 
 
 def _traced(ctx: Any, form: Callable[[], Callable[..., list[Any]]]) -> Any:
@@ -118,23 +98,33 @@ def _traced(ctx: Any, form: Callable[[], Callable[..., list[Any]]]) -> Any:
 
 def native(ctx: Any, routine: str, **options: Any) -> Callable[..., list[Any]] | None:
     """A `routine` of `cpu.call`, unless the program is to run elsewhere or be partitioned."""
-    devices = _local_devices(ctx)
-    if ctx.module_context.lowering_parameters.for_export or not devices:
+    if not _may_have_kernels(ctx):
         return None
     if obstacle := cpu_obstacle():
         jax_names.warn_once(obstacle)
         return None
     from .cpu import call
 
-    results = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
-    return _traced(ctx, lambda: getattr(call, routine)(**options, devices=devices, results=results))
+    is_shared_out = hasattr(ctx.module_context.axis_context, "manual_axes")
+    options["devices"] = len(jax.local_devices(backend="cpu")) if is_shared_out else 1
+    return _traced(ctx, lambda: getattr(call, routine)(**options, results=_results(ctx)))
 
 
 def on_cpu(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
     """A kernel of our own where there can be one."""
-    batch = batch_size(ctx.avals_in, loop["batched"]) if any(loop["batched"]) else 1
+    batch = _batch(ctx, loop["batched"])
     kernel = None if batch == 0 else native(ctx, "compiled", **loop, batch=batch)
     return kernel or functools.partial(plain, **loop)
+
+
+def on_cuda(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
+    """One kernel with a thread for each sequence, if there is a card and it passes a trial."""
+    from .gpu import call, trial
+
+    batch, kernel = _batch(ctx, loop["batched"]), None
+    if batch != 0 and _may_have_kernels(ctx) and trial.is_trusted(loop["body"]):
+        kernel = _traced(ctx, lambda: call.launched(**loop, batch=batch, results=_results(ctx)))
+    return kernel or elsewhere(ctx, **loop)
 
 
 def elsewhere(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:

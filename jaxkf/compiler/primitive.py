@@ -15,9 +15,9 @@ from jax.extend.core import Primitive
 
 from . import jax_names, lowering
 from .body import Body, Flags, chosen, like, merged, positions
+from .by_scan import batch_size, plain
 from .derived.bodies import Pruned, Remembering, Tangent, Transposed
 from .fallback import attempted
-from .lowering import batch_size, plain
 
 ShapedArray = jax_names.find("jax.core.ShapedArray")
 Zero = jax_names.find("jax.interpreters.ad.Zero")
@@ -239,6 +239,7 @@ loop_p.def_impl(plain)
 loop_p.def_abstract_eval(_abstract)
 jax_names.register_lowering(loop_p, _lowered_as("elsewhere"))
 jax_names.register_lowering(loop_p, _lowered_as("on_cpu"), "cpu")
+jax_names.register_lowering(loop_p, _lowered_as("on_cuda"), "cuda")
 jax_names.register(loop_p, _jvp, "ad.primitive_jvps")
 jax_names.register(loop_p, _transpose, "ad.primitive_transposes")
 jax_names.register(loop_p, _prune, "partial_eval.dce_rules")

@@ -12,10 +12,10 @@ from jax import lax
 
 from . import jax_names
 from .body import Body, Traced, byte_size, chosen, holds, like, merged
+from .by_scan import plain
 from .checkpoint import run_in_bounded_memory
 from .derived.bodies import Pruned, Remembering, Skipping
 from .graph.nodes import LARGEST_BLOCK
-from .lowering import plain
 from .primitive import loop_p
 
 # The largest body, in instructions, whose gradient still compiles in seconds.

@@ -1,1 +1,1 @@
-"""The CPU back end: a loop's graph written as LLVM IR, compiled, and called through XLA's FFI."""
+"""The CPU back end: a loop's IR compiled in this process, and called through XLA's FFI."""

@@ -14,12 +14,12 @@ from ..devices import cores
 from ..graph import NotScalar
 from ..graph.program import Program
 from ..graph.sharing import apart
+from ..ir.kernel import SHORTEST_REPEAT, Kernel, repeating_kernel, takes_lanes, write_kernel
+from ..ir.step import products
+from ..ir.writer import power_of_two
 from .handler import MOST_ARRAYS, MOST_THREADS, header
-from .kernel import SHORTEST_REPEAT, Kernel, repeating_kernel, takes_lanes, write_kernel
 from .llvm import Loader
-from .step import products
 from .targets import Targets
-from .writer import power_of_two
 
 # In operations over a whole call: below the first, compiling well costs more than it saves;
 # above the second, starting threads pays.

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .step import BYTE
-from .writer import External, Function, Machine, Symbol, table
+from ..ir.step import BYTE
+from ..ir.writer import External, Function, Machine, Symbol, table
 
 MOST_ARRAYS, MOST_THREADS = 256, 64
 _WORD = np.dtype(np.int64)

@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from ..devices import cores
-from .writer import Machine, Symbol
+from ..ir.writer import Machine, Symbol
 
 # Loaded code stays, since an executable may call it at any time. Each library takes a few of the
 # process's memory mappings, of which Linux allows 65,530.

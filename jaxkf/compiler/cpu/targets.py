@@ -12,10 +12,10 @@ from typing import Any
 
 import jax
 
+from ..ir.kernel import Kernel
+from ..ir.writer import Symbol
 from .handler import FAILED, SLOT, handler
-from .kernel import Kernel
 from .llvm import Loader
-from .writer import Symbol
 
 _HANDLERS_AT_ONCE = 24
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from jaxkf.compiler import scan
 from jaxkf.compiler.body import Traced
-from jaxkf.compiler.cpu.schedule import triangular_products
+from jaxkf.compiler.ir.schedule import triangular_products
 
 
 def products(A, P, x):

@@ -21,10 +21,11 @@ from numpy.testing import assert_allclose
 
 from jaxkf.compiler import jax_names, lowering, scan
 from jaxkf.compiler.body import Traced
-from jaxkf.compiler.cpu import call, elementary, llvm, operations
+from jaxkf.compiler.cpu import call, llvm
 from jaxkf.compiler.cpu.handler import handler
-from jaxkf.compiler.cpu.kernel import SHORTEST_REPEAT, repeating_kernel, write_kernel
-from jaxkf.compiler.cpu.writer import External, Machine
+from jaxkf.compiler.ir import elementary, operations
+from jaxkf.compiler.ir.kernel import SHORTEST_REPEAT, repeating_kernel, write_kernel
+from jaxkf.compiler.ir.writer import External, Machine
 from tests.compiler.cpu import test_blocks
 
 _RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 3)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...body import Body
+from ...ir.step import BYTE
+from ...ir.writer import Function
 from ..call import loader, single_kernel
-from ..step import BYTE
-from ..writer import Function
 from .step import DirectStep
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...body import Body
+from ...ir.step import BYTE
+from ...ir.writer import Function
 from ..call import loader, single_kernel
-from ..step import BYTE
-from ..writer import Function
 
 
 def _record(values: Sequence[Any]) -> np.dtype:

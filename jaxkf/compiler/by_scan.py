@@ -1,13 +1,10 @@
-"""The back end for a GPU or any other device: a step's scalar graph inside `lax.scan`.
-
-Each scalar is a vector across the runs of a batch, which lie on the last axis of every array.
-XLA then fuses a step into a few kernels that read and write memory in order.
-"""
+"""The forms of a loop that leave it to XLA: `lax.scan` over a step as written, or as scalars."""
 
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -25,6 +22,34 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def batch_size(args: Sequence[Any], batched: Flags) -> Any:
+    return next((arg.shape[0] for arg in chosen(args, batched)), None)
+
+
+def plain(*args: Any, body: Body, length: int, reverse: bool, batched: Flags = ()) -> list[Any]:
+    """The loop by `lax.scan`."""
+
+    def one(*args: Any) -> list[Any]:
+        consts, initial, xs = body.split(args)
+        function = body.step_for(consts)
+
+        def step(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = function(*carry, *x)
+            return list(results[: body.n_carry]), list(results[body.n_carry :])
+
+        last, ys = lax.scan(step, initial, xs, length=length, reverse=reverse)
+        return [*last, *ys]
+
+    if not any(batched):
+        return one(*args)
+    varying, in_axes = body.reached(batched), [0 if flag else None for flag in batched]
+    if not body.is_derivative or batch_size(args, batched) == 0:
+        return jax.vmap(one, in_axes, [0 if flag else None for flag in varying])(*args)
+    # The graph can tell that a change is shared where JAX cannot.
+    results = jax.vmap(one, in_axes)(*args)
+    return [result if flag else result[0] for result, flag in zip(results, varying, strict=True)]
+
+
 def _evaluate(node: Node, args: list[Any]) -> Any:
     if node.op == "constant":
         return node.value
@@ -38,6 +63,10 @@ def _evaluate(node: Node, args: list[Any]) -> Any:
 def by_scalars(
     *args: Any, program: Program, body: Body, length: int, reverse: bool, batched: Flags
 ) -> list[Any]:
+    """Each scalar is a vector across the runs of a batch, which lie on the last axis of all arrays.
+
+    On an accelerator XLA then fuses a step into a few kernels that read and write memory in order.
+    """
     graph, varying, live = program.graph, program.reached(batched), set(program.live)
     batch = tuple(arg.shape[0] for arg in chosen(args, batched)[:1])
     (consts, carry, xs), has_runs = body.split(range(len(args))), body.reached(batched)

@@ -229,7 +229,7 @@ def write_kernel(
     machine: Machine, program: Program, batched: Sequence[bool], lanes: int, reverse: bool
 ) -> Kernel:
     if any(program.graph.nodes[name].dtype == np.float16 for name in program.live):
-        raise NotScalar("the CPU back end has no float16")
+        raise NotScalar("a kernel has no float16")
     return _KernelWriter(machine, program, batched, lanes).write(reverse)
 
 

@@ -174,7 +174,7 @@ def _on_reals(out: Function, op: str, args: Sequence[str], dtype: np.dtype, widt
     if op == "sign":
         unit = out.let(f"call {kind} @llvm.copysign({kind} {one}, {kind} {x})")
         return _where(out, out.let(f"fcmp one {kind} {x}, zeroinitializer"), unit, x, dtype, width)
-    raise NotScalar(f"the CPU back end has no `{op}` for {dtype}")
+    raise NotScalar(f"a kernel has no `{op}` for {dtype}")
 
 
 def _on_integers(out: Function, op: str, args: Sequence[str], dtype: np.dtype, width: int) -> str:
@@ -206,4 +206,4 @@ def _on_integers(out: Function, op: str, args: Sequence[str], dtype: np.dtype, w
             x = _where(out, negates, do("neg", x), x, dtype, width)
         value = out.let(f"{'s' if signed else 'u'}{op} {kind} {x}, {divisor}")
         return _where(out, by_zero, ones if op == "div" else x, value, dtype, width)
-    raise NotScalar(f"the CPU back end has no `{op}` for {dtype}")
+    raise NotScalar(f"a kernel has no `{op}` for {dtype}")
