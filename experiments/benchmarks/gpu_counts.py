@@ -74,7 +74,7 @@ def _cases() -> dict[str, tuple[Any, kf.Method, bool]]:
         "Kalman, sqrt": (linear, kf.Kalman(sqrt=True), True),
         "Kalman, parallel": (linear, kf.Kalman(parallel=True), True),
         "Kalman, stationary": (linear.replace(P0="stationary"), kf.Kalman(), True),
-        "Kalman, 24 channels": (linear.replace(H=np.ones((24, 2), np.float32)), kf.Kalman(), True),
+        "Kalman, 24 channels": (linear.replace(H=np.ones((24, linear.state_size), np.float32)), kf.Kalman(), True),
         "EKF, quaternion": (turning, kf.EKF(), True),
         "EKF, iterated": (bent, kf.EKF(3), True),
         "UKF": (bent, kf.UKF(), True),

@@ -1,6 +1,5 @@
 """The form that a loop takes on each platform."""
 
-import concurrent.futures
 import functools
 import platform
 import threading
@@ -8,11 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from . import jax_names
-from .body import Flags, Traced
+from .body import Flags
 from .by_scan import batch_size, by_scalars, plain
 from .fallback import attempted
 
@@ -23,40 +21,17 @@ _SMALL_STEP = 5_000
 _checking = threading.Lock()
 
 
-def _compare_one_kernel() -> None:
-    """Lanes, threads, a block and every way to call a function, against `lax.scan`."""
-    from .cpu.call import compiled
-
-    def step(matrix: Any, state: Any, row: Any) -> list[Any]:
-        shift = jnp.sum(jnp.tanh(matrix @ matrix))
-        state = jnp.sin(state) / 2 + jnp.arctan2(row, jnp.exp(-state)) + jnp.log(1 + shift**2)
-        return [state, state]
-
-    rng, (batch, length) = np.random.default_rng(0), (35, 4000)
-    args = [rng.normal(size=s).astype(np.float32) for s in ((9, 9), (2,), (batch, length, 2))]
-    body = Traced(step, args[:1], args[1:2], [args[2][0, 0]])
-    loop: Any = {"body": body, "length": length, "reverse": False, "batched": (False, False, True)}
-    expected = jax.jit(functools.partial(plain, **loop))(*args)
-    shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in expected]
-    found = jax.jit(compiled(**loop, batch=batch, devices=1, results=shapes))(*args)
-    if not all(np.allclose(a, b, atol=1e-3) for a, b in zip(found, expected, strict=True)):
-        raise RuntimeError("a trial kernel gave wrong results on this machine")
-
-
 @functools.cache
 def _obstacle() -> str | None:
-    def trial() -> None:
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            _compare_one_kernel()
-
     try:
-        from .cpu.call import targets
+        from .cpu.call import compiled, targets
+        from .ir.trial import try_out
 
         targets()
         if (platform.system(), platform.machine()) not in _TESTED_ON:
-            # Another thread is outside whatever JAX is tracing in this one.
-            with concurrent.futures.ThreadPoolExecutor(1) as pool:
-                pool.submit(trial).result()
+            cpu = jax.local_devices(backend="cpu")[0]
+            # Long enough for lanes and threads.
+            try_out(functools.partial(compiled, devices=1), cpu, np.dtype(np.float32), length=4000)
     except Exception as error:
         return f"its CPU back end, which needs llvmlite, cannot be used ({error})"
     return None
@@ -119,11 +94,15 @@ def on_cpu(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
 
 def on_cuda(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
     """One kernel with a thread for each sequence, if there is a card and it passes a trial."""
-    from .gpu import call, trial
+    from .gpu import call, cards
 
     batch, kernel = _batch(ctx, loop["batched"]), None
-    if batch != 0 and _may_have_kernels(ctx) and trial.is_trusted(loop["body"]):
-        kernel = _traced(ctx, lambda: call.launched(**loop, batch=batch, results=_results(ctx)))
+    is_wide = any(aval.dtype == np.float64 for aval in (*ctx.avals_in, *ctx.avals_out))
+    if batch != 0 and _may_have_kernels(ctx) and cards.cards():
+        if obstacle := cards.gpu_obstacle(np.dtype(np.float64 if is_wide else np.float32)):
+            jax_names.warn_once(obstacle)
+        else:
+            kernel = _traced(ctx, lambda: call.launched(**loop, batch=batch, results=_results(ctx)))
     return kernel or elsewhere(ctx, **loop)
 
 

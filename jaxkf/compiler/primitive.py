@@ -25,6 +25,7 @@ UndefinedPrimal = jax_names.find("jax.interpreters.ad.UndefinedPrimal")
 lower_fun = jax_names.find("jax.interpreters.mlir.lower_fun")
 # From this many sequences, and operations of a step that they could share, XLA is the faster.
 _MANY_SEQUENCES, _MUCH_SHARED = 8, 6_000
+_SMALL_MATRIX = 12 * 12  # Up to this size a kernel is the faster all the same.
 
 loop_p = Primitive("jaxkf_loop")
 loop_p.multiple_results = True
@@ -143,7 +144,8 @@ def _mostly_shares_matrices(body: Body, batched: Flags) -> bool:
     XLA does the first once, and the second as one product of matrices.
     """
     program = body.program(dense=True)
-    if program is None or not program.graph.blocks:
+    largest = max((array.size for array in (*body.inputs, *body.outputs)), default=0)
+    if program is None or not program.graph.blocks or largest <= _SMALL_MATRIX:
         return False
     graph, varying = program.graph, program.reached(batched)
 

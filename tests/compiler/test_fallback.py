@@ -64,7 +64,7 @@ def test_a_fault_at_any_stage_leaves_values_and_gradients_right(place, plant):
 
 @pytest.mark.core
 def test_a_fault_in_the_form_for_other_devices(plant):
-    plant("accelerator._evaluate")
+    plant("by_scan._evaluate")
     with pytest.warns(RuntimeWarning, match="planted"):
         lowered = _slopes(scan).trace(0.7, ROWS).lower(lowering_platforms=("cuda",))
     assert "stablehlo.tanh" in lowered.as_text()

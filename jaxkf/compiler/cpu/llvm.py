@@ -4,46 +4,18 @@ import ctypes
 import functools
 import platform
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from ..devices import cores
+from ..ir.module import closure, parsed
 from ..ir.writer import Machine, Symbol
 
 # Loaded code stays, since an executable may call it at any time. Each library takes a few of the
 # process's memory mappings, of which Linux allows 65,530.
 _MOST_LIBRARIES = 6_000
 _MOST_COMPILERS = 4  # threads
-
-
-def closure(roots: Iterable[Symbol], without: Any = ()) -> list[Symbol]:
-    """`roots` and all they need that is ours to define, but for the names in `without`."""
-    found: dict[str, Symbol] = {}
-    pending = list(roots)
-    while pending:
-        symbol = pending.pop()
-        if symbol.text and symbol.name not in found and symbol.name not in without:
-            found[symbol.name] = symbol
-            pending.extend(symbol.needs)
-    return list(found.values())
-
-
-def parsed(target: Any, symbols: Sequence[Symbol]) -> Any:
-    """A checked module, in a context of its own, so that any thread may compile it."""
-    from llvmlite import binding
-
-    defined = {symbol.name for symbol in symbols}
-    others = {n.declaration for symbol in symbols for n in symbol.needs if n.name not in defined}
-    text = "\n".join([*sorted(others), *(symbol.text for symbol in symbols)])
-    module = binding.parse_assembly(text, binding.create_context())
-    module.triple, module.data_layout = target.triple, str(target.target_data)
-    try:
-        module.verify()
-    except RuntimeError:
-        module.close()  # The collector might free the context first.
-        raise
-    return module
 
 
 def assemble(target: Any, module: Any) -> bytes:

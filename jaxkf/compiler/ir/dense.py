@@ -23,15 +23,16 @@ def elementwise(
     """It takes the size after its operands, so that arrays of many sizes share one routine."""
     widest = max([dtype, *(d for d, _ in operands)], key=lambda d: d.itemsize)
     width = power_of_two(min(size, 2 * machine.lanes(widest)))
-    return _elementwise(op, operands, dtype, width, size <= 16 * width)
+    return _elementwise(op, operands, dtype, width, size <= 16 * width, machine.is_gpu)
 
 
 @functools.cache
 def _elementwise(
-    op: str, operands: Operands, dtype: np.dtype, width: int, is_short: bool
+    op: str, operands: Operands, dtype: np.dtype, width: int, is_short: bool, on_gpu: bool
 ) -> Symbol:
     kinds = {f"a{k}": value_type(d) if alone else "ptr" for k, (d, alone) in enumerate(operands)}
     out = Function(op, "void", to="ptr", **kinds, size="i64")
+    out.on_gpu = on_gpu
     spread = [
         out.spread(f"%a{k}", d, width) if alone else "" for k, (d, alone) in enumerate(operands)
     ]

@@ -23,18 +23,19 @@ _WRITTEN_OUT = 4
 
 
 @functools.cache
-def by_lanes(name: str, arity: int, width: int) -> Symbol:
+def by_lanes(name: str, arity: int, width: int, dtype: np.dtype = DOUBLE) -> Symbol:
     """A function of the C library, on each lane."""
-    scalar = External(name, "double", ["double"] * arity)
+    real = value_type(dtype)
+    scalar = External(name if dtype == DOUBLE else f"{name}f", real, [real] * arity)
     if width == 1:
         return scalar
-    kind, names = vector("double", width), "xy"[:arity]
+    kind, names = vector(real, width), "xy"[:arity]
     out = Function(name, kind, **dict.fromkeys(names, kind))
     with out.loop(width, 1, (kind, "poison")) as loop:
         lane = [out.let(f"extractelement {kind} %{x}, i64 {loop.index}") for x in names]
-        value = out.call(scalar, *(f"double {x}" for x in lane), result="double")
+        value = out.call(scalar, *(f"{real} {x}" for x in lane), result=real)
         loop.values = [
-            out.let(f"insertelement {kind} {loop.values[0]}, double {value}, i64 {loop.index}")
+            out.let(f"insertelement {kind} {loop.values[0]}, {real} {value}, i64 {loop.index}")
         ]
     return out.finish(loop.values[0])
 

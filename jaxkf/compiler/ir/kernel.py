@@ -38,10 +38,12 @@ def takes_lanes(program: Program, varying: set[int]) -> bool:
     return not whole and varying.isdisjoint(program.graph.blocks)
 
 
-class _KernelWriter:
+class KernelWriter:
     def __init__(
         self, machine: Machine, program: Program, batched: Sequence[bool], lanes: int
     ) -> None:
+        if any(program.graph.nodes[name].dtype == np.float16 for name in program.live):
+            raise NotScalar("a kernel has no float16")
         self.machine, self.program, self.graph, self.lanes = machine, program, program.graph, lanes
         self.out = Function("loop", **_ARGUMENTS)
         self.arrays = [*program.inputs, *program.outputs]
@@ -228,9 +230,7 @@ class _KernelWriter:
 def write_kernel(
     machine: Machine, program: Program, batched: Sequence[bool], lanes: int, reverse: bool
 ) -> Kernel:
-    if any(program.graph.nodes[name].dtype == np.float16 for name in program.live):
-        raise NotScalar("a kernel has no float16")
-    return _KernelWriter(machine, program, batched, lanes).write(reverse)
+    return KernelWriter(machine, program, batched, lanes).write(reverse)
 
 
 def repeating_kernel() -> Kernel:

@@ -19,6 +19,7 @@ _IN_C = {
     "cbrt", "pow", "exp2", "expm1", "log2", "log1p", "tan", "atan2", "asin", "acos", "atan", "sinh",
     "cosh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "rem",
 }  # fmt: skip
+_BY_SERIES = {"exp", "log", "tanh", "sin", "cos"}
 # LLVM's time to allocate registers grows with the product of branches and live values.
 _MOST_BRANCHES = 600
 
@@ -121,10 +122,8 @@ def sin_and_cos(out: Function, angle: str, dtype: np.dtype, width: int) -> dict[
 
 def side_by_side(out: Function, op: str, args: Sequence[str], dtype: np.dtype) -> list[str]:
     """`op` of each of these scalars, computed as one vector."""
-    kind, whole, joined = value_type(dtype), value_type(dtype, len(args)), "poison"
-    for k, arg in enumerate(args):
-        joined = out.let(f"insertelement {whole} {joined}, {kind} {arg}, i64 {k}")
-    found = _on_reals(out, op, [joined], dtype, len(args))
+    whole = value_type(dtype, len(args))
+    found = _on_reals(out, op, [out.joined(args, dtype)], dtype, len(args))
     return [out.let(f"extractelement {whole} {found}, i64 {k}") for k in range(len(args))]
 
 
@@ -148,16 +147,18 @@ def _on_reals(out: Function, op: str, args: Sequence[str], dtype: np.dtype, widt
     if op in _INTRINSICS:
         listed = ", ".join(f"{kind} {arg}" for arg in args)
         return out.let(f"call {kind} @llvm.{_INTRINSICS[op]}({listed})")
+    if op in _IN_C or (out.on_gpu and op in _BY_SERIES):
+        # Most cards are 32 or 64 times slower in float64.
+        own = dtype if out.on_gpu else DOUBLE
+        symbol = elementary.by_lanes("fmod" if op == "rem" else op, len(args), width, own)
+        wide = value_type(own, width)
+        widened = [f"{wide} {convert(out, arg, dtype, own, width)}" for arg in args]
+        return convert(out, out.call(symbol, *widened, result=wide), own, dtype, width)
     if op in ("sin", "cos"):
         return sin_and_cos(out, args[0], dtype, width)[op]
-    if op in elementary.SERIES:
+    if op in _BY_SERIES:
         (value,) = elementary.series(out, op, convert(out, args[0], dtype, DOUBLE, width), width)
         return convert(out, value, DOUBLE, dtype, width)
-    if op in _IN_C:
-        wide = value_type(DOUBLE, width)
-        symbol = elementary.by_lanes("fmod" if op == "rem" else op, len(args), width)
-        widened = [f"{wide} {convert(out, arg, dtype, DOUBLE, width)}" for arg in args]
-        return convert(out, out.call(symbol, *widened, result=wide), DOUBLE, dtype, width)
 
     def do(op: str, *args: str) -> str:
         return _on_reals(out, op, args, dtype, width)

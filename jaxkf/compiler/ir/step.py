@@ -27,22 +27,24 @@ class Place(NamedTuple):
 class Scratch:
     """Offsets into the memory that a kernel has for itself."""
 
-    def __init__(self) -> None:
-        self.size = 0
-        self._sizes: dict[int, int] = {}
-        self._free: dict[int, list[int]] = collections.defaultdict(list)
+    def __init__(self, machine: Machine) -> None:
+        self.size, self._is_tight = 0, machine.is_gpu
+        self._ends: dict[int, int] = {}  # by the start of each piece in use
 
     def take(self, size: int) -> int:
+        """The first gap that has room."""
         # An odd number of cache lines keeps large arrays from competing for the same cache sets.
-        size = 64 * (-(-size // 64) | 1)
-        if self._free[size]:
-            return self._free[size].pop()
-        self._sizes[self.size] = size
-        self.size += size
-        return self.size - size
+        size = 16 * (-(-size // 16) or 1) if self._is_tight else 64 * (-(-size // 64) | 1)
+        start = 0
+        for taken in sorted(self._ends):
+            if taken - start >= size:
+                break
+            start = self._ends[taken]
+        self._ends[start], self.size = start + size, max(self.size, start + size)
+        return start
 
     def release(self, offset: int) -> None:
-        self._free[self._sizes[offset]].append(offset)
+        del self._ends[offset]
 
 
 class _Run(NamedTuple):
@@ -88,7 +90,7 @@ class StepWriter:
     ) -> None:
         self.out, self.machine, self.program, self.graph = out, machine, program, program.graph
         self.varying, self.lanes, self.inner = varying, lanes, inner
-        self.scratch = Scratch()
+        self.scratch = Scratch(machine)
         self.places: dict[int, Place] = {}  # of the inputs, as the caller sets them
         self.offsets: dict[int, int] = {}  # of the blocks that are in the scratch memory
         self._owned: set[int] = set()  # the blocks whose memory is free after their last use
@@ -97,10 +99,11 @@ class StepWriter:
         self._live = set(program.live)
         self._paths = schedule.skippable_paths(program)
         self._last_use = schedule.last_uses(program, self._paths)
-        self._pairs = schedule.paired_series(program, varying)
+        self._pairs = {} if machine.is_gpu else schedule.paired_series(program, varying)
         self._choices = schedule.choices_by_condition(program)
         self._products = products(machine, program)
         self.lightly = lanes == 1 and schedule.is_mostly_blocks(program)
+        out.on_gpu = machine.is_gpu
 
     def width(self, name: int) -> int:
         return self.lanes if name in self.varying else 1
@@ -238,7 +241,7 @@ class StepWriter:
         # Compiled lightly, each entry under a mask would be a branch of its own.
         if op == "select" and self.lightly and len(self._choices.get(args[0], ())) >= _MASKED:
             return operations.select(out, values, test.dtype, dtype, width, usual=False)
-        if op in ("sin", "cos"):
+        if op in ("sin", "cos") and not out.on_gpu:
             key = "angle", args[0]
             return self._cached(key, lambda: operations.sin_and_cos(out, values[0], dtype, width))[
                 op

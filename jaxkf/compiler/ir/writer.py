@@ -20,6 +20,7 @@ class Machine(NamedTuple):
     vector_bytes: int
     registers: int  # vector registers
     system: str = "Linux"  # as `platform.system` has it
+    is_gpu: bool = False
 
     def lanes(self, dtype: np.dtype) -> int:
         return self.vector_bytes // max(dtype.itemsize, 4)
@@ -102,12 +103,13 @@ class Function:
         self.needs: dict[str, Symbol] = {}
         self.branches = 0  # selections that were marked as predictable
         self.series = 0  # elementary functions that were written out
+        self.on_gpu = False  # where a library has those, and nothing is compiled lightly
 
     def finish(self, value: str = "", lightly: bool = False) -> Symbol:
         """`lightly`, LLVM allocates registers well but picks each instruction by itself."""
         self.do(f"ret {self.result} {value}")
         named = ", ".join(f"{kind} %{name}" for name, kind in self.arguments.items())
-        head = f"{self.result} @@({named}) nounwind"
+        head, lightly = f"{self.result} @@({named}) nounwind", lightly and not self.on_gpu
         text = "\n".join([f"define {head}{' noinline optnone' * lightly} {{", *self.lines, "}"])
         return Symbol(self.kind, text, f"declare {head}", list(self.needs.values()))
 
@@ -152,16 +154,25 @@ class Function:
                 )
         return pointer
 
-    def load(self, pointer: str, dtype: np.dtype, width: int = 1) -> str:
+    def load(self, pointer: str, dtype: np.dtype, width: int = 1, align: int = 0) -> str:
         kind = stored_type(dtype, width)
-        value = self.let(f"load {kind}, ptr {pointer}, align {dtype.itemsize}")
+        value = self.let(f"load {kind}, ptr {pointer}, align {align or dtype.itemsize}")
         return self.let(f"icmp ne {kind} {value}, zeroinitializer") if dtype.kind == "b" else value
 
-    def store(self, value: str, pointer: str, dtype: np.dtype, width: int = 1) -> None:
+    def store(self, value: str, pointer: str, dtype: np.dtype, width: int = 1, align: int = 0) -> None:
         kind = stored_type(dtype, width)
         if dtype.kind == "b":
             value = self.let(f"zext {value_type(dtype, width)} {value} to {kind}")
-        self.do(f"store {kind} {value}, ptr {pointer}, align {dtype.itemsize}")
+        self.do(f"store {kind} {value}, ptr {pointer}, align {align or dtype.itemsize}")
+
+    def joined(self, values: Sequence[str], dtype: np.dtype) -> str:
+        """These scalars as one vector."""
+        if len(values) == 1:
+            return values[0]
+        kind, whole, found = value_type(dtype), value_type(dtype, len(values)), "poison"
+        for k, value in enumerate(values):
+            found = self.let(f"insertelement {whole} {found}, {kind} {value}, i64 {k}")
+        return found
 
     def spread(self, value: str, dtype: np.dtype, width: int) -> str:
         if width == 1:

@@ -1,0 +1,82 @@
+"""Choosing the form of a loop's thread, and launching it from JAX."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..body import Body, Flags, collector_paused
+from ..graph import NotScalar
+from ..graph.program import Program
+from ..ir.kernel import Kernel
+from .ptx import BLOCK, to_ptx
+from .thread import write_thread
+
+TARGET = "__gpu$xla.gpu.ptx"
+# Instructions, each of which takes the driver some 0.2 ms to compile.
+_LARGEST = 90_000
+# Operations in one product: beyond, XLA's launch of many threads is sooner done than one thread.
+_LARGEST_PRODUCT = 2**14
+# The driver sets a thread's memory aside for all that the card can hold, outside JAX's share.
+_MOST_BYTES = 16 * 1024
+_MOST_ARRAYS = 500  # A kernel's parameters may take 4 kB.
+
+
+def _program(body: Body) -> Program:
+    """Scalars can stay in registers. Blocks lie in memory, but are looked up without a search."""
+    dense = body.program(dense=True)
+    if dense is None or dense.size > _LARGEST:
+        raise NotScalar("it has no graph of a size that is worth compiling")
+    nodes = dense.graph.nodes
+    if any(work > _LARGEST_PRODUCT and nodes[n].op != "loop" for n, work in dense.work.items()):
+        raise NotScalar("its matrices are too large for one thread")
+    scalars = body.program(dense=False)
+    if scalars is None or scalars.size > min(_LARGEST, 2 * dense.work_of(dense.live)):
+        return dense
+    return scalars
+
+
+def launch(
+    kernel: Kernel, length: int, batch: int, args: Sequence[Any], results: Sequence[Any]
+) -> Sequence[Any]:
+    """Through XLA's own call for PTX, whose parameters are the arguments and then the results."""
+    name, text = to_ptx(kernel, len(args) + len(results), length, batch)
+    sizes = {f"{kind}_{axis}": 1 for kind in ("grid", "block") for axis in "xyz"}
+    sizes |= {"grid_x": -(-batch // BLOCK), "block_x": BLOCK, "shared_mem_bytes": 0}
+    numbers = {key: np.int32(size) for key, size in sizes.items()}
+    call = jax.ffi.ffi_call(TARGET, results)
+    return call(*args, name=name, kernel_type="ptx", kernel_data=text, **numbers)
+
+
+@collector_paused()
+def launched(
+    body: Body, length: int, reverse: bool, batched: Flags, batch: int, results: Sequence[Any]
+) -> Callable[..., list[Any]]:
+    """A JAX function that runs the loop, and gives `results` of these shapes."""
+    count, flags = len(batched), (*batched, *body.reached(batched))
+    thread = write_thread(_program(body), flags, reverse)
+    if thread.kernel.scratch + thread.own_bytes > _MOST_BYTES:
+        raise NotScalar("a thread would need too much memory")
+    if len(thread.used) > _MOST_ARRAYS or batch >= 2**31:
+        raise NotScalar("it has too many arrays or sequences")
+    written = {k - count: k in thread.transposed for k in thread.used if k >= count}
+    shapes = [
+        results[k].update(shape=(*results[k].shape[1:], batch)) if is_transposed else results[k]
+        for k, is_transposed in written.items()
+    ]
+
+    def run(*args: Any) -> list[Any]:
+        given = [
+            jnp.moveaxis(args[k], 0, -1) if k in thread.transposed else args[k]
+            for k in thread.used
+            if k < count
+        ]
+        found = [jnp.zeros(result.shape, result.dtype) for result in results]  # if unwanted
+        values = launch(thread.kernel, length, batch, given, shapes) if shapes else ()
+        for (k, is_transposed), value in zip(written.items(), values, strict=True):
+            found[k] = jnp.moveaxis(value, -1, 0) if is_transposed else value
+        return found
+
+    return run

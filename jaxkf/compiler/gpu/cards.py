@@ -1,0 +1,40 @@
+"""Whether the cards of this process may be given kernels."""
+
+import functools
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..devices import default_device
+from ..ir.trial import try_out
+from .call import launched
+
+_trying = threading.Lock()
+
+
+def cards() -> list[Any]:
+    """One of each kind, since JAX takes most of the memory of any card that it uses."""
+    try:
+        found = jax.local_devices(backend="cuda")
+    except RuntimeError:
+        return []
+    chosen = default_device()
+    ordered = sorted(found, key=lambda card: card == chosen)
+    return list({card.device_kind: card for card in ordered}.values())
+
+
+@functools.cache
+def _obstacle(card: Any, dtype: np.dtype) -> str | None:
+    try:
+        try_out(launched, card, dtype, length=5)
+    except Exception as error:
+        return f"its GPU back end cannot be used on this {card.device_kind} ({str(error)[:300]})"
+    return None
+
+
+def gpu_obstacle(dtype: np.dtype) -> str | None:
+    """Why no loop in this dtype can be a kernel on the cards, if so."""
+    with _trying:
+        return next(filter(None, (_obstacle(card, dtype) for card in cards())), None)
