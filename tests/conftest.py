@@ -28,6 +28,17 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers", "core(*cases): run by plain `pytest`; with `cases`, only the ones with those ids"
     )
+    config.addinivalue_line("markers", "gpu: needs an NVIDIA card, and `-m gpu`")
+    if config.option.markexpr == "gpu":
+        # The first of several workers would take most of the card's memory.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    else:
+        jax.config.update("jax_platforms", "cpu")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+        pytest.skip("needs an NVIDIA card, and `-m gpu`")
 
 
 def _is_core(item):

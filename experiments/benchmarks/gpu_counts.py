@@ -1,47 +1,66 @@
 """What a Monte Carlo study would cost on an NVIDIA card, counted without one; beside dynamax.
 
-It also compiles every method's filter, smoother and gradient for a T4 and an A100. It needs
-`pip install "jax[cuda13-local]"` and the CUDA toolkit, and says so if it lacks them.
+It also compiles every method's filter, smoother and gradient for a T4, an A100 and an H100. It
+needs `pip install "jax[cuda13-local]"` and the CUDA toolkit, and says so if it lacks them.
 """
 
 import importlib.util
+import itertools
 import shutil
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxkf as kf
-from experiments.benchmarks import cuda, peers
+from experiments import cuda
+from experiments.benchmarks import peers
 from experiments.benchmarks.workloads import extended
 from experiments.common import parser, print_table
+from jaxkf.compiler import lowering
 from jaxkf.compiler.devices import in_full_precision
 
 RUNS, STEPS = 65_536, 200
 _WITHOUT_SMOOTHER = {"GainTable", "ExtendedLeastSquares", "LearnedGain"}
-# For the EKF on an A100: the most launches in a step, and megabytes of scratch.
-LAUNCHES, SCRATCH = {"filter": 12, "gradient": 24}, 1_500
+_TASKS = ["filter", "smoother", "gradient"]
+# For the EKF's filter and gradient: the most launches, and megabytes of scratch.
+LAUNCHES, SCRATCH = 20, 1_500
 
 
-def ekf(libraries: list[Any]) -> list[str]:
+def ekf(quick: bool) -> list[str]:
     work, rows, faults = extended(2, STEPS), [], []
     args = np.zeros(6, np.float32), jax.ShapeDtypeStruct((RUNS, STEPS, 2), np.float32)
     # The workload's own prior has a product, which is none of the libraries' doing.
     object.__setattr__(work, "first_prior", in_full_precision(work.first_prior))
-    for library in libraries:
-        for task, most in LAUNCHES.items():
-            compiled = cuda.compile_for("A100", peers.traceable(library, work, task), *args)
-            found = cuda.count(compiled, STEPS)
-            rows.append([library.__name__, task, *map(round, found)])
-            within = 0 < found.launches <= most and found.scratch_megabytes <= SCRATCH
-            if library is peers.jaxkf and (not within or found.waits or found.rounded_products):
-                faults.append(f"the EKF's {task}: {found}")
-    print(f"The EKF on {RUNS:,} × {STEPS} in float32, for an A100; JAX {jax.__version__}")
-    header = ["Launches a step", "MB moved a step", "Waits a step", "Scratch MB", "TF32 products"]
-    print_table(["Library", "Task", *header], rows)
+    forms = ["kernel", "XLA's loop", *["dynamax"] * bool(importlib.util.find_spec("dynamax"))]
+    for form, task in itertools.product(forms[:1] if quick else forms, _TASKS):
+        library = peers.dynamax if form == "dynamax" else peers.jaxkf
+        choice = lowering.on_cuda if form == "kernel" else lowering.elsewhere
+        with mock.patch.object(lowering, "on_cuda", choice):
+            compiled, kernels = cuda.compile_for(
+                "H100", peers.traceable(library, work, task), *args
+            )
+        found = cuda.count(compiled, STEPS)
+        registers, spilled = np.max([(0, 0), *(cuda.assembled(k, "sm_90") for k in kernels)], 0)
+        own = [registers, spilled] if kernels else ["", ""]
+        rows.append([form, task, *(f"{round(x):,}" for x in found[:4]), *own])
+        within = found.launches <= LAUNCHES and not (spilled or found.rounded_products)
+        if form == "kernel" and not (within and (task == "smoother" or found[3] <= SCRATCH)):
+            faults.append(f"the EKF's {task}: {found}, with {spilled} bytes spilled")
+    print(f"The EKF on {RUNS:,} × {STEPS} in float32, for an H100; JAX {jax.__version__}")
+    header = [
+        "Launches",
+        "MB moved",
+        "Of that, in transposes",
+        "Scratch MB",
+        "Registers",
+        "Spilled",
+    ]
+    print_table(["Form", "Task", *header], rows)
     return faults
 
 
@@ -55,8 +74,9 @@ def _models(size: int) -> tuple[kf.LinearModel, kf.Model]:
 
 
 def _cases() -> dict[str, tuple[Any, kf.Method, bool]]:
-    """By name: a model, a method, and whether it is Gaussian, and so must never wait."""
-    (linear, bent), (large_linear, large), key = _models(2), _models(12), jax.random.key(0)
+    """By name: a model, a method, and whether all its loops over time must be kernels."""
+    (few_linear, few), (linear, bent), (large_linear, large) = map(_models, (2, 8, 12))
+    key = jax.random.key(0)
     flow = kf.SDEModel(
         drift=-1.0, diffusion=1.0, h=1.0, R=1.0, m0=0.0, P0=1.0, observed="continuous"
     )
@@ -74,7 +94,7 @@ def _cases() -> dict[str, tuple[Any, kf.Method, bool]]:
         "Kalman, sqrt": (linear, kf.Kalman(sqrt=True), True),
         "Kalman, parallel": (linear, kf.Kalman(parallel=True), True),
         "Kalman, stationary": (linear.replace(P0="stationary"), kf.Kalman(), True),
-        "Kalman, 24 channels": (linear.replace(H=np.ones((24, linear.state_size), np.float32)), kf.Kalman(), True),
+        "Kalman, 24 channels": (few_linear.replace(H=np.ones((24, 2), "f")), kf.Kalman(), True),
         "EKF, quaternion": (turning, kf.EKF(), True),
         "EKF, iterated": (bent, kf.EKF(3), True),
         "UKF": (bent, kf.UKF(), True),
@@ -84,15 +104,15 @@ def _cases() -> dict[str, tuple[Any, kf.Method, bool]]:
         "Robust": (bent, kf.Robust(kf.EKF()), True),
         "Truncated": (bent, kf.Truncated(kf.EKF(), 5), True),
         "IMM": (linear, kf.IMM([{}, {"Q": 1.0}], 0.9), True),
-        "KalmanBucy": (flow, kf.KalmanBucy(), False),
-        "GainTable": (linear, kf.GainTable([{3: 0.5, 9: 0.2}, 0.1]), False),
-        "ExtendedLeastSquares": (bent, kf.ExtendedLeastSquares(), False),
-        "LearnedGain": (bent, kf.LearnedGain(bent, key=key), False),
-        "MomentFilter": (bent, kf.MomentFilter(4), False),
-        "EnsembleKF": (bent, kf.EnsembleKF(16), False),
-        "EnsembleKF, localised": (bent, kf.EnsembleKF(16, **localised), False),
-        "Laplace": (linear, kf.Laplace(kf.Poisson()), False),
-        "ParticleFilter": (bent, kf.ParticleFilter(64), False),
+        "KalmanBucy": (flow, kf.KalmanBucy(), True),
+        "GainTable": (linear, kf.GainTable([[{3: 0.5, 9: 0.2}] * 4] * 8), True),
+        "ExtendedLeastSquares": (bent, kf.ExtendedLeastSquares(), True),
+        "LearnedGain": (bent, kf.LearnedGain(bent, key=key), True),
+        "MomentFilter": (few, kf.MomentFilter(4), False),
+        "EnsembleKF": (few, kf.EnsembleKF(16), False),
+        "EnsembleKF, localised": (few, kf.EnsembleKF(16, **localised), False),
+        "Laplace": (few_linear, kf.Laplace(kf.Poisson()), True),
+        "ParticleFilter": (few, kf.ParticleFilter(64), False),
     }
 
 
@@ -112,7 +132,7 @@ def _task(model: Any, method: kf.Method, task: str) -> Callable[..., Any]:
 def methods(names: list[str], cards: list[str], tasks: list[str]) -> list[str]:
     cases, rows, faults, steps = _cases(), [], [], 23
     for name in names or cases:
-        model, method, is_gaussian = cases[name]
+        model, method, is_whole = cases[name]
         width = model.observation_size(kf.Step(0, 0.0, 1.0))
         ys = jax.ShapeDtypeStruct((256, steps, width), np.float32)
         row = [name]
@@ -121,16 +141,20 @@ def methods(names: list[str], cards: list[str], tasks: list[str]) -> list[str]:
                 row.append("has none")
                 continue
             for card in cards:
-                found = cuda.count(
-                    cuda.compile_for(card, _task(model, method, task), np.float32(1), ys), steps
+                function = _task(model, method, task)
+                compiled, kernels = cuda.compile_for(card, function, np.float32(1), ys)
+                found, architecture = (
+                    cuda.count(compiled, steps),
+                    "sm_{}{}".format(*cuda.CARDS[card][0]),
                 )
-                if found.rounded_products or (is_gaussian and (found.waits or not found.launches)):
+                spilled = max((cuda.assembled(k, architecture)[1] for k in set(kernels)), default=0)
+                if found.rounded_products or (is_whole and found.loops):
                     faults.append(f"{name}'s {task} for the {card}: {found}")
-            # A gradient that saves memory runs in blocks, and has no loop of `steps` to count.
-            row.append(f"{found.launches} / {found.waits}" if found.launches else "not counted")
+            row.append(f"{found.launches} / {found.loops} / {found.waits} / {spilled}")
         rows.append(row)
         print(*row, file=sys.stderr)
-    print(f"Compiled for: {', '.join(cards)}. Launches / waits in a step, on the last")
+    print(f"Compiled for: {', '.join(cards)}. On the last, for {steps} steps:")
+    print("launches / loops over time that XLA runs / waits in a step of those / bytes spilled")
     print_table(["Method", *tasks], rows)
     return faults
 
@@ -138,6 +162,7 @@ def methods(names: list[str], cards: list[str], tasks: list[str]) -> list[str]:
 def main() -> None:
     flags = parser(__doc__)
     flags.add_argument("--methods", nargs="+", default=[], help="only these rows of the table")
+    flags.add_argument("--cards", nargs="+", default=list(cuda.CARDS), choices=cuda.CARDS)
     options = flags.parse_args()
     jax.config.update("jax_enable_x64", False)
     jax.config.update("jax_platforms", "cpu")
@@ -145,12 +170,11 @@ def main() -> None:
     if not any(plugins) or shutil.which("nvcc") is None:
         print("Skipped: this needs JAX's CUDA plugin, and the CUDA toolkit's `nvcc`.")
         return
-    has_peer = importlib.util.find_spec("dynamax") and not options.quick
-    faults = [] if options.methods else ekf([peers.jaxkf, *[peers.dynamax] * bool(has_peer)])
+    faults = [] if options.methods else ekf(options.quick)
     if options.quick:
         faults += methods(["EKF, 12 states"], ["T4"], ["filter"])
     else:
-        faults += methods(options.methods, list(cuda.CARDS), ["filter", "smoother", "gradient"])
+        faults += methods(options.methods, options.cards, _TASKS)
     if faults:
         sys.exit("\n".join(["Beyond the limits:", *faults]))
 

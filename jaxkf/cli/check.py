@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import __version__, filter, problems, smooth
 from ..compiler.devices import cores, default_device
+from ..compiler.gpu.cards import cards, gpu_obstacle
 from ..compiler.lowering import cpu_obstacle
 from ..compiler.scan import is_fusing, unfused
 from ..models.checks import check_count
@@ -39,6 +40,10 @@ def register(commands: Any) -> None:
 def _back_end(device: Any) -> str:
     if not is_fusing():
         return "jax.lax.scan, as JAXKF_FUSE=0 or this version of JAX demands"
+    if device.platform == "gpu" and cards():
+        if obstacle := gpu_obstacle(np.dtype(np.float32)):
+            return f"jax.lax.scan, because {obstacle}"
+        return "one kernel each, with a thread for each sequence"
     if device.platform != "cpu":
         return "each small step as scalars inside jax.lax.scan"
     if obstacle := cpu_obstacle():

@@ -25,7 +25,7 @@ UndefinedPrimal = jax_names.find("jax.interpreters.ad.UndefinedPrimal")
 lower_fun = jax_names.find("jax.interpreters.mlir.lower_fun")
 # From this many sequences, and operations of a step that they could share, XLA is the faster.
 _MANY_SEQUENCES, _MUCH_SHARED = 8, 6_000
-_SMALL_MATRIX = 12 * 12  # Up to this size a kernel is the faster all the same.
+_SMALL_SIDE = 12  # Up to this many states and channels, a kernel is the faster all the same.
 
 loop_p = Primitive("jaxkf_loop")
 loop_p.multiple_results = True
@@ -144,8 +144,8 @@ def _mostly_shares_matrices(body: Body, batched: Flags) -> bool:
     XLA does the first once, and the second as one product of matrices.
     """
     program = body.program(dense=True)
-    largest = max((array.size for array in (*body.inputs, *body.outputs)), default=0)
-    if program is None or not program.graph.blocks or largest <= _SMALL_MATRIX:
+    is_small = all(side <= _SMALL_SIDE for array in body.inputs for side in array.shape)
+    if program is None or not program.graph.blocks or is_small:
         return False
     graph, varying = program.graph, program.reached(batched)
 

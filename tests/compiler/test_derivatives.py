@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from jaxkf.compiler import lowering, scan
 from jaxkf.linalg import with_value
+from tests.compiler.gpu.stand_ins import kernels_on
 
 rng = np.random.default_rng(0)
 # The first matrix is not symmetric, though all later ones are.
@@ -20,14 +21,19 @@ ROWS = rng.normal(size=(5, 7, 3))
 LOWER = np.tri(3, dtype=bool)
 
 
-@pytest.fixture(params=["cpu", "accelerator", "plain"])
+@pytest.fixture(params=["cpu", "card", "accelerator", "plain"])
 def back_end(request, monkeypatch, on_lanes):
     forms = {
         "cpu": lowering.on_cpu,
         "accelerator": lowering.elsewhere,
         "plain": lambda _, **loop: functools.partial(lowering.plain, **loop),
     }
-    monkeypatch.setattr(lowering, "on_cpu", forms[request.param])
+    if request.param == "card":
+        with kernels_on("host"):
+            yield
+    else:
+        monkeypatch.setattr(lowering, "on_cpu", forms[request.param])
+        yield
 
 
 def mirrored(matrix):

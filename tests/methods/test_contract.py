@@ -7,6 +7,7 @@ arguments, so each case compiles a few programs, whatever the number of checks.
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxkf as kf
 from jaxkf.compiler import lowering
 from jaxkf.models.learnable import raws, with_raws
+from tests.compiler.gpu.stand_ins import CARD, assert_close, kernels_on, on_the_cpu
 from tests.methods.quick import QUICKLY, filtered
 
 STEPS = 6
@@ -31,6 +33,7 @@ ADAM = optax.adam(0.05)
 COMPLETE = np.random.default_rng(0).normal(size=(STEPS, 2))
 GAPPY = COMPLETE.copy()
 GAPPY[1, 0] = GAPPY[2] = GAPPY[4, 1] = np.nan
+BOTH = np.stack([GAPPY, COMPLETE])
 
 
 def bent(x, step):
@@ -154,6 +157,15 @@ CASES = {
     "SplineFilter": Case(splined, lambda unit: kf.SplineFilter(), learned=("f",)),
     "KalmanBucy": Case(continuous, lambda unit: kf.KalmanBucy(kf.learn.positive(0.1 * unit**2))),
 }
+# These have no loop over time, or a search or random numbers within it.
+WITHOUT_KERNELS = {
+    "Kalman-parallel",
+    "MomentFilter",
+    "EnsembleKF",
+    "EnsembleKF-localised",
+    "ParticleFilter",
+}
+WITHOUT_SMOOTHER = {"GainTable", "ExtendedLeastSquares", "LearnedGain"}
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -395,19 +407,54 @@ def test_the_filter_and_its_gradient_lower_for_a_gpu(name):
     assert "@lapack" not in text
 
 
-def test_the_form_for_other_devices_gives_the_same_values_and_gradient(name, monkeypatch):
+def _in_a_batch(name, **options):
+    """The loss of two sequences, and its gradient."""
+
     def run(moving, ys):
         model, method = with_raws(build(name), moving)
         return loss_of(kf.filter(model, ys, method, key=key_of(0)), 1.0)
 
-    arguments = raws(build(name)), np.stack([GAPPY, COMPLETE])
-    monkeypatch.setattr(lowering, "on_cpu", lowering.elsewhere)
-    found = jax.jit(jax.value_and_grad(run), **QUICKLY)(*arguments)
-    monkeypatch.undo()
+    return jax.jit(jax.value_and_grad(run), **options)(raws(build(name)), BOTH)
+
+
+def _one_by_one(name):
     function, (moving, arrays, _, unit, _) = gradient_call(build(name), 1.0)
-    each = [
-        function(moving, arrays, ys, unit, jax.random.fold_in(key_of(0), k))
-        for k, ys in enumerate(arguments[1])
-    ]
-    for ours, *theirs in zip(*map(jax.tree.leaves, (found, *each)), strict=True):
-        assert_allclose(ours, sum(theirs), rtol=1e-8, atol=1e-9)
+    with jax.default_device(jax.devices("cpu")[0]):
+        keys = [jax.random.fold_in(key_of(0), k) for k in range(len(BOTH))]
+        each = [function(moving, arrays, ys, unit, key) for ys, key in zip(BOTH, keys, strict=True)]
+    return jax.tree.map(np.add, *jax.device_get(each))
+
+
+@pytest.mark.parametrize("where", ["host", CARD])
+def test_a_cards_kernels_give_the_same_values_and_gradient(name, where, monkeypatch):
+    if name in WITHOUT_KERNELS and where == "host":
+        pytest.skip("it has no kernel")
+    left = mock.Mock(wraps=lowering.elsewhere)
+    monkeypatch.setattr(lowering, "elsewhere", left)
+    with kernels_on(where) as launches:
+        found = _in_a_batch(name, **QUICKLY if where == "host" else {})
+    assert_close(found, _one_by_one(name), 1e-8)
+    assert name in WITHOUT_KERNELS or (launches and not left.called)
+
+
+@pytest.mark.parametrize("where", ["host", CARD])
+def test_a_cards_kernels_smooth_alike(name, where, unoptimized):
+    if name in WITHOUT_KERNELS | WITHOUT_SMOOTHER:
+        pytest.skip("no smoother in a kernel")
+
+    def run(ys):
+        result = kf.smooth(build(name)[0], ys, build(name)[1])
+        return result.mean, result.cov, result.status
+
+    with kernels_on(where) as launches:
+        found = jax.jit(run)(BOTH)
+    assert_close(found, on_the_cpu(run, BOTH), 1e-8)
+    assert len(launches) >= 2
+
+
+@pytest.mark.parametrize("case", ["EKF", "Robust", "GainTable"])
+def test_the_form_for_other_devices_gives_the_same_values_and_gradient(case, monkeypatch):
+    monkeypatch.setattr(lowering, "on_cpu", lowering.elsewhere)
+    found = _in_a_batch(case, **QUICKLY)
+    monkeypatch.undo()
+    assert_close(found, _one_by_one(case), 1e-8)

@@ -91,5 +91,5 @@ def to_ptx(kernel: Kernel, arrays: int, length: int, batch: int) -> Ptx:
         text = target.emit_assembly(module)
     # Only the driver would notice, and by then XLA has the call.
     if ".extern" in text:
-        raise RuntimeError(f"libdevice lacks{text.partition('.extern')[2].partition(';')[0]}")
+        raise RuntimeError("libdevice lacks a function that the kernel calls")
     return Ptx(entry.name, text)

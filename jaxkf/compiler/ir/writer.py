@@ -159,7 +159,9 @@ class Function:
         value = self.let(f"load {kind}, ptr {pointer}, align {align or dtype.itemsize}")
         return self.let(f"icmp ne {kind} {value}, zeroinitializer") if dtype.kind == "b" else value
 
-    def store(self, value: str, pointer: str, dtype: np.dtype, width: int = 1, align: int = 0) -> None:
+    def store(
+        self, value: str, pointer: str, dtype: np.dtype, width: int = 1, align: int = 0
+    ) -> None:
         kind = stored_type(dtype, width)
         if dtype.kind == "b":
             value = self.let(f"zext {value_type(dtype, width)} {value} to {kind}")

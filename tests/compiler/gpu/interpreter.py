@@ -100,7 +100,11 @@ class _Frame:
         if kind == "pred":
             return ((self.raw(text.lstrip("!")) & 1) ^ (text[0] == "!")).astype(object)
         size = _bits(kind) // 8
-        found = self.raw(text).astype(f"u{size}").view({"f": "f", "s": "i"}.get(kind[0], "u") + str(size))
+        found = (
+            self.raw(text)
+            .astype(f"u{size}")
+            .view({"f": "f", "s": "i"}.get(kind[0], "u") + str(size))
+        )
         return found if kind[0] == "f" else found.astype(object)
 
     def put(self, text, value, kind):
@@ -119,13 +123,20 @@ class _Frame:
             cells = self.lanes, slice(offset, offset + size * len(names))
         else:
             addresses = self.raw(base) + np.uint64(offset % 2**64)
-            store, cells = self.memory.bytes, self.memory.cells(addresses, size * len(names), op == "st")
+            store, cells = (
+                self.memory.bytes,
+                self.memory.cells(addresses, size * len(names), op == "st"),
+            )
         if op == "ld":
-            values = np.ascontiguousarray(store[cells]).view(f"{'i' if kind[0] == 's' else 'u'}{size}")
+            values = np.ascontiguousarray(store[cells]).view(
+                f"{'i' if kind[0] == 's' else 'u'}{size}"
+            )
             for name, value in zip(names, values.T, strict=True):
                 self.registers[name][self.lanes] = value.astype("u8")
         else:
-            store[cells] = np.stack([self.raw(name) for name in names], 1).astype(f"u{size}").view("u1")
+            store[cells] = (
+                np.stack([self.raw(name) for name in names], 1).astype(f"u{size}").view("u1")
+            )
             if modes[0] != "param":
                 np.add.at(self.memory.writes, cells, 1)
 
@@ -133,7 +144,9 @@ class _Frame:
         """Braces split a register into parts, or join it from them."""
         parts, joined = (re.findall(r"[^{}, ]+", text) for text in (to, source))
         each = _bits(kind) // len(joined)
-        whole = sum(self.raw(name).astype(object) % 2**each << k * each for k, name in enumerate(joined))
+        whole = sum(
+            self.raw(name).astype(object) % 2**each << k * each for k, name in enumerate(joined)
+        )
         each = _bits(kind) // len(parts)
         for k, name in enumerate(parts):
             self.put(name, whole >> k * each, f"b{each}")
@@ -178,8 +191,12 @@ class _Frame:
             return np.array([bits - x.bit_length() for x in a])
         if op == "prmt":
             both, which = a | self.get(args[1], kind) << 32, self.get(args[2], kind)
-            picked = [(both >> 8 * (which >> 4 * k & 7) & 255, which >> 4 * k & 8) for k in range(4)]
-            return sum(np.where(sign, 255 * (x >> 7), x) << 8 * k for k, (x, sign) in enumerate(picked))
+            picked = [
+                (both >> 8 * (which >> 4 * k & 7) & 255, which >> 4 * k & 8) for k in range(4)
+            ]
+            return sum(
+                np.where(sign, 255 * (x >> 7), x) << 8 * k for k, (x, sign) in enumerate(picked)
+            )
         has_carry = op in ("addc", "subc", "madc")
         op = op[:3] if has_carry else op
         found = _INTEGER[op](a, *(self.get(arg, kind) for arg in args[1:2]))
@@ -236,12 +253,16 @@ class _Kernel:
             r"\.(global|local) \.align \d+ \.[bu](\d+)\s+(\w+)\[(\d+)\](?: = \{(.*?)\})?", text
         ):
             values = np.full(int(size), 0xAB * (space == "local"), f"u{int(bits) // 8}")
-            values[: data.count(",") + bool(data)] = [int(x) % 2 ** int(bits) for x in re.findall(r"-?\d+", data)]
+            values[: data.count(",") + bool(data)] = [
+                int(x) % 2 ** int(bits) for x in re.findall(r"-?\d+", data)
+            ]
             copies = self.threads if space == "local" else 1
             found = self.memory.add(values.tobytes(), space == "local", copies)
             self.symbols[name] = np.broadcast_to(found, self.threads)
         parts = _FUNCTION.split(text)
-        self.functions = {name: self.parsed(body) for name, body in zip(parts[1::2], parts[2::2], strict=True)}
+        self.functions = {
+            name: self.parsed(body) for name, body in zip(parts[1::2], parts[2::2], strict=True)
+        }
 
     @staticmethod
     def parsed(body):

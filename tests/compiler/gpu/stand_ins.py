@@ -1,21 +1,22 @@
-"""Ways to run a card's kernels. All but the last take the CPU for a card."""
+"""Running a card's kernels: on the "host", in the "interpreter", or on a real "card"."""
 
 import contextlib
 import functools
-import re
 import shutil
-import subprocess
-import tempfile
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import jax
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
+from experiments import cuda
 from jaxkf.compiler import lowering
 from jaxkf.compiler.cpu import call as cpu_call
 from jaxkf.compiler.gpu import call, cards, ptx
 from tests.compiler.gpu.interpreter import interpret
+from tests.methods.quick import QUICKLY
 
 CARDS = "sm_75", "sm_80", "sm_90"
 
@@ -31,7 +32,6 @@ needs_libdevice = pytest.mark.skipif(not _has_libdevice(), reason="needs CUDA's 
 needs_toolkit = pytest.mark.skipif(
     not (_has_libdevice() and shutil.which("ptxas")), reason="needs the CUDA toolkit"
 )
-HOST = pytest.param("host")
 INTERPRETER = pytest.param("interpreter", marks=needs_libdevice)
 CARD = pytest.param("card", marks=pytest.mark.gpu)
 
@@ -41,14 +41,16 @@ def _on_the_host(kernel, length, batch, args, results):
     return cpu_call._through_xla(kernel, True, length, batch, 1, results)(*args)
 
 
-def _interpreting(ffi_call, target, results, **options):
+def _interpreting(ffi_call, pool, target, results, **options):
     """It is given just what XLA would be."""
     if target != call.TARGET:
         return ffi_call(target, results, **options)
 
     def run(*args, name, kernel_data, grid_x, block_x, **_):
         launch = functools.partial(interpret, name, kernel_data, int(grid_x), int(block_x))
-        return jax.pure_callback(lambda *given: launch(given, results), results, *args)
+        return jax.pure_callback(
+            lambda *given: pool.submit(launch, given, results).result(), results, *args
+        )
 
     return run
 
@@ -72,25 +74,34 @@ def kernels_on(where, tried=False):
 
         if where == "card":
             stack.enter_context(jax.default_device(cards.cards()[0]))
+            assert not any(cards.gpu_obstacle(np.dtype(kind)) for kind in "fd")
         else:
             patch(lowering, "on_cpu", lowering.on_cuda)
             patch(cards, "cards", lambda: jax.devices("cpu")[:1])
             trial = functools.cache(cards._obstacle.__wrapped__)
             patch(cards, "_obstacle", trial if tried else lambda *_: None)
         if where == "interpreter":
-            patch(jax.ffi, "ffi_call", functools.partial(_interpreting, jax.ffi.ffi_call))
+            # A thread that is started here has subnormal numbers, which XLA's threads lack.
+            pool = stack.enter_context(ThreadPoolExecutor(1))
+            pool.submit(int).result()
+            patch(jax.ffi, "ffi_call", functools.partial(_interpreting, jax.ffi.ffi_call, pool))
         patch(call, "launch", counted)
         yield launches
 
 
+def on_the_cpu(function, *args):
+    """The reference, which the rest of the tests compare with closed forms."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        return jax.device_get(jax.jit(lambda *args: function(*args), **QUICKLY)(*args))
+
+
+def assert_close(found, expected, tolerance):
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert ours.dtype == theirs.dtype and np.isfinite(theirs).all()
+        ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
+        assert_allclose(ours, theirs, rtol=0, atol=tolerance * np.abs(theirs).max(initial=0))
+
+
 def assembled(launch, card):
-    """What `ptxas` says of a launch's kernel: its registers, and the bytes that it spills."""
     kernel, length, batch, args, results = launch
-    with tempfile.TemporaryDirectory() as folder:
-        text = ptx.to_ptx(kernel, len(args) + len(results), length, batch).text
-        Path(folder, "kernel.ptx").write_text(text)
-        command = ["ptxas", "-v", f"-arch={card}", "kernel.ptx"]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    spills = re.findall(r"(\d+) bytes spill stores", done.stderr)
-    return int(re.search(r"Used (\d+) registers", done.stderr)[1]), sum(map(int, spills))
+    return cuda.assembled(ptx.to_ptx(kernel, len(args) + len(results), length, batch).text, card)

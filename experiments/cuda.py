@@ -7,18 +7,24 @@ instruction that computes is one launch, and moves the bytes of its results and 
 import collections
 import math
 import re
+import subprocess
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
 from jax.experimental import topologies
 
+from jaxkf.compiler.gpu import call, cards
+
 # From NVIDIA's data sheets: compute capability, multiprocessors, threads and shared bytes on each,
 # clock in GHz, bandwidth in GB/s, L2 cache in MiB and memory in GiB.
 CARDS = {
     "T4": ((7, 5), 40, 1024, 64 * 1024, 1.59, 320, 4, 15),
     "A100": ((8, 0), 108, 2048, 163 * 1024, 1.41, 1555, 40, 40),
+    "H100": ((9, 0), 132, 2048, 227 * 1024, 1.755, 3350, 50, 80),
 }
 _NO_LAUNCH = {
     "parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all",
@@ -50,21 +56,44 @@ def card(name: str) -> Any:
     return topology.devices[0]
 
 
-def compile_for(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    there = jax.sharding.SingleDeviceSharding(card(name))
+def compile_for(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, list[str]]:
+    """The program that the card would get after its trial, and the PTX of jaxkf's kernels."""
+    there, kernels, to_ptx = jax.sharding.SingleDeviceSharding(card(name)), [], call.to_ptx
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), args)
-    # With the card present, jaxkf would ask it for this: JAX takes three quarters of the memory.
-    with mock.patch("jaxkf.compiler.checkpoint.memory_bytes", lambda: CARDS[name][-1] * 3 * 2**28):
-        return jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": 0})
+
+    def noted(*args: Any) -> Any:
+        kernels.append(to_ptx(*args))
+        return kernels[-1]
+
+    with (
+        # JAX takes three quarters of a card's memory.
+        mock.patch("jaxkf.compiler.checkpoint.memory_bytes", lambda: CARDS[name][-1] * 3 * 2**28),
+        mock.patch.multiple(cards, cards=lambda: [name], gpu_obstacle=lambda _: None),
+        mock.patch.object(call, "to_ptx", noted),
+    ):
+        lowered = jax.jit(lambda *args: function(*args)).lower(*shapes)
+    return lowered.compile({"xla_gpu_autotune_level": 0}), [kernel.text for kernel in kernels]
+
+
+def assembled(ptx: str, architecture: str) -> tuple[int, int]:
+    """The registers of a thread and the bytes that it spills, according to `ptxas`."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(ptx)
+        command = ["ptxas", "-v", f"-arch={architecture}", "kernel.ptx"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    spills = re.findall(r"(\d+) bytes spill stores", done.stderr)
+    return int(re.search(r"Used (\d+) registers", done.stderr)[1]), sum(map(int, spills))
 
 
 class Counts(NamedTuple):
-    """The first three are for one step, summed over the loops over time."""
-
     launches: int
     megabytes: float
-    waits: int  # conditionals and loops of unknown length, for which the host waits on the card
+    transposed_megabytes: float
     scratch_megabytes: float
+    loops: int  # over time
+    waits: int  # in a step of those: conditionals and loops of unknown length
     rounded_products: int  # float32 products that are free to use TF32
 
 
@@ -89,6 +118,8 @@ class _Module:
         for line in text.splitlines():
             if header := re.match(r"(?:ENTRY )?%(\S+) \(.*\{$", line):
                 part = self.parts[header[1]] = {}
+                if line.startswith("ENTRY"):
+                    self.entry = part
             elif found := _INSTRUCTION.match(line):
                 operands = re.findall(r"%([\w.\-]+)", found[4].partition(")")[0])
                 part[found[1]] = _Instruction(found[2], found[3], operands, found[4])
@@ -117,6 +148,10 @@ class _Module:
                     read[name] += amount
         return total + sum(min(amount, _size(scope[name].shape)) for name, amount in read.items())
 
+    def transposes(self, launch: _Instruction) -> bool:
+        inside = self.called(launch)[0].values() if launch.op.startswith("fusion") else [launch]
+        return any(each.op == "transpose" for each in inside)
+
     def cost(self, part: dict[str, _Instruction]) -> collections.Counter:
         total = collections.Counter()
         for each in part.values():
@@ -126,7 +161,8 @@ class _Module:
                 inner = max(map(self.cost, self.called(each)), key=lambda c: c["launches"])
                 total.update({key: value * (repeats or 1) for key, value in inner.items()})
             elif each.op not in _NO_LAUNCH:
-                total.update(launches=1, moved=self.moved(part, each))
+                moved = self.moved(part, each)
+                total.update(launches=1, moved=moved, transposed=moved * self.transposes(each))
         return total
 
 
@@ -137,13 +173,15 @@ def _trips(loop: _Instruction) -> int | None:
 
 def count(compiled: Any, steps: int) -> Counts:
     """The loops over time are those of `steps` trips, or one fewer."""
-    module, total, rounded = _Module(compiled.as_text()), collections.Counter(), 0
+    module, loops, waits, rounded = _Module(compiled.as_text()), 0, 0, 0
     for part in module.parts.values():
         for each in part.values():
             if each.op == "while" and _trips(each) in (steps, steps - 1):
-                total += max(map(module.cost, module.called(each)), key=lambda c: c["launches"])
+                loops += 1
+                waits += sum(module.cost(inner)["waits"] for inner in module.called(each))
             is_product = each.op in ("dot", "convolution") or "__cublas$gemm" in each.text
             is_product |= "__cublas$lt$matmul" in each.text
             rounded += is_product and "f32" in each.shape and "highest" not in each.text.lower()
-    scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
-    return Counts(total["launches"], total["moved"] / 1e6, total["waits"], scratch, rounded)
+    total, scratch = module.cost(module.entry), compiled.memory_analysis().temp_size_in_bytes
+    sizes = (size / 1e6 for size in (total["moved"], total["transposed"], scratch))
+    return Counts(total["launches"], *sizes, loops, waits, rounded)
