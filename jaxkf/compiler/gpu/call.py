@@ -17,8 +17,9 @@ from .thread import write_thread
 TARGET = "__gpu$xla.gpu.ptx"
 # Instructions, each of which takes the driver some 0.2 ms to compile.
 _LARGEST = 90_000
-# Operations in one product: beyond, XLA's launch of many threads is sooner done than one thread.
-_LARGEST_PRODUCT = 2**14
+# XLA spends a launch on a block, and a few on any step. One takes about as long as this many
+# operations of a thread, by NVIDIA's figures: it has not been measured.
+_LAUNCH, _LAUNCHES_A_STEP = 1_000, 5
 # The driver sets a thread's memory aside for all that the card can hold, outside JAX's share.
 _MOST_BYTES = 16 * 1024
 _MOST_ARRAYS = 500  # A kernel's parameters may take 4 kB.
@@ -29,9 +30,11 @@ def _program(body: Body) -> Program:
     dense = body.program(dense=True)
     if dense is None or dense.size > _LARGEST:
         raise NotScalar("it has no graph of a size that is worth compiling")
-    nodes = dense.graph.nodes
-    if any(work > _LARGEST_PRODUCT and nodes[n].op != "loop" for n, work in dense.work.items()):
-        raise NotScalar("its matrices are too large for one thread")
+    blocks = [
+        n for n in dense.changing & dense.graph.blocks.keys() if dense.graph.nodes[n].op != "loop"
+    ]
+    if dense.work_of(blocks) > _LAUNCH * (len(blocks) + _LAUNCHES_A_STEP):
+        raise NotScalar("its arrays are too large for one thread")
     scalars = body.program(dense=False)
     if scalars is None or scalars.size > min(_LARGEST, 2 * dense.work_of(dense.live)):
         return dense

@@ -19,15 +19,16 @@ _TOLERANCES = {"float32": 1e-3, "float64": 1e-9}
 
 def _step(matrix: Any, table: Any, state: Any, clock: Any, row: Any, place: Any) -> list[Any]:
     """Blocks, a lookup, every way to call a function, and results both shared and not."""
-    clock = jnp.log(2 + jnp.mean(jnp.tanh(jnp.matmul(matrix, matrix * clock, precision="highest"))))
+    square = jnp.sum(matrix[:, :, None] * (matrix * clock)[None], 1)  # `@` would start cuBLAS
+    clock = jnp.log(2 + jnp.mean(jnp.tanh(square)))
     state = jnp.sin(state) / 2 + jnp.arctan2(row, jnp.exp(-state)) + clock + table[place]
     return [state, clock, state, state[:3], row > 0, clock]
 
 
 def _compare(form: Callable[..., Any], device: Any, dtype: np.dtype, length: int) -> None:
-    rng, shapes = np.random.default_rng(0), [(9, 9), (9000,), (4,), (), (_BATCH, length, 4)]
+    rng, shapes = np.random.default_rng(0), [(7, 7), (4000,), (4,), (), (_BATCH, length, 4)]
     args = [rng.normal(size=shape).astype(dtype) for shape in shapes]
-    args.append(rng.integers(-20_000, 20_000, (_BATCH, length), np.int32))  # some out of bounds
+    args.append(rng.integers(-8000, 8000, (_BATCH, length), np.int32))  # some out of bounds
     with jax.enable_x64(dtype == np.float64), jax.default_device(device):
         body = Traced(_step, args[:2], args[2:4], [rows[0, 0] for rows in args[4:]])
         batched = tuple(k >= 4 for k in range(len(args)))

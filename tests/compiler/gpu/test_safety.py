@@ -120,12 +120,12 @@ def test_a_fault_after_the_trial_leaves_the_loop_to_xla(monkeypatch):
 
 
 def test_what_is_not_for_a_kernel_is_left_to_xla_in_silence():
-    matrix = np.random.default_rng(0).normal(size=(40, 40))
-    long, squares = np.ones((2, 3, 3000)), np.ones((2, 3, 40, 40), np.float32)
+    matrix = np.random.default_rng(0).normal(size=(25, 25))
+    long, squares = np.ones((2, 3, 2500)), np.ones((2, 3, 25, 25), np.float32)
     with kernels_on("host") as launches:
         texts = [
             decay(scan, lambda c: c @ matrix.astype(np.float32)).lower(squares).as_text(),
-            decay(scan).lower(long).as_text(),
+            decay(scan, lambda c: c).lower(long).as_text(),
             decay(scan).lower(ROWS.astype(np.float16)).as_text(),
             decay(scan).trace(ROWS).lower(lowering_platforms=("rocm",)).as_text(),
             jax.export.export(decay(scan), platforms=["cuda"])(ROWS).mlir_module(),
