@@ -23,8 +23,9 @@ ShapedArray = jax_names.find("jax.core.ShapedArray")
 Zero = jax_names.find("jax.interpreters.ad.Zero")
 UndefinedPrimal = jax_names.find("jax.interpreters.ad.UndefinedPrimal")
 lower_fun = jax_names.find("jax.interpreters.mlir.lower_fun")
-# From this many sequences, and operations of a step that they could share, XLA is the faster.
-_MANY_SEQUENCES, _MUCH_SHARED = 8, 6_000
+# From this many sequences XLA is the faster, if a step has this many operations that they share,
+# or this many in products with a common matrix.
+_MANY_SEQUENCES, _MUCH_SHARED, _MUCH_MULTIPLIED = 8, 20_000, 6_000
 _SMALL_SIDE = 12  # Up to this many states and channels, a kernel is the faster all the same.
 
 loop_p = Primitive("jaxkf_loop")
@@ -149,14 +150,16 @@ def _mostly_shares_matrices(body: Body, batched: Flags) -> bool:
         return False
     graph, varying = program.graph, program.reached(batched)
 
-    def is_shared(name: int) -> bool:
-        if name in varying and graph.nodes[name].op == "dot":
-            factors = sorted(graph.blocks[name].operands, key=lambda names: names.size)
-            return 1 in factors[0].shape and varying.isdisjoint(graph.sources(factors[1]))
-        return name not in varying
+    def is_common_product(name: int) -> bool:
+        if graph.nodes[name].op != "dot":
+            return False
+        factors = sorted(graph.blocks[name].operands, key=lambda names: names.size)
+        return 1 in factors[0].shape and varying.isdisjoint(graph.sources(factors[1]))
 
-    shared = program.work_of(filter(is_shared, program.changing))
-    return shared >= max(_MUCH_SHARED, program.work_of(program.changing) / 2)
+    products = program.work_of(filter(is_common_product, program.changing & varying))
+    shared = products + program.work_of(program.changing - varying)
+    is_much = shared >= _MUCH_SHARED or products >= _MUCH_MULTIPLIED
+    return is_much and 2 * shared >= program.work_of(program.changing)
 
 
 def _batch(
