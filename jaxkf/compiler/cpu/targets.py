@@ -18,6 +18,10 @@ from .handler import FAILED, SLOT, handler
 from .llvm import Loader
 
 _HANDLERS_AT_ONCE = 24
+# A serialised executable holds only the name, which is all that XLA's error shows in a new process.
+_CURE = (
+    "__exists_only_in_the_process_that_compiled_it__to_serialize_compile_with_JAXKF_FUSE_set_to_0"
+)
 
 
 class _Slot(ctypes.Structure):
@@ -40,7 +44,7 @@ class Targets:
         """The kernel's target. A call of it waits until the kernel has been compiled."""
         # With a name of its own in haste, so that a long run of the loop gets the better code.
         function = kernel.function.twin() if in_haste else kernel.function
-        name = f"jaxkf_handler_{function.name}_{kernel.scratch}_{kernel.lanes}"
+        name = f"jaxkf_handler_{function.name}_{kernel.scratch}_{kernel.lanes}{_CURE}"
         with self._lock:
             if name in self._registered:
                 return name
