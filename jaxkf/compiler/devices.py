@@ -4,16 +4,19 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .calls.float64 import is_eager
+from .calls.meshes import can_run_apart, on_each_device, shares_of
 from .calls.programs import current_jit
 
-AXIS = "jaxkf_devices"
+T = TypeVar("T")
+P = ParamSpec("P")
 _USUAL_MEMORY = 8 * 2**30
 
 
@@ -89,29 +92,61 @@ def compiled_afresh() -> Iterator[None]:
         use_cache(True)
 
 
-def on_each_device(function: Callable[..., Any], in_specs: Any, out_specs: Any) -> Any:
-    """`jax.shard_map` over one axis, `AXIS`, that spans every device."""
-    mesh = Mesh(np.array(jax.devices()), (AXIS,))
-    return jax.shard_map(
-        function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
-    )
+def where_its_arrays_are(verb: Callable[P, T]) -> Callable[P, T]:
+    """For a verb that loops on the host, and shares its work out by `all_in_use`.
+
+    It runs on the mesh or the device of any placed argument. Sharded data come to the host, where
+    they are checked, split and sampled.
+    """
+
+    def gathered(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: gathered(part) for name, part in value.items()}
+        is_data = isinstance(value, jax.Array) and isinstance(value.dtype, np.dtype)
+        return np.asarray(value) if is_data and not value.is_fully_replicated else value
+
+    @functools.wraps(verb)
+    def call(*args: Any, **named: Any) -> T:
+        if jax.device_count() == 1 or not is_eager():
+            return verb(*args, **named)
+        leaves = jax.tree.leaves([*args, *named.values()])
+        placed = [x.sharding for x in leaves if isinstance(x, jax.Array) and x.committed]
+        meshes = [
+            jax.sharding.get_mesh(),
+            *(s.mesh for s in placed if isinstance(s, NamedSharding)),
+        ]
+        mesh: Any = next((mesh for mesh in meshes if not mesh.empty), None)
+        devices = mesh.local_devices if mesh else [d for s in placed for d in s.addressable_devices]
+        chosen = jax.default_device(devices[0]) if devices else contextlib.nullcontext()
+        with jax.set_mesh(mesh), chosen:
+            return verb(*map(gathered, args), **gathered(named))
+
+    return call
 
 
-def map_over_devices(function: Callable[..., Any], args: Any, in_axes: Any, size: int) -> Any:
+def all_in_use() -> NamedSharding | None:
+    """A batch split over the whole of the caller's mesh, or else over every device of every host.
+
+    None if there is only one device, or the caller has chosen one.
+    """
+    mesh = jax.sharding.get_mesh()
+    if mesh.empty:
+        if jax.device_count() == 1 or jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+            return None
+        mesh = Mesh(np.array(jax.devices()), ("jaxkf_devices",))
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names)) if can_run_apart(mesh) else None
+
+
+def map_over_devices(
+    function: Callable[..., Any], args: Any, in_axes: Any, size: Any, spread: NamedSharding
+) -> Any:
     """`jax.vmap(function, in_axes)(*args)`, for axes of 0 or None, with a share on each device."""
-    share = -(-size // jax.device_count())
+    share = -(-size // shares_of(spread))
     # Copies of the last element fill up the last share.
-    order = np.minimum(np.arange(share * jax.device_count()), size - 1)
-
-    def each(change: Callable[[Any, Any], Any]) -> Any:
-        return jax.tree.map(change, in_axes, args, is_leaf=lambda axis: axis is None)
-
-    def fill(axis: Any, arg: Any) -> Any:
-        if axis is None or len(order) == size:
-            return arg
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[order], arg)
-
-    specs = each(lambda axis, _: PartitionSpec() if axis is None else PartitionSpec(AXIS))
-    local = jax.vmap(function, in_axes, axis_size=share)
-    results = on_each_device(local, specs, PartitionSpec(AXIS))(*each(fill))
+    order = np.minimum(np.arange(share * shares_of(spread)), size - 1)
+    axes = jax.tree.broadcast(in_axes, args, is_leaf=lambda axis: axis is None)
+    split = jax.tree.map(lambda _, axis: axis == 0, args, axes)
+    if len(order) > size:
+        args = jax.tree.map(lambda x, flag: jnp.asarray(x)[order] if flag else x, args, split)
+    results = on_each_device(jax.vmap(function, in_axes, axis_size=share), args, split, spread)
     return jax.tree.map(lambda leaf: leaf[:size], results)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from ..compiler.calls.float64 import put_like
 from ..compiler.host import is_on_one_cpu
 from ..models import AbstractModel
 from ..models.checks import is_traced
@@ -57,7 +58,8 @@ def padded(series: Series, model: AbstractModel, *others: Any) -> Series:
         [
             *(np.asarray(a).take(rows, int(flag)) for a, flag in zip(arrays, flags, strict=True)),
             np.int32(series.length),
-        ]
+        ],
+        next(iter(series.ys.devices())) if series.ys.committed else None,
     )
     table = jax.tree.unflatten(jax.tree.structure(series.rows), leaves)
     return dataclasses.replace(series, ys=ys, rows=table, length=length, steps=steps)
@@ -81,4 +83,4 @@ def trimmed(tree: Any, series: Series) -> Any:
     if not all(map(is_on_one_cpu, arrays)):
         return jax.tree.map(lambda array: array[rows], tree)
     # A slice in JAX would compile for each length.
-    return jax.device_put(jax.tree.map(lambda array: np.asarray(array)[rows], tree))
+    return jax.tree.map(lambda array: put_like(array, np.asarray(array)[rows]), tree)

@@ -8,11 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Float
 
+from ..compiler.body import chosen
 from ..compiler.calls.float64 import is_widened
+from ..compiler.calls.meshes import WHOLE, on_each_device, spread_of
 from ..compiler.checkpoint import mapped_over
-from ..compiler.devices import map_over_devices
+from ..compiler.devices import all_in_use, map_over_devices
 from ..compiler.repeat import vmap_storing
 from ..linalg.products import SMALL_SYSTEM
 from ..models.base import AbstractModel
@@ -43,7 +46,7 @@ class Series(eqx.Module):
     dtype: np.dtype = eqx.field(static=True)
     batch: int | None = eqx.field(static=True, default=None)
     batched_rows: tuple[bool, ...] = eqx.field(static=True, default=())
-    on_all_devices: bool = eqx.field(static=True, default=False)
+    spread: NamedSharding | None = eqx.field(static=True, default=None)  # over devices
     steps: Array | None = None  # if it is padded, how many of its rows are not
     diagonals: tuple[str, ...] = eqx.field(static=True, default=())  # see `diagonals_of`
     sparsities: tuple[Sparsity, ...] = eqx.field(static=True, default=())
@@ -51,15 +54,19 @@ class Series(eqx.Module):
 
     def map(self, function: Callable[..., T], *others: Any) -> T:
         """`function(ys, rows, *others)` for each sequence; in a batch, `others` lead with it."""
+        args = (self.ys, self.rows, *others)
         if self.batch is None:
-            return function(self.ys, self.rows, *others)
+            if self.spread is None:
+                return function(*args)
+            unsplit = jax.tree.map(lambda _: False, args)
+            return on_each_device(function, args, unsplit, self.spread.update(spec=WHOLE))
         axes = jax.tree.unflatten(
             jax.tree.structure(self.rows), [0 if b else None for b in self.batched_rows]
         )
-        args, in_axes = (self.ys, self.rows, *others), (0, axes, *[0] * len(others))
+        in_axes = (0, axes, *[0] * len(others))
         with mapped_over(self.batch):
-            if self.on_all_devices:
-                return map_over_devices(function, args, in_axes, self.batch)
+            if self.spread is not None:
+                return map_over_devices(function, args, in_axes, self.batch, self.spread)
             if self.stores_results:
                 return vmap_storing(function, args, in_axes, self.batch)
             return jax.vmap(function, in_axes, axis_size=self.batch)(*args)
@@ -84,9 +91,11 @@ def on_all_devices(tree: T) -> T:
         return isinstance(node, Series)
 
     def mark(node: Any) -> Any:
-        return dataclasses.replace(node, on_all_devices=True) if is_series(node) else node
+        is_batch = is_series(node) and node.batch is not None
+        return dataclasses.replace(node, spread=spread) if is_batch else node
 
-    return jax.tree.map(mark, tree, is_leaf=is_series) if jax.device_count() > 1 else tree
+    spread = all_in_use()
+    return tree if spread is None else jax.tree.map(mark, tree, is_leaf=is_series)
 
 
 def observed_series(
@@ -231,7 +240,9 @@ def _series(
         flags.append(flags[-1])
     rows = Rows(u, *(None if v is None else _converted(v, dtype) for v in (t, gaps)))
     diagonals = tuple(sorted(set.intersection(*(set(diagonals_of(model)) for model in models))))
-    series = Series(ys, rows, length, dtype, batch, tuple(flags), diagonals=diagonals)
+    batched = jax.tree.leaves((ys, chosen(jax.tree.leaves(rows), flags)))
+    spread = spread_of(batch, batched, (rows, models))
+    series = Series(ys, rows, length, dtype, batch, tuple(flags), spread, diagonals=diagonals)
     if inputs is not None or times is not None:
         warn_of_unread(models, series.blank_row(), t, gaps, dtype, quiet)
     return series

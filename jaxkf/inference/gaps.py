@@ -10,9 +10,12 @@ from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..compiler.calls.meshes import is_split
 from ..data.columns import namespace_of, where_it_is
 from ..data.series import Series
 from ..models import AbstractModel, LinearModel
@@ -33,8 +36,13 @@ Gaps = bool | Alike | None
 Pattern = Float[Array, "T m"] | Literal["complete"] | None
 
 
+def _first(missing: Any) -> Any:
+    """The flags of the first sequence if all have the same. A split axis cannot be indexed."""
+    return missing.any(0) if is_split(missing) else missing[0]
+
+
 def _differ(missing: Any) -> Any:
-    return (missing != missing[:1]).any()
+    return (missing != _first(missing)[None]).any()
 
 
 def has_gaps(model: AbstractModel, series: Series, given: Any = None) -> Gaps:
@@ -55,9 +63,12 @@ def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: An
     def with_pattern(function: Callable[..., T], pattern: Pattern) -> T:
         return series.map(lambda *args: function(pattern, *args), *others)
 
+    def common() -> Array:
+        return jnp.where(_first(batch != batch), np.nan, np.zeros((), batch.dtype))
+
     if gaps is not None:
         is_alike = isinstance(gaps, Alike)
-        return with_pattern(one, batch[0] if is_alike else None if gaps else "complete")
+        return with_pattern(one, common() if is_alike else None if gaps else "complete")
     # What leaves a branch is stored whole, even if the caller reads only a part.
     series = dataclasses.replace(series, stores_results=True)
     # Both branches copy one trace, and so share the graphs of its loops.
@@ -66,5 +77,5 @@ def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: An
         _differ(batch != batch),
         # Recomputed for a gradient: the branch not taken would fill its residuals with zeros.
         jax.checkpoint(lambda: series.map(lambda ys, *rest: once(ys, ys, *rest), *others)),
-        lambda: with_pattern(once, batch[0]),
+        lambda: with_pattern(once, common()),
     )

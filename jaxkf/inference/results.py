@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..compiler.calls.float64 import put_like
 from ..compiler.host import is_on_one_cpu
 from ..data.labels import Labels, frame, names_for
 
@@ -26,7 +27,7 @@ def _deviations(kept: Array | None, cov: Array | None) -> Float[Array, "*rows n"
     # JAX would compile for each length.
     with np.errstate(invalid="ignore"):
         roots = np.sqrt(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1))
-    return jax.device_put(roots, cov.sharding if cov.committed else None)
+    return put_like(cov, roots)
 
 
 def with_rows(result: "Result", change: Callable[[Any], Any]) -> "Result":

@@ -9,6 +9,7 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from ..compiler.calls.float64 import rounded
+from ..compiler.devices import where_its_arrays_are
 from ..data.columns import where_it_is
 from ..data.labels import column_names, is_pandas, warn_of_uneven
 from ..data.series import Series, observed_series
@@ -72,6 +73,7 @@ def _is_plain(named: dict[str, Any]) -> bool:
     return all(named.get(name) is None for name in ("batch_size", "window", "checkpoint"))
 
 
+@where_its_arrays_are
 @eager(_is_plain, functools.partial(_each, _rounded))
 def fit(
     model: AbstractModel,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..compiler.calls.snapshot import with_snapshot
+from ..compiler.devices import where_its_arrays_are
 from ..data.series import empty_series
 from ..data.spacing import with_usual_spacing
 from ..evaluation.exact_error import obstacle
@@ -78,6 +79,7 @@ def _with_search(problem: Problem, steps: int, key: Any, options: Options) -> Fi
     return dataclasses.replace(best, history=history, start_losses=first.start_losses)
 
 
+@where_its_arrays_are
 @with_snapshot
 def tune(
     model: AbstractModel,

@@ -51,6 +51,11 @@ def widening(wanted: bool = True) -> Iterator[None]:
         _is_widened.reset(token)
 
 
+def put_like(array: jax.Array, numbers: Any) -> Any:
+    """NumPy's arrays as JAX's, on the devices of `array` if that has been placed."""
+    return jax.device_put(numbers, array.sharding if array.committed else None)
+
+
 def remembering(original: Any, dtype: Any) -> jax.Array:
     """A concrete JAX array of these numbers, from which `exact` gets them back."""
     original = np.asarray(original)
@@ -103,7 +108,7 @@ def rounded(tree: T, remember: bool = False) -> T:
         dtype = np.float32 if array.dtype == np.float64 else np.int32
         if remember:
             return remembering(array, dtype)
-        return jax.device_put(np.asarray(array).astype(dtype))
+        return put_like(array, np.asarray(array).astype(dtype))
 
     wide = (np.float64,) if has_float64() else (np.float64, np.int64)
     with np.errstate(over="ignore"):  # An estimate that is too large has failed its run.

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from .meshes import with_plain_types
 from .snapshot import Call, Frame, Snapshot, Trace, is_ours, precision, record, recording
 
 _MOST_KINDS, _MOST_VERSIONS = 512, 32  # of arguments, and of users' code for each
@@ -44,8 +45,11 @@ class _Program:
                 returned[0], results = Frame.split(function(*args, **named), True)
             return results
 
-        flat.__name__ = flat.__qualname__ = function.__name__
-        self.jitted, self.latest, self.returned = jax.jit(flat), latest, returned
+        def whole(arrays: list[Any]) -> list[Any]:
+            return with_plain_types(flat, arrays)
+
+        whole.__name__ = whole.__qualname__ = function.__name__
+        self.jitted, self.latest, self.returned = jax.jit(whole), latest, returned
 
     def sources_for(self, frame: Frame, snapshot: Snapshot) -> dict[Call, Trace] | None:
         """The traces that the functions in `frame` have now, if they are those of this program."""
@@ -95,7 +99,8 @@ def current_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*args, **named)
         frame, arrays = Frame.split((args, named), True)
         shapes = tuple((array.shape, array.dtype) for array in arrays)
-        key = frame.tree, tuple(map(_anonymous, frame.leaves)), shapes, precision()
+        mesh = jax.sharding.get_abstract_mesh()  # users' code is traced under it
+        key = frame.tree, tuple(map(_anonymous, frame.leaves)), shapes, precision(), mesh
         snapshot = Snapshot.current()
         with snapshot.in_use():
             for program in list(programs.get(key, ())):

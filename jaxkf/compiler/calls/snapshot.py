@@ -12,9 +12,12 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.core import eval_jaxpr
+from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from .digest import Digest, of_array
 from .float64 import has_float64, is_widened
+from .meshes import PASS_IT
+from .sealed import varying_axes
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -67,6 +70,7 @@ class Call(NamedTuple):
     frame: Frame
     types: tuple[Any, ...]
     precision: tuple[bool, bool]
+    mesh: Any
 
     def with_functions(self, others: dict[int, Any]) -> "Call":
         """The same call with other functions in place of those with these ids."""
@@ -79,7 +83,7 @@ class Call(NamedTuple):
         def canonical(kind: Any) -> Any:
             return kind.update(dtype=jax.dtypes.canonicalize_dtype(kind.dtype, True))
 
-        return Call(self.frame, tuple(map(canonical, self.types)), precision())
+        return self._replace(types=tuple(map(canonical, self.types)), precision=precision())
 
 
 def precision() -> tuple[bool, bool]:
@@ -126,8 +130,13 @@ class Trace:
             self.frame, results = Frame.split(returned)
             return results
 
-        with recording({}):
+        with recording({}), use_abstract_mesh(call.mesh):
             closed = jax.make_jaxpr(flat)(*call.types)
+        if axes := varying_axes(closed.out_avals) - varying_axes(call.types):
+            raise ValueError(
+                "within `jax.shard_map`, a model's function cannot close over a value that varies "
+                f"along {sorted(axes)}: {PASS_IT}, or give `shard_map` check_vma=False"
+            )
         self.found = found = Digest()
         self.digest = [found.of(closed), self.frame]
         self.jaxpr = closed.jaxpr
@@ -218,7 +227,7 @@ def call_user(function: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
     if snapshot is None or is_debugging or not holds_users_code((function, args, named)):
         return function(*args, **named)
     frame, arrays = Frame.split((function, args, named))
-    call = Call(frame, tuple(map(jax.typeof, arrays)), precision())
+    call = Call(frame, tuple(map(jax.typeof, arrays)), precision(), get_abstract_mesh())
     trace = snapshot[call]
     record({call: trace})
     return trace.frame.filled(trace(*arrays))

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...compiler.body import byte_size
-from ...compiler.devices import AXIS, on_each_device, precise_jit
+from ...compiler.calls.meshes import WHOLE, on_each_device, shares_of
+from ...compiler.devices import precise_jit
 from ...data.series import Series
 from ...data.timeline import Timeline
 from ...inference.forward import forward, start
@@ -110,13 +111,15 @@ class Study(eqx.Module):
         return totals, [Running.of(a - b, in_a & in_b) for (a, in_a), (b, in_b) in pairs]
 
     @precise_jit
-    def chunk(self, first: Any, share: int) -> Any:
+    def chunk(self, first: Any, share: int, spread: NamedSharding | None) -> Any:
         """Each method's totals and each pair's, over `share` runs on each device, by device."""
-        indices = first + jnp.arange(share * jax.device_count(), dtype=np.uint32)
-        if jax.device_count() == 1:
-            return jax.tree.map(lambda leaf: leaf[None], self._totals(indices))
+        indices = first + jnp.arange(share * shares_of(spread), dtype=np.uint32)
 
         def local(indices: Array) -> Any:
-            return lax.all_gather(self._totals(indices), AXIS)
+            return jax.tree.map(lambda leaf: leaf[None], self._totals(indices))
 
-        return on_each_device(local, PartitionSpec(AXIS), PartitionSpec())(indices)
+        if spread is None:
+            return local(indices)
+        totals = on_each_device(local, (indices,), True, spread)
+        # Every host reads all of them.
+        return lax.with_sharding_constraint(totals, spread.update(spec=WHOLE))

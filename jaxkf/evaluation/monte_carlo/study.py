@@ -12,8 +12,16 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ...compiler.calls.meshes import shares_of
 from ...compiler.calls.snapshot import Snapshot, with_snapshot
-from ...compiler.devices import compiled_afresh, cores, default_device, memory_bytes
+from ...compiler.devices import (
+    all_in_use,
+    compiled_afresh,
+    cores,
+    default_device,
+    memory_bytes,
+    where_its_arrays_are,
+)
 from ...data.series import empty_series
 from ...data.warnings import warn
 from ...methods.default import choose_method
@@ -60,9 +68,8 @@ def _entry(truth: AbstractModel, name: str, entry: Any) -> tuple[AbstractModel, 
     return model, method
 
 
-def _share(study: Study, runs: int, chunk: int | None) -> int:
+def _share(study: Study, runs: int, chunk: int | None, devices: int) -> int:
     """The runs of one chunk on each device."""
-    devices = jax.device_count()
     if chunk is not None:
         return -(-min(check_count("chunk", chunk), runs) // devices)
     numbers = study.series.length * 2 * study.truth.state_size
@@ -83,25 +90,28 @@ def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
     settings: Any = jax.config
     x64, precision = settings.jax_enable_x64, settings.jax_default_matmul_precision
     chosen, device, snapshot = settings.jax_default_device, default_device(), Snapshot.current()
+    mesh, spread = jax.sharding.get_mesh(), all_in_use()
+    devices = shares_of(spread)
 
     def compute(first: int) -> Any:
         # A thread does not inherit the caller's settings.
         with (
             jax.enable_x64(x64),
             jax.default_device(chosen),
+            jax.set_mesh(mesh),
             jax.default_matmul_precision(precision),
             compiled_afresh(),
             snapshot.in_use(),
         ):
-            return jax.device_get(study.chunk(np.asarray(first, np.uint32), share))
+            return jax.device_get(study.chunk(np.asarray(first, np.uint32), share, spread))
 
     # XLA draws and reduces largely on one core, so a lone CPU is given several chunks at a time.
-    alone = device.platform == "cpu" and jax.device_count() == 1
+    alone = device.platform == "cpu" and devices == 1
     threads = min(cores(), _MAX_THREADS) if alone else 1
     yield compute(0)
     pending: collections.deque[Future[Any]] = collections.deque()
     with ThreadPoolExecutor(threads) as pool:
-        for first in range(share * jax.device_count(), runs, share * jax.device_count()):
+        for first in range(share * devices, runs, share * devices):
             pending.append(pool.submit(compute, first))
             if len(pending) > threads:
                 yield pending.popleft().result()
@@ -124,6 +134,7 @@ def _bound(study: Study, runs: int, snapshot: Snapshot) -> np.ndarray | None:
     return np.asarray(variances, float) if holds else None
 
 
+@where_its_arrays_are
 @with_snapshot
 def monte_carlo(
     truth: AbstractModel,
@@ -138,7 +149,7 @@ def monte_carlo(
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> Report:
-    """Measure the errors of several methods on the same simulated runs, on all devices.
+    """Measure the errors of several methods on the same simulated runs, on all devices in use.
 
     Args:
         truth: The model that the runs are drawn from.
@@ -181,11 +192,12 @@ def monte_carlo(
     def each(function: Any, *trees: Any) -> Any:
         return jax.tree.map(function, *trees, is_leaf=lambda node: isinstance(node, Running))
 
-    share, totals = _share(study, runs, chunk), None
+    devices = shares_of(all_in_use())
+    share, totals = _share(study, runs, chunk, devices), None
     with progress_bar("monte_carlo", runs, progress) as bar:
         for part in _stream(study, runs, share):
             totals = each(absorb, part, totals or each(lambda _: Running(0, 0.0, 0.0), part))
-            bar.update(min(share * jax.device_count(), runs - bar.n))
+            bar.update(min(share * devices, runs - bar.n))
     assert totals is not None
 
     results = {name: Performance.of(t, runs) for name, t in zip(methods, totals[0], strict=True)}

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...compiler import host
 from ...compiler.body import Traced, like
+from ...compiler.devices import default_device
 from ...data.timeline import Rows
 
 _NUMBERS = (float, int, np.generic)
@@ -150,7 +151,7 @@ def prepare(
     )
     consts, carry = arrays[: len(leaves[0])], arrays[len(leaves[0]) :]
     shapes = tuple(map(like, consts)), tuple(map(like, carry)), rows
-    settings = jax.dtypes.canonicalize_dtype(float), host.is_fusing(), version
+    settings = jax.dtypes.canonicalize_dtype(float), host.is_fusing(), default_device(), version
     quick = _compiled(advance, trees, shapes, kinds, settings)
     if quick is None:
         return None
