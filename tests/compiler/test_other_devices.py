@@ -1,4 +1,4 @@
-"""What a GPU needs, as far as it can be seen without one. The contract tests its form's values."""
+"""What any accelerator needs, as far as it can be seen without one."""
 
 import os
 import re
@@ -54,7 +54,7 @@ def test_the_platform_is_chosen_at_lowering():
 def test_a_chunk_shrinks_as_the_methods_state_grows(monkeypatch):
     chunks = []
 
-    def note(study, runs, share):
+    def note(study, runs, share, spread):
         chunks.append(share)
         raise KeyboardInterrupt
 
@@ -64,8 +64,14 @@ def test_a_chunk_shrinks_as_the_methods_state_grows(monkeypatch):
     for method in (kf.EKF(), kf.ParticleFilter(100), kf.ParticleFilter(10_000)):
         with pytest.raises(KeyboardInterrupt):
             kf.monte_carlo(MODEL, {"": method}, runs=10**6, steps=200, key=KEY)
+    wide = MODEL.replace(h=lambda x, step: jnp.tile(x, 20))
+    for model, steps in ((MODEL, 10_000), (wide, 200)):
+        with pytest.raises(KeyboardInterrupt):
+            kf.monte_carlo(model, {"": kf.EKF()}, runs=10**6, steps=steps, key=KEY)
+    # Long runs still fill many warps. A run has its noise and its observations, at least.
+    assert chunks[3] >= 1024 and chunks[4] * 200 * 60 * 8 * 2 < 4 * 2**30
     # A particle has 3 coordinates and a weight, and a step holds a dozen such arrays at least.
-    assert chunks[0] >= 8192 and chunks[2] < chunks[1] and chunks[2] * 10_000 * 16 * 12 < 4 * 2**30
+    assert chunks[0] == 2**16 and chunks[2] < chunks[1] and chunks[2] * 10_000 * 16 * 12 < 4 * 2**30
 
 
 def test_a_gradient_is_checkpointed_by_its_batch(monkeypatch):

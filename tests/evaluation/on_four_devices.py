@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from jaxkf.compiler.calls.programs import _Program
+from tests.compiler.gpu.stand_ins import kernels_on
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
@@ -80,6 +81,13 @@ def test_the_gradient_of_a_replicated_value_is_summed_once_and_has_kernels():
             lowered = jax.jit(function).lower(0.9, *sharded(EXPLICIT))
             assert_allclose(lowered.compile()(0.9, *sharded(EXPLICIT)), expected, rtol=1e-9)
         assert "jaxkf_handler" in lowered.as_text() and "stablehlo.while" not in lowered.as_text()
+
+
+def test_each_card_gets_kernels_for_its_share():
+    expected = jax.jit(slope_of(means))(0.9, *DATA)
+    with jax.set_mesh(EXPLICIT), kernels_on("host") as launches:
+        assert_allclose(jax.jit(slope_of(means))(0.9, *sharded(EXPLICIT)), expected, rtol=1e-9)
+    assert {batch for _, _, batch, _, _ in launches} == {2}
 
 
 def test_the_gradient_of_a_gradient():

@@ -164,7 +164,7 @@ _DIFFERENTIATED_IN_GRAPH = {
     "scatter", "scatter-add", "scatter-sub", "sort", "cond", "scan", "while", "stop_gradient",
 }  # fmt: skip
 # Reshapes too: every result is given its declared shape.
-_UNCHANGED = {"copy", "copy_p", "name", "squeeze", "expand_dims", "real", "stage"}
+_UNCHANGED = {"copy", "copy_p", "name", "squeeze", "expand_dims", "real", "stage", "reshard"}
 _SCATTERS = {"scatter": None} | {f"scatter-{op}": op for op in ("add", "sub", "mul", "min", "max")}
 # JAX's functions that work on the bits of a float, and what they equal.
 _WITHOUT_BITS: dict[str, Callable[..., Any]] = {

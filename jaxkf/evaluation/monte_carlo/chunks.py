@@ -72,16 +72,18 @@ class Study(eqx.Module):
             key,
         )
 
-    def state_bytes(self) -> int:
-        """What all the methods carry for one run."""
+    def sizes(self) -> tuple[int, int]:
+        """The numbers in an observation, and the bytes that all the methods carry for one run."""
 
-        def states(study: Study) -> list[Any]:
-            return [
+        def traced(study: Study) -> tuple[int, list[Any]]:
+            truth, first = study._timeline(study.truth).at(0)
+            return truth.observation_size(first), [
                 start(resolved(method, study.series.dtype), study._timeline(model, study.key))[1]
                 for model, method in study.entries
             ]
 
-        return byte_size(jax.tree.leaves(eqx.filter_eval_shape(states, self)))
+        observed, states = eqx.filter_eval_shape(traced, self)
+        return observed, byte_size(jax.tree.leaves(states))
 
     def _run(self, index: Array) -> list[Any]:
         key = jax.random.fold_in(self.key, index)

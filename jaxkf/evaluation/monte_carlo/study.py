@@ -36,9 +36,8 @@ from .chunks import Study
 from .online_statistics import Running
 from .report import Performance, Report
 
-# Numbers in the states and observations of one device's chunk: a CPU's cache, or enough to
-# keep an accelerator busy.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**19, 2**24
+# Numbers in the states and observations of a chunk that stays in a CPU's cache.
+_CPU_CHUNK = 2**19
 _CPU_BYTES, _MEMORY_SHARE = 2**27, 1 / 4
 _ROWS_HELD, _STATES_HELD = 4, 24
 _MAX_THREADS = 8
@@ -72,15 +71,16 @@ def _share(study: Study, runs: int, chunk: int | None, devices: int) -> int:
     """The runs of one chunk on each device."""
     if chunk is not None:
         return -(-min(check_count("chunk", chunk), runs) // devices)
-    numbers = study.series.length * 2 * study.truth.state_size
+    (observed, carried), states = study.sizes(), study.truth.state_size
+    numbers = study.series.length * (states + max(states, observed))
     size = study.series.dtype.itemsize
     # A run holds a few arrays over time, and a few dozen of the size of a method's state.
-    held = _ROWS_HELD * size * numbers * len(study.entries) + _STATES_HELD * study.state_bytes()
+    held = _ROWS_HELD * size * numbers * len(study.entries) + _STATES_HELD * carried
     if default_device().platform == "cpu":
         most = min(_CPU_CHUNK // numbers, _CPU_BYTES // held)
         most = max(most, 4 if 4 * held < memory_bytes() * _MEMORY_SHARE else 1)
-    else:
-        most = min(_ACCELERATOR_CHUNK // numbers, int(memory_bytes() * _MEMORY_SHARE) // held)
+    else:  # A card has a thread for each run, and needs tens of thousands to be busy.
+        most = int(memory_bytes() * _MEMORY_SHARE) // held
     fitting = min(max(most, 1), 2**16)
     return min(1 << (fitting.bit_length() - 1), -(-runs // devices))
 
