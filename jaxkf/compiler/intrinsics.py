@@ -71,8 +71,8 @@ _needed_p.multiple_results = True
 def is_needed(condition: Any) -> Any:
     """Whether to run a branch whose result counts only where `condition` holds.
 
-    Under `vmap` that is if any run needs it. Off the CPU it is always, since the host would have to
-    wait for the device to learn the answer.
+    Under `vmap` that is if any run needs it. Off the CPU and outside a kernel it is always, since
+    the host would have to wait for the device to learn the answer.
     """
     return condition if jax_names.missing else _needed_p.bind(condition)[0]
 

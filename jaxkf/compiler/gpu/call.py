@@ -15,10 +15,10 @@ from .ptx import BLOCK, to_ptx
 from .thread import write_thread
 
 TARGET = "__gpu$xla.gpu.ptx"
-# Instructions, each of which takes the driver some 0.2 ms to compile.
+# Instructions, each of which takes `ptxas` some 0.2 ms to compile.
 _LARGEST = 90_000
 # XLA spends a launch on a block, and a few on any step. One takes about as long as this many
-# operations of a thread, by NVIDIA's figures: it has not been measured.
+# operations of a thread. That is an estimate, which no card has tested.
 _LAUNCH, _LAUNCHES_A_STEP = 1_000, 5
 # The driver sets a thread's memory aside for all that the card can hold, outside JAX's share.
 _MOST_BYTES = 16 * 1024
