@@ -65,10 +65,11 @@ def compile_for(name: str, function: Callable[..., Any], *args: Any) -> tuple[An
         kernels.append(to_ptx(*args))
         return kernels[-1]
 
+    share = CARDS[name][-1] * 3 * 2**28  # JAX takes three quarters of a card's memory.
+    present = mock.Mock(core_count=CARDS[name][1], memory_stats=lambda: {"bytes_limit": share})
     with (
-        # JAX takes three quarters of a card's memory.
-        mock.patch("jaxkf.compiler.checkpoint.memory_bytes", lambda: CARDS[name][-1] * 3 * 2**28),
-        mock.patch.multiple(cards, cards=lambda: [name], gpu_obstacle=lambda _: None),
+        mock.patch("jaxkf.compiler.checkpoint.memory_bytes", lambda: share),
+        mock.patch.multiple(cards, cards=lambda: [present], gpu_obstacle=lambda _: None),
         mock.patch.object(call, "to_ptx", noted),
     ):
         lowered = jax.jit(lambda *args: function(*args)).lower(*shapes)

@@ -102,7 +102,10 @@ def on_cuda(ctx: Any, **loop: Any) -> Callable[..., list[Any]]:
         if obstacle := cards.gpu_obstacle(np.dtype(np.float64 if is_wide else np.float32)):
             jax_names.warn_once(obstacle)
         else:
-            kernel = _traced(ctx, lambda: call.launched(**loop, batch=batch, results=_results(ctx)))
+            room, results = min(map(cards.room, cards.cards())), _results(ctx)
+            kernel = _traced(
+                ctx, lambda: call.launched(**loop, batch=batch, results=results, room=room)
+            )
     return kernel or elsewhere(ctx, **loop)
 
 

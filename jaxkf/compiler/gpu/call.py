@@ -16,12 +16,11 @@ from .thread import write_thread
 
 TARGET = "__gpu$xla.gpu.ptx"
 # Instructions, each of which takes `ptxas` some 0.2 ms to compile.
-_LARGEST = 90_000
+_LARGEST = 120_000
 # XLA spends a launch on a block, and a few on any step. One takes about as long as this many
 # operations of a thread. That is an estimate, which no card has tested.
 _LAUNCH, _LAUNCHES_A_STEP = 1_000, 5
-# The driver sets a thread's memory aside for all that the card can hold, outside JAX's share.
-_MOST_BYTES = 16 * 1024
+_TO_A_SPILL = 24  # In large steps `ptxas` keeps about one in so many values in memory.
 _MOST_ARRAYS = 500  # A kernel's parameters may take 4 kB.
 
 
@@ -55,12 +54,23 @@ def launch(
 
 @collector_paused()
 def launched(
-    body: Body, length: int, reverse: bool, batched: Flags, batch: int, results: Sequence[Any]
+    body: Body,
+    length: int,
+    reverse: bool,
+    batched: Flags,
+    batch: int,
+    results: Sequence[Any],
+    room: int,
 ) -> Callable[..., list[Any]]:
-    """A JAX function that runs the loop, and gives `results` of these shapes."""
+    """A JAX function that runs the loop, and gives `results` of these shapes.
+
+    A thread may have `room` bytes of local memory.
+    """
     count, flags = len(batched), (*batched, *body.reached(batched))
-    thread = write_thread(_program(body), flags, reverse)
-    if thread.kernel.scratch + thread.own_bytes > _MOST_BYTES:
+    program = _program(body)
+    thread = write_thread(program, flags, reverse)
+    spilled = program.size // _TO_A_SPILL * max((x.dtype.itemsize for x in body.inputs), default=0)
+    if thread.kernel.scratch + thread.own_bytes + spilled > room:
         raise NotScalar("a thread would need too much memory")
     if len(thread.used) > _MOST_ARRAYS or batch >= 2**31:
         raise NotScalar("it has too many arrays or sequences")

@@ -11,6 +11,7 @@ from ..devices import default_device
 from ..ir.trial import try_out
 from .call import launched
 
+_USUAL_ROOM, _ROOMS, _THREADS_A_CORE = 2**14, (2**12, 2**16), 2048
 _trying = threading.Lock()
 
 
@@ -25,10 +26,22 @@ def cards() -> list[Any]:
     return list({card.device_kind: card for card in ordered}.values())
 
 
+def room(card: Any) -> int:
+    """The local memory that a thread may have, in bytes.
+
+    The driver sets it aside for every thread that the card can hold, and takes it from what JAX
+    has left: a third as much as JAX's own share.
+    """
+    share = (card.memory_stats() or {}).get("bytes_limit")
+    if not (share and hasattr(card, "core_count")):
+        return _USUAL_ROOM
+    return int(np.clip(share // 4 // (card.core_count * _THREADS_A_CORE), *_ROOMS))
+
+
 @functools.cache
 def _obstacle(card: Any, dtype: np.dtype) -> str | None:
     try:
-        try_out(launched, card, dtype, length=5)
+        try_out(functools.partial(launched, room=_USUAL_ROOM), card, dtype, length=5)
     except Exception as error:
         return f"its GPU back end cannot be used on this {card.device_kind} ({str(error)[:300]})"
     return None

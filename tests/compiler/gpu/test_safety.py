@@ -1,6 +1,7 @@
 """The trial, what is left to XLA, and that each check finds a fault that is planted for it."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -134,6 +135,12 @@ def test_what_is_not_for_a_kernel_is_left_to_xla_in_silence():
     assert not cards.cards()
     texts.append(decay(scan).trace(ROWS).lower(lowering_platforms=("cuda",)).as_text())
     assert not launches and all("stablehlo.while" in text for text in texts)
+
+
+@pytest.mark.parametrize(("cores", "gigabytes"), [(132, 80), (128, 24), (40, 15), (14, 4)])
+def test_local_memory_fits_in_what_jax_leaves(cores, gigabytes):
+    card = mock.Mock(core_count=cores, memory_stats=lambda: {"bytes_limit": gigabytes * 3 * 2**28})
+    assert cards.room(card) >= 2**14 and cards.room(card) * cores * 2048 < gigabytes * 2**30 / 4
 
 
 def test_the_host_finds_a_wrong_operation(monkeypatch):
