@@ -41,7 +41,7 @@ def _back_end(device: Any) -> str:
     if not is_fusing():
         return "jax.lax.scan, as JAXKF_FUSE=0 or this version of JAX demands"
     if device.platform == "gpu" and cards():
-        if obstacle := gpu_obstacle(np.dtype(np.float32)):
+        if obstacle := gpu_obstacle(np.dtype("f")) or gpu_obstacle(np.dtype("d")):
             return f"jax.lax.scan, because {obstacle}"
         return "one kernel each, with a thread for each sequence"
     if device.platform != "cpu":

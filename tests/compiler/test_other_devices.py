@@ -54,7 +54,7 @@ def test_the_platform_is_chosen_at_lowering():
 def test_a_chunk_shrinks_as_the_methods_state_grows(monkeypatch):
     chunks = []
 
-    def note(study, runs, share, spread):
+    def note(study, runs, share):
         chunks.append(share)
         raise KeyboardInterrupt
 

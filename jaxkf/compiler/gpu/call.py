@@ -21,6 +21,7 @@ _LARGEST = 120_000
 # operations of a thread. That is an estimate, which no card has tested.
 _LAUNCH, _LAUNCHES_A_STEP = 1_000, 5
 _TO_A_SPILL = 24  # In large steps `ptxas` keeps about one in so many values in memory.
+_MOST_STORED = 4_096  # numbers, each by an instruction, over which LLVM is quadratically slow
 _MOST_ARRAYS = 500  # A kernel's parameters may take 4 kB.
 
 
@@ -29,6 +30,8 @@ def _program(body: Body) -> Program:
     dense = body.program(dense=True)
     if dense is None or dense.size > _LARGEST:
         raise NotScalar("it has no graph of a size that is worth compiling")
+    if sum(result.size for result in body.outputs) > _MOST_STORED:
+        raise NotScalar("its results are too large for one thread")
     blocks = [
         n for n in dense.changing & dense.graph.blocks.keys() if dense.graph.nodes[n].op != "loop"
     ]

@@ -1,6 +1,7 @@
 """Whether the cards of this process may be given kernels."""
 
 import functools
+import os
 import threading
 from typing import Any
 
@@ -11,7 +12,8 @@ from ..devices import default_device
 from ..ir.trial import try_out
 from .call import launched
 
-_USUAL_ROOM, _ROOMS, _THREADS_A_CORE = 2**14, (2**12, 2**16), 2048
+_USUAL_ROOM, _ROOMS = 2**14, (2**10, 2**16)
+_USUAL_FRACTION, _THREADS_A_CORE = 0.75, 2048
 _trying = threading.Lock()
 
 
@@ -29,13 +31,16 @@ def cards() -> list[Any]:
 def room(card: Any) -> int:
     """The local memory that a thread may have, in bytes.
 
-    The driver sets it aside for every thread that the card can hold, and takes it from what JAX
-    has left: a third as much as JAX's own share.
+    The driver sets it aside for every thread that the card can hold, from what JAX has left.
     """
     share = (card.memory_stats() or {}).get("bytes_limit")
     if not (share and hasattr(card, "core_count")):
         return _USUAL_ROOM
-    return int(np.clip(share // 4 // (card.core_count * _THREADS_A_CORE), *_ROOMS))
+    given = os.getenv("XLA_CLIENT_MEM_FRACTION") or os.getenv("XLA_PYTHON_CLIENT_MEM_FRACTION")
+    fraction = float(given or _USUAL_FRACTION)
+    # Whoever lowers JAX's share wants the rest for other programs.
+    spare = 0.75 * share / fraction * (1 - max(fraction, _USUAL_FRACTION))
+    return int(np.clip(spare / (card.core_count * _THREADS_A_CORE), *_ROOMS))
 
 
 @functools.cache

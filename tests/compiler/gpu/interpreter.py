@@ -153,6 +153,7 @@ class _Frame:
 
     def test(self, test, kind, *args):
         a, b = (self.get(arg, kind) for arg in args)
+        test = {"lo": "lt", "ls": "le", "hi": "gt", "hs": "ge"}.get(test, test)
         is_unordered = (a != a) | (b != b)
         if test in ("nan", "num"):
             return is_unordered == (test == "nan")

@@ -233,5 +233,5 @@ def test_a_batch_that_fills_the_card(float32):
     scales, copies = np.ones(2, np.float32), 9_363
     with kernels_on("card"):
         found = jax.jit(ekf("filter"))(scales, jnp.tile(ys, (copies, 1, 1)))
-        assert all((part.reshape(copies, -1) == part[:7].ravel()).all() for part in found)
+        assert all((part.reshape(copies, -1) == part[:7].reshape(1, -1)).all() for part in found)
     assert_close([part[-7:] for part in found], on_the_cpu(ekf("filter"), scales, ys), 1e-2)

@@ -128,6 +128,7 @@ def test_what_is_not_for_a_kernel_is_left_to_xla_in_silence():
             decay(scan, lambda c: c @ matrix.astype(np.float32)).lower(squares).as_text(),
             decay(scan, lambda c: c).lower(long).as_text(),
             decay(scan).lower(ROWS.astype(np.float16)).as_text(),
+            jax.jit(lambda M: scan(lambda *_: (None, M), None, ROWS)).lower(np.eye(70)).as_text(),
             decay(scan).trace(ROWS).lower(lowering_platforms=("rocm",)).as_text(),
             jax.export.export(decay(scan), platforms=["cuda"])(ROWS).mlir_module(),
         ]
@@ -137,10 +138,14 @@ def test_what_is_not_for_a_kernel_is_left_to_xla_in_silence():
     assert not launches and all("stablehlo.while" in text for text in texts)
 
 
+@pytest.mark.parametrize("fraction", [0.1, 0.75, 0.95])
 @pytest.mark.parametrize(("cores", "gigabytes"), [(132, 80), (128, 24), (40, 15), (14, 4)])
-def test_local_memory_fits_in_what_jax_leaves(cores, gigabytes):
-    card = mock.Mock(core_count=cores, memory_stats=lambda: {"bytes_limit": gigabytes * 3 * 2**28})
-    assert cards.room(card) >= 2**14 and cards.room(card) * cores * 2048 < gigabytes * 2**30 / 4
+def test_local_memory_fits_in_what_jax_leaves(cores, gigabytes, fraction, monkeypatch):
+    monkeypatch.setenv("XLA_CLIENT_MEM_FRACTION", str(fraction))
+    total = gigabytes * 2**30
+    card = mock.Mock(core_count=cores, memory_stats=lambda: {"bytes_limit": fraction * total})
+    assert cards.room(card) * cores * 2048 < total * min(1 - fraction, 0.25)
+    assert cards.room(card) >= 2**14 or fraction > 0.75
 
 
 def test_the_host_finds_a_wrong_operation(monkeypatch):
