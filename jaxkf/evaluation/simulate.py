@@ -17,6 +17,7 @@ from ..inference.precision import eager
 from ..linalg import ldl, matmul, status_if
 from ..methods.densities.base import Density, check_ready
 from ..methods.protocol import Method
+from ..methods.shortcuts import ready_density
 from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import check_count, check_key
@@ -60,8 +61,8 @@ def check_can_draw_for(name: str, method: Method, density: Any) -> None:
     parts = jax.tree.leaves(method, lambda part: hasattr(part, "log_density"))
     if density is not None or all(getattr(part, "log_density", None) is None for part in parts):
         return
-    if method.ready_density is not None:
-        kind = type(method.ready_density).__name__
+    if ready_density(method) is not None:
+        kind = type(ready_density(method)).__name__
         raise ValueError(f"{name} expects {kind} observations: draw them with `density=`")
     raise ValueError(
         f"{name} has a `log_density` of your own, from which nothing can be drawn, and the model's "

@@ -20,6 +20,7 @@ from ..errors import Status
 from ..linalg import status_if
 from ..linalg.rounding import Digits
 from ..methods.protocol import Estimate, History, Method
+from ..methods.shortcuts import shortcuts_of
 from ..models import AbstractModel
 from ..models.checks import check_key
 from ..models.learnable import resolved
@@ -174,7 +175,7 @@ def forward(
     The history keeps `report(estimate, row of beside)` for each step.
     """
     check_width("ys", timeline.at(0), ys.shape[1])
-    asked, runner = method, method.faster_equivalent(timeline)
+    asked, runner = method, shortcuts_of(method).stand_in(timeline) or method
     method, first = start(runner, timeline)
 
     is_complete, space = isinstance(pattern, str), timeline.model.observations
@@ -189,7 +190,7 @@ def forward(
     def take(now: Moment, before: Any, row: Any) -> tuple[Any, Array, Any]:
         observed = filled(*row)
         after, estimate = observe(method, now, before, *observed)
-        states = method.states_for_history(before, after) if keep_states else (None, None)
+        states = shortcuts_of(method).beliefs(before, after) if keep_states else (None, None)
         return after, estimate.status, (*observed, report(estimate, row[2]), *states)
 
     def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
@@ -199,8 +200,8 @@ def forward(
             carry[1].after(status),
         ), kept
 
-    if predictions := method.predictions_at_once(timeline, first, *filled(*rows)):
-        befores, faults = predictions
+    if predictions := shortcuts_of(method).predictions:
+        befores, faults = predictions(timeline, first, *filled(*rows))
         _, codes, kept = timeline.at_once(lambda now, _, x: take(now, *x), (befores, rows))
         health = Health.of(jnp.where(faults == 0, codes, faults))
     else:

@@ -18,8 +18,10 @@ from ..data.labels import Labels, labels_of, with_future
 from ..data.padding import at_common_length, trimmed
 from ..data.series import Series, observed_series
 from ..errors import Status, raise_on_failure
+from ..linalg import diagonal
 from ..methods.default import choose_method
-from ..methods.protocol import Estimate, History, Method
+from ..methods.protocol import Estimate, History, Method, as_estimate
+from ..methods.shortcuts import ready_density, shortcuts_of
 from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
 from .forward import Health, method_key, run
@@ -164,7 +166,7 @@ def filter(
     verb = functools.partial(_of_any_length, checked_filter, model, method, series, key, gaps)
     result = Outputs.named(outputs, FILTERED).given_to(verb)
     result = with_rows(result, lambda rows: trimmed(rows, series))
-    labels = labels_of(model, ys, times, counts=method.ready_density is not None)
+    labels = labels_of(model, ys, times, counts=ready_density(method) is not None)
     return _handed_over(result, labels, throw)
 
 
@@ -188,10 +190,11 @@ def _smooth(
             if not outputs.wants("cov"):
                 cov, variances = None, jnp.diagonal(cov, axis1=1, axis2=2)
         else:
-            if outputs.wants("cov"):
-                mean, cov, digits = method.checked_smooth(history)
-            else:
-                mean, variances, digits = method.smooth_variances(history)
+            found = as_estimate(method.smooth(history))
+            mean, cov, digits = found.mean, found.cov, found.digits
+            if not outputs.wants("cov"):
+                cov, variances = None, found.variances
+                variances = jax.vmap(diagonal)(found.cov) if variances is None else variances
             health = health.after_pass(mean, digits)
         total = _total(history.estimates.log_likelihood, health)
         kept: Any = outputs.keep(model.wrap_state(mean), "mean")
@@ -204,9 +207,7 @@ def _smooth(
             _std=outputs.keep(_roots(variances), "std"),
         )
         result = rounded_early(result)
-        # The default smoother reads the estimates, and any other the method's states.
-        held = history.estimates.cov if type(method).smooth is Method.smooth else history.after
-        outputs.check_fits(_arrays(result), series, held)
+        outputs.check_fits(_arrays(result), series, history.after)
         return result, in_doubt(history, health, digits)
 
     report = outputs.report(series, lambda estimate: estimate)
@@ -237,12 +238,12 @@ def smooth(
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
     key, gaps = method_key(method, key), has_gaps(model, series, ys)
-    attempt = _of_any_length if method.smooths_padded_series else precisely
+    attempt = _of_any_length if shortcuts_of(method).smooths_padded else precisely
     verb = functools.partial(attempt, _smooth, model, method, series, key, gaps)
     result = Outputs.named(outputs, SMOOTHED).given_to(lambda kept: verb(kept, passes))
     warn_unless_converged(result, iterations)
     result = with_rows(result, lambda rows: trimmed(rows, series))
-    labels = labels_of(model, ys, times, counts=method.ready_density is not None)
+    labels = labels_of(model, ys, times, counts=ready_density(method) is not None)
     return _handed_over(result, labels, throw)
 
 
@@ -313,8 +314,8 @@ def _sample(
 ) -> tuple[tuple[Array, Health], Array]:
     def finish(method: Method, history: History, health: Health, key: Any) -> Any:
         keys = jax.random.split(key, draws)
-        paths, digits = jax.vmap(lambda key: method.checked_sample(history, key))(keys)
-        digits = jax.tree.map(lambda each: each[0], digits)
+        drawn = jax.vmap(lambda key: as_estimate(method.sample(history, key)))(keys)
+        paths, digits = drawn.mean, jax.tree.map(lambda each: each[0], drawn.digits)
         health = health.after_pass(None, digits)
         paths = jnp.where(health.status == Status.OK.value, model.wrap_state(paths), jnp.nan)
         return (paths, health), in_doubt(history, health, digits)

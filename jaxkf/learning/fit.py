@@ -19,6 +19,7 @@ from ..inference.gaps import has_gaps
 from ..inference.precision import eager
 from ..methods.default import choose_method
 from ..methods.protocol import Method
+from ..methods.shortcuts import ready_density
 from ..models import AbstractModel
 from ..models.checks import check_choice, check_key
 from ..models.learnable import is_learnable, values
@@ -42,7 +43,7 @@ def _recorded(
 ) -> Recorded:
     by_default = "nll" if states is None and horizon is None else "mse"
     criterion = Loss(by_default if loss is None else loss)
-    rest = criterion, has_gaps(model, series), method.needs_key, None, values(method.ready_density)
+    rest = criterion, has_gaps(model, series), method.needs_key, None, values(ready_density(method))
     if horizon is not None:
         if states is not None:
             raise ValueError("`horizon` compares with `ys`, not `states`: leave out one of the two")
@@ -157,9 +158,9 @@ def fit(
         raise ValueError("`patience` needs `validation`, whose loss it waits on")
     if horizon is not None and window is not None:
         raise ValueError("`horizon` cannot be used with `window`; `batch_size` alone can")
-    if method.ready_density is not None and is_learnable(getattr(model, "R", None)):
+    if (density := ready_density(method)) is not None and is_learnable(getattr(model, "R", None)):
         raise ValueError(
-            f"`R` is marked, but {type(method.ready_density).__name__} makes no use of it: give R=0"
+            f"`R` is marked, but {type(density).__name__} makes no use of it: give R=0"
         )
     warn_of_uneven(model, ys, times)
     method.check_observations("ys", ys)

@@ -17,6 +17,7 @@ from ..evaluation.exact_error import obstacle
 from ..evaluation.simulate import check_can_draw_for, check_can_simulate
 from ..methods.default import choose_method
 from ..methods.protocol import Method
+from ..methods.shortcuts import DiscreteSettings, ready_density
 from ..models import AbstractModel
 from ..models.checks import check_choice, check_count, check_key
 from ..models.learnable import tied, values
@@ -64,9 +65,7 @@ def _with_search(problem: Problem, steps: int, key: Any, options: Options) -> Fi
         budget, search_key = _SIMULATED_SEARCH, jax.random.fold_in(key, _SEARCH_STREAM)
     budget = min(budget, _SEARCH_PER_ITERATION * iterations) if iterations else budget
     try:
-        pair = first.method.search_discrete_settings(
-            first.model, loss_of, search_key, steps, budget
-        )
+        pair = first.method._search(first.model, loss_of, search_key, steps, budget)
         if pair is None and (first.converged or iterations is None):
             return first
         model, method = pair or (first.model, first.method)
@@ -134,7 +133,7 @@ def tune(
     if options.asks_for_em:
         raise ValueError('optimizer="em" needs recorded data: give them to kf.fit')
     check_can_simulate("model" if truth is None else "truth", model if truth is None else truth)
-    check_can_draw_for(type(method).__name__, method, method.ready_density)
+    check_can_draw_for(type(method).__name__, method, ready_density(method))
     truth = values(model if truth is None else truth)
     steps, criterion = check_count("steps", steps), Loss(loss)
     count = _RUNS if runs is None else check_count("runs", runs)
@@ -154,13 +153,13 @@ def tune(
     if exact:
         objective, reference_key, key = Exact(truth, one_run(series), criterion), None, None
     else:
-        objective = Simulated(truth, series, criterion, values(method.ready_density))
+        objective = Simulated(truth, series, criterion, values(ready_density(method)))
         reference_key, key = jax.random.split(seed)
     if loss == "relative_mse":
         reference = reference_errors(objective, model, reference_key)
         objective = dataclasses.replace(objective, loss=Loss(loss, reference))
     problem = Problem(model, method, objective, count * steps if loss == "nll" else None, penalty)
-    if method.has_discrete_settings:
+    if isinstance(method, DiscreteSettings) and method._is_searched:
         fitted = _with_search(problem, steps, key, options)
     else:
         fitted = optimize("tune", problem, key, options)

@@ -10,6 +10,7 @@ from .gaussian.kalman import Kalman
 from .kalman_bucy.filter import KalmanBucy
 from .laplace import Laplace
 from .protocol import Method
+from .shortcuts import ready_density
 
 
 def _usual(model: AbstractModel) -> Method:
@@ -30,7 +31,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
     if model.is_diffuse and not method.allows_diffuse:
         raise ValueError(
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "
-            f"`P0` instead{', or use kf.Kalman()' * (method.ready_density is None)}"
+            f"`P0` instead{', or use kf.Kalman()' * (ready_density(method) is None)}"
         )
     if (model.state_quaternions or model.observed_quaternions) and not method.allows_quaternions:
         raise ValueError(

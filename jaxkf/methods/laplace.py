@@ -181,6 +181,10 @@ class Laplace(Method):
     def ready_density(self) -> Density | None:
         return self.log_density if isinstance(self.log_density, Density) else None
 
+    def check_observations(self, name: str, ys: Any) -> None:
+        if isinstance(self.log_density, Density):
+            self.log_density.check(name, ys)
+
     @property
     def reads_data(self) -> bool:
         return self.ready_density is None

@@ -1,19 +1,17 @@
 """What every method provides."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..compiler.calls.snapshot import watch_overrides
 from ..data.timeline import Timeline
-from ..linalg import diagonal
 from ..linalg.rounding import Digits
 from ..models import AbstractModel, Step
+from ..models.copies import with_fields
 from . import rts_smoother
 
 
@@ -28,8 +26,8 @@ class Estimate(eqx.Module):
         innovation_cov: The covariance of that prediction's error.
         status: A `Status` code for a failure that the method detects. NaN is detected for it.
         extras: Any other outputs, by name.
-        digits: The verdict on rounding: two flags, `doubtful` and `lost`. In doubt an eager verb
-            runs again, with `Method.more_precise` or in float64. Lost digits are a failure.
+        digits: Two flags on the rounding error, `doubtful` and `lost`. In doubt an eager verb runs
+            again, with `Method.more_precise` or in float64. Lost digits are a failure.
         variances: The diagonal of `cov`, from a method that finds it more cheaply. With it, `cov`
             is computed only for a caller that keeps it.
         innovation_variances: The same for `innovation_cov`.
@@ -59,18 +57,6 @@ class History(NamedTuple):
     estimates: Estimate
     before: Any  # the method's state before each update
     after: Any
-
-
-class FlatLoss(Protocol):
-    """A loss of the raw values of all marks in a model and a method, laid end to end."""
-
-    start: np.ndarray
-
-    def evaluate(self, vector: np.ndarray, key: Any = None) -> tuple[float, np.ndarray]:
-        """The loss and its gradient."""
-
-
-LossOf = Callable[[AbstractModel, "Method"], FlatLoss]
 
 
 class Method(eqx.Module):
@@ -132,110 +118,109 @@ class Method(eqx.Module):
     ) -> tuple[Any, Estimate]:
         """The state after the observation, and the estimate. Where `seen` is False, `y` is 0."""
 
-    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-        """Means and covariances given all observations; by default Rauch-Tung-Striebel's."""
-        return rts_smoother.smooth_estimates(history.timeline, *self._moments(history))
+    def smooth(self, history: History) -> Estimate | tuple[Array, Array]:
+        """Means and covariances given all observations; by default Rauch-Tung-Striebel's.
 
-    def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
-        """One path given all observations; by default from the Gaussian that `smooth` describes."""
-        return rts_smoother.sample_estimates(history.timeline, *self._moments(history), key)
+        In place of the pair it may give an `Estimate` of all steps, with `variances` or `digits`.
+        """
+        return rts_smoother.smooth_estimates(history.timeline, *_moments(self, history))
 
-    # What the drivers ask, so that they need not know a method's class.
+    def sample(self, history: History, key: PRNGKeyArray) -> Estimate | Float[Array, "T n"]:
+        """One path given all observations; by default from the Gaussian that `smooth` describes.
 
-    @property
-    def ready_density(self) -> Any:
-        """The density, such as `kf.Poisson()`, that stands in for the model's noise; or None."""
-        return None
+        To report `digits`, it may give the path as the `mean` of an `Estimate`.
+        """
+        return rts_smoother.sample_estimates(history.timeline, *_moments(self, history), key)
 
     def check_observations(self, name: str, ys: Any) -> None:
-        """Refuse, on the host, a value that the method's density cannot have given."""
-        if self.ready_density is not None:
-            self.ready_density.check(name, ys)
+        """Refuse, on the host, a value that the method cannot take."""
 
-    def for_training(self, model: AbstractModel) -> "Method":
-        """A method with the same results, whose gradient `fit` and `tune` follow in its place."""
-        return self
-
-    def faster_equivalent(self, timeline: Timeline) -> "Method":
-        """A method with the same results that the forward pass runs in its place."""
-        return self
+    def first_order_form(self) -> "Method | None":
+        """The filter with which `smooth` iterates toward the most probable path, if any."""
+        return None
 
     def more_precise(self) -> "Method | None":
-        """The same method in a form that loses fewer digits, if it has one.
-
-        By default the methods inside it are asked.
-        """
-        parts, tree = self._parts()
+        """The same method in a form that loses fewer digits. By default those inside are asked."""
+        parts, tree = _parts(self)
         found = [part.more_precise() if isinstance(part, Method) else None for part in parts]
         if all(new is None for new in found):
             return None
         pairs = zip(parts, found, strict=True)
         return jax.tree.unflatten(tree, [old if new is None else new for old, new in pairs])
 
-    def first_order_form(self) -> "Method | None":
-        """The filter with which `smooth` iterates toward the most probable path of the model.
-
-        None if the method assumes other noise than the model states, or no single Gaussian.
-        """
-        return None
-
-    def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
-        """`smooth`, with a verdict on each step's rounding error if the method has one."""
-        return *self.smooth(history), None
-
-    def smooth_variances(self, history: History) -> tuple[Array, Array, Digits | None]:
-        """`checked_smooth` with only the diagonals, for a method that finds them more cheaply."""
-        mean, cov, digits = self.checked_smooth(history)
-        return mean, jax.vmap(diagonal)(cov), digits
-
-    def checked_sample(self, history: History, key: PRNGKeyArray) -> tuple[Array, Digits | None]:
-        """`sample`, with the same verdict."""
-        return self.sample(history, key), None
-
-    @property
-    def smooths_padded_series(self) -> bool:
-        """Whether `smooth` ends at `timeline.last`, so that one compilation serves many lengths."""
-        return False
-
-    @property
-    def smooths_row_by_row(self) -> bool:
-        """Whether `smooth` is one reverse `timeline.scan`, and otherwise treats each row alone."""
-        return type(self).smooth is Method.smooth
-
-    def states_for_history(self, before: Any, after: Any) -> tuple[Any, Any]:
-        """The states around an update, as `History` keeps them for `smooth` and `sample`."""
-        return before, after
-
-    def predictions_at_once(
-        self, timeline: Timeline, first: Any, ys: Float[Array, "T m"], seen: Bool[Array, "T m"]
-    ) -> tuple[Any, Int[Array, " T"]] | None:
-        """The state before every update and a status for each, if they take no loop over time."""
-        return None
+    def for_training(self, model: AbstractModel) -> "Method":
+        """A method with the same results, whose gradient `fit` and `tune` follow in its place."""
+        return self
 
     @property
     def has_exact_gradient(self) -> bool:
         """Whether gradients are the results' true slopes, as L-BFGS and standard errors need."""
-        return all(part.has_exact_gradient for part in self._parts()[0] if isinstance(part, Method))
+        return all(part.has_exact_gradient for part in _parts(self)[0] if isinstance(part, Method))
 
-    @property
-    def has_discrete_settings(self) -> bool:
-        """Whether `tune` should call `search_discrete_settings` between two fits of the marks."""
-        return False
 
-    def search_discrete_settings(
-        self, model: AbstractModel, loss_of: LossOf, key: Any, steps: int, budget: int
-    ) -> tuple[AbstractModel, "Method"] | None:
-        """A better model and method, if about `budget` evaluations of the loss find any."""
-        return None
+class Wrapper(Method):
+    """A method around another, which answers for it wherever a subclass says nothing else."""
 
-    def _parts(self) -> tuple[list[Any], Any]:
-        """The leaves and the structure, with each method inside as one leaf."""
-        return jax.tree.flatten(self, lambda node: isinstance(node, Method) and node is not self)
+    method: Any
 
-    def _moments(self, history: History) -> tuple[Array, Array]:
-        if history.estimates.cov is None:
-            raise ValueError(
-                f"{type(self).__name__} reports no covariance, which smoothing needs; use a "
-                "method that has one, such as kf.Kalman() or kf.EKF()"
-            )
-        return history.estimates.mean, history.estimates.cov
+    needs_key = property(lambda self: self.method.needs_key)
+    allows_diffuse = property(lambda self: self.method.allows_diffuse)
+    allows_quaternions = property(lambda self: self.method.allows_quaternions)
+    reads_data = property(lambda self: self.method.reads_data)
+
+    def prepare(self, model: AbstractModel, step: Step) -> Self:
+        return with_fields(self, method=self.method.prepare(model, step))
+
+    def init(self, model: AbstractModel, step: Step) -> Any:
+        return self.method.init(model, step)
+
+    def predict(self, model: AbstractModel, state: Any, step: Step) -> Any:
+        return self.method.predict(model, state, step)
+
+    def update(
+        self, model: AbstractModel, state: Any, y: Array, seen: Array, step: Step
+    ) -> tuple[Any, Estimate]:
+        return self.method.update(model, state, y, seen, step)
+
+    def smooth(self, history: History) -> Estimate | tuple[Array, Array]:
+        return self.method.smooth(history)
+
+    def sample(self, history: History, key: PRNGKeyArray) -> Estimate | Float[Array, "T n"]:
+        return self.method.sample(history, key)
+
+    def check_observations(self, name: str, ys: Any) -> None:
+        self.method.check_observations(name, ys)
+
+    def first_order_form(self) -> Method | None:
+        return self.method.first_order_form()
+
+    def for_training(self, model: AbstractModel) -> Method:
+        inner = self.method.for_training(model)
+        return self if inner is self.method else with_fields(self, method=inner)
+
+
+def smoothed_by(method: Method, history: History) -> tuple[Array, Any, Digits | None]:
+    """The smoother's means, covariances and digits."""
+    found = as_estimate(method.smooth(history))
+    return found.mean, found.cov, found.digits
+
+
+def as_estimate(result: Any) -> Estimate:
+    """What `smooth` or `sample` gave, in whichever of its forms."""
+    if isinstance(result, Estimate):
+        return result
+    return Estimate(*result) if isinstance(result, tuple | list) else Estimate(result)
+
+
+def _parts(method: Method) -> tuple[list[Any], Any]:
+    """The leaves and the structure, with each method inside as one leaf."""
+    return jax.tree.flatten(method, lambda node: isinstance(node, Method) and node is not method)
+
+
+def _moments(method: Method, history: History) -> tuple[Array, Array]:
+    if history.estimates.cov is None:
+        raise ValueError(
+            f"{type(method).__name__} reports no covariance, which smoothing needs; use a "
+            "method that has one, such as kf.Kalman() or kf.EKF()"
+        )
+    return history.estimates.mean, history.estimates.cov

@@ -1,21 +1,19 @@
 """Truncated backpropagation through time, for any method."""
 
-import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..linalg.rounding import Digits
 from ..models import AbstractModel, Step
 from ..models.checks import check_count
-from .protocol import Estimate, History, Method
+from .protocol import Method, Wrapper
+from .shortcuts import Shortcuts, shortcuts_of
 
 
-class Truncated(Method):
+class Truncated(Wrapper):
     """A method whose results are unchanged, but whose gradients reach back only so far.
 
     On a chaotic system the exact gradient can grow exponentially with the length of the
@@ -27,7 +25,6 @@ class Truncated(Method):
         window: Gradients stop at every step whose index is a multiple of this.
     """
 
-    method: Method
     window: int = eqx.field(static=True)
 
     def __init__(self, method: Method, window: int) -> None:
@@ -36,34 +33,13 @@ class Truncated(Method):
         self.method, self.window = method, check_count("window", window)
 
     @property
-    def needs_key(self) -> bool:
-        return self.method.needs_key
-
-    @property
-    def allows_diffuse(self) -> bool:
-        return self.method.allows_diffuse
-
-    @property
-    def allows_quaternions(self) -> bool:
-        return self.method.allows_quaternions
-
-    @property
-    def reads_data(self) -> bool:
-        return self.method.reads_data
-
-    @property
     def has_exact_gradient(self) -> bool:
         return False
 
     @property
-    def ready_density(self) -> Any:
-        return self.method.ready_density
-
-    def prepare(self, model: AbstractModel, step: Step) -> Self:
-        return dataclasses.replace(self, method=self.method.prepare(model, step))
-
-    def init(self, model: AbstractModel, step: Step) -> Any:
-        return self.method.init(model, step)
+    def _shortcuts(self) -> Shortcuts:
+        inner = shortcuts_of(self.method)
+        return Shortcuts(smooths_padded=inner.smooths_padded, smooths_by_row=inner.smooths_by_row)
 
     def predict(self, model: AbstractModel, state: Any, step: Step) -> Any:
         stops = (step.index % self.window == 0) & (step.index > 0)
@@ -73,28 +49,3 @@ class Truncated(Method):
             return jnp.where(stops, lax.stop_gradient(leaf), leaf) if moves else leaf
 
         return self.method.predict(model, jax.tree.map(cut, state), step)
-
-    def update(
-        self,
-        model: AbstractModel,
-        state: Any,
-        y: Float[Array, " m"],
-        seen: Bool[Array, " m"],
-        step: Step,
-    ) -> tuple[Any, Estimate]:
-        return self.method.update(model, state, y, seen, step)
-
-    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-        return self.method.smooth(history)
-
-    def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
-        return self.method.sample(history, key)
-
-    def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
-        return self.method.checked_smooth(history)
-
-    def smooth_variances(self, history: History) -> tuple[Array, Array, Digits | None]:
-        return self.method.smooth_variances(history)
-
-    def checked_sample(self, history: History, key: PRNGKeyArray) -> tuple[Array, Digits | None]:
-        return self.method.checked_sample(history, key)

@@ -15,7 +15,7 @@ from ...data.timeline import Moment, Rows, Timeline
 from ...linalg import Gaussian, Linearization, matmul, sandwich
 from ...linalg.gaussian import only_seen
 from ...linalg.rounding import Digits
-from ...methods.protocol import History
+from ...methods.protocol import History, smoothed_by
 from ...models import AbstractModel, LinearModel, Step
 from ...models.space import Space, linearized
 from ..forward import Health, forward
@@ -143,7 +143,7 @@ class Problem(NamedTuple):
             jnp.where(self._with_lead(self.seen), sensors.value, jnp.nan),
             keep_states=True,
         )
-        change, covs, digits = self.method.checked_smooth(history)
+        change, covs, digits = smoothed_by(self.method, history)
         return Solution(change, covs, digits, history, health, bends)
 
     def sizes(self, path: Array) -> tuple[Float[Array, "rows n"], Float[Array, "rows m"]]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...data.warnings import warn
 from ...errors import ConvergenceWarning
 from ...linalg.rounding import Digits
-from ...methods.protocol import History, Method
+from ...methods.protocol import History, Method, smoothed_by
 from ...models import LinearModel
 from ...models.checks import check_count, is_traced
 from ..forward import Health
@@ -91,7 +91,7 @@ class Refined(NamedTuple):
 def refined(method: Method, history: History, health: Health, passes: Int[Array, ""]) -> Refined:
     """Smooth one sequence at most `passes` times, the first with the method's own smoother."""
     model = history.timeline.model
-    mean, cov, digits = method.checked_smooth(history)
+    mean, cov, digits = smoothed_by(method, history)
     health = health.after_pass(mean, digits)
     if isinstance(model, LinearModel) and not (model.state_angles or model.observed_angles):
         return Refined(mean, cov, digits, history, health, health.status == 0)

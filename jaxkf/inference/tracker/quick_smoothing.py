@@ -1,6 +1,6 @@
 """Fixed-lag smoothing as one call of native code, which loops over a packed tracker's records.
 
-A method that `smooths_row_by_row` is shown one row at a time, with the carry of its backward scan
+A method that `smooths_by_row` is shown one row at a time, with the carry of its backward scan
 handed on from the row after. That gives a step which serves any lag.
 """
 
@@ -17,6 +17,8 @@ from ...compiler.body import Traced, like
 from ...compiler.devices import in_full_precision
 from ...compiler.fallback import attempted
 from ...data.timeline import MOVE, OBSERVE, Rows, Timeline
+from ...methods.protocol import smoothed_by
+from ...methods.shortcuts import shortcuts_of
 from ..results import Smoothed
 from .advance import Record, in_use, method_in, moment_at
 from .quick_step import QuickStep, reader_of
@@ -67,7 +69,7 @@ def _step_back(fixed: Any, later: _Later, record: Record) -> tuple[_Later, Array
 
     one = jax.tree.map(lambda leaf: leaf[None], record)
     history = history_of(method, _OneRow(model, one.row, length, scan=scan), one)
-    mean, cov, digits = method.checked_smooth(history)
+    mean, cov, digits = smoothed_by(method, history)
     is_amiss = ~jnp.isfinite(mean).all() | (record.progress.health.status != 0)
     for flags in jax.tree.leaves(digits):
         is_amiss |= flags[0]
@@ -120,7 +122,7 @@ def compiled(quick: QuickStep) -> QuickSmoother | None:
         quick.state_tree, [jax.ShapeDtypeStruct(*kind) for kind in quick.step.shapes[:-1]]
     )
     later = _Later(record.progress.steps, record.row, None)
-    if not method_in(fixed[1]).smooths_row_by_row:
+    if not shortcuts_of(method_in(fixed[1])).smooths_by_row:
         return None
     try:
         jax.eval_shape(_step_back, fixed, later, record)

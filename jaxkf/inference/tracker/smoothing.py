@@ -13,7 +13,8 @@ from ...compiler import scan
 from ...compiler.devices import precise_jit
 from ...data.timeline import START, Moment, Timeline
 from ...errors import raise_on_failure
-from ...methods.protocol import History, Method
+from ...methods.protocol import History, Method, smoothed_by
+from ...methods.shortcuts import shortcuts_of
 from ...models.checks import is_traced
 from ..forward import Health
 from ..precision import in_doubt, is_raised
@@ -49,7 +50,7 @@ class Tail(Timeline):
 
 def history_of(method: Method, timeline: Timeline, records: Record) -> History:
     ys, seen = timeline.model.observations.split(records.y)
-    states = jax.vmap(method.states_for_history)(records.before, records.progress.state)
+    states = jax.vmap(shortcuts_of(method).beliefs)(records.before, records.progress.state)
     return History(timeline, ys, seen, records.progress.estimate, *states)
 
 
@@ -65,7 +66,7 @@ def _smooth_window(
     history = history_of(method, timeline, records)
     real = jnp.maximum(rows, count - steps)
     mean, cov, digits = jax.tree.map(
-        lambda found: found.at[real].get(mode="promise_in_bounds"), method.checked_smooth(history)
+        lambda found: found.at[real].get(mode="promise_in_bounds"), smoothed_by(method, history)
     )
     own = Health.fresh().after_pass(mean, digits)
     own = own._replace(good_steps=jnp.maximum(own.good_steps + steps - count, 0))

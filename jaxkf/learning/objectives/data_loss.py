@@ -25,6 +25,7 @@ from ...inference.results import Filtered, with_rows
 from ...inference.verbs import checked_filter
 from ...methods.default import usual_method
 from ...methods.protocol import Method
+from ...methods.shortcuts import ready_density, shortcuts_of
 from ...models import AbstractModel
 from ...models.checks import numbers_of
 from .losses import ON_SQUARES, Loss, squared_errors
@@ -82,7 +83,7 @@ class Recorded(Objective):
         assert self.series.ys is not None
         names, size = {"mean", "log_likelihood", "log_likelihood_terms"}, self.series.ys.shape[-1]
         # Gaussian tests would reject a right model of counts.
-        if method.ready_density is None and self.series.ys.size * size**2 <= _MOST_TESTED:
+        if ready_density(method) is None and self.series.ys.size * size**2 <= _MOST_TESTED:
             names |= {"innovation", "innovation_cov"}
             count = self.series.ys.size // size * (model.state_size + size) ** 2
             if self.series.steps is not None and count <= _FEW_NUMBERS:
@@ -136,7 +137,11 @@ class Recorded(Objective):
 
     def padded(self, model: AbstractModel, method: Method) -> "Recorded":
         """The same loss at a length that other series share, where that changes nothing."""
-        if self.loss.kind != "nll" or self.span is not None or not method.smooths_padded_series:
+        if (
+            self.loss.kind != "nll"
+            or self.span is not None
+            or not shortcuts_of(method).smooths_padded
+        ):
             return self
         return dataclasses.replace(self, series=padded(self.series, model, method))
 

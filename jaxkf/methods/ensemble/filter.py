@@ -204,19 +204,12 @@ class EnsembleKF(Method):
 
         return smoother.smoothed(history, factors, taper, report)
 
-    def _smoothed_moments(self, history: History, second: Callable[[Spread], Array]) -> Any:
-        def moments(members: Array) -> tuple[Array, Array]:
+    def smooth(self, history: History) -> Estimate:
+        def moments(members: Array) -> Estimate:
             spread = of_states(history.timeline.model, members)
-            return spread.mean, second(spread)
+            return Estimate(spread.mean, spread.cov(), variances=spread.variances())
 
         return self._smoothed(history, moments)
-
-    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-        return self._smoothed_moments(history, Spread.cov)
-
-    def smooth_variances(self, history: History) -> tuple[Array, Array, None]:
-        mean, variances = self._smoothed_moments(history, Spread.variances)
-        return mean, variances, None
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         members = self._smoothed(history, lambda members: members)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...models import AbstractModel
 from ...models.learnable import with_flat_raws
-from ..protocol import LossOf
+from ..shortcuts import LossOf
 from .base import TableFilter
 from .entries import spans
 from .relaxed import RelaxedTable

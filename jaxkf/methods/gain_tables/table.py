@@ -12,7 +12,8 @@ from ...compiler.devices import precise_jit
 from ...models import AbstractModel, learnable
 from ...models.checks import check_choice, check_count, is_traced
 from ...models.learnable.marking import free, power_of_two
-from ..protocol import LossOf, Method
+from ..protocol import Method
+from ..shortcuts import DiscreteSettings, LossOf
 from . import design
 from .base import TableFilter
 from .breakpoints import move_breaks
@@ -33,7 +34,7 @@ def _counts(segments: Any, shape: tuple[int, ...], steps: int) -> Int[np.ndarray
     return np.broadcast_to(counts, shape[0] * shape[1])
 
 
-class GainTable(TableFilter):
+class GainTable(TableFilter, DiscreteSettings):
     """x̂ = x⁻ + K(k) (y - h(x⁻)), with each entry of K piecewise constant or linear in the step.
 
     It carries no covariance; `error_covariance` gives its true one on a linear model. A missing
@@ -144,11 +145,11 @@ class GainTable(TableFilter):
         )
 
     @property
-    def has_discrete_settings(self) -> bool:
+    def _is_searched(self) -> bool:
         movable = self.linear or np.max(self.segments) > 1
         return bool(movable and learnable.is_learnable(self.values) and not self.fixed_breaks)
 
-    def search_discrete_settings(
+    def _search(
         self, model: AbstractModel, loss_of: LossOf, key: Any, steps: int, budget: int
     ) -> tuple[AbstractModel, Method] | None:
         return move_breaks(model, self, loss_of, key, steps, budget)

@@ -19,12 +19,13 @@ from ...linalg import (
 from ...linalg.channels.update import condition_on_channels
 from ...linalg.diffuse import condition_if_seen
 from ...linalg.gaussian import map_vague
-from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
+from ...linalg.rounding import audit, first_peaks, moved_peaks
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice
 from ...models.copies import with_fields
 from ..charts import charted, charted_map, uncharted
 from ..protocol import Estimate, History, Method
+from ..shortcuts import Shortcuts
 from . import drift, smoother
 from .many_channels import channel_variances
 from .unseen import linearized_where_seen
@@ -123,31 +124,17 @@ class GaussianMethod(Method):
             estimate, innovation=innovation, innovation_cov=spread_out
         )
 
-    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-        return self._smooth(history)[:2]
+    def smooth(self, history: History) -> Estimate:
+        mean, cov, digits = smoother.smooth(self, history)
+        return Estimate(mean, cov, digits=digits)
 
-    def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
-        return smoother.sample(self, history, key)[0]
-
-    @property
-    def smooths_padded_series(self) -> bool:
-        return type(self).smooth is GaussianMethod.smooth
+    def sample(self, history: History, key: PRNGKeyArray) -> Estimate:
+        path, digits = smoother.sample(self, history, key)
+        return Estimate(path, digits=digits)
 
     @property
-    def smooths_row_by_row(self) -> bool:
-        return self.smooths_padded_series and not self.sqrt
-
-    def checked_smooth(self, history: History) -> tuple[Array, Array, Digits | None]:
-        is_ours = type(self).smooth is GaussianMethod.smooth
-        return self._smooth(history) if is_ours else super().checked_smooth(history)
-
-    def checked_sample(self, history: History, key: PRNGKeyArray) -> tuple[Array, Digits | None]:
-        if type(self).sample is GaussianMethod.sample:
-            return smoother.sample(self, history, key)
-        return super().checked_sample(history, key)
-
-    def _smooth(self, history: History) -> tuple[Array, Array, Digits]:
-        return smoother.smooth(self, history)
+    def _shortcuts(self) -> Shortcuts:
+        return Shortcuts(smooths_padded=True, smooths_by_row=not self.sqrt)
 
     def more_precise(self) -> Method | None:
         if self.sqrt:

@@ -1,19 +1,16 @@
 """The Kalman filter."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int
 
-from ...data.timeline import Timeline
-from ...linalg import Gaussian
-from ...linalg.rounding import Digits
 from ...models import AbstractModel, LinearModel, Step
 from ...models.checks import check_choice
-from ..protocol import History, Method
+from ..protocol import Estimate, History, Method
+from ..shortcuts import Shortcuts
 from . import parallel as associative
 from .base import GaussianMethod
-from .steady_state import SettlingKalman, can_settle
+from .steady_state import settling
 
 
 class Kalman(GaussianMethod):
@@ -51,22 +48,13 @@ class Kalman(GaussianMethod):
         return self
 
     @property
-    def smooths_padded_series(self) -> bool:
-        return not self.parallel and super().smooths_padded_series
-
-    def faster_equivalent(self, timeline: Timeline) -> Method:
-        model = timeline.model
-        plain = type(self) is Kalman and not (self.sqrt or self.parallel)
-        settles = plain and isinstance(model, LinearModel) and can_settle(model, timeline.length)
-        return SettlingKalman() if settles else self
-
-    def predictions_at_once(
-        self, timeline: Timeline, first: Any, ys: Float[Array, "T m"], seen: Bool[Array, "T m"]
-    ) -> tuple[Gaussian, Int[Array, " T"]] | None:
-        return associative.predictions(timeline, first, ys, seen) if self.parallel else None
+    def _shortcuts(self) -> Shortcuts:
+        if self.parallel:
+            return Shortcuts(predictions=associative.predictions)
+        return super()._shortcuts if self.sqrt else super()._shortcuts._replace(stand_in=settling)
 
     def more_precise(self) -> Method | None:
         return Kalman(sqrt=True) if self.parallel else super().more_precise()
 
-    def _smooth(self, history: History) -> tuple[Array, Array, Digits]:
-        return associative.smooth(history) if self.parallel else super()._smooth(history)
+    def smooth(self, history: History) -> Estimate:
+        return associative.smooth(history) if self.parallel else super().smooth(history)

@@ -26,8 +26,8 @@ from ...linalg import (
 )
 from ...linalg.factors import ROUNDING
 from ...linalg.gaussian import Peaks, only_seen, spread, term_sizes, without_negative_variances
-from ...linalg.rounding import Digits, audit, judged, moved_peaks
-from ..protocol import History
+from ...linalg.rounding import audit, judged, moved_peaks
+from ..protocol import Estimate, History
 from ..rts_smoother import (
     by_state,
     future_cancels,
@@ -147,7 +147,7 @@ def _backward(slopes: Array, vectors: Array, matrices: Array) -> tuple[Array, Ar
     return lax.associative_scan(jax.vmap(join), (slopes, vectors, matrices), reverse=True)[1:]
 
 
-def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"], Digits]:
+def smooth(history: History) -> Estimate:
     """The two recursions of `smoother`, each of which is a linear recursion."""
     timeline = history.timeline
 
@@ -196,4 +196,4 @@ def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]
     noiseless = timeline.at_once(is_noiseless, history.seen).any()
     verdict = jax.vmap(smoothed_digits, (0, 0, 0, 0, None))
     digits = verdict(jnp.where(better, others, errors), covs, before, after, noiseless)
-    return after.mean + shifts, covs, digits
+    return Estimate(after.mean + shifts, covs, digits=digits)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...compiler.devices import default_device
 from ...compiler.tracing import directly
+from ...data.timeline import Timeline
 from ...linalg import (
     Conditioned,
     Gaussian,
@@ -36,6 +37,7 @@ from ...linalg.products import SMALL_SYSTEM
 from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, LinearModel, Step
 from ..protocol import Estimate, Method
+from ..shortcuts import Shortcuts
 from . import drift
 from .many_channels import channel_variances
 
@@ -191,16 +193,24 @@ class SettlingKalman(Method):
             mean, state.predicted, state.peaks, update, probe, jnp.all(seen), settled, off
         ), estimate
 
-    def states_for_history(self, before: _State, after: _State) -> tuple[Gaussian, Gaussian]:
-        def belief(state: _State, cov: Array, peaks: Peaks) -> Gaussian:
-            return Gaussian(state.mean, cov, peaks=peaks._replace(drift=state.drift))
-
-        predicted = belief(before, before.predicted, before.peaks)
-        return predicted, belief(after, after.update.cov, after.update.peaks)
+    @property
+    def _shortcuts(self) -> Shortcuts:
+        return Shortcuts(beliefs=_beliefs)
 
 
-def can_settle(model: LinearModel, length: int) -> bool:
-    """Whether the shortcut applies to the model, and pays: only a CPU skips the full step."""
+def _beliefs(before: _State, after: _State) -> tuple[Gaussian, Gaussian]:
+    def belief(state: _State, cov: Array, peaks: Peaks) -> Gaussian:
+        return Gaussian(state.mean, cov, peaks=peaks._replace(drift=state.drift))
+
+    predicted = belief(before, before.predicted, before.peaks)
+    return predicted, belief(after, after.update.cov, after.update.peaks)
+
+
+def settling(timeline: Timeline) -> SettlingKalman | None:
+    """The shortcut, if it applies to the model and pays: only a CPU skips the full step."""
+    model = timeline.model
+    if not isinstance(model, LinearModel) or model.is_diffuse:
+        return None
     varies = any(callable(getattr(model, name)) or name in model.stacks() for name in "FQHR")
-    pays = model.state_size > SMALL_SYSTEM or length > _SHORT
-    return pays and not (varies or model.is_diffuse) and default_device().platform == "cpu"
+    pays = model.state_size > SMALL_SYSTEM or timeline.length > _SHORT
+    return SettlingKalman() if pays and not varies and default_device().platform == "cpu" else None

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -30,6 +30,7 @@ from ..densities.base import Density, LogDensity, checked_density, of_seen
 from ..densities.predictive import Predictive
 from ..protocol import Estimate, History, Method
 from ..settings import check_smooths_means, fixed_number
+from ..shortcuts import ready_density
 from ..weighted_points import LOG_ZERO
 from . import smoother
 from . import weights as particle_weights
@@ -111,11 +112,11 @@ class ParticleFilter(Method):
 
     @property
     def reads_data(self) -> bool:
-        return self.log_density is not None and self.ready_density is None
+        return self.log_density is not None and ready_density(self) is None
 
-    @property
-    def ready_density(self) -> Density | None:
-        return self.log_density if isinstance(self.log_density, Density) else None
+    def check_observations(self, name: str, ys: Any) -> None:
+        if isinstance(self.log_density, Density):
+            self.log_density.check(name, ys)
 
     @property
     def allows_quaternions(self) -> bool:
@@ -169,8 +170,8 @@ class ParticleFilter(Method):
     ) -> tuple[Particles, Estimate]:
         points, expected = state.points, weighted_points.observed(model, state.points, step)
         shares, predictive = jnp.exp(weighted_points.normalized(state.log_weights)), None
-        if self.ready_density is not None:
-            density = self.ready_density.for_components(len(y), y.dtype)
+        if ready_density(self) is not None:
+            density = ready_density(self).for_components(len(y), y.dtype)
             predictive = Predictive(density, expected, shares)
             expected, variances = jax.vmap(density.given)(expected)
         before = weighted_points.of_observations(model, expected, shares)

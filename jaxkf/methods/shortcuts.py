@@ -1,0 +1,72 @@
+"""What the drivers know of the library's own methods, beyond the protocol. None of it is public."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from ..compiler.calls.snapshot import is_ours
+from ..models import AbstractModel
+from .densities.base import Density
+from .protocol import Method
+
+
+class Shortcuts(NamedTuple):
+    """Quicker ways to the same results. A method lists its own in the property `_shortcuts`.
+
+    Attributes:
+        stand_in: From the timeline to a method that the forward pass runs instead, or to None.
+        beliefs: From a stand-in's states around an update to those that `smooth` expects.
+        predictions: From (timeline, first state, ys, seen) to the state before every update and a
+            status for each, with no loop over time.
+        smooths_padded: Whether `smooth` ends at `timeline.last`, so that one compilation serves
+            many lengths.
+        smooths_by_row: Whether `smooth` is one reverse `timeline.scan`, and otherwise treats each
+            row alone.
+    """
+
+    stand_in: Callable[..., Method | None] = lambda timeline: None
+    beliefs: Callable[[Any, Any], tuple[Any, Any]] = lambda before, after: (before, after)
+    predictions: Callable[..., Any] | None = None
+    smooths_padded: bool = False
+    smooths_by_row: bool = False
+
+
+def shortcuts_of(method: Method) -> Shortcuts:
+    """A user's subclass may have changed any step, and so takes none."""
+    return getattr(method, "_shortcuts", Shortcuts()) if is_ours(type(method)) else Shortcuts()
+
+
+def ready_density(method: Method) -> Density | None:
+    """The density within `method`, such as `kf.Poisson()`, that stands in for the model's noise."""
+    parts = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, Density))
+    return next((part for part in parts if isinstance(part, Density)), None)
+
+
+class FlatLoss(Protocol):
+    """A loss of the raw values of all marks in a model and a method, laid end to end."""
+
+    start: np.ndarray
+
+    def evaluate(self, vector: np.ndarray, key: Any = None) -> tuple[float, np.ndarray]:
+        """The loss and its gradient."""
+
+
+LossOf = Callable[[AbstractModel, Method], FlatLoss]
+
+
+class DiscreteSettings(Method):
+    """A method with settings that no gradient can move, which `tune` searches between two fits."""
+
+    @property
+    @abc.abstractmethod
+    def _is_searched(self) -> bool:
+        """Whether any of them is free to move."""
+
+    @abc.abstractmethod
+    def _search(
+        self, model: AbstractModel, loss_of: LossOf, key: Any, steps: int, budget: int
+    ) -> tuple[AbstractModel, Method] | None:
+        """A better model and method, if about `budget` evaluations of the loss find any."""
