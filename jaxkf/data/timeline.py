@@ -24,7 +24,7 @@ class Rows(NamedTuple):
     gaps: Float[Array, " T"] | None = None  # t[k] - t[k - 1]; the first is not used
 
 
-class Moment(NamedTuple):
+class Instant(NamedTuple):
     """One step, and the model with each stack replaced by its row for that step."""
 
     model: Any
@@ -33,7 +33,7 @@ class Moment(NamedTuple):
 
 def moment(
     model: AbstractModel, index: Array, row: Rows, key: PRNGKeyArray | None = None, stream: int = 0
-) -> Moment:
+) -> Instant:
     """The step with this index and row. `stream` separates the uses of `key` within a step."""
     t, dt = row.t, model.dt if row.gaps is None else row.gaps
     if t is None:
@@ -43,7 +43,7 @@ def moment(
         dt = jnp.where(index == 0, model.first_dt, dt)
     if key is not None:
         key = jax.random.fold_in(jax.random.fold_in(key, index), stream)
-    return Moment(model, Step(index, t, dt, row.u, model.params, key))
+    return Instant(model, Step(index, t, dt, row.u, model.params, key))
 
 
 def started(model: AbstractModel, first: Rows) -> AbstractModel:
@@ -91,23 +91,23 @@ class Timeline(eqx.Module):
         later = jax.tree.map(lambda rows: jnp.concatenate([rows[1:], rows[-1:]]), columns)
         return (index, *columns), later
 
-    def _both(self, now: Any, later: Any) -> tuple[Moment, Moment]:
+    def _both(self, now: Any, later: Any) -> tuple[Instant, Instant]:
         following = lax.min(lax.add(now[0], np.int32(1)), jnp.asarray(self.last, np.int32))
         shown = {sparsity.name: sparsity.shown(self.model) for sparsity in self.sparsities}
         now, later = (*now[:2], now[2] | shown), (following, later[0], later[1] | shown)
-        return self._moment(now, OBSERVE), self._moment(later, MOVE)
+        return self._instant(now, OBSERVE), self._instant(later, MOVE)
 
-    def _moment(self, entry: Any, stream: int) -> Moment:
+    def _instant(self, entry: Any, stream: int) -> Instant:
         index, row, arrays = entry
         return moment(self.model.with_arrays(arrays), index, row, self.key, stream)
 
-    def at(self, index: int, stream: int = START) -> Moment:
+    def at(self, index: int, stream: int = START) -> Instant:
         columns = jax.tree.map(lambda column: column[index], self._table()[1:])
-        return self._moment((jnp.int32(index % self.length), *columns), stream)
+        return self._instant((jnp.int32(index % self.length), *columns), stream)
 
     def scan(
         self,
-        function: Callable[[Any, Moment, Moment, Any], tuple[Any, Any]],
+        function: Callable[[Any, Instant, Instant, Any], tuple[Any, Any]],
         carry: Any,
         xs: Any = None,
         reverse: bool = False,
@@ -124,13 +124,13 @@ class Timeline(eqx.Module):
 
         return scan(step, carry, (*self._pairs(), xs), self.length, reverse, self._is_real())
 
-    def map(self, function: Callable[[Moment, Moment, Any], Any], xs: Any = None) -> Any:
+    def map(self, function: Callable[[Instant, Instant, Any], Any], xs: Any = None) -> Any:
         """`function(now, following, x)` at every step."""
         return self.scan(
             lambda _, now, following, x: (None, function(now, following, x)), None, xs
         )[1]
 
-    def at_once(self, function: Callable[[Moment, Moment, Any], Any], xs: Any = None) -> Any:
+    def at_once(self, function: Callable[[Instant, Instant, Any], Any], xs: Any = None) -> Any:
         """`map`, vectorised over the steps and not looped."""
 
         def one(now: Any, later: Any, x: Any) -> Any:

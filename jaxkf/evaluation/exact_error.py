@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 from ..compiler.body import chosen, merged
 from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series
-from ..data.timeline import MOVE, Moment, Timeline
+from ..data.timeline import MOVE, Instant, Timeline
 from ..errors import Status, raise_on_failure
+from ..gaussian import Gaussian, propagate
 from ..inference.forward import Health, start, step_fault
-from ..linalg import Gaussian, epsilon, matmul, propagate, sandwich, status_if, with_value
+from ..linalg import epsilon, matmul, sandwich, status_if, with_value
 from ..linalg.factors import ROUNDING
 from ..methods.default import choose_method
 from ..methods.protocol import Method
@@ -85,7 +86,7 @@ class _Linearizer(NamedTuple):
     moving: list[bool]
     y: Array
 
-    def __call__(self, now: Moment, following: Moment, state: Any, seen: bool = True) -> Any:
+    def __call__(self, now: Instant, following: Instant, state: Any, seen: bool = True) -> Any:
         """The Jacobian of (next state, estimate), and what `advance` gives."""
         leaves, tree = jax.tree.flatten(state)
 
@@ -132,7 +133,7 @@ def exact_errors(
     lift = lax.stop_gradient(unseen[-n:, :-m].T)
     both = jnp.vstack([identity, -lift])
 
-    def step(carry: Any, now: Moment, following: Moment, facts: Any) -> Any:
+    def step(carry: Any, now: Instant, following: Instant, facts: Any) -> Any:
         (state, mean, cov, health), (sensor, move, fault) = carry, facts
         jacobian, (state, estimate, status) = linearize(now, following, state)
         inner = jnp.vstack([lift, sensor.jacobian])

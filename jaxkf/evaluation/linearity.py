@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..data.timeline import MOVE, Moment, Timeline
+from ..data.timeline import MOVE, Instant, Timeline
 from ..inference.forward import forward, observe
 from ..linalg import epsilon
 from ..linalg.affine import AFFINE, CONSTANT, dependence
@@ -19,7 +19,7 @@ _STRIDES = (1.0, 100.0)
 
 
 def advance(
-    method: Method, now: Moment, following: Moment, state: Any, y: Array, seen: bool = True
+    method: Method, now: Instant, following: Instant, state: Any, y: Array, seen: bool = True
 ) -> tuple[Any, Array, Array]:
     """The state before the next update, the estimate, and its status."""
     state, estimate = observe(method, now, state, y, jnp.full(y.shape, seen))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..compiler.calls.float64 import rounded_early
 from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series
-from ..data.timeline import Moment, Rows, Timeline
+from ..data.timeline import Instant, Rows, Timeline
 from ..errors import Status, raise_on_failure
 from ..inference.forward import Health, is_beyond_range, step_fault
 from ..inference.precision import eager
@@ -71,7 +71,7 @@ def check_can_draw_for(name: str, method: Method, density: Any) -> None:
     )
 
 
-def _health_after(health: Health, now: Moment, x: Array, y: Array) -> Health:
+def _health_after(health: Health, now: Instant, x: Array, y: Array) -> Health:
     broken = is_beyond_range(jnp.sum(x) + jnp.sum(y))
     return health.after(status_if(*step_fault(now, x, y), (broken, Status.NOT_FINITE)))
 
@@ -84,7 +84,7 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) ->
     start = normal(start_key, (model.state_size,), model.dtype)
     normals = normal(step_key, (timeline.length, moves + seen), model.dtype)
 
-    def step(carry: Any, now: Moment, _: Moment, normals: Array) -> Any:
+    def step(carry: Any, now: Instant, _: Instant, normals: Array) -> Any:
         x, signal = draw_interval(now.model, carry[0], now.step, normals[:moves])
         if is_noisy:
             signal += matmul(ldl(now.model.observation_noise(now.step)).root(), normals[moves:])
@@ -111,7 +111,7 @@ def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) ->
     if model.predict_first:
         x = model.draw_move(x, first, start[n:])
 
-    def step(carry: Any, now: Moment, following: Moment, normals: Array) -> Any:
+    def step(carry: Any, now: Instant, following: Instant, normals: Array) -> Any:
         x, health = model.wrap_state(carry[0]), carry[1]
         if is_noisy:
             y = model.wrap_observation(now.model.draw_observation(x, now.step, normals[moves:]))

@@ -39,7 +39,7 @@ STEPS = Place("steps", (), True)
 _OUTPUTS = ("mean", "cov", "log_likelihood", "innovation", "innovation_cov")
 
 # The parts of a state that only a diffuse start or a recent gap makes other than zero.
-_USUALLY_ZERO = re.compile(r"\.vague$|\.probe\.")
+_USUALLY_ZERO = re.compile(r"\.diffuse$|\.probe\.")
 
 
 class _Names:

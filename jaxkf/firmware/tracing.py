@@ -14,10 +14,11 @@ from ..compiler.graph import INT, Graph, Nodes, NotScalar
 from ..compiler.graph.blocks import constants, each
 from ..compiler.graph.program import inputs, plain_dtype
 from ..compiler.graph.scalarize import scalarize
-from ..data.timeline import Moment, Rows, moment
+from ..data.timeline import Instant, Rows, moment
 from ..errors import Status
+from ..gaussian import with_infinities
 from ..inference.forward import check_width, step_fault
-from ..linalg import diagonal, status_if, with_infinities
+from ..linalg import diagonal, status_if
 from ..methods.gain_tables.base import TableFilter
 from ..methods.protocol import Estimate, Method
 from ..models import AbstractModel
@@ -68,7 +69,7 @@ def _call(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
     return eqx.combine(jax.tree.unflatten(others[0], results), others[1])
 
 
-def _at(model: AbstractModel, index: Any, row: Rows) -> Moment:
+def _at(model: AbstractModel, index: Any, row: Rows) -> Instant:
     rows = {name: stack[index] for name, stack in model.stacks().items()}
     return moment(model.with_arrays(rows), index, row)
 
@@ -87,7 +88,7 @@ def _reported(estimate: Estimate, wanted: Sequence[str] | None, method: Method) 
     return {name: found[name] for name in names if name in found}
 
 
-def _status(now: Moment, estimate: Estimate, y: Any, reported: dict[str, Any]) -> Any:
+def _status(now: Instant, estimate: Estimate, y: Any, reported: dict[str, Any]) -> Any:
     """As in `filter`, but judged without arithmetic and without what is not reported."""
     judged = [estimate.mean, reported.get("log_likelihood")]
     if estimate.cov is not None:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..compiler.tracing import directly
-from ..data.timeline import Moment
+from ..data.timeline import Instant
 from ..linalg import epsilon
 from ..methods.protocol import Estimate
 from .outputs import variances_of
@@ -24,7 +24,7 @@ _OUTLYING = 1000  # rounding errors
 _COARSE_STATE, _COARSE_DATA = 1 / 64, 1e-3
 
 
-def _effect_of_rounding(now: Moment, x: Array) -> Any:
+def _effect_of_rounding(now: Instant, x: Array) -> Any:
     """The change in a predicted observation if the step's time and inputs change in proportion."""
     model, step = now
     data, rest = eqx.partition(lax.stop_gradient((step.t, step.u)), eqx.is_inexact_array)
@@ -44,7 +44,7 @@ def _effect_of_rounding(now: Moment, x: Array) -> Any:
     return 0
 
 
-def is_blurred(now: Moment, y: Array, seen: Array, estimate: Estimate) -> Bool[Array, ""] | None:
+def is_blurred(now: Instant, y: Array, seen: Array, estimate: Estimate) -> Bool[Array, ""] | None:
     """Whether rounding `y`, the time or the inputs moves an innovation by much of its deviation."""
     spread = variances_of(estimate.innovation_variances, estimate.innovation_cov)
     if y.dtype != np.float32 or spread is None:

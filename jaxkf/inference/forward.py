@@ -15,10 +15,10 @@ from ..compiler.calls.float64 import rounded_early
 from ..compiler.tracing import directly
 from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
-from ..data.timeline import MOVE, Moment, Rows, Timeline
+from ..data.timeline import MOVE, Instant, Rows, Timeline
 from ..errors import Status
+from ..gaussian.rounding import Digits
 from ..linalg import status_if
-from ..linalg.rounding import Digits
 from ..methods.protocol import Estimate, History, Method
 from ..methods.shortcuts import shortcuts_of
 from ..models import AbstractModel
@@ -76,7 +76,7 @@ def method_key(method: Method, key: Any) -> Any:
     return check_key(key, type(method).__name__) if method.needs_key else None
 
 
-def check_width(name: str, now: Moment, width: int) -> None:
+def check_width(name: str, now: Instant, width: int) -> None:
     size = now.model.observation_size(now.step)
     now.model.observations.check("observed", size)
     if width != size:
@@ -88,7 +88,7 @@ def check_width(name: str, now: Moment, width: int) -> None:
 
 
 def step_fault(
-    now: Moment, x: Array | None = None, y: Array | None = None
+    now: Instant, x: Array | None = None, y: Array | None = None
 ) -> tuple[tuple[Bool[Array, ""], Status], ...]:
     """The faults that tracing can hide from the checks on the host.
 
@@ -127,7 +127,9 @@ def _status_of(estimate: Estimate, faults: Any, blurred: Any, is_diffuse: bool) 
     return jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
 
 
-def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> tuple[Any, Estimate]:
+def observe(
+    method: Method, now: Instant, state: Any, y: Array, seen: Array
+) -> tuple[Any, Estimate]:
     """The method's update, with a `status` that covers every kind of failure."""
     model, step = now
     state, estimate = method.update(model, state, y, seen, step)
@@ -187,13 +189,13 @@ def forward(
             return y, jnp.ones(space.charted(y).shape, bool)
         return space.split(y) if like is None else (space.split(y)[0], space.split(like)[1])
 
-    def take(now: Moment, before: Any, row: Any) -> tuple[Any, Array, Any]:
+    def take(now: Instant, before: Any, row: Any) -> tuple[Any, Array, Any]:
         observed = filled(*row)
         after, estimate = observe(method, now, before, *observed)
         states = shortcuts_of(method).beliefs(before, after) if keep_states else (None, None)
         return after, estimate.status, (*observed, report(estimate, row[2]), *states)
 
-    def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
+    def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
         after, status, kept = take(now, carry[0], row)
         return (
             method.predict(following.model, after, following.step),

@@ -20,7 +20,7 @@ from ..compiler.tracing import directly
 from ..data.series import Series
 from ..data.sparsity import sparsities_of
 from ..errors import Status
-from ..linalg.rounding import Digits
+from ..gaussian.rounding import Digits
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import is_staging, is_traced

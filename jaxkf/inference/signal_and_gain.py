@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..compiler.devices import precise_jit
 from ..data.series import Series, observed_series
-from ..data.timeline import Moment, Rows, Timeline
+from ..data.timeline import Instant, Rows, Timeline
 from ..errors import raise_on_failure
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
@@ -19,7 +19,7 @@ from .results import Estimates
 
 @precise_jit
 def _signal(model: AbstractModel, series: Series, mean: Array, cov: Array | None) -> Any:
-    def at(now: Moment, _: Moment, row: Any) -> Any:
+    def at(now: Instant, _: Instant, row: Any) -> Any:
         value, jacobian, _ = now.model.linearize_observation(row[0], now.step)
         if row[1] is None:
             return value, None
@@ -53,7 +53,7 @@ def signal(
 @precise_jit
 def _gains(model: AbstractModel, method: Method, series: Series, key: Any) -> Any:
     def finish(method: Method, history: History, health: Health) -> Any:
-        def at(now: Moment, _: Moment, row: Any) -> Array:
+        def at(now: Instant, _: Instant, row: Any) -> Array:
             state, y, seen = row
 
             def mean(y: Array) -> Array:

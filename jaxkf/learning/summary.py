@@ -22,8 +22,8 @@ _SHORT = (
 
 def size_of(pair: Pair) -> int:
     """What AIC and BIC count: the learned values and the diffuse states."""
-    vague = pair[0].vague_prior()
-    return int(free_entries(pair).sum()) + (0 if vague is None else vague.shape[1])
+    diffuse = pair[0].vague_prior()
+    return int(free_entries(pair).sum()) + (0 if diffuse is None else diffuse.shape[1])
 
 
 def with_tests(fitted: Fit, result: Filtered, observations: int | None, size: int) -> Fit:

@@ -5,10 +5,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..compiler.intrinsics import is_needed
+from ..errors import Status
 from .custom_derivative import with_derivative
 
 T = TypeVar("T")
@@ -16,6 +18,19 @@ T = TypeVar("T")
 
 def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
+
+
+def status_if(*cases: tuple[Bool[Array, ""], Status]) -> Int[Array, ""]:
+    """The code of the first case that holds, or OK."""
+    status = jnp.int32(Status.OK)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, np.int32(code), status)
+    return status
+
+
+def cancelled(values: Array, terms: Array) -> Bool[Array, "..."]:
+    """Whether sums of terms of this size hold nothing but accumulated rounding error."""
+    return jnp.abs(values) <= epsilon(values) ** 0.7 * terms
 
 
 def reciprocal(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

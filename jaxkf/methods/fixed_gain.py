@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..gaussian.steady_state import error_transition, log_radius
 from ..linalg import diagonal, epsilon, matmul, reciprocal, safe_sqrt, sandwich
 from ..linalg.affine import UNKNOWN, dependence
-from ..linalg.riccati.discrete import error_transition, log_radius
 from ..models import AbstractModel, Step
 
 # The simulated error is dropped after this many steps in a row without a gap.

@@ -16,16 +16,16 @@ from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool, Float
 
 from ..errors import Status
+from ..gaussian import Gaussian, propagate
+from ..gaussian.rounding import Digits, initial_rounding, judged
 from ..linalg import (
     Factor,
-    Gaussian,
     diagonal,
     epsilon,
     ldl,
     matmul,
     mirror,
     only_where,
-    propagate,
     reciprocal,
     safe_sqrt,
     sandwich,
@@ -34,7 +34,6 @@ from ..linalg import (
 )
 from ..linalg.custom_derivative import with_derivative
 from ..linalg.products import invert_unit
-from ..linalg.rounding import Digits, first_peaks, judged
 from ..models import AbstractModel, Step
 from ..models.checks import check_count
 from .densities.base import Density, LogDensity, checked_density, of_seen
@@ -191,12 +190,12 @@ class Laplace(Method):
 
     def init(self, model: AbstractModel, step: Step) -> Gaussian:
         mean, cov = model.prior()
-        return Gaussian(mean, cov, peaks=first_peaks(cov))
+        return Gaussian(mean, cov, rounding=initial_rounding(cov))
 
     def predict(self, model: AbstractModel, state: Gaussian, step: Step) -> Gaussian:
-        move, peaks = model.linearize_move(state.mean, step), state.peaks
-        off = peaks and drift.after_move(peaks.drift, model, state, move, step)
-        return propagate(state, move)._replace(peaks=peaks and peaks._replace(drift=off))
+        move, rounding = model.linearize_move(state.mean, step), state.rounding
+        off = rounding and drift.after_move(rounding.drift, model, state, move, step)
+        return propagate(state, move)._replace(rounding=rounding and rounding._replace(drift=off))
 
     def _predicted(self, model: AbstractModel, state: Gaussian, step: Step) -> tuple[Any, ...]:
         """The observation's mean, and for a ready density its covariance and distribution."""
@@ -234,14 +233,18 @@ class Laplace(Method):
         local = about(w)
         is_there = self.iterations is not None or local.decrement <= epsilon(w) ** 0.25
         is_impossible = log_density(state.mean) <= LOG_ZERO
-        after, peaks, digits = Gaussian(posterior.state(w), local.cov), state.peaks, local.digits
-        if peaks is not None:
+        after, rounding, digits = (
+            Gaussian(posterior.state(w), local.cov),
+            state.rounding,
+            local.digits,
+        )
+        if rounding is not None:
             # The correction counts as an observation of the state, with a gain of one.
             one, whole = jnp.eye(len(w), dtype=w.dtype), jnp.ones(len(w), bool)
             update = one, one - local.kept, matmul(state.cov, w), whole
-            off, digits = drift.after_update(peaks.drift, (state, after), *update, digits)
-            peaks = peaks._replace(drift=off)
-        after = after._replace(mean=model.wrap_state(after.mean), peaks=peaks)
+            off, digits = drift.after_update(rounding.drift, (state, after), *update, digits)
+            rounding = rounding._replace(drift=off)
+        after = after._replace(mean=model.wrap_state(after.mean), rounding=rounding)
         return after, Estimate(
             mean=after.mean,
             cov=after.cov,

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..compiler.devices import precise_jit
 from ..data.series import empty_series
 from ..data.timeline import Rows, moment
-from ..linalg import Gaussian, condition, diagonal, matmul, propagate, reciprocal, spread
+from ..gaussian import Gaussian, condition, propagate, spread
+from ..linalg import diagonal, matmul, reciprocal
 from ..models import AbstractModel, Step
 from ..models.base import check_model
 from ..models.checks import check_count, check_key

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..errors import Status
-from ..linalg import ldl, only_where, reciprocal
+from ..gaussian import Gaussian, Linearization, joseph, propagate, spread
+from ..linalg import ldl, only_where, reciprocal, status_if
 from ..linalg.affine import AFFINE, dependence
-from ..linalg.gaussian import Gaussian, Linearization, joseph, propagate, spread, status_if
 from ..linalg.products import invert_unit, matmul, mirror
 from ..models import AbstractModel, Step
 from ..models.checks import check_choice, check_covariance, finite_numbers, float_dtype

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..compiler.calls.snapshot import watch_overrides
 from ..data.timeline import Timeline
-from ..linalg.rounding import Digits
+from ..gaussian.rounding import Digits
 from ..models import AbstractModel, Step
 from ..models.copies import with_fields
 from . import rts_smoother

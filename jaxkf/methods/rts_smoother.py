@@ -7,25 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..data.timeline import Moment, Timeline
-from ..linalg import (
-    Conditioned,
-    Gaussian,
-    Linearization,
-    condition,
-    diagonal,
-    epsilon,
-    ldl,
-    matmul,
-    reciprocal,
-    safe_sqrt,
-    sandwich,
-    spread,
-)
+from ..data.timeline import Instant, Timeline
+from ..gaussian import Conditioned, Gaussian, Linearization, condition, spread
+from ..gaussian.belief import term_sizes
+from ..gaussian.rounding import Digits, judged
+from ..linalg import diagonal, epsilon, ldl, matmul, reciprocal, safe_sqrt, sandwich
 from ..linalg.factors import ROUNDING
-from ..linalg.gaussian import term_sizes
 from ..linalg.products import invert_unit
-from ..linalg.rounding import Digits, judged
 from .charts import charted, charted_map, shifted
 
 # A typical rounding error, as a share of the bound that sums the terms' absolute values.
@@ -66,10 +54,10 @@ def step_back_errors(
     eps = epsilon(gain)
     misfit = eps * matmul(jnp.abs(gain), jnp.abs(predicted))
     whiten = jnp.abs(invert_unit(ldl(predicted, sizes).unit))
-    if belief.vague is not None and given.largest is not None:
+    if belief.diffuse is not None and given.largest is not None:
         passed = matmul(lax.stop_gradient(move.jacobian) ** 2, given.largest)
         misfit += eps * jnp.outer(jnp.sqrt(given.largest), jnp.sqrt(passed))
-        whiten = jnp.where(belief.vague.any(), jnp.eye(len(gain), dtype=gain.dtype), whiten)
+        whiten = jnp.where(belief.diffuse.any(), jnp.eye(len(gain), dtype=gain.dtype), whiten)
     misfit = _TYPICAL * matmul(misfit, whiten.T)
     # A pivot that was dropped may have been anything up to the limit for dropping it.
     inverses = reciprocal(jnp.where(pivots > 0, pivots, _TYPICAL**2 * eps / ROUNDING * sizes))
@@ -87,8 +75,8 @@ def smoothed_digits(
     """The verdict on a smoothed covariance, which a `noiseless` sensor may make zero by right."""
     # A variance that is all error may be huge, but the true one is at most the filter's.
     bound = diagonal(after.cov)
-    if after.vague is not None:
-        bound = jnp.where(after.vague.any(1), jnp.inf, bound)
+    if after.diffuse is not None:
+        bound = jnp.where(after.diffuse.any(1), jnp.inf, bound)
     variances = jnp.minimum(diagonal(cov), bound) + jnp.where(noiseless, diagonal(before.cov), 0)
     return judged(jnp.where(bound > 0, errors, 0), lax.stop_gradient(variances))
 
@@ -100,7 +88,7 @@ def by_state(cancels: Bool[Array, " n"], careful: Any, direct: Any) -> tuple[Arr
 
 
 def _look_back(
-    timeline: Timeline, now: Moment, following: Moment, belief: Gaussian, later: Gaussian
+    timeline: Timeline, now: Instant, following: Instant, belief: Gaussian, later: Gaussian
 ) -> tuple[Array, Array]:
     """The mean and covariance given the belief `later` about the next state."""
     (model, step), space = following, following.model.states
@@ -110,14 +98,14 @@ def _look_back(
     gain, miss = jnp.where(last, 0, given.gain), space.difference(later.mean, move.value)
     cov = jnp.where(last, belief.cov, given.belief.cov)
     if later.cov is not None:
-        cov += sandwich(gain, space.turned_cov(-miss, later.cov))
+        cov += sandwich(gain, space.reset_cov(-miss, later.cov))
     return shifted(space, belief.mean, matmul(gain, miss), cov)
 
 
 def smooth_estimates(
     timeline: Timeline, means: Float[Array, "T n"], covs: Float[Array, "T n n"]
 ) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
-    def step(later: Any, now: Moment, following: Moment, belief: Gaussian) -> Any:
+    def step(later: Any, now: Instant, following: Instant, belief: Gaussian) -> Any:
         return (_look_back(timeline, now, following, belief, Gaussian(*later)),) * 2
 
     return timeline.scan(step, (means[-1], covs[-1]), Gaussian(means, covs), reverse=True)[1]
@@ -126,7 +114,7 @@ def smooth_estimates(
 def sample_estimates(
     timeline: Timeline, means: Float[Array, "T n"], covs: Float[Array, "T n n"], key: PRNGKeyArray
 ) -> Float[Array, "T n"]:
-    def step(later: Any, now: Moment, following: Moment, row: Any) -> Any:
+    def step(later: Any, now: Instant, following: Instant, row: Any) -> Any:
         mean, cov = _look_back(timeline, now, following, row[0], Gaussian(later, None))  # type: ignore[arg-type]
         return (now.model.states.add(mean, matmul(ldl(cov).root(), row[1])),) * 2
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..compiler.calls.snapshot import call_user
-from ..linalg import Linearization, matmul
+from ..gaussian import Linearization
+from ..linalg import matmul
 from .base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel
 from .checks import is_traced
 from .matrices import Slot, is_stated

@@ -10,8 +10,8 @@ import pytest
 
 import jaxkf as kf
 from jaxkf.errors import Status
+from jaxkf.gaussian.rounding import Digits
 from jaxkf.inference.forward import Health
-from jaxkf.linalg.rounding import Digits
 
 BASE = dict(F=np.eye(2), Q=1.0, H=[[1.0, 0.0]], R=1.0, m0=[0.0, 0.0], P0=1.0)
 MODEL, YS = kf.LinearModel(**BASE), np.zeros(4)

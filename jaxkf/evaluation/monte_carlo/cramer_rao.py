@@ -13,19 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from ...compiler.devices import precise_jit
 from ...data.series import Series
-from ...data.timeline import Moment, Timeline
-from ...linalg import (
-    Gaussian,
-    Linearization,
-    condition,
-    diagonal,
-    epsilon,
-    ldl,
-    matmul,
-    propagate,
-    reciprocal,
-    symmetrize,
-)
+from ...data.timeline import Instant, Timeline
+from ...gaussian import Gaussian, Linearization, condition, propagate
+from ...linalg import diagonal, epsilon, ldl, matmul, reciprocal, symmetrize
 from ...linalg.products import invert_unit
 from ...models import AbstractModel, Step
 
@@ -60,11 +50,11 @@ def bound(
     """
     timeline = Timeline(truth.resolved(series.dtype), series.rows, series.length)
 
-    def moved(at: Moment, states: Array, cov: Array) -> tuple[Array, Array]:
+    def moved(at: Instant, states: Array, cov: Array) -> tuple[Array, Array]:
         belief, linear, holds = _averaged(at.model.linearize_move, states, at.step, cov)
         return propagate(belief, linear).cov, holds
 
-    def step(carry: Any, now: Moment, following: Moment, states: Array) -> Any:
+    def step(carry: Any, now: Instant, following: Instant, states: Array) -> Any:
         belief, linear, holds = _averaged(
             now.model.linearize_observation, states, now.step, carry[0]
         )

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...data.timeline import Moment
-from ...linalg import condition, diagonal, epsilon, ldl, matmul, reciprocal, safe_sqrt
-from ...linalg.gaussian import only_seen
+from ...data.timeline import Instant
+from ...gaussian import condition
+from ...gaussian.belief import only_seen
+from ...linalg import diagonal, epsilon, ldl, matmul, reciprocal, safe_sqrt
 from ...linalg.products import invert_unit
 from .problem import Solution
 
@@ -86,14 +87,14 @@ def merit_of(solution: Solution, sizes: tuple[Array, Array]) -> Merit:
     """The cost around the path of `solution`, for states and observations of these `sizes`."""
     history = solution.history
 
-    def step(later: Array, now: Moment, _: Moment, row: Any) -> Any:
+    def step(later: Array, now: Instant, _: Instant, row: Any) -> Any:
         """`later` is the slope of the later observations' log-likelihood in this state."""
         (model, step), (before, y, seen, change, earlier_change, cov, size) = now, row
         move = model.linearize_move(earlier_change, step)
         sensor = only_seen(model.linearize_observation(before.mean, step), seen)
         pull = jnp.zeros_like(y)
-        if before.vague is None:
-            result = condition(before._replace(peaks=None), sensor, y - sensor.value, seen)
+        if before.diffuse is None:
+            result = condition(before._replace(rounding=None), sensor, y - sensor.value, seen)
             white = matmul(result.whitening, y - sensor.value)
             pull = matmul(white, result.whitening) - matmul(later, result.gain)
         slope = matmul(pull, sensor.jacobian) + later

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...data.warnings import warn
 from ...errors import ConvergenceWarning
-from ...linalg.rounding import Digits
+from ...gaussian.rounding import Digits
 from ...methods.protocol import History, Method, smoothed_by
 from ...models import LinearModel
 from ...models.checks import check_count, is_traced

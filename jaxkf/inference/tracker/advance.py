@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ...compiler.devices import precise_jit
 from ...data.series import check_stacks
-from ...data.timeline import MOVE, OBSERVE, START, Moment, Rows, moment, started
+from ...data.timeline import MOVE, OBSERVE, START, Instant, Rows, moment, started
 from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.learnable import resolved
@@ -82,7 +82,7 @@ def more_precise(holder: Any) -> Any:
     return (holder[0], hidden(precise)) if isinstance(holder, tuple) else hidden(precise)
 
 
-def moment_at(model: AbstractModel, index: Array, row: Rows, key: Any, stream: int) -> Moment:
+def instant_at(model: AbstractModel, index: Array, row: Rows, key: Any, stream: int) -> Instant:
     rows = {name: stack[index] for name, stack in model.stacks().items()}
     return moment(model.with_arrays(rows), index, row, key, stream)
 
@@ -90,7 +90,7 @@ def moment_at(model: AbstractModel, index: Array, row: Rows, key: Any, stream: i
 @precise_jit
 def observation_size(model: AbstractModel, row: Rows) -> int:
     dtype = model.dtype
-    model, step = moment_at(
+    model, step = instant_at(
         model.resolved(dtype), jnp.int32(0), resolved(row, dtype), None, OBSERVE
     )
     return model.observation_size(step)
@@ -117,7 +117,7 @@ def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> 
     total: Any
     if old is None:
         model, index = started(given.resolved(dtype), row), jnp.int32(0)
-        first = moment_at(model, index, row, key, START)
+        first = instant_at(model, index, row, key, START)
         method = resolved(method, dtype).prepare(model, first.step)
         before, total, health = method.init(*first), jnp.zeros((), dtype), Health.fresh()
         remainder = total
@@ -125,7 +125,7 @@ def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> 
         (model, method), index = in_use(pair, old.method), old.steps
         before, total, health = old.state, old.log_likelihood, old.health
         remainder = old.remainder
-    move, now = (moment_at(model, index, row, key, stream) for stream in (MOVE, OBSERVE))
+    move, now = (instant_at(model, index, row, key, stream) for stream in (MOVE, OBSERVE))
     check_width("y", now, len(y))
     check_stacks(model, None, ys=y)
     if old is not None or model.predict_first:

@@ -20,7 +20,7 @@ from ...data.timeline import MOVE, OBSERVE, Rows, Timeline
 from ...methods.protocol import smoothed_by
 from ...methods.shortcuts import shortcuts_of
 from ..results import Smoothed
-from .advance import Record, in_use, method_in, moment_at
+from .advance import Record, in_use, instant_at, method_in
 from .quick_step import QuickStep, reader_of
 from .smoothing import history_of
 
@@ -60,8 +60,8 @@ def _step_back(fixed: Any, later: _Later, record: Record) -> tuple[_Later, Array
             raise _NeedsCarry(jax.tree.map(like, first))
         carry, y = function(
             at_the_end(first, later.carry),
-            moment_at(model, steps - 1, record.row, None, OBSERVE),
-            moment_at(model, at_the_end(steps - 1, steps), next_row, None, MOVE),
+            instant_at(model, steps - 1, record.row, None, OBSERVE),
+            instant_at(model, at_the_end(steps - 1, steps), next_row, None, MOVE),
             jax.tree.map(lambda rows: rows[0], xs),
         )
         carries.append(carry)

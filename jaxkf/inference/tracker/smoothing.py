@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from ...compiler import scan
 from ...compiler.devices import precise_jit
-from ...data.timeline import START, Moment, Timeline
+from ...data.timeline import START, Instant, Timeline
 from ...errors import raise_on_failure
 from ...methods.protocol import History, Method, smoothed_by
 from ...methods.shortcuts import shortcuts_of
@@ -36,8 +36,8 @@ class Tail(Timeline):
         index = jnp.maximum(self.indices, 0)
         return index, self.rows, {name: rows[index] for name, rows in self.model.stacks().items()}
 
-    def at(self, index: int, stream: int = START) -> Moment:
-        return self._moment(jax.tree.map(lambda column: column[index], self._table()), stream)
+    def at(self, index: int, stream: int = START) -> Instant:
+        return self._instant(jax.tree.map(lambda column: column[index], self._table()), stream)
 
     def scan(
         self, function: Callable[..., Any], carry: Any, xs: Any = None, reverse: bool = False

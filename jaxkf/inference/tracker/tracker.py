@@ -14,7 +14,7 @@ from ...compiler.calls import float64
 from ...data.columns import check_whole_numbers
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
-from ...linalg import with_infinities
+from ...gaussian import with_infinities
 from ...methods.default import choose_method
 from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel

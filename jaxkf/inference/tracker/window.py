@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 from ...compiler.devices import precise_jit
 from ...data.timeline import Rows
 from ...errors import Status
-from ...linalg import Gaussian, ldl, only_where
+from ...gaussian import Gaussian
+from ...linalg import ldl, only_where
 from ...models.checks import is_traced
 from .advance import Record, _Progress, advance
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from ...compiler.devices import precise_jit
 from ...data.series import Series
-from ...data.timeline import Moment, Rows, Timeline
+from ...data.timeline import Instant, Rows, Timeline
 from ...inference.forward import check_width
 from ...models import LinearModel
 from ...models.learnable import is_learnable
@@ -95,7 +95,7 @@ def _varying(model: LinearModel, series: Series, names: tuple[str, ...]) -> dict
     model = model.with_arrays({name: jnp.zeros_like(getattr(model, name)) for name in constant})
     origin = jnp.zeros(model.state_size, series.dtype)
 
-    def read(now: Moment, *_: Any) -> dict[str, Any]:
+    def read(now: Instant, *_: Any) -> dict[str, Any]:
         found = dict(zip("bFQ", now.model.linearize_move(origin, now.step), strict=True))
         found |= zip("dHR", now.model.linearize_observation(origin, now.step), strict=True)
         return {name: found[name] for name in found if name in names}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...data.timeline import Moment, Rows, Timeline
+from ...data.timeline import Instant, Rows, Timeline
 from ...inference.forward import Health, check_width, inner_models, run
 from ...methods.protocol import History, Method
 from ...models import AbstractModel
@@ -55,7 +55,7 @@ def _rolled_out(
 ) -> Array:
     """Each observation less that of the model, which runs on from `x` without noise."""
 
-    def step(x: Array, now: Moment, _: Moment, row: Any) -> tuple[Array, Array]:
+    def step(x: Array, now: Instant, _: Instant, row: Any) -> tuple[Array, Array]:
         (model, step), (y, moves) = now, row
         x = jnp.where(moves, model.wrap_state(model.move(x, step)), x)
         expected = model.observe(x, step)

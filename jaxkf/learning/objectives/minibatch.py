@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ...compiler.devices import precise_jit
-from ...data.timeline import Moment, Timeline
+from ...data.timeline import Instant, Timeline
 from ...inference.forward import Health, observe, run, start
 from ...inference.results import Filtered
 from ...inference.verbs import as_filtered
@@ -97,7 +97,7 @@ class Windows(Sequences):
             lambda new, kept: jnp.where(first == 0, new, kept[sequence, number]), fresh, self.starts
         )
 
-        def step(carry: Any, now: Moment, following: Moment, y: Array) -> Any:
+        def step(carry: Any, now: Instant, following: Instant, y: Array) -> Any:
             after, estimate = observe(method, now, carry[0], *model.observations.split(y))
             state = method.predict(following.model, after, following.step)
             return (state, carry[1].after(estimate.status)), estimate

@@ -1,1 +1,1 @@
-"""Steady states of the Riccati equation, in discrete and in continuous time."""
+"""Steady states of the Riccati and Lyapunov equations."""

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...data.timeline import Moment
-from ...linalg import Linearization, diagonal, ldl, only_where
-from ...linalg.gaussian import only_seen
+from ...data.timeline import Instant
+from ...gaussian import Linearization
+from ...gaussian.belief import only_seen
+from ...linalg import diagonal, ldl, only_where
 from ...models import AbstractModel, LinearModel, Step
 from ...models.checks import (
     check_choice,
@@ -196,7 +197,7 @@ class EnsembleKF(Method):
     def _smoothed(self, history: History, report: Callable[[Array], Any]) -> Any:
         taper = None if self._taper is None else local.between_states(self._taper)
 
-        def factors(now: Moment, before: Array, y: Array, seen: Array) -> Array:
+        def factors(now: Instant, before: Array, y: Array, seen: Array) -> Array:
             def again() -> Array:
                 return self._analysis(now.model, before, y, seen, now.step)[2]
 

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 from ...compiler import scan
 from ...compiler.devices import default_device
 from ...errors import Status
+from ...gaussian.update import disagrees
 from ...linalg import Factor, epsilon, matmul, reciprocal, safe_sqrt, status_if
 from ...linalg.factors import ROUNDING
-from ...linalg.gaussian import disagrees
 from ...linalg.products import invert_unit
 from .members import Spread
 from .updates import Evidence, Update

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...data.timeline import Moment
+from ...data.timeline import Instant
 from ...linalg import ldl, matmul, reciprocal, safe_sqrt
 from ..protocol import History
 from .members import Spread, basis, of_states
@@ -29,7 +29,7 @@ def _carried_back(
     return matmul(weights, rows, here.deviations)
 
 
-def _change(members: Array, before: Array, inflation: Array, now: Moment) -> tuple[Spread, Array]:
+def _change(members: Array, before: Array, inflation: Array, now: Instant) -> tuple[Spread, Array]:
     """The inflated prediction, and the change of its members that goes back to the step before.
 
     Inflation stands for an error that is new at this step, so only a share of the smoothed
@@ -47,13 +47,13 @@ def _change(members: Array, before: Array, inflation: Array, now: Moment) -> tup
 
 def smoothed(
     history: History,
-    inflation: Callable[[Moment, Array, Array, Array], Float[Array, " n"]],
+    inflation: Callable[[Instant, Array, Array, Array], Float[Array, " n"]],
     taper: Float[Array, "n n"] | None,
     report: Callable[[Array], Any],
 ) -> Any:
     """`report` of the smoothed members at each step. `inflation` takes (now, before, y, seen)."""
 
-    def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
+    def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
         (predicted, change), (before, after, y, seen) = carry, row
         shifts = _carried_back(change, of_states(now.model, after), predicted, taper)
         members = after + jnp.where(now.step.index == history.timeline.last, 0, shifts)

@@ -12,21 +12,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...errors import Status
-from ...linalg import (
-    Gaussian,
-    Linearization,
-    condition,
-    diagonal,
-    epsilon,
-    ldl,
-    matmul,
-    reciprocal,
-    safe_sqrt,
-    status_if,
-)
-from ...linalg.gaussian import disagrees, only_seen
+from ...gaussian import Gaussian, Linearization, condition
+from ...gaussian.belief import only_seen
+from ...gaussian.rounding import Digits, judged
+from ...gaussian.update import disagrees
+from ...linalg import diagonal, epsilon, ldl, matmul, reciprocal, safe_sqrt, status_if
 from ...linalg.products import invert_unit
-from ...linalg.rounding import Digits, judged
 from .members import Spread, basis
 
 # A noiseless component may miss by this many deviations of the noise that stands in for none.

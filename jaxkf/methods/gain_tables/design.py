@@ -8,10 +8,11 @@ from jaxtyping import Array, Float
 
 from ...compiler.devices import precise_jit
 from ...data.series import Series, empty_series
-from ...data.timeline import MOVE, Moment, Rows, Timeline, moment
+from ...data.timeline import MOVE, Instant, Rows, Timeline, moment
 from ...errors import Status, raise_on_failure
-from ...linalg import Gaussian, Linearization, condition, matmul, propagate, status_if
-from ...linalg.riccati.discrete import error_transition, steady_gain
+from ...gaussian import Gaussian, Linearization, condition, propagate
+from ...gaussian.steady_state import error_transition, steady_gain
+from ...linalg import matmul, status_if
 from ...models import AbstractModel, LinearModel
 from ...models.base import check_model
 from ...models.checks import finite_numbers, is_traced
@@ -39,10 +40,10 @@ def _kalman_gains(model: AbstractModel, series: Series) -> tuple[Array, Array]:
     model = model.resolved(series.dtype)
     timeline = Timeline(model, series.rows, series.length)
 
-    def moved(belief: Gaussian, into: Moment) -> Gaussian:
+    def moved(belief: Gaussian, into: Instant) -> Gaussian:
         return propagate(belief, into.model.linearize_move(belief.mean, into.step))
 
-    def step(belief: Gaussian, now: Moment, following: Moment, _: None) -> Any:
+    def step(belief: Gaussian, now: Instant, following: Instant, _: None) -> Any:
         sensor = now.model.linearize_observation(belief.mean, now.step)
         nothing = jnp.zeros_like(sensor.value)
         update = condition(belief, sensor, nothing, jnp.ones(len(nothing), bool))
@@ -50,7 +51,7 @@ def _kalman_gains(model: AbstractModel, series: Series) -> tuple[Array, Array]:
         status = jnp.where(broken == 0, update.status, broken)
         return moved(update.belief, following), (update.gain, status)
 
-    belief = Gaussian(*model.prior(), vague=model.vague_prior())
+    belief = Gaussian(*model.prior(), diffuse=model.vague_prior())
     if model.predict_first:
         belief = moved(belief, timeline.at(0, MOVE))
     return timeline.scan(step, belief)[1]
@@ -73,10 +74,10 @@ def _linearized(model: AbstractModel, u: Any) -> tuple[Array, Linearization, Lin
     model, u = model.resolved(model.dtype), resolved(u, model.dtype)
     step, (mean, cov) = moment(model, jnp.int32(1), Rows(u)).step, model.prior()
     move, sensor = model.linearize_move(mean, step), model.linearize_observation(mean, step)
-    vague = model.vague_prior()
-    if vague is not None:
+    diffuse = model.vague_prior()
+    if diffuse is not None:
         # Any variance leads to the same limit.
-        cov += (jnp.trace(move.noise) + jnp.trace(sensor.noise)) * matmul(vague, vague.T)
+        cov += (jnp.trace(move.noise) + jnp.trace(sensor.noise)) * matmul(diffuse, diffuse.T)
     return cov + move.noise, move, sensor
 
 

@@ -7,19 +7,19 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...linalg import (
+from ...gaussian import (
     Conditioned,
     Gaussian,
     Linearization,
-    ldl,
+    Observation,
     propagate,
     spread,
     with_infinities,
 )
-from ...linalg.channels.update import condition_on_channels
-from ...linalg.diffuse import condition_if_seen
-from ...linalg.gaussian import map_vague
-from ...linalg.rounding import audit, first_peaks, moved_peaks
+from ...gaussian.belief import map_diffuse
+from ...gaussian.channels.update import condition_on_channels
+from ...gaussian.rounding import audit, initial_rounding, propagate_rounding
+from ...linalg import ldl
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice
 from ...models.copies import with_fields
@@ -73,22 +73,24 @@ class GaussianMethod(Method):
     ) -> Conditioned:
         variances = channel_variances(model, step) if self.observes_with_own_noise else None
         if variances is None:
-            return condition_if_seen(belief, linear, innovation, seen)
+            return Observation(linear, innovation, seen).condition(belief)
         return condition_on_channels(belief, linear, variances, innovation, seen)
 
     def init(self, model: AbstractModel, step: Step) -> Gaussian:
         mean, cov = model.prior()
         factor = lax.stop_gradient(ldl(cov)) if self.sqrt else None
-        return Gaussian(mean, cov, factor, model.vague_prior(), first_peaks(cov))
+        return Gaussian(mean, cov, factor, model.vague_prior(), initial_rounding(cov))
 
     def predict(self, model: AbstractModel, state: Gaussian, step: Step) -> Gaussian:
         if self.sqrt and state.factor is None:  # a `Tracker` has just gone over to this form
             state = state._replace(factor=lax.stop_gradient(ldl(state.cov)))
         move = self.linearize_move(model, state, step)
         moved = propagate(state, charted_map(model.states, move))
-        peaks = moved_peaks(state, move.jacobian)
-        peaks = peaks._replace(drift=drift.after_move(peaks.drift, model, state, move, step))
-        return moved._replace(mean=move.value, peaks=peaks)
+        rounding = propagate_rounding(state, move.jacobian)
+        rounding = rounding._replace(
+            drift=drift.after_move(rounding.drift, model, state, move, step)
+        )
+        return moved._replace(mean=move.value, rounding=rounding)
 
     def correct(
         self,
@@ -118,8 +120,8 @@ class GaussianMethod(Method):
     ) -> tuple[Gaussian, Estimate]:
         linear, innovation, result = self.correct(model, state, y, seen, step)
         after, estimate = concluded(model, state, linear, innovation, seen, result)
-        vague = None if state.vague is None else map_vague(linear.jacobian, state.vague)
-        spread_out = with_infinities(spread(state, linear), vague)
+        diffuse = None if state.diffuse is None else map_diffuse(linear.jacobian, state.diffuse)
+        spread_out = with_infinities(spread(state, linear), diffuse)
         return after, dataclasses.replace(
             estimate, innovation=innovation, innovation_cov=spread_out
         )
@@ -157,16 +159,16 @@ def concluded(
     result: Conditioned,
 ) -> tuple[Gaussian, Estimate]:
     """The state after an update and its estimate, with the verdict on its digits."""
-    peaks, digits = audit(before, linear, seen, result)
+    rounding, digits = audit(before, linear, seen, result)
     beliefs = charted(model.states, before), result.belief
     off, digits = drift.after_update(
-        peaks.drift, beliefs, result.gain, linear.jacobian, innovation, seen, digits
+        rounding.drift, beliefs, result.gain, linear.jacobian, innovation, seen, digits
     )
     after = uncharted(model.states, result.belief, before.mean)
-    after = after._replace(mean=model.wrap_state(after.mean), peaks=peaks._replace(drift=off))
+    after = after._replace(mean=model.wrap_state(after.mean), rounding=rounding._replace(drift=off))
     return after, Estimate(
         mean=after.mean,
-        cov=with_infinities(after.cov, after.vague),
+        cov=with_infinities(after.cov, after.diffuse),
         log_likelihood=result.log_likelihood,
         status=result.status,
         digits=digits,

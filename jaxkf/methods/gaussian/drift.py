@@ -18,8 +18,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...compiler.tracing import traced_once
-from ...linalg import Gaussian, Linearization, diagonal, epsilon, matmul, safe_sqrt
-from ...linalg.rounding import Digits
+from ...gaussian import Gaussian, Linearization
+from ...gaussian.rounding import Digits
+from ...linalg import diagonal, epsilon, matmul, safe_sqrt
 from ...models import AbstractModel, Step
 
 _DOUBTFUL, _LOST = 0.05, 0.5  # standard deviations

@@ -4,7 +4,8 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Gaussian, Linearization, matmul
+from ...gaussian import Gaussian, Linearization
+from ...linalg import matmul
 from ...models import AbstractModel, Step
 from ...models.checks import check_count
 from ..charts import charted, charted_map
@@ -57,7 +58,7 @@ class EKF(GaussianMethod):
             sensor = charted_map(observations, linear)
             z = self.conditioned(model, prior, sensor, innovation, seen, step).belief.mean
             there = at(belief._replace(mean=states.uncharted(z, belief.mean)))
-            jacobian = states.turned(-z, there.jacobian.T).T
+            jacobian = states.reset(-z, there.jacobian.T).T
             value = observations.add(there.value, matmul(jacobian, prior.mean - z))
             return Linearization(value, jacobian, there.noise), None
 

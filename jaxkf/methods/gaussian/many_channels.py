@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from ...linalg.channels.update import pays
+from ...gaussian.channels.update import pays
 from ...models import AbstractModel, Step
 
 

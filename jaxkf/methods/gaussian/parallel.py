@@ -10,23 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...data.timeline import Moment, Timeline
+from ...data.timeline import Instant, Timeline
 from ...errors import Status
-from ...linalg import (
-    Gaussian,
-    condition,
-    diagonal,
-    epsilon,
-    ldl,
-    matmul,
-    mirror,
-    propagate,
-    sandwich,
-    status_if,
-)
+from ...gaussian import Gaussian, condition, propagate, spread
+from ...gaussian.belief import Rounding, only_seen, term_sizes, without_negative_variances
+from ...gaussian.rounding import audit, judged, propagate_rounding
+from ...linalg import diagonal, epsilon, ldl, matmul, mirror, sandwich, status_if
 from ...linalg.factors import ROUNDING
-from ...linalg.gaussian import Peaks, only_seen, spread, term_sizes, without_negative_variances
-from ...linalg.rounding import audit, judged, moved_peaks
 from ..protocol import Estimate, History
 from ..rts_smoother import (
     by_state,
@@ -66,7 +56,7 @@ def predictions(
 ) -> tuple[Gaussian, Int[Array, " T"]]:
     """The belief before each update, and a status for each step."""
 
-    def stretch(now: Moment, _: Moment, row: Any) -> tuple[_Stretch, Array]:
+    def stretch(now: Instant, _: Instant, row: Any) -> tuple[_Stretch, Array]:
         (model, step), (y, seen) = now, row
         move = model.linearize_move(jnp.zeros_like(first.mean), step)
         is_first = step.index == 0
@@ -89,14 +79,14 @@ def predictions(
         )
         return element, status_if((singular & ~is_first, Status.SINGULAR))
 
-    def predict(_: Moment, following: Moment, belief: Gaussian) -> Gaussian:
+    def predict(_: Instant, following: Instant, belief: Gaussian) -> Gaussian:
         return propagate(belief, following.model.linearize_move(belief.mean, following.step))
 
-    def with_peaks(now: Moment, following: Moment, row: Any) -> tuple[Peaks, Any]:
+    def with_rounding(now: Instant, following: Instant, row: Any) -> tuple[Rounding, Any]:
         before, joined, y, seen = row
         linear = now.model.linearize_observation(before.mean, now.step)
         result = condition(before, linear, y - linear.value, seen)
-        after, peaks = result.belief, audit(before, linear, seen, result)[0]
+        after, rounding = result.belief, audit(before, linear, seen, result)[0]
         # The joins round in their own way, which shows as a difference from one plain update.
         variances = diagonal(after.cov)
         misfit = jnp.abs(diagonal(joined.cov) - variances)
@@ -111,9 +101,9 @@ def predictions(
         )
         misfit += jnp.maximum(offset, 0) * jnp.sqrt(variances)
         lost = misfit, handed_on, keep**2, variances, is_noisy
-        own = jnp.maximum(peaks.own, lax.stop_gradient(misfit) / epsilon(misfit))
-        after = after._replace(peaks=peaks._replace(own=own))
-        return moved_peaks(after, move.jacobian), lost
+        own = jnp.maximum(rounding.own, lax.stop_gradient(misfit) / epsilon(misfit))
+        after = after._replace(rounding=rounding._replace(own=own))
+        return propagate_rounding(after, move.jacobian), lost
 
     def delayed(start: Any, later: Any) -> Any:
         return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), start, later)
@@ -122,15 +112,17 @@ def predictions(
     totals = lax.associative_scan(jax.vmap(_join), stretches)
     joined = Gaussian(totals.mean, totals.cov)
     moved = timeline.at_once(predict, joined)
-    befores = delayed(first._replace(peaks=None), moved)
+    befores = delayed(first._replace(rounding=None), moved)
     # With no loop over time, a variance is remembered for one step only.
     rows = lax.stop_gradient((befores, joined, ys, seen))
-    peaks, (misfit, handed_on, keep, variances, is_noisy) = timeline.at_once(with_peaks, rows)
+    rounding, (misfit, handed_on, keep, variances, is_noisy) = timeline.at_once(with_rounding, rows)
     # A misfit that is small beside a wide variance may be large beside the next one.
     misfit += jax.vmap(matmul)(keep, delayed(jnp.zeros_like(misfit[0]), handed_on))
     apart = judged(misfit, variances).lost
     lost = status_if((apart & is_noisy.all(), Status.PRECISION_LOST))
-    return befores._replace(peaks=delayed(first.peaks, peaks)), jnp.where(faults == 0, lost, faults)
+    return befores._replace(rounding=delayed(first.rounding, rounding)), jnp.where(
+        faults == 0, lost, faults
+    )
 
 
 def _backward(slopes: Array, vectors: Array, matrices: Array) -> tuple[Array, Array]:
@@ -154,7 +146,7 @@ def smooth(history: History) -> Estimate:
     def next_of(rows: Array) -> Array:
         return jnp.concatenate([rows[1:], jnp.zeros_like(rows[:1])])
 
-    def evidence(now: Moment, _: Moment, row: Any) -> Any:
+    def evidence(now: Instant, _: Instant, row: Any) -> Any:
         (model, step), (before, y, seen) = now, row
         move = model.linearize_move(before.mean, step).jacobian
         linear = model.linearize_observation(before.mean, step)
@@ -165,7 +157,7 @@ def smooth(history: History) -> Estimate:
         slope = (move - matmul(result.gain, loading)).T
         return slope, matmul(weight, innovation), mirror(matmul(weight, loading))
 
-    def choose(now: Moment, following: Moment, row: Any) -> Any:
+    def choose(now: Instant, following: Instant, row: Any) -> Any:
         before, after, slope, curvature, update = row
         cov = after.cov - sandwich(after.cov, curvature)
         move = following.model.linearize_move(after.mean, following.step)
@@ -180,7 +172,7 @@ def smooth(history: History) -> Estimate:
         link = jax.tree.map(lambda a, b: jnp.where(cancels.any(), a, b), careful, direct)
         return link, cancels, direct[1:], errors, (after, move, given)
 
-    def is_noiseless(now: Moment, _: Moment, seen: Array) -> Array:
+    def is_noiseless(now: Instant, _: Instant, seen: Array) -> Array:
         return jnp.any(seen & (diagonal(now.model.observation_noise(now.step)) == 0))
 
     before, after = history.before, history.after

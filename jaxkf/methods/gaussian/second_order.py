@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...compiler.calls.snapshot import call_user
-from ...linalg import Gaussian, Linearization, diagonal, matmul, mirror, sandwich
+from ...gaussian import Gaussian, Linearization
+from ...linalg import diagonal, matmul, mirror, sandwich
 from ...linalg.affine import AFFINE, dependence
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Gaussian, Linearization
+from ...gaussian import Gaussian, Linearization
 from ...models import AbstractModel, Step
 from ...models.sde.model import SDEModel
 from ...models.sde.substep import Substep

@@ -14,11 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...data.timeline import Moment, Timeline
-from ...linalg import Factor, Gaussian, Linearization, diagonal, epsilon, ldl, matmul, mirror
+from ...data.timeline import Instant, Timeline
+from ...gaussian import Gaussian, Linearization
+from ...gaussian.belief import map_diffuse, only_seen
+from ...gaussian.square_root import Combination, regress_on_first
+from ...linalg import Factor, diagonal, epsilon, ldl, matmul, mirror
 from ...linalg.factors import ROUNDING, triangularize
-from ...linalg.gaussian import map_vague, only_seen
-from ...linalg.square_root import Combination, regress_on_first
 
 
 class Linearized(NamedTuple):
@@ -34,7 +35,7 @@ class Linearized(NamedTuple):
 class _Predicted(NamedTuple):
     mean: Array
     factor: Factor
-    vague: Array | None
+    diffuse: Array | None
 
 
 class _Link(NamedTuple):
@@ -44,7 +45,7 @@ class _Link(NamedTuple):
     slopes: Array
     rows: Array  # on the sources that are left, which have the variances `weights`
     weights: Array
-    vague: Array | None  # on the next step's a alone
+    diffuse: Array | None  # on the next step's a alone
 
 
 def _link(belief: _Predicted, step: Linearized) -> tuple[_Predicted, _Link]:
@@ -52,10 +53,10 @@ def _link(belief: _Predicted, step: Linearized) -> tuple[_Predicted, _Link]:
 
     The two differ by rounding, which along a wide direction may exceed the smoothed deviation.
     """
-    factor, vague = belief.factor, belief.vague
+    factor, diffuse = belief.factor, belief.diffuse
     sensor, move = only_seen(step.sensor, step.seen), step.move
     (m, n), dtype = sensor.jacobian.shape, factor.unit.dtype
-    d = 0 if vague is None else vague.shape[1]
+    d = 0 if diffuse is None else diffuse.shape[1]
     noise, drive = ldl(sensor.noise), ldl(move.noise)
 
     # The variables: the observation less its value, the state, u and a.
@@ -63,9 +64,9 @@ def _link(belief: _Predicted, step: Linearized) -> tuple[_Predicted, _Link]:
     rows = jnp.block(
         [[matmul(sensor.jacobian, factor.unit), noise.unit], [own, jnp.zeros((len(own), m), dtype)]]
     )
-    if vague is not None:
+    if diffuse is not None:
         unknowns = np.eye(n + d, d, -n, dtype=dtype)
-        vague = jnp.vstack([map_vague(sensor.jacobian, vague), vague, unknowns])
+        diffuse = jnp.vstack([map_diffuse(sensor.jacobian, diffuse), diffuse, unknowns])
     innovation = jnp.where(step.seen, step.innovation, 0)
     shifts = (
         matmul(sensor.jacobian, belief.mean) - innovation,
@@ -77,8 +78,8 @@ def _link(belief: _Predicted, step: Linearized) -> tuple[_Predicted, _Link]:
     noiseless = jnp.any(noise.pivots == 0)
     variances = jnp.where(noiseless, matmul(factor.unit**2, factor.pivots), 0)
     sizes = matmul(sensor.jacobian**2, variances) + jnp.where(noiseless, diagonal(sensor.noise), 0)
-    given = regress_on_first(Combination(shift, rows, vague), weights, sizes)[0]
-    shift, rows, vague = jax.tree.map(lambda part: part[m:], given)
+    given = regress_on_first(Combination(shift, rows, diffuse), weights, sizes)[0]
+    shift, rows, diffuse = jax.tree.map(lambda part: part[m:], given)
 
     certain = matmul(rows[:n] ** 2, weights) <= (ROUNDING * epsilon(rows)) ** 2 * variances
     rows = jnp.where(jnp.pad(certain, (0, n + d))[:, None], 0, rows)
@@ -93,9 +94,9 @@ def _link(belief: _Predicted, step: Linearized) -> tuple[_Predicted, _Link]:
     centred = Combination(jnp.zeros_like(rows[:, 0]), rows, None)
     rest, columns, pivots = regress_on_first(centred, weights, sizes)
     unit = jnp.where(np.tri(n, k=-1, dtype=bool), columns[:n], np.eye(n, dtype=dtype))
-    slopes = columns[n:] if vague is None else jnp.hstack([columns[n:], vague])
-    link = _Link(shift, slopes, rest.rows[n:], weights, vague)
-    moved = None if vague is None else map_vague(move.jacobian, vague[:n])
+    slopes = columns[n:] if diffuse is None else jnp.hstack([columns[n:], diffuse])
+    link = _Link(shift, slopes, rest.rows[n:], weights, diffuse)
+    moved = None if diffuse is None else map_diffuse(move.jacobian, diffuse[:n])
     return _Predicted(matmul(move.jacobian, shift[:n]), Factor(unit, pivots), moved), link
 
 
@@ -109,24 +110,24 @@ def smooth(
     first, steps = lax.stop_gradient((first, steps))
     assert first.factor is not None
     n, dtype = len(first.mean), first.mean.dtype
-    d = 0 if first.vague is None else first.vague.shape[1]
+    d = 0 if first.diffuse is None else first.diffuse.shape[1]
 
-    def forward(carry: Any, now: Moment, following: Moment, step: Linearized) -> Any:
+    def forward(carry: Any, now: Instant, following: Instant, step: Linearized) -> Any:
         return _link(carry, step)
 
-    def backward(carry: Any, now: Moment, following: Moment, link: _Link) -> Any:
+    def backward(carry: Any, now: Instant, following: Instant, link: _Link) -> Any:
         mean, factor, unknown = carry
         mean = link.shift + matmul(link.slopes, mean)
         rows = jnp.hstack([matmul(link.slopes, factor.unit), link.rows])
         weights = jnp.concatenate([factor.pivots, link.weights])
         cov = mirror(matmul(rows[:n] * weights[None, :], rows[:n].T))
         factor = triangularize(rows[n:], weights, jnp.zeros(n + d, dtype))
-        if link.vague is None:
+        if link.diffuse is None:
             return (mean[n:], factor, None), (mean[:n], cov, None)
-        vague = map_vague(link.vague, unknown)
-        return (mean[n:], factor, vague[2 * n :]), (mean[:n], cov, vague[:n])
+        diffuse = map_diffuse(link.diffuse, unknown)
+        return (mean[n:], factor, diffuse[2 * n :]), (mean[:n], cov, diffuse[:n])
 
-    start = _Predicted(jnp.zeros(n, dtype), first.factor, first.vague)
+    start = _Predicted(jnp.zeros(n, dtype), first.factor, first.diffuse)
     links = timeline.scan(forward, start, steps)[1]
     nothing = jnp.zeros(n + d, dtype)
     last = nothing, Factor(jnp.eye(n + d, dtype=dtype), nothing), jnp.eye(d, dtype=dtype)

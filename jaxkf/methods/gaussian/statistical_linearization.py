@@ -14,10 +14,9 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float
 
+from ...gaussian import Gaussian, Linearization
 from ...linalg import (
     Factor,
-    Gaussian,
-    Linearization,
     diagonal,
     epsilon,
     ldl,

@@ -17,24 +17,13 @@ from jaxtyping import Array, Bool, Float
 from ...compiler.devices import default_device
 from ...compiler.tracing import directly
 from ...data.timeline import Timeline
-from ...linalg import (
-    Conditioned,
-    Gaussian,
-    Linearization,
-    condition,
-    diagonal,
-    epsilon,
-    matmul,
-    only_where,
-    propagate,
-    safe_sqrt,
-    spread,
-)
-from ...linalg.channels.update import Whitening, condition_on_channels
+from ...gaussian import Conditioned, Gaussian, Linearization, condition, propagate, spread
+from ...gaussian.belief import Rounding
+from ...gaussian.channels.update import Whitening, condition_on_channels
+from ...gaussian.rounding import Digits, audit, initial_rounding, propagate_rounding
+from ...linalg import diagonal, epsilon, matmul, only_where, safe_sqrt
 from ...linalg.factors import ROUNDING
-from ...linalg.gaussian import Peaks
 from ...linalg.products import SMALL_SYSTEM
-from ...linalg.rounding import Digits, audit, first_peaks, moved_peaks
 from ...models import AbstractModel, LinearModel, Step
 from ..protocol import Estimate, Method
 from ..shortcuts import Shortcuts
@@ -55,14 +44,14 @@ class _Update(NamedTuple):
     singular: Array  # whether a component may be determined, so that it has to agree
     peak: Array  # the log-likelihood of a zero innovation
     status: Array
-    peaks: Peaks
+    rounding: Rounding
     digits: Digits
 
 
 class _State(NamedTuple):
     mean: Array
     predicted: Array
-    peaks: Peaks
+    rounding: Rounding
     update: _Update
     probe: Array
     regular: Array  # whether the last update saw every component
@@ -84,32 +73,34 @@ class SettlingKalman(Method):
         noise = model.observation_noise(step)
         gain = jnp.zeros((len(mean), len(noise)), mean.dtype)
         zero, no = jnp.zeros((), mean.dtype), jnp.bool_(False)
-        peaks = first_peaks(cov)._replace(drift=None)
-        update = _Update(cov, gain, noise, noise, no, zero, jnp.int32(0), peaks, Digits(no, no))
+        rounding = initial_rounding(cov)._replace(drift=None)
+        update = _Update(cov, gain, noise, noise, no, zero, jnp.int32(0), rounding, Digits(no, no))
         if channel_variances(model, step) is not None:
             blank = Whitening.blank(len(mean), len(noise), mean.dtype)
             update = update._replace(innovation_cov=None, whitening=blank)
-        return _State(mean, cov, peaks, update, jnp.zeros_like(mean), no, no, jnp.zeros_like(mean))
+        return _State(
+            mean, cov, rounding, update, jnp.zeros_like(mean), no, no, jnp.zeros_like(mean)
+        )
 
     def predict(self, model: AbstractModel, state: _State, step: Step) -> _State:
         move = model.linearize_move(state.mean, step)
 
         @directly()
-        def in_full() -> tuple[Array, Peaks, Array, Array]:
-            belief = Gaussian(state.mean, state.update.cov, peaks=state.update.peaks)
-            cov, peaks = propagate(belief, move).cov, moved_peaks(belief, move.jacobian)
+        def in_full() -> tuple[Array, Rounding, Array, Array]:
+            belief = Gaussian(state.mean, state.update.cov, rounding=state.update.rounding)
+            cov, rounding = propagate(belief, move).cov, propagate_rounding(belief, move.jacobian)
             probe = matmul(move.jacobian, state.probe)
             eps, deviations = epsilon(cov), safe_sqrt(diagonal(cov))
             slack = 4 * ROUNDING * eps * deviations[:, None] * deviations[None, :]
             forgotten = jnp.all(jnp.abs(probe) <= eps**0.5 * deviations)
             still = jnp.all(jnp.abs(cov - state.predicted) <= slack)
-            return cov, peaks, lax.stop_gradient(probe), state.regular & forgotten & still
+            return cov, rounding, lax.stop_gradient(probe), state.regular & forgotten & still
 
-        cov, peaks, probe, settled = only_where(
-            ~state.settled, in_full, (state.predicted, state.peaks, state.probe, state.settled)
+        cov, rounding, probe, settled = only_where(
+            ~state.settled, in_full, (state.predicted, state.rounding, state.probe, state.settled)
         )
         off = drift.after_move(state.drift, model, Gaussian(state.mean, cov), move, step)
-        return _State(move.value, cov, peaks, state.update, probe, state.regular, settled, off)
+        return _State(move.value, cov, rounding, state.update, probe, state.regular, settled, off)
 
     def update(
         self,
@@ -147,9 +138,9 @@ class SettlingKalman(Method):
         def in_full() -> tuple[_Update, Array]:
             # Nothing here may read the data, or a batch could not share it.
             origin, nothing = (jnp.zeros(v.shape, v.dtype) for v in (state.mean, residual))
-            belief = Gaussian(origin, state.predicted, peaks=state.peaks)
+            belief = Gaussian(origin, state.predicted, rounding=state.rounding)
             result = conditioned(belief, nothing, nothing)
-            peaks, digits = audit(belief, linear, seen, result)
+            rounding, digits = audit(belief, linear, seen, result)
             probe = lax.select(state.regular, state.probe, _probe(state.predicted))
             probe -= matmul(result.gain, matmul(linear.jacobian, probe))
             return _Update(
@@ -160,7 +151,7 @@ class SettlingKalman(Method):
                 jnp.any(result.pivots <= 0 if variances is None else seen & (variances == 0)),
                 result.log_likelihood,
                 result.status,
-                peaks,
+                rounding,
                 digits,
             ), lax.stop_gradient(probe)
 
@@ -190,7 +181,7 @@ class SettlingKalman(Method):
             digits=digits,
         )
         return _State(
-            mean, state.predicted, state.peaks, update, probe, jnp.all(seen), settled, off
+            mean, state.predicted, state.rounding, update, probe, jnp.all(seen), settled, off
         ), estimate
 
     @property
@@ -199,11 +190,11 @@ class SettlingKalman(Method):
 
 
 def _beliefs(before: _State, after: _State) -> tuple[Gaussian, Gaussian]:
-    def belief(state: _State, cov: Array, peaks: Peaks) -> Gaussian:
-        return Gaussian(state.mean, cov, peaks=peaks._replace(drift=state.drift))
+    def belief(state: _State, cov: Array, rounding: Rounding) -> Gaussian:
+        return Gaussian(state.mean, cov, rounding=rounding._replace(drift=state.drift))
 
-    predicted = belief(before, before.predicted, before.peaks)
-    return predicted, belief(after, after.update.cov, after.update.peaks)
+    predicted = belief(before, before.predicted, before.rounding)
+    return predicted, belief(after, after.update.cov, after.update.rounding)
 
 
 def settling(timeline: Timeline) -> SettlingKalman | None:

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Gaussian, Linearization, diagonal, epsilon, only_where, with_value
+from ...gaussian import Gaussian, Linearization
+from ...linalg import diagonal, epsilon, only_where, with_value
 from ...models import AbstractModel, LinearModel, Step
 from ...models.space import linearized
 

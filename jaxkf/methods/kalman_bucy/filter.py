@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...data.timeline import Moment
+from ...data.timeline import Instant
 from ...errors import Status
-from ...linalg import Gaussian, condition, ldl, matmul, propagate, sandwich, spread, status_if
+from ...gaussian import Gaussian, condition, propagate, spread
+from ...linalg import ldl, matmul, sandwich, status_if
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice, finite_numbers, is_traced
 from ...models.learnable import is_learnable, values
@@ -173,7 +174,7 @@ class KalmanBucy(Method):
     def _backward(self, history: History, finish: Any, last: Any, rows: Any = None) -> Any:
         """Scan `finish(mean, gain, cov, later, row)` over each state's law given the next one."""
 
-        def step(later: Any, now: Moment, following: Moment, entry: Any) -> Any:
+        def step(later: Any, now: Instant, following: Instant, entry: Any) -> Any:
             (model, step), (belief, y, seen, row) = following, entry
             weights = self._weights(model, seen, step)
             end, mean, gain, cov = look_back(model, belief, y, seen, step, weights)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Conditioned, Gaussian, Linearization, condition, matmul, propagate
+from ...gaussian import Conditioned, Gaussian, Linearization, condition, propagate
+from ...linalg import matmul
 from ...models import Step
 from ...models.sde.model import SDEModel
 from ...models.sde.substep import Substep, repeat

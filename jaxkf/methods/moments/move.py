@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Linearization, diagonal, diagonal_matrix, matmul
+from ...gaussian import Linearization
+from ...linalg import diagonal, diagonal_matrix, matmul
 from ...linalg.moments import moment_count
 from ...models import AbstractModel, Step
 from ...models.sde.model import SDEModel

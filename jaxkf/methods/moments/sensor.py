@@ -7,16 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import (
-    Linearization,
-    diagonal,
-    diagonal_matrix,
-    epsilon,
-    ldl,
-    matmul,
-    reciprocal,
-    sandwich,
-)
+from ...gaussian import Linearization
+from ...linalg import diagonal, diagonal_matrix, epsilon, ldl, matmul, reciprocal, sandwich
 from ...linalg.affine import AFFINE, dependence
 from ...linalg.products import invert_unit
 from ...models import AbstractModel, Step

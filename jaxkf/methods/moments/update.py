@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Gaussian, condition, diagonal, ldl, matmul
+from ...gaussian import Gaussian, condition
+from ...linalg import diagonal, ldl, matmul
 from ...models import AbstractModel, Step
 from ..protocol import Estimate
 from .belief import Belief, Fallback, centred, tamed, where_defined

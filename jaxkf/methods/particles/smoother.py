@@ -15,17 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...data.timeline import Moment
-from ...linalg import (
-    Gaussian,
-    Linearization,
-    epsilon,
-    ldl,
-    matmul,
-    only_where,
-    reciprocal,
-    sandwich,
-)
+from ...data.timeline import Instant
+from ...gaussian import Gaussian, Linearization
+from ...linalg import epsilon, ldl, matmul, only_where, reciprocal, sandwich
 from ...linalg.products import invert_unit
 from .. import weighted_points
 from ..charts import charted, charted_map
@@ -39,7 +31,7 @@ _METROPOLIS_STEPS = 8
 _ENOUGH = 100
 
 
-def _transition(following: Moment, x: Array, later: Array) -> tuple[Array, Array]:
+def _transition(following: Instant, x: Array, later: Array) -> tuple[Array, Array]:
     """The log density of the move from `x` to `later`, and whether that move can happen."""
     model, step = following
     move = model.linearize_move(x, step)
@@ -56,7 +48,7 @@ def _paths(history: History, key: PRNGKeyArray, count: int, report: Callable[...
     """`report(model, particles, chosen)` at each step, where `count` paths go through `chosen`."""
     last = history.timeline.length - 1
 
-    def step(carry: Any, now: Moment, following: Moment, particles: Any) -> Any:
+    def step(carry: Any, now: Instant, following: Instant, particles: Any) -> Any:
         later, parents = carry
         points, log_weights = lax.stop_gradient((particles.points, particles.log_weights))
         totals = resampling.cumulative(jnp.exp(weighted_points.normalized(log_weights)))
@@ -85,7 +77,7 @@ def _paths(history: History, key: PRNGKeyArray, count: int, report: Callable[...
     return history.timeline.scan(step, start, after, reverse=True)[1]
 
 
-def _looked_back(following: Moment, particles: Any, later: Gaussian) -> Gaussian:
+def _looked_back(following: Instant, particles: Any, later: Gaussian) -> Gaussian:
     """Rauch, Tung and Striebel's step, with the move made linear by regression on the particles."""
     (model, step), weights = following, for_spread(particles.log_weights)
     moves = jax.vmap(lambda x: model.linearize_move(x, step))(particles.points)
@@ -116,7 +108,7 @@ def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]
         trust = jnp.clip(2 * distinct / min(_ENOUGH, count / 10) - 1, 0, 1)
         return Gaussian(summary.mean, summary.cov), trust
 
-    def step(later: Gaussian, now: Moment, following: Moment, row: Any) -> Any:
+    def step(later: Gaussian, now: Instant, following: Instant, row: Any) -> Any:
         particles, (paths, trust) = row
 
         def blended() -> Gaussian:

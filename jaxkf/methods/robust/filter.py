@@ -10,19 +10,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import (
+from ...gaussian import (
     Conditioned,
     Gaussian,
     Linearization,
     condition,
-    diagonal,
-    ldl,
     propagate,
     spread,
     with_infinities,
 )
+from ...gaussian.belief import map_diffuse, only_seen, term_sizes
+from ...linalg import diagonal, ldl
 from ...linalg.factors import as_factor_of
-from ...linalg.gaussian import map_vague, only_seen, term_sizes
 from ...models import AbstractModel, Step
 from ...models.checks import check_count
 from ..charts import charted, charted_map
@@ -143,10 +142,10 @@ class Robust(GaussianMethod):
         linear = model.relinearized(linear, belief, y, seen, step)
         innovation = model.observation_difference(y, linear.value)
         linear, members = charted_map(model.observations, linear), self._members(len(seen))
-        vague = None if belief.vague is None else map_vague(linear.jacobian, belief.vague)
+        diffuse = None if belief.diffuse is None else map_diffuse(linear.jacobian, belief.diffuse)
         judged = jnp.ones_like(seen)
-        if vague is not None:
-            resolving = (seen & jnp.any(vague != 0, axis=1)).astype(y.dtype)
+        if diffuse is not None:
+            resolving = (seen & jnp.any(diffuse != 0, axis=1)).astype(y.dtype)
             judged = outliers.spread_out(outliers.group_sums(resolving, members) == 0, members)
 
         masked = only_seen(linear, seen)
@@ -177,7 +176,7 @@ class Robust(GaussianMethod):
         kept = seen & ~outliers.spread_out(rejected, members)
         return _Verdict(
             innovation,
-            with_infinities(spread(belief, linear), vague),
+            with_infinities(spread(belief, linear), diffuse),
             jnp.where(kept, excess, 0)[:, None] * blocks,
             jnp.where(kept, 1 / (1 + excess), 0),
             jnp.where(seen, outliers.spread_out(alone.squared, members), 0),

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...data.timeline import Moment
+from ...data.timeline import Instant
 from ...errors import Status
-from ...linalg import Gaussian, Linearization, status_if
+from ...gaussian import Gaussian, Linearization
+from ...linalg import status_if
 from ...models import AbstractModel, Step
 from .. import weighted_points
 from ..gaussian.base import GaussianMethod, check_gaussian
@@ -134,7 +135,7 @@ class IMM(Method):
             extras={"probabilities": posterior, "mode_means": each.mean, "mode_covs": each.cov},
         )
 
-    def _move(self, index: int, belief: Gaussian, following: Moment) -> Linearization:
+    def _move(self, index: int, belief: Gaussian, following: Instant) -> Linearization:
         method, mode, own = self._each(following.step)[index]
         return method.linearize_move(mode, belief, own)
 
@@ -143,7 +144,7 @@ class IMM(Method):
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         logs = log_probabilities(self.transition)
-        filtered = history.after._replace(beliefs=history.after.beliefs._replace(peaks=None))
+        filtered = history.after._replace(beliefs=history.after.beliefs._replace(rounding=None))
         return mixture.sample(history.timeline, filtered, logs, self._move, key)
 
 

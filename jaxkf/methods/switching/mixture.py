@@ -7,20 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...data.timeline import Moment, Timeline
+from ...data.timeline import Instant, Timeline
 from ...errors import Status
-from ...linalg import (
-    Conditioned,
-    Gaussian,
-    Linearization,
-    condition,
-    diagonal,
-    ldl,
-    matmul,
-)
+from ...gaussian import Conditioned, Gaussian, Linearization, condition
+from ...gaussian.rounding import initial_rounding
+from ...linalg import diagonal, ldl, matmul
 from ...linalg.factors import triangularize
 from ...linalg.guards import with_value
-from ...linalg.rounding import first_peaks
 from ...models import AbstractModel
 from .. import weighted_points
 from ..charts import charted, charted_map, uncharted
@@ -33,7 +26,7 @@ class Mixture(NamedTuple):
 
 
 # The linearised move, under the mode with this index, of a belief into a step.
-Move = Callable[[int, Gaussian, Moment], Linearization]
+Move = Callable[[int, Gaussian, Instant], Linearization]
 
 
 def stack(trees: Any) -> Any:
@@ -63,10 +56,10 @@ def collapse(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"
 
 def mixed(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"]) -> Gaussian:
     """`collapse` for a belief that is filtered on, and so keeps its mean's drift."""
-    assert beliefs.peaks is not None
+    assert beliefs.rounding is not None
     belief = collapse(model, beliefs, weights)
-    drift = jax.tree.map(lambda drifts: matmul(weights, drifts), beliefs.peaks.drift)
-    return belief._replace(peaks=first_peaks(belief.cov)._replace(drift=drift))
+    drift = jax.tree.map(lambda drifts: matmul(weights, drifts), beliefs.rounding.drift)
+    return belief._replace(rounding=initial_rounding(belief.cov)._replace(drift=drift))
 
 
 def evidence(log_likelihood: Array, status: Array) -> Array:
@@ -75,7 +68,7 @@ def evidence(log_likelihood: Array, status: Array) -> Array:
 
 
 def _given_next(
-    move: Move, mode: int, following: Moment, beliefs: Gaussian, later: Array
+    move: Move, mode: int, following: Instant, beliefs: Gaussian, later: Array
 ) -> Conditioned:
     """Each belief, given that the next state is `later` and was reached under `mode`."""
 
@@ -102,7 +95,7 @@ def sample(
     """Draw each mode and state given the next ones."""
     modes, means = range(len(log_transition)), filtered.beliefs.mean
 
-    def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
+    def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
         (mode, later), (here, gumbels, normals) = carry, row
         each = [_given_next(move, j, following, here.beliefs, later) for j in modes]
         given = pick(stack(each), mode)

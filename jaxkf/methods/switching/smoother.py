@@ -14,19 +14,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from ...data.timeline import Moment
-from ...linalg import (
-    Gaussian,
-    Linearization,
-    diagonal,
-    epsilon,
-    ldl,
-    matmul,
-    reciprocal,
-    spread,
-    symmetrize,
-)
-from ...linalg.gaussian import only_seen, without_negative_variances
+from ...data.timeline import Instant
+from ...gaussian import Gaussian, Linearization, spread
+from ...gaussian.belief import only_seen, without_negative_variances
+from ...linalg import diagonal, epsilon, ldl, matmul, reciprocal, symmetrize
 from ...linalg.products import invert_unit
 from ...models import AbstractModel, Step
 from ...models.space import Space
@@ -53,10 +44,10 @@ class _Likelihood(NamedTuple):
         """The same but for a factor, with the point of reference moved by `offset`."""
         return self._replace(slope=self.slope - matmul(self.information, offset))
 
-    def turned(self, space: Space, offset: Float[Array, " n"]) -> "_Likelihood":
+    def reset(self, space: Space, offset: Float[Array, " n"]) -> "_Likelihood":
         """After `about`, with errors taken in the axes of the new point of reference."""
-        slope = space.turned(offset, self.slope)
-        return _Likelihood(slope, space.turned_cov(offset, self.information))
+        slope = space.reset(offset, self.slope)
+        return _Likelihood(slope, space.reset_cov(offset, self.information))
 
     def times(self, other: "_Likelihood") -> "_Likelihood":
         return _Likelihood(self.slope + other.slope, self.information + other.information)
@@ -106,7 +97,7 @@ class _Pair(NamedTuple):
 def _meet(space: Space, belief: Gaussian, offset: Array, likelihood: _Likelihood) -> _Pair:
     """`offset` is the belief's mean less the likelihood's point of reference."""
     moved = likelihood.about(offset)
-    own = moved.turned(space, offset)
+    own = moved.reset(space, offset)
     damping, log_determinant = own.damping(belief.cov)
     cov = without_negative_variances(symmetrize(matmul(belief.cov, damping)))
     shift = matmul(cov, own.slope)
@@ -137,7 +128,7 @@ def smooth(
 ) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
     """Each mode hands back the likelihood of its step's and all later observations."""
 
-    def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
+    def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
         (later, later_logs), (before, here, y, seen), model = carry, row, now.model
         plain = Gaussian(here.beliefs.mean, here.beliefs.cov)
         joint = here.log_probabilities[:, None] + log_transition
@@ -163,11 +154,11 @@ def smooth(
         for i, each in enumerate(modes(now.step)):
             predicted = pick(before.beliefs, i)
             offset = model.state_difference(predicted.mean, plain.mean[i])
-            future = pick(merged, i).about(offset).turned(model.states, offset)
+            future = pick(merged, i).about(offset).reset(model.states, offset)
             earlier.append(future.times(_observed(each, predicted, y, seen)))
         return (stack(earlier), weighted_points.log_sum(logs)), (total.mean, total.cov)
 
-    def is_last(now: Moment) -> Array:
+    def is_last(now: Instant) -> Array:
         return now.step.index == history.timeline.length - 1
 
     last: Mixture = pick(history.after, -1)

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...compiler.calls.snapshot import call_user
-from ...linalg import Gaussian, Linearization, epsilon, matmul, mirror, sandwich, spread
+from ...gaussian import Gaussian, Linearization, spread
+from ...linalg import epsilon, matmul, mirror, sandwich
 from ...linalg.affine import AFFINE, CONSTANT, UNKNOWN, dependence
 from ...linalg.riccati.lyapunov import solve_continuous_lyapunov
 from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linalg import Gaussian, Linearization, diagonal, matmul, only_where
+from ...gaussian import Gaussian, Linearization
+from ...linalg import diagonal, matmul, only_where
 from ...models import Model, Step, quaternion
 from ...models.learnable import values
 from . import sensors
@@ -56,7 +57,7 @@ class AttitudeModel(NavigationModel):
             turn = quaternion.log(turn_between(here, shown, counts.all()))
             error = jnp.concatenate([turn, jnp.zeros_like(turn)])
             there = self.linearize_observation(self.states.add(belief.mean, error), step)
-            jacobian = self.states.turned(-error, there.jacobian.T).T
+            jacobian = self.states.reset(-error, there.jacobian.T).T
             jacobian = jnp.where(jnp.repeat(counts, 3)[:, None], jacobian, 0)
             return Linearization(there.value - matmul(jacobian, error), jacobian, noise)
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from jaxkf.linalg import Gaussian, Linearization, condition
-from jaxkf.linalg.channels.update import condition_on_channels
+from jaxkf.gaussian import Gaussian, Linearization, condition
+from jaxkf.gaussian.channels.update import condition_on_channels
 from tests.oracles import brute_force, random_covariance
 from tests.precise import error, exact
 

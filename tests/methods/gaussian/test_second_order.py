@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxkf as kf
-from jaxkf.linalg import Gaussian
+from jaxkf.gaussian import Gaussian
 from tests.methods.quick import filtered
 
 P0 = np.array([[0.3, 0.1], [0.1, 0.2]])

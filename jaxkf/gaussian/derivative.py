@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..compiler.tracing import directly
-from .custom_derivative import with_derivative
-from .products import matmul, symmetrize
+from ..linalg.custom_derivative import with_derivative
+from ..linalg.products import matmul, symmetrize
 
 
 class Given(NamedTuple):

@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...compiler.graph.scalarize import SELDOM
-from ..factors import ldl
-from ..gaussian import Gaussian
-from ..guards import epsilon, only_where, reciprocal, safe_sqrt
-from ..products import diagonal, invert_unit, matmul
+from ...linalg.factors import ldl
+from ...linalg.guards import epsilon, only_where, reciprocal, safe_sqrt
+from ...linalg.products import diagonal, invert_unit, matmul
+from ..belief import Gaussian
 
 # One pass over the rows is enough if each keeps this share of its squared length.
 _WELL_APART = 1 / 32
@@ -32,17 +32,17 @@ def typical_variances(
     """Each state's variance; for a diffuse one, what an average channel would leave of it."""
     belief, loadings, variances = lax.stop_gradient((belief, loadings, variances))
     own = jnp.abs(diagonal(belief.cov))
-    if belief.vague is None:
+    if belief.diffuse is None:
         return own
     noise = jnp.where(jnp.sum(variances) > 0, jnp.sum(variances), 1)
-    return own + jnp.where(belief.vague.any(1), noise * reciprocal(jnp.sum(loadings**2, 1)), 0)
+    return own + jnp.where(belief.diffuse.any(1), noise * reciprocal(jnp.sum(loadings**2, 1)), 0)
 
 
 def sharpest(loadings: Float[Array, "n m"], variances: Float[Array, " m"]) -> Float[Array, "n m"]:
     """Rows of the identity that pick sharp channels with independent loadings; the rest are zero.
 
     The loadings are on states of unit variance. Noiseless channels come first, and in their order,
-    as in `gaussian.condition`.
+    as in `update.py`.
     """
     rest, variances = lax.stop_gradient((loadings, variances))
     floors = epsilon(rest) ** 1.4 * jnp.sum(rest * rest, 0)

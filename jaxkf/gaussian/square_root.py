@@ -7,18 +7,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..linalg.factors import ROUNDING
+from ..linalg.guards import epsilon, reciprocal
+from ..linalg.products import matmul
 from .diffuse import remove_direction
-from .factors import ROUNDING
-from .guards import epsilon, reciprocal
-from .products import matmul
 
 
 class Combination(NamedTuple):
-    """`shift + rows @ sources + vague @ unknowns`, where the unknowns have infinite variance."""
+    """`shift + rows @ sources + diffuse @ unknowns`, where the unknowns have infinite variance."""
 
     shift: Float[Array, " N"]
     rows: Float[Array, "N k"]
-    vague: Float[Array, "N d"] | None
+    diffuse: Float[Array, "N d"] | None
 
 
 def regress_on_first(
@@ -38,16 +38,16 @@ def regress_on_first(
     floor, tiny = (ROUNDING * epsilon(weights)) ** 2, float(jnp.finfo(weights.dtype).tiny)
 
     def take(carry: Any, j: Array) -> Any:
-        (shift, rows, vague), sizes = carry
+        (shift, rows, diffuse), sizes = carry
         overlaps = matmul(rows, rows[j] * weights)
         pivot = jnp.where(overlaps[j] <= floor * sizes[j] + tiny, 0, overlaps[j])
         column = overlaps * reciprocal(pivot)
-        if vague is not None:
-            is_vague = jnp.any(vague[j] != 0)
-            loading = jnp.where(is_vague, vague[j], 1)
-            column = jnp.where(is_vague, matmul(vague, loading) / jnp.sum(loading**2), column)
-            vague = jnp.where(is_vague, remove_direction(vague, loading), vague)
-        rest = Combination(shift - column * shift[j], rows - jnp.outer(column, rows[j]), vague)
+        if diffuse is not None:
+            is_diffuse = jnp.any(diffuse[j] != 0)
+            loading = jnp.where(is_diffuse, diffuse[j], 1)
+            column = jnp.where(is_diffuse, matmul(diffuse, loading) / jnp.sum(loading**2), column)
+            diffuse = jnp.where(is_diffuse, remove_direction(diffuse, loading), diffuse)
+        rest = Combination(shift - column * shift[j], rows - jnp.outer(column, rows[j]), diffuse)
         return (rest, sizes + column[: len(sizes)] ** 2 * sizes[j]), (column, pivot)
 
     indices = jnp.arange(len(sizes), dtype=np.int32)

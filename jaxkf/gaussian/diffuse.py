@@ -1,4 +1,9 @@
-"""Conditioning a Gaussian that has infinite variance in some directions, exactly."""
+"""The update of a diffuse belief, whose covariance is P + κ A Aᵀ as κ → ∞.
+
+A component h x of the observation with the loading a = Aᵀ hᵀ ≠ 0 has the gain K = A a / |a|², and
+takes that direction out of A. P follows by Joseph's form, which holds for any gain. See Durbin and
+Koopman, *Time Series Analysis by State Space Methods* (2012), sections 5.2 and 6.4.
+"""
 
 import math
 from typing import Any
@@ -12,59 +17,41 @@ from jaxtyping import Array, Bool, Float
 from ..compiler.graph.scalarize import SELDOM
 from ..compiler.tracing import directly, traced_once
 from ..errors import Status
-from . import gaussian
-from .factors import ROUNDING, ldl, triangularize
-from .gaussian import Conditioned, Gaussian, Linearization, cancelled, map_vague, status_if
-from .guards import epsilon, only_where, reciprocal, with_value
-from .products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
+from ..linalg import status_if
+from ..linalg.factors import ROUNDING, ldl, triangularize
+from ..linalg.guards import cancelled, epsilon, only_where, reciprocal, with_value
+from ..linalg.products import SMALL_SYSTEM, diagonal, invert_unit, lower_only, matmul, mirror
+from .belief import Gaussian, Linearization, map_diffuse, only_seen
+from .update import Conditioned, disagrees, joseph, update
 
 # A loading within this factor of what is taken for rounding error may follow some that were.
 _MARGIN = 8
 
 
-def with_infinities(cov: Float[Array, "n n"], vague: Float[Array, "n d"] | None) -> Array:
-    """The limit of `cov + κ vague @ vague.T`."""
-    if vague is None:
-        return cov
-    vague = lax.stop_gradient(vague)
-    infinite = map_vague(vague, vague.T)
-    return jnp.where(infinite == 0, cov, jnp.where(infinite > 0, jnp.inf, -jnp.inf))
-
-
 def condition(
     belief: Gaussian, linear: Linearization, residual: Float[Array, " m"], seen: Bool[Array, " m"]
 ) -> Conditioned:
-    """`gaussian.condition` for any belief."""
-    if belief.vague is None:
-        return gaussian.condition(belief, linear, residual, seen)
+    """The Kalman update of any belief, on the seen components of `linear.value + residual`."""
+    proper = Gaussian(*belief[:3])
+    if belief.diffuse is None:
+        return update(proper, linear, residual, seen)
     if len(seen) == 1 and belief.factor is None and len(belief.mean) <= SMALL_SYSTEM:
         # Here the diffuse form costs little more, and spares compiling the other.
         return _by_components(belief, linear, residual, seen)
-    proper = gaussian.condition(belief._replace(vague=None), linear, residual, seen)
-    resolved = proper.belief._replace(vague=jnp.zeros_like(belief.vague))
-    proper = proper._replace(belief=resolved, whitening=None, largest=jnp.zeros_like(belief.mean))
+    result = update(proper, linear, residual, seen)
+    resolved = result.belief._replace(diffuse=jnp.zeros_like(belief.diffuse))
+    result = result._replace(belief=resolved, whitening=None, largest=jnp.zeros_like(belief.mean))
     return only_where(
-        jnp.any(belief.vague != 0), lambda: _by_components(belief, linear, residual, seen), proper
-    )
-
-
-def condition_if_seen(
-    belief: Gaussian, linear: Linearization, residual: Float[Array, " m"], seen: Bool[Array, " m"]
-) -> Conditioned:
-    """`condition`, skipped at a step where nothing is seen."""
-    return only_where(
-        seen.any(),
-        lambda: condition(belief, linear, residual, seen),
-        unconditioned(belief, len(seen)),
+        jnp.any(belief.diffuse != 0), lambda: _by_components(belief, linear, residual, seen), result
     )
 
 
 def unconditioned(belief: Gaussian, m: int) -> Conditioned:
     """What `condition` gives where none of m components is seen."""
     n, dtype = len(belief.mean), belief.mean.dtype
-    nothing, is_proper = np.zeros((n, m), dtype), belief.vague is None
+    nothing, is_proper = np.zeros((n, m), dtype), belief.diffuse is None
     parts: Any = (
-        Gaussian(belief.mean, lower_only(belief.cov), belief.factor, belief.vague),
+        Gaussian(belief.mean, lower_only(belief.cov), belief.factor, belief.diffuse),
         nothing,
         nothing,
         np.zeros((), dtype),
@@ -76,8 +63,8 @@ def unconditioned(belief: Gaussian, m: int) -> Conditioned:
     return Conditioned(*parts)
 
 
-def remove_direction(vague: Array, loading: Array) -> Array:
-    """Take out of `vague` the direction that an observation with this loading has fixed.
+def remove_direction(diffuse: Array, loading: Array) -> Array:
+    """Take out of `diffuse` the direction that an observation with this loading has fixed.
 
     A reflection turns the direction into one column, which is then set to zero: the rank falls
     by exactly one, where a subtraction would leave rounding error with infinite variance.
@@ -88,12 +75,14 @@ def remove_direction(vague: Array, loading: Array) -> Array:
     length = jnp.sqrt(jnp.sum(loading**2))
     normal = loading + jnp.where(pivot, jnp.where(loading < 0, -length, length), 0)
     normal_scaled = 2 * normal / jnp.sum(normal**2)
-    turned = vague - matmul(vague, normal)[:, None] * normal_scaled[None, :]
-    terms = jnp.abs(vague) + jnp.outer(
-        matmul(jnp.abs(vague), jnp.abs(normal)), jnp.abs(normal_scaled)
+    rotated = diffuse - matmul(diffuse, normal)[:, None] * normal_scaled[None, :]
+    terms = jnp.abs(diffuse) + jnp.outer(
+        matmul(jnp.abs(diffuse), jnp.abs(normal)), jnp.abs(normal_scaled)
     )
-    turned = jnp.where(cancelled(turned, terms), with_value(jnp.zeros_like(turned), turned), turned)
-    return jnp.where(pivot[None, :], 0, turned)
+    rotated = jnp.where(
+        cancelled(rotated, terms), with_value(jnp.zeros_like(rotated), rotated), rotated
+    )
+    return jnp.where(pivot[None, :], 0, rotated)
 
 
 @traced_once
@@ -101,8 +90,8 @@ def _by_components(
     belief: Gaussian, linear: Linearization, residual: Array, seen: Array
 ) -> Conditioned:
     """Koopman and Durbin's exact start: decorrelate the components and take them one by one."""
-    assert belief.vague is not None
-    linear, residual = gaussian.only_seen(linear, seen), jnp.where(seen, residual, 0)
+    assert belief.diffuse is not None
+    linear, residual = only_seen(linear, seen), jnp.where(seen, residual, 0)
     noise = ldl(linear.noise)
     whiten = invert_unit(noise.unit)
 
@@ -115,14 +104,14 @@ def _by_components(
 
     @directly()
     def take(carry: Any, component: Any) -> Any:
-        cov, sources, vague, gain, largest = carry
+        cov, sources, diffuse, gain, largest = carry
         row, variance, noise_size, mix, counts, expected, own_source = component
         one = Linearization(expected[None], row[None, :], variance[None, None])
         mix = mix - matmul(row, gain)
         error = matmul(mix, residual)
 
-        loading = map_vague(one.jacobian, vague)[0]
-        is_vague = jnp.any(loading != 0)
+        loading = map_diffuse(one.jacobian, diffuse)[0]
+        is_diffuse = jnp.any(loading != 0)
         # What earlier components took from a variance has left its rounding error there.
         largest = jnp.maximum(largest, lax.stop_gradient(jnp.abs(diagonal(cov))))
         size = matmul(row**2, largest) + noise_size
@@ -132,47 +121,54 @@ def _by_components(
             observed = matmul(lax.stop_gradient(row), sources) + own_source
             accurate = matmul(sources, observed * weights), matmul(observed, observed * weights)
             (cross, finite), rounding = with_value(accurate, (cross, finite)), rounding**2
-        used = is_vague | (finite > rounding * size)
+        used = is_diffuse | (finite > rounding * size)
         if sources is not None:
             used |= variance > 0
-        total = jnp.where(is_vague, jnp.sum(loading**2), jnp.where(used, finite, 1))
+        total = jnp.where(is_diffuse, jnp.sum(loading**2), jnp.where(used, finite, 1))
         precision = jnp.where(used, reciprocal(total), 0)
-        column = jnp.where(is_vague, matmul(vague, loading), cross) * precision
+        column = jnp.where(is_diffuse, matmul(diffuse, loading), cross) * precision
 
         term = math.log(2 * math.pi) + jnp.log(total)
-        term += jnp.where(is_vague, 0, error * (error * precision))
+        term += jnp.where(is_diffuse, 0, error * (error * precision))
         is_lost = ~used & (variance > 0)
         if n > 1:
-            terms = _MARGIN * matmul(jnp.abs(row), jnp.abs(vague))
-            is_lost |= is_vague & jnp.all(cancelled(loading, terms))
+            terms = _MARGIN * matmul(jnp.abs(row), jnp.abs(diffuse))
+            is_lost |= is_diffuse & jnp.all(cancelled(loading, terms))
         status = status_if(
-            ((variance < 0) | (~is_vague & (finite < -rounding * size)), Status.INDEFINITE),
+            ((variance < 0) | (~is_diffuse & (finite < -rounding * size)), Status.INDEFINITE),
             (is_lost, Status.PRECISION_LOST),
-            (~used & gaussian.disagrees(error, expected, size), Status.IMPOSSIBLE_OBSERVATION),
+            (~used & disagrees(error, expected, size), Status.IMPOSSIBLE_OBSERVATION),
         )
-        vague = jnp.where(is_vague, remove_direction(vague, jnp.where(is_vague, loading, 1)), vague)
-        cov, gain = gaussian.joseph(cov, one, column[:, None]), gain + jnp.outer(column, mix)
+        diffuse = jnp.where(
+            is_diffuse, remove_direction(diffuse, jnp.where(is_diffuse, loading, 1)), diffuse
+        )
+        cov, gain = joseph(cov, one, column[:, None]), gain + jnp.outer(column, mix)
         if sources is not None:
             sources = sources - jnp.outer(lax.stop_gradient(column), observed)
             assert weights is not None
             cov = with_value(mirror(matmul(sources * weights[None, :], sources.T)), cov)
-        weighted = mix * jnp.where(is_vague, 0, precision)
+        weighted = mix * jnp.where(is_diffuse, 0, precision)
         term = jnp.where(used & counts, term, 0)
-        pivot = jnp.where(is_vague, jnp.inf, jnp.where(used, finite, 0))
-        return (cov, sources, vague, gain, largest), (term, status, mix, weighted, pivot)
+        pivot = jnp.where(is_diffuse, jnp.inf, jnp.where(used, finite, 0))
+        return (cov, sources, diffuse, gain, largest), (term, status, mix, weighted, pivot)
 
-    rows = map_vague(whiten, linear.jacobian)
-    start: Any = mirror(belief.cov), sources, belief.vague, *map(jnp.zeros_like, (rows.T, rows[0]))
+    rows = map_diffuse(whiten, linear.jacobian)
+    start: Any = (
+        mirror(belief.cov),
+        sources,
+        belief.diffuse,
+        *map(jnp.zeros_like, (rows.T, rows[0])),
+    )
     noise_sizes = matmul(whiten**2, diagonal(linear.noise))
     own_sources = None if sources is None else jnp.eye(m, n + m, n, dtype=rows.dtype)
     components = rows, noise.pivots, noise_sizes, whiten, seen, linear.value, own_sources
     with directly(False), jax.named_scope(SELDOM):
         end, (terms, status, mixes, weighted, pivots) = lax.scan(take, start, components)
-    cov, sources, vague, gain, largest = end
+    cov, sources, diffuse, gain, largest = end
     factor = None
     if sources is not None:
         factor = triangularize(sources, weights, jnp.where(jnp.any(noise.pivots == 0), largest, 0))
-    after = Gaussian(belief.mean + matmul(gain, residual), cov, factor, vague)
+    after = Gaussian(belief.mean + matmul(gain, residual), cov, factor, diffuse)
     weight = matmul(matmul(mixes, linear.jacobian).T, weighted)
     return Conditioned(
         after, gain, weight, -0.5 * jnp.sum(terms), jnp.max(status), pivots, largest=largest

@@ -12,17 +12,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..compiler.tracing import directly, traced_once
-from .factors import ROUNDING
-from .gaussian import Conditioned, Gaussian, Linearization, Peaks, cancelled
-from .guards import epsilon
-from .products import diagonal, matmul
+from ..linalg.factors import ROUNDING
+from ..linalg.guards import cancelled, epsilon
+from ..linalg.products import diagonal, matmul
+from .belief import Gaussian, Linearization, Rounding
+from .update import Conditioned
 
 # An update is mild if its innovation's variance is within this factor of the noise's.
 _MILD = 100
 
 
 class Digits(NamedTuple):
-    """The verdict on a result's rounding error."""
+    """Whether a result's rounding error matters."""
 
     doubtful: Bool[Array, "..."]  # worth computing again in a more precise form
     lost: Bool[Array, "..."]  # not to be handed over
@@ -35,7 +36,7 @@ def tolerances(array: Array) -> tuple[float, float]:
 
 
 def judged(errors: Array, variances: Array) -> Digits:
-    """The verdict on variances with errors of this size, along the last axis."""
+    """The flags for variances with errors of this size, along the last axis."""
     return Digits(*(jnp.any(errors > limit * variances, -1) for limit in tolerances(errors)))
 
 
@@ -48,36 +49,38 @@ def _smaller(a: Array, b: Array) -> Array:
     return lax.select(lax.lt(a, b), a, b)
 
 
-def first_peaks(cov: Float[Array, "n n"]) -> Peaks:
+def initial_rounding(cov: Float[Array, "n n"]) -> Rounding:
     nothing = jnp.zeros(len(cov), cov.dtype)
-    return Peaks(nothing, nothing, jnp.bool_(False), nothing)
+    return Rounding(nothing, nothing, jnp.bool_(False), nothing)
 
 
 @directly()
-def moved_peaks(belief: Gaussian, jacobian: Float[Array, "n n"]) -> Peaks:
-    """The peaks of `belief` after a move."""
-    if belief.peaks is None:
-        return first_peaks(belief.cov)
-    # Only `own` is handed on: without its signs a stable move could make the peaks grow for ever.
-    inherited = matmul(lax.stop_gradient(jacobian) ** 2, belief.peaks.own)
-    return belief.peaks._replace(own=_smaller(belief.peaks.own, inherited), inherited=inherited)
+def propagate_rounding(belief: Gaussian, jacobian: Float[Array, "n n"]) -> Rounding:
+    """The record of `belief` after a move."""
+    if belief.rounding is None:
+        return initial_rounding(belief.cov)
+    # Only `own` is handed on: without its signs a stable move could make the sizes grow for ever.
+    inherited = matmul(lax.stop_gradient(jacobian) ** 2, belief.rounding.own)
+    return belief.rounding._replace(
+        own=_smaller(belief.rounding.own, inherited), inherited=inherited
+    )
 
 
 @traced_once
 def audit(
     before: Gaussian, linear: Linearization, seen: Bool[Array, " m"], result: Conditioned
-) -> tuple[Peaks, Digits]:
-    """The peaks after an update, and the verdict on it."""
+) -> tuple[Rounding, Digits]:
+    """The record after an update, and whether that has lost digits."""
     if (few := result.reduced) is not None:
         result = result._replace(gain=few.gain, reduced=None)
-        peaks, digits = audit(before, few.sensor, few.seen, result)
+        rounding, digits = audit(before, few.sensor, few.seen, result)
         doubt, loss = tolerances(few.error)
-        return peaks, Digits(
+        return rounding, Digits(
             digits.doubtful | (few.error > doubt), digits.lost | (few.error > loss)
         )
-    peaks = first_peaks(before.cov) if before.peaks is None else before.peaks
-    predicted, filtered, (_, jacobian, noise), gain, pivots, vague = lax.stop_gradient(
-        (before.cov, result.belief.cov, linear, result.gain, result.pivots, before.vague)
+    rounding = initial_rounding(before.cov) if before.rounding is None else before.rounding
+    predicted, filtered, (_, jacobian, noise), gain, pivots, diffuse = lax.stop_gradient(
+        (before.cov, result.belief.cov, linear, result.gain, result.pivots, before.diffuse)
     )
     eps, (doubt, loss) = epsilon(predicted), tolerances(predicted)
     variances, left = diagonal(predicted), diagonal(filtered)
@@ -85,10 +88,13 @@ def audit(
         variances = _larger(variances, result.largest)
     jacobian, pivots = jnp.where(seen[:, None], jacobian, 0), jnp.abs(pivots)
     squares = jacobian * jacobian
-    terms = matmul(squares, _larger(peaks.inherited, variances))
-    own = _larger(jnp.where(seen.any(), peaks.own / 2, peaks.own), variances)
+    terms = matmul(squares, _larger(rounding.inherited, variances))
+    own = _larger(jnp.where(seen.any(), rounding.own / 2, rounding.own), variances)
     noise = diagonal(noise)
-    counts, noiseless = (noise > 0) | (pivots > 0), peaks.noiseless | jnp.any(seen & (noise == 0))
+    counts, noiseless = (
+        (noise > 0) | (pivots > 0),
+        rounding.noiseless | jnp.any(seen & (noise == 0)),
+    )
     if before.factor is None:
         # Joseph's form damps the error of a state that is observed directly.
         share = jnp.abs(1 - jnp.sum(gain * jacobian.T, 1))
@@ -112,14 +118,14 @@ def audit(
         lost = jnp.any(counts & (errors > loss * pivots))
         doubtful, room = counts & ((eps / doubt) ** 2 * terms > pivots), (doubt / eps) ** 2
     doubtful = doubtful.any() | (~noiseless & jnp.any(own > room * left))
-    if vague is not None and len(vague) > 1 and eps > 1e-10:
-        doubtful |= _may_be_overlooked(jacobian, vague)
+    if diffuse is not None and len(diffuse) > 1 and eps > 1e-10:
+        doubtful |= _may_be_overlooked(jacobian, diffuse)
     own = _larger(own, left)
-    return Peaks(own, own, noiseless, peaks.drift), Digits(doubtful, lost)
+    return Rounding(own, own, noiseless, rounding.drift), Digits(doubtful, lost)
 
 
-def _may_be_overlooked(jacobian: Array, vague: Array) -> Bool[Array, ""]:
+def _may_be_overlooked(jacobian: Array, diffuse: Array) -> Bool[Array, ""]:
     """Whether a loading on a diffuse direction is taken for rounding error, but may be real."""
-    loading, terms = matmul(jacobian, vague), matmul(jnp.abs(jacobian), jnp.abs(vague))
-    is_noise = jnp.abs(loading) <= ROUNDING * epsilon(vague) * terms
+    loading, terms = matmul(jacobian, diffuse), matmul(jnp.abs(jacobian), jnp.abs(diffuse))
+    is_noise = jnp.abs(loading) <= ROUNDING * epsilon(diffuse) * terms
     return jnp.any(cancelled(loading, terms) & ~is_noise)

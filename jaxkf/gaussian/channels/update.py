@@ -20,18 +20,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...errors import Status
+from ...linalg import status_if
+from ...linalg.guards import cancelled, only_where, reciprocal, safe_sqrt, with_value
+from ...linalg.products import diagonal, diagonal_matrix, matmul, sandwich
+from ..belief import Gaussian, Linearization
 from ..diffuse import condition, unconditioned
-from ..gaussian import (
-    Conditioned,
-    Gaussian,
-    Linearization,
-    Reduced,
-    cancelled,
-    disagrees,
-    status_if,
-)
-from ..guards import only_where, reciprocal, safe_sqrt, with_value
-from ..products import diagonal, diagonal_matrix, matmul, sandwich
+from ..update import Conditioned, disagrees
 from .choice import is_sharp, orthonormal, sharpest, typical_variances
 
 _condition = jax.jit(condition)  # traced once for both updates
@@ -40,6 +34,16 @@ _condition = jax.jit(condition)  # traced once for both updates
 def pays(channels: int, states: int) -> bool:
     """Whether `condition_on_channels` is faster than factoring an m × m matrix."""
     return channels >= max(24, 4 * states)
+
+
+class Reduced(NamedTuple):
+    """The few combinations `mix @ observation` of many channels that an update was made on."""
+
+    mix: Float[Array, "k m"]
+    sensor: Linearization
+    seen: Bool[Array, " k"]
+    gain: Float[Array, "n k"]
+    error: Float[Array, ""]  # the relative error that forming them left in the covariance
 
 
 class _Stage(NamedTuple):
@@ -113,9 +117,9 @@ def _on_noisy(
     # In this order each component brings in one more state, which suits a wide or diffuse prior.
     basis = orthonormal(white)[::-1]
     jacobian = matmul(basis, white.T)
-    if belief.vague is not None:
+    if belief.diffuse is not None:
         # Rounding error must not pass for a loading on a diffuse state.
-        is_noise = cancelled(jacobian, jnp.sum(jnp.abs(white), 1)[None, :]) & belief.vague.any()
+        is_noise = cancelled(jacobian, jnp.sum(jnp.abs(white), 1)[None, :]) & belief.diffuse.any()
         jacobian = with_value(jnp.where(is_noise, 0, jacobian), jacobian)
     outside = white - matmul(jacobian.T, basis)
     mix, used = basis * scales[None, :], jnp.sum(jnp.abs(basis), 1) > 0
@@ -160,8 +164,11 @@ def condition_on_channels(
     residual: Float[Array, " m"],
     seen: Bool[Array, " m"],
 ) -> Conditioned:
-    """`condition` where the noise is `diag(variances)`. It does not read `linear.noise`."""
-    belief = belief._replace(peaks=None)
+    """`condition` where the noise is `diag(variances)`. It does not read `linear.noise`.
+
+    The result's `pivots` are those of its `reduced` components, and its `whitening` a `Whitening`.
+    """
+    belief = Gaussian(*belief[:4])
     loadings = jnp.where(seen[None, :], linear.jacobian.T, 0)
     value, residual = jnp.where(seen, linear.value, 0), jnp.where(seen, residual, 0)
     variances = jnp.where(seen, variances, 1)

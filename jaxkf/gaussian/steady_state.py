@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..gaussian import Conditioned, Gaussian, Linearization, condition, spread
-from ..products import matmul, symmetrize
+from ..linalg.products import matmul, symmetrize
+from .belief import Gaussian, Linearization, spread
+from .conditioning import condition
+from .update import Conditioned
 
 _SQUARINGS = 40
 
@@ -72,7 +74,7 @@ def steady_gain(
     """The limit of the Kalman gain from the covariance `start`; not finite if there is none."""
 
     def approach(cov: Array, _: None) -> tuple[Array, None]:
-        # Plain steps first shed a vague start, which the leap would have to subtract away.
+        # Plain steps first shed a wide start, which the leap would have to subtract away.
         cov = lax.scan(lambda c, _: (_cycle(c, move, sensor)[0], None), cov, length=len(cov) + 1)[0]
         # The limit does not depend on where the leap starts, so neither do its derivatives.
         return _leap(lax.stop_gradient(cov), move, sensor), None
