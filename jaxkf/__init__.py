@@ -25,18 +25,18 @@ from .methods.densities.bernoulli import Bernoulli
 from .methods.densities.counts import NegativeBinomial, Poisson
 from .methods.ensemble.filter import EnsembleKF
 from .methods.gain_tables.table import GainTable
-from .methods.gaussian.ekf import EKF
 from .methods.gaussian.kalman import Kalman
-from .methods.gaussian.second_order import SecondOrderEKF, SplineFilter
-from .methods.gaussian.sigma_points import UKF, CubatureKF
+from .methods.gaussian.likelihoods.laplace import Laplace
+from .methods.gaussian.likelihoods.robust import Robust
+from .methods.gaussian.linearize.ekf import EKF
+from .methods.gaussian.linearize.second_order import SecondOrderEKF, SplineFilter
+from .methods.gaussian.linearize.sigma_points import UKF, CubatureKF
 from .methods.kalman_bucy.filter import KalmanBucy
-from .methods.laplace import Laplace
 from .methods.learned_gain import LearnedGain
 from .methods.least_squares import ExtendedLeastSquares
 from .methods.moments.filter import MomentFilter
 from .methods.particles.filter import ParticleFilter
 from .methods.protocol import Estimate, Method
-from .methods.robust.filter import Robust
 from .methods.switching.imm import IMM
 from .methods.truncated import Truncated
 from .models import LinearModel, Model, Step

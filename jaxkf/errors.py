@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     NO_MODE = 11
     COLLAPSED = 12
     NOT_LEVEL = 13
+    SKEWED = 14
 
     @property
     def cause(self) -> str:
@@ -60,6 +61,10 @@ _CAUSES = {
     Status.NO_MODE: (
         "Newton's method found no smooth peak of the posterior; look for a kink or a bound in the "
         "density, or use kf.ParticleFilter"
+    ),
+    Status.SKEWED: (
+        "the posteriors are so skewed that their peaks have drifted far from their means, as for "
+        "rare counts; use a ready density such as kf.Poisson(), or kf.ParticleFilter"
     ),
     Status.COLLAPSED: (
         "the particles have collapsed onto a few, and do not recover; look for a P0 that is wide "

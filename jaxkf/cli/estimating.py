@@ -22,7 +22,7 @@ from ..learning.objectives.losses import Loss
 from ..learning.result import Fit
 from ..methods.default import choose_method
 from ..methods.gaussian.base import GaussianMethod
-from ..methods.robust.filter import Robust
+from ..methods.gaussian.likelihoods.robust import Robust
 from ..problems.components import SeriesModel
 from .batches import Rows, batched, packed, unpacked
 from .saved import Part

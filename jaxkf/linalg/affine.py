@@ -23,7 +23,7 @@ _LINEAR_IN_ALL = {
 def dependence(function: Callable[..., Any], *args: Any) -> Callable[[Sequence[int]], list[int]]:
     """A map from the degree of each leaf of `args` to that of each leaf of the result.
 
-    It errs toward `UNKNOWN`, which is the verdict on any operation that it has no rule for.
+    It errs toward `UNKNOWN`, which it gives for any operation that it has no rule for.
     """
     jaxpr = jax.make_jaxpr(function)(*args)
     return lambda degrees: [math.ceil(degree) for degree in _walk(jaxpr, degrees)]

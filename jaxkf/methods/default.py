@@ -5,10 +5,10 @@ from typing import Any
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_model
 from ..models.sde.model import SDEModel
-from .gaussian.ekf import EKF
 from .gaussian.kalman import Kalman
+from .gaussian.likelihoods.laplace import Laplace
+from .gaussian.linearize.ekf import EKF
 from .kalman_bucy.filter import KalmanBucy
-from .laplace import Laplace
 from .protocol import Method
 from .shortcuts import ready_density
 

@@ -72,7 +72,7 @@ def step_back_errors(
 def smoothed_digits(
     errors: Array, cov: Array, before: Gaussian, after: Gaussian, noiseless: Array
 ) -> Digits:
-    """The verdict on a smoothed covariance, which a `noiseless` sensor may make zero by right."""
+    """The `Digits` of a smoothed covariance, which a `noiseless` sensor may make zero by right."""
     # A variance that is all error may be huge, but the true one is at most the filter's.
     bound = diagonal(after.cov)
     if after.diffuse is not None:

@@ -13,7 +13,7 @@ from ...inference.results import Filtered
 from ...inference.verbs import filter
 from ...learning.optimizers.history import INTERRUPTED
 from ...learning.result import Fit
-from ...methods.robust.filter import Robust
+from ...methods.gaussian.likelihoods.robust import Robust
 from ...models import LinearModel
 from ..estimating import fit_all, observations, run, tested, truth_of
 from ..saved import Part

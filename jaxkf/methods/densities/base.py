@@ -28,6 +28,10 @@ class Density(eqx.Module):
         """For each component of a `y` that is possible."""
 
     @abc.abstractmethod
+    def averages(self, y: Float[Array, " m"], t: Array, v: Array) -> tuple[Array, Array, Array]:
+        """μ, E ℓ′ and log E -ℓ″, for the signal N(μ, v) whose E ℓ′ is ℓ′(t); ℓ is the log density."""
+
+    @abc.abstractmethod
     def given(self, signal: Float[Array, " m"]) -> tuple[Array, Array]:
         """Each component's mean and variance, if the signal is known."""
 
@@ -46,6 +50,17 @@ class Density(eqx.Module):
     def for_components(self, size: int, dtype: Any) -> "Density":
         """A copy in which every setting has an entry for each observed component."""
         return self
+
+    def signal_near(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
+        """A signal under which `y` is likely."""
+        return jnp.log(y + 0.5)
+
+    def off_the_bounds(self, y: Float[Array, " m"], shares: Array) -> Float[Array, " m"]:
+        """`y` with a share of half an event in place of none, as under Jeffreys's prior.
+
+        With a flat prior, a zero would put the signal at minus infinity.
+        """
+        return jnp.where(y == 0, shares / 2, y)
 
     def is_possible(self, y: Any) -> Any:
         return (y >= 0) & (y <= self.largest) & (y == y.round())

@@ -33,7 +33,29 @@ class Bernoulli(Density):
     expected: ClassVar[str] = "0 or 1"
 
     def log_probability(self, y: Float[Array, " m"], signal: Float[Array, " m"]) -> Array:
-        return -softplus(jnp.where(y > 0, -signal, signal))
+        return -y * softplus(-signal) - (1 - y) * softplus(signal)
+
+    def averages(self, y: Float[Array, " m"], t: Array, v: Array) -> tuple[Array, Array, Array]:
+        """By μ² = t² + v t tanh(t / 2), which is exact to first order in v, and in the far tails.
+
+        For a large v it grows like √v, as the true μ does.
+        """
+
+        def mean_at(t: Array) -> Array:
+            is_small = jnp.abs(t) < 0.1
+            away = jnp.where(is_small, 1, t)
+            series = 1 / 2 - t**2 / 24 + t**4 / 240 - 17 * t**6 / 40320
+            return t * jnp.sqrt(1 + v * jnp.where(is_small, series, jnp.tanh(away / 2) / away))
+
+        mean, stretch = jax.jvp(mean_at, (t,), (jnp.ones_like(t),))
+        up, down = softplus(t), softplus(-t)
+        return mean, y * jnp.exp(-up) - (1 - y) * jnp.exp(-down), -up - down - jnp.log(stretch)
+
+    def signal_near(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
+        return 2 * y - 1
+
+    def off_the_bounds(self, y: Float[Array, " m"], shares: Array) -> Float[Array, " m"]:
+        return (y + shares / 2) / (1 + shares)
 
     def given(self, signal: Float[Array, " m"]) -> tuple[Array, Array]:
         return lax.logistic(signal), lax.logistic(signal) * lax.logistic(-signal)

@@ -50,7 +50,7 @@ def _log_normal(mean: Array, cov: Array, dispersion: Any) -> tuple[Array, Array]
     """The mean and covariance of counts whose log rates are Gaussian."""
     rates = jnp.exp(mean + diagonal(cov) / 2)
     products = jnp.outer(rates, rates)
-    # Under a vague prior the rates overflow, and independent ones stay independent.
+    # Under a wide prior the rates overflow, and independent ones stay independent.
     shared = jnp.where(jnp.isinf(products) & (cov == 0), 0, products * jnp.expm1(cov))
     extra = 0 if dispersion is None else dispersion * (rates**2 + diagonal(shared))
     return rates, shared + diagonal_matrix(rates + extra)
@@ -73,6 +73,9 @@ class Poisson(Density):
     def log_probability(self, y: Float[Array, " m"], signal: Float[Array, " m"]) -> Array:
         count, log_ratio, peak = _against_count(y, signal)
         return jnp.where(y > 0, peak + count * (log_ratio - jnp.expm1(log_ratio)), -jnp.exp(signal))
+
+    def averages(self, y: Float[Array, " m"], t: Array, v: Array) -> tuple[Array, Array, Array]:
+        return t - v / 2, y - jnp.exp(t), t
 
     def given(self, signal: Float[Array, " m"]) -> tuple[Array, Array]:
         return jnp.exp(signal), jnp.exp(signal)
@@ -125,6 +128,16 @@ class NegativeBinomial(Density):
         misfit = shape * _log_blend(count / total, shape / total, log_ratio)
         misfit += count * _log_blend(shape / total, count / total, -log_ratio)
         return jnp.where(y > 0, peak - misfit, -shape * softplus(signal - jnp.log(shape)))
+
+    def averages(self, y: Float[Array, " m"], t: Array, v: Array) -> tuple[Array, Array, Array]:
+        """Those of Knowles and Minka's (2011) tilted bound, which are exact to first order in v.
+
+        The exact ones would leave the mean count of a wide signal without any limit.
+        """
+        shape, odds = 1 / self.dispersion, t + jnp.log(self.dispersion)
+        up, down = softplus(odds), softplus(-odds)
+        slope = y * jnp.exp(-up) - shape * jnp.exp(-down)
+        return t + jnp.tanh(odds / 2) * v / 2, slope, jnp.log(y + shape) - up - down
 
     def given(self, signal: Float[Array, " m"]) -> tuple[Array, Array]:
         mean = jnp.exp(signal)

@@ -1,1 +1,1 @@
-"""Methods that carry one Gaussian: Kalman, extended, sigma-point and second-order."""
+"""Methods that carry one Gaussian. `base.py` says how they are put together."""

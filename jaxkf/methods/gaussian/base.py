@@ -1,7 +1,14 @@
-"""Methods that carry one Gaussian, and differ only in how they make the model linear."""
+"""A Gaussian filter is three choices, which do not depend on one another.
 
-import dataclasses
-from typing import Any
+The covariance's form    `sqrt`                                    the matrix, or its factor
+The linearisation        `linearize_move`, `linearize_observation`   see linearize/
+The likelihood           `correct`                                 see likelihoods/
+
+Whatever they are, the filter runs the update of `jaxkf.gaussian` and the backward pass of
+`smoother.py`.
+"""
+
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jax import lax
@@ -17,7 +24,6 @@ from ...gaussian import (
     with_infinities,
 )
 from ...gaussian.belief import map_diffuse
-from ...gaussian.channels.update import condition_on_channels
 from ...gaussian.rounding import audit, initial_rounding, propagate_rounding
 from ...linalg import ldl
 from ...models import AbstractModel, Step
@@ -27,20 +33,30 @@ from ..charts import charted, charted_map, uncharted
 from ..protocol import Estimate, History, Method
 from ..shortcuts import Shortcuts
 from . import drift, smoother
-from .many_channels import channel_variances
-from .unseen import linearized_where_seen
+from .linearize.unseen import linearized_where_seen
+
+
+class Correction(NamedTuple):
+    """One update, in the charts about the predicted state and observation."""
+
+    observation: Observation
+    result: Conditioned
+    reported: dict[str, Any]  # fields of the `Estimate`, which include the innovation's
 
 
 class GaussianMethod(Method):
-    """Subclasses choose the linearisations, by default Jacobians at the mean.
-
-    They inherit the update with gaps, its square-root form, the smoother and posterior draws.
-    """
+    """By default: the covariance itself, Jacobians at the mean, and the model's Gaussian noise."""
 
     sqrt: bool = eqx.field(static=True, default=False, kw_only=True)
+    # Whether a linearisation counts its own error as noise, so that R says too little.
+    _adds_noise: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_choice("sqrt", self.sqrt, (False, True))
+
+    @property
+    def allows_diffuse(self) -> bool:
+        return True
 
     def linearize_move(self, model: AbstractModel, belief: Gaussian, step: Step) -> Linearization:
         return model.linearize_move(belief.mean, step)
@@ -57,24 +73,35 @@ class GaussianMethod(Method):
             model, lambda at: model.linearize_observation(at.mean, step), belief, seen
         )
 
-    @property
-    def observes_with_own_noise(self) -> bool:
-        """Whether `linearize_observation` has the model's R for its noise, with nothing added."""
-        return type(self).linearize_observation is GaussianMethod.linearize_observation
-
-    def conditioned(
+    def correct(
         self,
         model: AbstractModel,
         belief: Gaussian,
-        linear: Linearization,
-        innovation: Float[Array, " m"],
+        y: Float[Array, " m"],
         seen: Bool[Array, " m"],
         step: Step,
-    ) -> Conditioned:
-        variances = channel_variances(model, step) if self.observes_with_own_noise else None
-        if variances is None:
-            return Observation(linear, innovation, seen).condition(belief)
-        return condition_on_channels(belief, linear, variances, innovation, seen)
+    ) -> Correction:
+        """Make an `Observation` of `y`, and condition the belief on it."""
+        sensor = self.linearize_observation(model, belief, y, seen, step)
+        sensor = model.relinearized(sensor, belief, y, seen, step)
+        observation = self._observation(model, sensor, y, seen, step)
+        result = observation.condition(charted(model.states, belief))
+        reported = {
+            "innovation": observation.innovation,
+            "innovation_cov": predicted_cov(belief, observation.sensor),
+        }
+        return Correction(observation, result, reported)
+
+    def _observation(
+        self, model: AbstractModel, sensor: Linearization, y: Array, seen: Array, step: Step
+    ) -> Observation:
+        is_diagonal = model.is_diagonal("R") and not self._adds_noise
+        return Observation(
+            charted_map(model.observations, sensor),
+            model.observation_difference(y, sensor.value),
+            seen,
+            model.variances("R", step) if is_diagonal else None,
+        )
 
     def init(self, model: AbstractModel, step: Step) -> Gaussian:
         mean, cov = model.prior()
@@ -87,28 +114,8 @@ class GaussianMethod(Method):
         move = self.linearize_move(model, state, step)
         moved = propagate(state, charted_map(model.states, move))
         rounding = propagate_rounding(state, move.jacobian)
-        rounding = rounding._replace(
-            drift=drift.after_move(rounding.drift, model, state, move, step)
-        )
-        return moved._replace(mean=move.value, rounding=rounding)
-
-    def correct(
-        self,
-        model: AbstractModel,
-        belief: Gaussian,
-        y: Float[Array, " m"],
-        seen: Bool[Array, " m"],
-        step: Step,
-    ) -> tuple[Linearization, Float[Array, " m"], Conditioned]:
-        """The observation's linearisation, the innovation, and the belief conditioned on it.
-
-        The first and the last are in the charts about the predicted observation and state.
-        """
-        linear = self.linearize_observation(model, belief, y, seen, step)
-        linear = model.relinearized(linear, belief, y, seen, step)
-        innovation = model.observation_difference(y, linear.value)
-        belief, linear = charted(model.states, belief), charted_map(model.observations, linear)
-        return linear, innovation, self.conditioned(model, belief, linear, innovation, seen, step)
+        off = drift.after_move(rounding.drift, model, state, move, step)
+        return moved._replace(mean=move.value, rounding=rounding._replace(drift=off))
 
     def update(
         self,
@@ -118,61 +125,43 @@ class GaussianMethod(Method):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> tuple[Gaussian, Estimate]:
-        linear, innovation, result = self.correct(model, state, y, seen, step)
-        after, estimate = concluded(model, state, linear, innovation, seen, result)
-        diffuse = None if state.diffuse is None else map_diffuse(linear.jacobian, state.diffuse)
-        spread_out = with_infinities(spread(state, linear), diffuse)
-        return after, dataclasses.replace(
-            estimate, innovation=innovation, innovation_cov=spread_out
+        (sensor, innovation, used, _), result, reported = self.correct(model, state, y, seen, step)
+        rounding, digits = audit(state, sensor, used, result)
+        beliefs = charted(model.states, state), result.belief
+        off, digits = drift.after_update(
+            rounding.drift, beliefs, result.gain, sensor.jacobian, innovation, used, digits
+        )
+        after = uncharted(model.states, result.belief, state.mean)
+        after = after._replace(
+            mean=model.wrap_state(after.mean), rounding=rounding._replace(drift=off)
+        )
+        cov = with_infinities(after.cov, after.diffuse)
+        return after, Estimate(
+            after.mean, cov, result.log_likelihood, status=result.status, digits=digits, **reported
         )
 
     def smooth(self, history: History) -> Estimate:
-        mean, cov, digits = smoother.smooth(self, history)
-        return Estimate(mean, cov, digits=digits)
+        return smoother.smooth(self, history)
 
     def sample(self, history: History, key: PRNGKeyArray) -> Estimate:
-        path, digits = smoother.sample(self, history, key)
-        return Estimate(path, digits=digits)
+        return smoother.sample(self, history, key)
+
+    def more_precise(self) -> Method | None:
+        # A subclass's constructor may take other arguments than its fields.
+        return None if self.sqrt else with_fields(super().more_precise() or self, sqrt=True)
+
+    def first_order_form(self) -> Method | None:
+        return GaussianMethod(sqrt=self.sqrt)
 
     @property
     def _shortcuts(self) -> Shortcuts:
         return Shortcuts(smooths_padded=True, smooths_by_row=not self.sqrt)
 
-    def more_precise(self) -> Method | None:
-        if self.sqrt:
-            return None
-        # A subclass's constructor may take other arguments than its fields.
-        return with_fields(super().more_precise() or self, sqrt=True)
 
-    def first_order_form(self) -> Method | None:
-        kind = type(self)
-        is_plain = kind.correct is GaussianMethod.correct and kind.update is GaussianMethod.update
-        return GaussianMethod(sqrt=self.sqrt) if is_plain else None
-
-
-def concluded(
-    model: AbstractModel,
-    before: Gaussian,
-    linear: Linearization,
-    innovation: Array,
-    seen: Array,
-    result: Conditioned,
-) -> tuple[Gaussian, Estimate]:
-    """The state after an update and its estimate, with the verdict on its digits."""
-    rounding, digits = audit(before, linear, seen, result)
-    beliefs = charted(model.states, before), result.belief
-    off, digits = drift.after_update(
-        rounding.drift, beliefs, result.gain, linear.jacobian, innovation, seen, digits
-    )
-    after = uncharted(model.states, result.belief, before.mean)
-    after = after._replace(mean=model.wrap_state(after.mean), rounding=rounding._replace(drift=off))
-    return after, Estimate(
-        mean=after.mean,
-        cov=with_infinities(after.cov, after.diffuse),
-        log_likelihood=result.log_likelihood,
-        status=result.status,
-        digits=digits,
-    )
+def predicted_cov(belief: Gaussian, sensor: Linearization) -> Float[Array, "m m"]:
+    """The covariance of what the sensor will give; infinite where it sees a diffuse direction."""
+    diffuse = None if belief.diffuse is None else map_diffuse(sensor.jacobian, belief.diffuse)
+    return with_infinities(spread(belief, sensor), diffuse)
 
 
 def check_gaussian(method: Any) -> GaussianMethod:

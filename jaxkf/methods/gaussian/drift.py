@@ -60,7 +60,7 @@ def after_update(
     seen: Bool[Array, " m"],
     digits: Digits,
 ) -> tuple[Float[Array, " n"] | None, Digits]:
-    """The drift, and `digits` with the verdict on it. `beliefs` are those before and after."""
+    """The drift, and `digits` with its flags raised. `beliefs` are those before and after."""
     if not _is_followed(drift):
         return drift, digits
     (x, P), (new_x, new_P) = (belief[:2] for belief in beliefs)

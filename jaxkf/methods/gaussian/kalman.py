@@ -32,10 +32,6 @@ class Kalman(GaussianMethod):
             raise ValueError("Kalman has no square-root form in parallel: set one of the two")
         self.sqrt, self.parallel = sqrt, parallel
 
-    @property
-    def allows_diffuse(self) -> bool:
-        return True
-
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         if not isinstance(model, LinearModel):
             raise TypeError(

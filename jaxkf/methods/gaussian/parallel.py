@@ -186,6 +186,6 @@ def smooth(history: History) -> Estimate:
     shifts, covs = jax.vmap(by_state)(better, careful, direct)
     covs = jax.vmap(without_negative_variances)(covs)
     noiseless = timeline.at_once(is_noiseless, history.seen).any()
-    verdict = jax.vmap(smoothed_digits, (0, 0, 0, 0, None))
-    digits = verdict(jnp.where(better, others, errors), covs, before, after, noiseless)
+    digits_of = jax.vmap(smoothed_digits, (0, 0, 0, 0, None))
+    digits = digits_of(jnp.where(better, others, errors), covs, before, after, noiseless)
     return Estimate(after.mean + shifts, covs, digits=digits)

@@ -1,11 +1,19 @@
 """Smoothing and posterior draws for the Gaussian methods.
 
+Bryson and Frazier's backward step carries the slope r and the curvature N of the later
+observations' log-likelihood. With the filter's m, P, e, S and K:
+
+    mˢ = m + P Fᵀ r                    Pˢ = P - P Fᵀ N F P
+    r ← Hᵀ S⁻¹ e + (I - K H)ᵀ Fᵀ r     N ← Hᵀ S⁻¹ H + (I - K H)ᵀ Fᵀ N F (I - K H)
+
+See Durbin and Koopman, *Time Series Analysis by State Space Methods* (2012), section 4.4.
+
 Each classical smoother fails somewhere. Rauch, Tung and Striebel's inverts the predicted
 covariance, and magnifies rounding error step after step when that tends to singular (Q = 0,
 or an ARMA model). Bryson and Frazier's inverts nothing, but subtracts, and loses a variance
-that the future shrinks by a large factor (a vague prior). So the second runs throughout, and
+that the future shrinks by a large factor (a wide prior). So the second runs throughout, and
 the first takes over for just those states, at those steps, where its error is the smaller.
-Where both are large the verdict says so. The first also carries back a large turn of a quaternion,
+Where both are large `Digits` says so. The first also carries back a large turn of a quaternion,
 since the second would add rotations that must be composed. With `sqrt=True` this pass gives only
 those, and the derivatives.
 """
@@ -16,11 +24,11 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ...compiler.tracing import directly, traced_once
 from ...data.timeline import Instant
-from ...gaussian import Conditioned, Gaussian, Linearization, with_infinities
+from ...gaussian import Conditioned, Gaussian, Linearization, Observation, with_infinities
 from ...gaussian.belief import map_diffuse, without_negative_variances
 from ...gaussian.rounding import Digits
 from ...linalg import (
@@ -38,7 +46,7 @@ from ...linalg.products import lower_only
 from ...models import AbstractModel, Step
 from ...models.space import Space
 from ..charts import charted, charted_map, shifted
-from ..protocol import History
+from ..protocol import Estimate, History
 from ..rts_smoother import (
     by_state,
     future_cancels,
@@ -65,7 +73,7 @@ class Linearizer(Protocol):
 
     def correct(
         self, model: AbstractModel, belief: Gaussian, y: Array, seen: Array, step: Step
-    ) -> tuple[Linearization, Array, Conditioned]: ...
+    ) -> tuple[Observation, Conditioned, Any]: ...
 
 
 class _Smoothed(NamedTuple):
@@ -85,7 +93,7 @@ class _Future(NamedTuple):
 
 
 @traced_once
-def _mended(
+def _rts_where_better(
     belief: Gaussian,
     move: Linearization,
     later: _Smoothed,
@@ -93,7 +101,12 @@ def _mended(
     errors: Array,
     cancels: Array,
 ) -> tuple[_Smoothed, Array]:
-    """`direct` and its errors, with a step back from `later` for each state that gains by it."""
+    """Rauch, Tung and Striebel's step back from `later`, for the states that it gives more digits.
+
+    With the gain G of the state given the next, the shift is G times the next one's, and the
+    covariance (I - G F) P (I - G F)ᵀ + G (Pˢ + Q) Gᵀ. The other states keep the result `direct`
+    and its rounding `errors`. Only those flagged in `cancels` are considered.
+    """
     given = given_next(belief, move)
     keep = jnp.eye(len(errors), dtype=errors.dtype) - matmul(given.gain, move.jacobian)
     cov = sandwich(keep, lower_only(belief.cov))
@@ -122,25 +135,25 @@ def _backward_pass(
     offsets: Array | None,
     finish: Callable[[Array, _Smoothed], Any] = lambda _, smoothed: smoothed,
 ) -> tuple[Any, Digits]:
-    """`finish(filtered mean, smoothed)` at each step, and the verdicts."""
+    """`finish(filtered mean, smoothed)` at each step, and its `Digits`."""
     history = _without_rounding(history)
     last, space = history.timeline.last, history.timeline.model.states
 
     def step(future: _Future, now: Instant, following: Instant, row: Any) -> Any:
         before, after, y, seen, offset = row
         move = method.linearize_move(following.model, after, following.step)
-        update = method.correct(now.model, before, y, seen, now.step)
-        return back(future, now.step.index, move, update, before, after, seen, offset)
+        observation, result, _ = method.correct(now.model, before, y, seen, now.step)
+        return back(future, now.step.index, move, observation, result, before, after, offset)
 
     @directly()
     def back(
         future: _Future,
         index: Array,
         move: Linearization,
-        update: tuple[Linearization, Array, Conditioned],
+        observation: Observation,
+        result: Conditioned,
         before: Gaussian,
         after: Gaussian,
-        seen: Array,
         offset: Array | None,
     ) -> Any:
         jacobian = jnp.where(index == last, 0, move.jacobian)
@@ -159,11 +172,11 @@ def _backward_pass(
         in_charts = charted(space, after), charted_map(space, move)
         best, errors = only_where(
             needed & (index < last),
-            lambda: _mended(*in_charts, future.smoothed, direct, errors, cancels),
+            lambda: _rts_where_better(*in_charts, future.smoothed, direct, errors, cancels),
             (direct, errors),
         )
 
-        linear, innovation, result = update
+        linear, innovation, seen, _ = observation
         innovation = jnp.where(seen, innovation if offset is None else innovation - offset, 0)
         observe = jnp.where(seen[:, None], linear.jacobian, 0)
         keep = jnp.eye(len(cov), dtype=cov.dtype) - matmul(result.gain, observe)
@@ -202,7 +215,9 @@ def _in_square_roots(
 
     def linearized(now: Instant, following: Instant, row: Any) -> Any:
         before, after, y, seen, offset = row
-        linear, innovation, result = method.correct(now.model, before, y, seen, now.step)
+        (linear, innovation, seen, _), result, _ = method.correct(
+            now.model, before, y, seen, now.step
+        )
         move = method.linearize_move(following.model, after, following.step)
         # This smoother keeps each state's errors about the predicted mean.
         move = move._replace(jacobian=space.reset(-result.belief.mean, move.jacobian.T).T)
@@ -226,14 +241,14 @@ def _in_square_roots(
     # A deviation is found to within rounding of the filter's.
     filtered, smoothed = jax.vmap(diagonal)(history.after.cov), jax.vmap(diagonal)(result.cov)
     errors = epsilon(smoothed) * jnp.sqrt(lax.stop_gradient(filtered)) * jnp.sqrt(smoothed)
-    verdict = jax.vmap(smoothed_digits, (0, 0, 0, 0, None))
-    return result, verdict(errors, result.cov, history.before, history.after, noiseless.any())
+    digits_of = jax.vmap(smoothed_digits, (0, 0, 0, 0, None))
+    return result, digits_of(errors, result.cov, history.before, history.after, noiseless.any())
 
 
 def _smoothed(
     method: Linearizer, history: History, offsets: Array | None = None
 ) -> tuple[_Smoothed, Digits]:
-    """The smoother's result if `offsets` were taken from the innovations, and the verdict on it."""
+    """The smoother's result if `offsets` were taken from the innovations, and its `Digits`."""
     if history.after.factor is None:
         return _backward_pass(method, history, offsets)
     accurate, digits = _in_square_roots(method, _without_rounding(history), offsets)
@@ -246,9 +261,7 @@ def _smoothed(
     return _Smoothed(shift, cov, accurate.diffuse), digits
 
 
-def smooth(
-    method: Linearizer, history: History
-) -> tuple[Float[Array, "T n"], Float[Array, "T n n"], Digits]:
+def smooth(method: Linearizer, history: History) -> Estimate:
     def finish(filtered: Array, result: _Smoothed) -> tuple[Array, Array]:
         mean, cov = shifted(history.timeline.model.states, filtered, result.shift, result.cov)
         return mean, with_infinities(cov, result.diffuse)
@@ -256,14 +269,12 @@ def smooth(
     if history.after.factor is None:
         # Within the loop this takes no pass of its own, to compile or to run.
         (mean, cov), digits = _backward_pass(method, history, None, finish)
-        return mean, cov, digits
+        return Estimate(mean, cov, digits=digits)
     result, digits = _smoothed(method, history)
-    return *jax.vmap(finish)(history.after.mean, result), digits
+    return Estimate(*jax.vmap(finish)(history.after.mean, result), digits=digits)
 
 
-def sample(
-    method: Linearizer, history: History, key: PRNGKeyArray
-) -> tuple[Float[Array, "T n"], Digits]:
+def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Estimate:
     """The smoothed mean plus the error that the smoother makes on a simulated sequence.
 
     Only the filter's error is simulated, so unstable dynamics cannot overflow, and nothing is
@@ -275,25 +286,37 @@ def sample(
 
     def step(error: Array, now: Instant, following: Instant, row: Any) -> Any:
         before, after, y, seen, move_normals, observe_normals = row
-        linear, _, result = method.correct(now.model, before, y, seen, now.step)
+        (linear, _, seen, variances), result, _ = method.correct(
+            now.model, before, y, seen, now.step
+        )
+        observe_normals = observe_normals[: len(seen)]
         if result.reduced is None:
             # An unseen component that is undefined has NaN for its noise.
             defined = jnp.where(jnp.isnan(linear.noise), 0, linear.noise)
             noise = matmul(ldl(defined).root(), observe_normals)
         else:
-            noise = safe_sqrt(now.model.variances("R", now.step)) * observe_normals
+            noise = safe_sqrt(variances) * observe_normals
         innovation = jnp.where(seen, matmul(linear.jacobian, error) + noise, 0)
         error = space.reset(result.belief.mean, error - matmul(result.gain, innovation))
         move = method.linearize_move(following.model, after, following.step)
         moved = matmul(move.jacobian, error) + matmul(ldl(move.noise).root(), move_normals)
         return moved, (error, innovation)
 
+    def normals(key: PRNGKeyArray, width: int) -> Array:
+        return jax.random.normal(key, (len(means), width), means.dtype)
+
     first: Gaussian = jax.tree.map(lambda rows: rows[0], history.before)
     start = matmul(ldl(first.cov).root(), jax.random.normal(start_key, (size,), means.dtype))
     rows = (
         *(history.before, history.after, history.ys, history.seen),
-        jax.random.normal(move_key, (len(means), size), means.dtype),
-        jax.random.normal(observe_key, history.seen.shape, means.dtype),
+        normals(move_key, size),
+        # A pseudo-observation may have a component for each state.
+        jnp.hstack(
+            [
+                normals(observe_key, history.seen.shape[1]),
+                normals(jax.random.fold_in(observe_key, 1), size),
+            ]
+        ),
     )
     errors, innovations = timeline.scan(step, start, rows)[1]
     # The smoother is linear in the innovations, so one pass serves both sequences.
@@ -302,4 +325,4 @@ def sample(
     if result.diffuse is not None:
         # A state that the data leave with infinite variance has no distribution to draw from.
         path = jnp.where(result.diffuse.any(-1), jnp.nan, path)
-    return path, digits
+    return Estimate(path, digits=digits)

@@ -19,7 +19,7 @@ from ...compiler.tracing import directly
 from ...data.timeline import Timeline
 from ...gaussian import Conditioned, Gaussian, Linearization, condition, propagate, spread
 from ...gaussian.belief import Rounding
-from ...gaussian.channels.update import Whitening, condition_on_channels
+from ...gaussian.channels.update import Whitening, condition_on_channels, pays
 from ...gaussian.rounding import Digits, audit, initial_rounding, propagate_rounding
 from ...linalg import diagonal, epsilon, matmul, only_where, safe_sqrt
 from ...linalg.factors import ROUNDING
@@ -28,7 +28,6 @@ from ...models import AbstractModel, LinearModel, Step
 from ..protocol import Estimate, Method
 from ..shortcuts import Shortcuts
 from . import drift
-from .many_channels import channel_variances
 
 # A small model gains too little on a series of up to this many steps to pay for compiling more.
 _SHORT = 256
@@ -57,6 +56,13 @@ class _State(NamedTuple):
     regular: Array  # whether the last update saw every component
     settled: Array
     drift: Array | None  # apart from the peaks, since it depends on the data
+
+
+def channel_variances(model: AbstractModel, step: Step) -> Float[Array, " m"] | None:
+    """The diagonal of R if it holds nothing else and is long enough to gain by that, or None."""
+    if model.is_diagonal("R") and pays(model.innovation_size(step), model.error_size):
+        return model.variances("R", step)
+    return None
 
 
 def _probe(cov: Array) -> Array:
@@ -203,5 +209,7 @@ def settling(timeline: Timeline) -> SettlingKalman | None:
     if not isinstance(model, LinearModel) or model.is_diffuse:
         return None
     varies = any(callable(getattr(model, name)) or name in model.stacks() for name in "FQHR")
-    pays = model.state_size > SMALL_SYSTEM or timeline.length > _SHORT
-    return SettlingKalman() if pays and not varies and default_device().platform == "cpu" else None
+    is_long = model.state_size > SMALL_SYSTEM or timeline.length > _SHORT
+    return (
+        SettlingKalman() if is_long and not varies and default_device().platform == "cpu" else None
+    )

@@ -16,7 +16,7 @@ from ...linalg import status_if
 from ...models import AbstractModel, Step
 from .. import weighted_points
 from ..gaussian.base import GaussianMethod, check_gaussian
-from ..gaussian.ekf import EKF
+from ..gaussian.linearize.ekf import EKF
 from ..protocol import Estimate, History, Method
 from ..weighted_points import LOG_ZERO
 from . import mixture, smoother

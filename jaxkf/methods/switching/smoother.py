@@ -70,9 +70,7 @@ def _observed(
 ) -> _Likelihood:
     """One observation's likelihood as the mode's filter saw it, about the predicted mean."""
     method, model, step = mode
-    linear, innovation, result = method.correct(model, before, y, seen, step)
-    # What a robust filter rejected has no weight.
-    used = seen & jnp.any(result.weight != 0, axis=0)
+    linear, innovation, used, _ = method.correct(model, before, y, seen, step).observation
     linear = only_seen(linear, used)
     noise = ldl(linear.noise)
     whiten = invert_unit(noise.unit)

@@ -4,12 +4,12 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...gaussian import Gaussian, Linearization
-from ...linalg import matmul
-from ...models import AbstractModel, Step
-from ...models.checks import check_count
-from ..charts import charted, charted_map
-from .base import GaussianMethod
+from ....gaussian import Gaussian, Linearization
+from ....linalg import matmul
+from ....models import AbstractModel, Step
+from ....models.checks import check_count
+from ...charts import charted
+from ..base import GaussianMethod
 
 
 class EKF(GaussianMethod):
@@ -28,16 +28,8 @@ class EKF(GaussianMethod):
         self.sqrt = sqrt
 
     @property
-    def allows_diffuse(self) -> bool:
-        return True
-
-    @property
     def allows_quaternions(self) -> bool:
         return True
-
-    @property
-    def observes_with_own_noise(self) -> bool:
-        return type(self).linearize_observation is EKF.linearize_observation
 
     def linearize_observation(
         self,
@@ -54,9 +46,7 @@ class EKF(GaussianMethod):
         prior = charted(states, belief)
 
         def refine(linear: Linearization, _: None) -> tuple[Linearization, None]:
-            innovation = observations.difference(y, linear.value)
-            sensor = charted_map(observations, linear)
-            z = self.conditioned(model, prior, sensor, innovation, seen, step).belief.mean
+            z = self._observation(model, linear, y, seen, step).condition(prior).belief.mean
             there = at(belief._replace(mean=states.uncharted(z, belief.mean)))
             jacobian = states.reset(-z, there.jacobian.T).T
             value = observations.add(there.value, matmul(jacobian, prior.mean - z))

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Factor, matmul, reciprocal
-from ...linalg.products import invert_unit
+from ....linalg import Factor, matmul, reciprocal
+from ....linalg.products import invert_unit
 
 
 class Distances(NamedTuple):

@@ -14,8 +14,8 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float
 
-from ...gaussian import Gaussian, Linearization
-from ...linalg import (
+from ....gaussian import Gaussian, Linearization
+from ....linalg import (
     Factor,
     diagonal,
     epsilon,
@@ -26,9 +26,9 @@ from ...linalg import (
     safe_sqrt,
     with_value,
 )
-from ...linalg.products import invert_unit
-from ...models.space import Space
-from ..charts import charted
+from ....linalg.products import invert_unit
+from ....models.space import Space
+from ...charts import charted
 
 # Rounding error in a difference of two results, in units of epsilon times their terms' size.
 _ROUNDING = 4

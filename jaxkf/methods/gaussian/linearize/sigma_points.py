@@ -1,17 +1,17 @@
 """The unscented and the cubature Kalman filter."""
 
 import abc
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from jaxtyping import Array, Bool, Float
 
-from ...gaussian import Gaussian, Linearization
-from ...models import AbstractModel, Step
-from ...models.sde.model import SDEModel
-from ...models.sde.substep import Substep
-from ..settings import number
-from .base import GaussianMethod
-from .statistical_linearization import Rule, regress
+from ....gaussian import Gaussian, Linearization
+from ....models import AbstractModel, Step
+from ....models.sde.model import SDEModel
+from ....models.sde.substep import Substep
+from ...settings import number
+from ..base import GaussianMethod
+from .regression import Rule, regress
 from .unseen import off_singular_point
 
 
@@ -24,6 +24,8 @@ def _with_noise(function: Any, noise: Any, varies: bool, step: Step) -> tuple[An
 
 class SigmaPointMethod(GaussianMethod):
     """The Kalman filter on a model made linear by regression on points around the estimate."""
+
+    _adds_noise: ClassVar[bool] = True
 
     @abc.abstractmethod
     def rule(self, size: int) -> Rule:

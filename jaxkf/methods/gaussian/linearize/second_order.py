@@ -1,7 +1,7 @@
 """The second-order filter, in general and for splines."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...compiler.calls.snapshot import call_user
-from ...gaussian import Gaussian, Linearization
-from ...linalg import diagonal, matmul, mirror, sandwich
-from ...linalg.affine import AFFINE, dependence
-from ...models import AbstractModel, Step
-from ...models.checks import check_choice
-from ...models.residual import Residual, Scaled
-from ...models.sde.model import SDEModel
-from ...models.sde.substep import Stepped, Substep
-from ...models.space import value_and_jacobian
-from ...models.splines.function import SCOPE, Splines
-from .base import GaussianMethod
+from ....compiler.calls.snapshot import call_user
+from ....gaussian import Gaussian, Linearization
+from ....linalg import diagonal, matmul, mirror, sandwich
+from ....linalg.affine import AFFINE, dependence
+from ....models import AbstractModel, Step
+from ....models.checks import check_choice
+from ....models.residual import Residual, Scaled
+from ....models.sde.model import SDEModel
+from ....models.sde.substep import Stepped, Substep
+from ....models.space import value_and_jacobian
+from ....models.splines.function import SCOPE, Splines
+from ..base import GaussianMethod
 from .unseen import linearized_where_seen
 
 Function = Callable[[Array, Step], Array]
@@ -46,6 +46,7 @@ class SecondOrderEKF(GaussianMethod):
             only the diagonal of P in it, which is the filter of Butyrskiy's paper on splines.
     """
 
+    _adds_noise: ClassVar[bool] = True
     variant: str = eqx.field(static=True, default="gaussian", kw_only=True)
 
     def __init__(self, sqrt: bool = False, *, variant: str = "gaussian") -> None:

@@ -1,6 +1,5 @@
 """Outlier handling around any Gaussian method."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -10,32 +9,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...gaussian import (
-    Conditioned,
+from ....gaussian import (
     Gaussian,
-    Linearization,
-    condition,
+    Observation,
     propagate,
-    spread,
-    with_infinities,
 )
-from ...gaussian.belief import map_diffuse, only_seen, term_sizes
-from ...linalg import diagonal, ldl
-from ...linalg.factors import as_factor_of
-from ...models import AbstractModel, Step
-from ...models.checks import check_count
-from ..charts import charted, charted_map
-from ..gaussian.base import GaussianMethod, check_gaussian, concluded
-from ..gaussian.ekf import EKF
-from ..protocol import Estimate
-from ..settings import fixed_number, number
+from ....gaussian.belief import map_diffuse, only_seen, term_sizes
+from ....linalg import diagonal, ldl
+from ....linalg.factors import as_factor_of
+from ....models import AbstractModel, Step
+from ....models.checks import check_count
+from ....models.copies import with_fields
+from ...charts import charted, charted_map
+from ...settings import fixed_number, number
+from ..base import Correction, GaussianMethod, predicted_cov
 from . import outliers
+from .base import Likelihood, checked_linearization
 
 # A value this many deviations away is rejected before its square can overflow.
 _FARTHEST = 1e6
 
 
-class _Verdict(NamedTuple):
+class _Screening(NamedTuple):
     innovation: Float[Array, " m"]
     innovation_cov: Float[Array, "m m"]
     extra_noise: Float[Array, "m m"]
@@ -46,7 +41,7 @@ class _Verdict(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-class Robust(GaussianMethod):
+class Robust(Likelihood):
     """A Gaussian method that withstands outliers, by a χ² gate, a smooth weight, or both.
 
     Both judge the innovation's squared Mahalanobis distance d². `extras` has, for each component,
@@ -63,7 +58,6 @@ class Robust(GaussianMethod):
             a label for each component, such as (0, 0, 1, 1) for two sensors.
     """
 
-    method: GaussianMethod
     dof: Any
     gate: float | None = eqx.field(static=True)
     groups: str | tuple[int, ...] | None = eqx.field(static=True)
@@ -77,9 +71,7 @@ class Robust(GaussianMethod):
         gate: float | None = None,
         groups: str | Sequence[int] | None = None,
     ) -> None:
-        self.method = EKF() if method is None else check_gaussian(method)
-        if isinstance(method, Robust):
-            raise TypeError("`method` is already Robust: give `dof` and `gate` to one Robust")
+        self.method = checked_linearization(method)
         if dof is None and gate is None:
             dof = 4.0
         if dof is not None:
@@ -93,14 +85,6 @@ class Robust(GaussianMethod):
             groups = tuple(check_count("groups", label, 0) for label in np.ravel(groups).tolist())
         self.dof, self.gate, self.groups = dof, gate, groups
         self.sqrt, self._constants = self.method.sqrt, None
-
-    @property
-    def allows_diffuse(self) -> bool:
-        return self.method.allows_diffuse
-
-    @property
-    def allows_quaternions(self) -> bool:
-        return self.method.allows_quaternions
 
     def _members(self, size: int) -> Bool[np.ndarray, "g m"]:
         if not isinstance(self.groups, tuple):
@@ -118,27 +102,13 @@ class Robust(GaussianMethod):
         constants = None
         if self.dof is not None:
             constants = outliers.student_constants(jnp.asarray(self.dof, model.dtype), largest)
-        return eqx.tree_at(
-            lambda robust: (robust.method, robust._constants),
-            self,
-            (self.method.prepare(model, step), constants),
-            is_leaf=lambda node: node is None,
-        )
+        return with_fields(super().prepare(model, step), _constants=constants)
 
-    def init(self, model: AbstractModel, step: Step) -> Gaussian:
-        return self.method.init(model, step)
-
-    def predict(self, model: AbstractModel, state: Gaussian, step: Step) -> Gaussian:
-        return self.method.predict(model, state, step)
-
-    def linearize_move(self, model: AbstractModel, belief: Gaussian, step: Step) -> Linearization:
-        return self.method.linearize_move(model, belief, step)
-
-    def _judge(
+    def _screen(
         self, model: AbstractModel, belief: Gaussian, y: Array, seen: Array, step: Step
-    ) -> _Verdict:
+    ) -> _Screening:
         # With nothing seen, an iterated method cannot bend its linearisation toward an outlier.
-        linear = self.method.linearize_observation(model, belief, y, jnp.zeros_like(seen), step)
+        linear = self.linearize_observation(model, belief, y, jnp.zeros_like(seen), step)
         linear = model.relinearized(linear, belief, y, seen, step)
         innovation = model.observation_difference(y, linear.value)
         linear, members = charted_map(model.observations, linear), self._members(len(seen))
@@ -174,9 +144,9 @@ class Robust(GaussianMethod):
             excess = outliers.spread_out(outliers.student_excess(alone, self.dof), members)
             density = outliers.student_log_density(chained, self.dof, self._constants)
         kept = seen & ~outliers.spread_out(rejected, members)
-        return _Verdict(
+        return _Screening(
             innovation,
-            with_infinities(spread(belief, linear), diffuse),
+            predicted_cov(belief, linear),
             jnp.where(kept, excess, 0)[:, None] * blocks,
             jnp.where(kept, 1 / (1 + excess), 0),
             jnp.where(seen, outliers.spread_out(alone.squared, members), 0),
@@ -185,19 +155,6 @@ class Robust(GaussianMethod):
             density,
         )
 
-    def _apply(
-        self, model: AbstractModel, belief: Gaussian, y: Array, verdict: _Verdict, step: Step
-    ) -> tuple[Linearization, Array, Conditioned]:
-        innovation = jnp.where(verdict.kept, verdict.innovation, 0)
-        trusted = model.observations.add(y, (verdict.weight - 1) * innovation)
-        linear = self.method.linearize_observation(model, belief, trusted, verdict.kept, step)
-        linear = model.relinearized(linear, belief, y, verdict.kept, step)
-        if self.dof is not None:
-            linear = linear._replace(noise=linear.noise + verdict.extra_noise)
-        innovation = jnp.where(verdict.kept, model.observation_difference(y, linear.value), 0)
-        belief, linear = charted(model.states, belief), charted_map(model.observations, linear)
-        return linear, innovation, condition(belief, linear, innovation, verdict.kept)
-
     def correct(
         self,
         model: AbstractModel,
@@ -205,28 +162,28 @@ class Robust(GaussianMethod):
         y: Float[Array, " m"],
         seen: Bool[Array, " m"],
         step: Step,
-    ) -> tuple[Linearization, Float[Array, " m"], Conditioned]:
-        return self._apply(model, belief, y, self._judge(model, belief, y, seen, step), step)
-
-    def update(
-        self,
-        model: AbstractModel,
-        state: Gaussian,
-        y: Float[Array, " m"],
-        seen: Bool[Array, " m"],
-        step: Step,
-    ) -> tuple[Gaussian, Estimate]:
-        verdict = self._judge(model, state, y, seen, step)
-        linear, innovation, result = self._apply(model, state, y, verdict, step)
-        after, estimate = concluded(model, state, linear, innovation, verdict.kept, result)
-        return after, dataclasses.replace(
-            estimate,
-            log_likelihood=jnp.where(verdict.judged, verdict.log_likelihood, result.log_likelihood),
-            innovation=verdict.innovation,
-            innovation_cov=verdict.innovation_cov,
-            extras={
-                "distance": verdict.distance,
-                "weight": verdict.weight,
-                "rejected": seen & ~verdict.kept,
-            },
+    ) -> Correction:
+        """The pseudo-observation is the real one, with more noise and without what is rejected."""
+        found = self._screen(model, belief, y, seen, step)
+        kept = found.kept
+        trusted = model.observations.add(
+            y, (found.weight - 1) * jnp.where(kept, found.innovation, 0)
         )
+        sensor = self.linearize_observation(model, belief, trusted, kept, step)
+        sensor = model.relinearized(sensor, belief, y, kept, step)
+        if self.dof is not None:
+            sensor = sensor._replace(noise=sensor.noise + found.extra_noise)
+        innovation = jnp.where(kept, model.observation_difference(y, sensor.value), 0)
+        observation = Observation(charted_map(model.observations, sensor), innovation, kept)
+        result = observation.condition(charted(model.states, belief))
+        log_likelihood = jnp.where(found.judged, found.log_likelihood, result.log_likelihood)
+        reported = {
+            "innovation": found.innovation,
+            "innovation_cov": found.innovation_cov,
+            "extras": {
+                "distance": found.distance,
+                "weight": found.weight,
+                "rejected": seen & ~kept,
+            },
+        }
+        return Correction(observation, result._replace(log_likelihood=log_likelihood), reported)

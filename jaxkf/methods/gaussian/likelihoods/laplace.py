@@ -1,0 +1,216 @@
+"""A Gaussian filter for counts, and for any smooth density."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ....errors import Status
+from ....gaussian import Conditioned, Gaussian, Linearization, Observation
+from ....gaussian.belief import map_diffuse
+from ....linalg import diagonal, matmul, reciprocal, status_if
+from ....linalg.affine import AFFINE, dependence
+from ....models import AbstractModel, Step
+from ....models.checks import check_choice, check_count
+from ....models.copies import with_fields
+from ....models.space import Space, linearized
+from ...charts import charted
+from ...densities.base import Density, LogDensity, checked_density, of_seen
+from ...densities.predictive import Predictive
+from ...protocol import Method
+from ...weighted_points import LOG_ZERO
+from ..base import Correction, GaussianMethod, predicted_cov
+from ..linearize.ekf import EKF
+from . import bias
+from .base import Likelihood, checked_linearization
+from .peak import Peak, parabola
+from .variational import Variational
+
+
+class Laplace(Likelihood):
+    """A Gaussian filter for counts and other observations whose noise is not Gaussian.
+
+    With a ready density, each update gives the Gaussian that is closest to the posterior in
+    Kullback and Leibler's sense, which holds up for rare events too. With a function
+    of your own it is Laplace's approximation: the posterior's peak, and the inverse of the
+    curvature there. For a linear model with a Gaussian density that equals `Kalman`.
+
+    Args:
+        log_density: `kf.Poisson()`, `kf.NegativeBinomial(...)`, `kf.Bernoulli()`, or a twice
+            differentiable function of (y, x, step) as for `ParticleFilter`. The model's `R` is
+            not used.
+        iterations: By default Newton's method runs until it converges, and the run fails if it
+            does not. Given a number, it takes just that many steps.
+        method: What linearises the move: `EKF` (the default), `UKF` or another like them.
+        sqrt: Carry a factor of the covariance, as in `Kalman`.
+    """
+
+    method: GaussianMethod = eqx.field(default_factory=EKF, kw_only=True)
+    log_density: LogDensity
+    iterations: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        log_density: LogDensity,
+        iterations: int | None = None,
+        *,
+        method: GaussianMethod | None = None,
+        sqrt: bool = False,
+    ) -> None:
+        self.log_density = checked_density(log_density)
+        self.iterations = None if iterations is None else check_count("iterations", iterations)
+        check_choice("sqrt", sqrt, (False, True))
+        method = checked_linearization(method)
+        if getattr(method, "iterations", 1) > 1:
+            raise ValueError("`method` linearises only the move here: leave out its `iterations`")
+        self.sqrt = sqrt or method.sqrt
+        self.method = with_fields(method, sqrt=self.sqrt)
+
+    @property
+    def reads_data(self) -> bool:
+        return not isinstance(self.log_density, Density)
+
+    def check_observations(self, name: str, ys: Any) -> None:
+        if isinstance(self.log_density, Density):
+            self.log_density.check(name, ys)
+
+    def prepare(self, model: AbstractModel, step: Step) -> Self:
+        if model.observed_quaternions:
+            raise ValueError("Laplace cannot take observed quaternions: use kf.EKF() or kf.UKF()")
+        return super().prepare(model, step)
+
+    def init(self, model: AbstractModel, step: Step) -> Gaussian:
+        state = super().init(model, step)
+        if isinstance(self.log_density, Density):
+            return state
+        return state._replace(bias=jnp.zeros(len(state.cov) + 1, state.cov.dtype))
+
+    def predict(self, model: AbstractModel, state: Gaussian, step: Step) -> Gaussian:
+        moved = super().predict(model, state, step)
+        if state.bias is None:
+            return moved
+        jacobian = self.linearize_move(model, state, step).jacobian
+        return moved._replace(bias=bias.after_move(state.bias, jacobian))
+
+    def correct(
+        self,
+        model: AbstractModel,
+        belief: Gaussian,
+        y: Float[Array, " m"],
+        seen: Bool[Array, " m"],
+        step: Step,
+    ) -> Correction:
+        if isinstance(self.log_density, Density):
+            density = self.log_density.for_components(len(y), y.dtype)
+            return _by_averages(density, self.iterations, model, belief, y, seen, step)
+
+        prior, signal = charted(model.states, belief), model.observe(belief.mean, step)
+        log_density = _of_shift(self.log_density, model, belief.mean, y, seen, step)
+        observation, result, is_peak = Peak(prior, log_density).solve(self.iterations)
+        is_biased = jnp.bool_(False)
+        if belief.bias is not None:
+            peak = result.belief.mean - prior.mean
+            carried, is_biased = bias.after_update(belief.bias, log_density, peak, result.belief)
+            result = result._replace(belief=result.belief._replace(bias=carried))
+        is_impossible = log_density(jnp.zeros_like(prior.mean)) <= LOG_ZERO
+        result = _judged(
+            result, is_impossible, (~is_peak, Status.NO_MODE), (is_biased, Status.SKEWED)
+        )
+        return Correction(observation, result, {"innovation": model.wrap_observation(y - signal)})
+
+    def first_order_form(self) -> Method:
+        return _AlongPath(self.log_density, sqrt=self.sqrt)
+
+
+class _AlongPath(GaussianMethod):
+    """The Kalman filter, with the pseudo-observations that iterated smoothing needs of a density."""
+
+    density: LogDensity
+
+    def along_path(
+        self, model: AbstractModel, x: Array, y: Array, seen: Array, step: Step
+    ) -> tuple[Observation, Float[Array, ""]]:
+        """The pseudo-observation of a change in `x`, and the log density at `x`."""
+        nothing = jnp.zeros(model.error_size, x.dtype)
+        local = parabola(_of_shift(self.density, model, x, y, seen, step), nothing, nothing)
+        return local.observation, local.height
+
+
+def _of_shift(
+    density: LogDensity, model: AbstractModel, x: Array, y: Array, seen: Array, step: Step
+) -> Any:
+    """The log density of what was seen, as a function of the state's shift from `x`."""
+    of_state = of_seen(density, model, y, seen, model.observe(x, step), step)
+    return lambda shift: of_state(model.states.add(x, shift))
+
+
+def _judged(result: Conditioned, is_impossible: Array, *faults: Any) -> Conditioned:
+    own = status_if((is_impossible, Status.IMPOSSIBLE_OBSERVATION), *faults)
+    return result._replace(
+        log_likelihood=jnp.where(is_impossible, LOG_ZERO, result.log_likelihood),
+        status=jnp.where(is_impossible | (result.status == 0), own, result.status),
+    )
+
+
+def _by_averages(
+    density: Density,
+    iterations: int | None,
+    model: AbstractModel,
+    belief: Gaussian,
+    y: Array,
+    seen: Array,
+    step: Step,
+) -> Correction:
+    def signal_at(shift: Array) -> Array:
+        return model.observe(model.states.add(belief.mean, shift), step)
+
+    def tangent(shift: Array) -> tuple[Array, Array]:
+        value, jacobian = linearized(signal_at, shift, Space(), Space())
+        return value - matmul(jacobian, shift), jacobian
+
+    prior, nothing = charted(model.states, belief), jnp.zeros(len(belief.cov), y.dtype)
+    value, jacobian = tangent(nothing)
+    reported = _predicted(density, belief, value, jacobian, y)
+    possible = density.is_possible(y)
+    y = jnp.where(possible, y, 0)
+    if belief.diffuse is not None:
+        loadings = map_diffuse(jnp.where(seen[:, None], jacobian, 0), belief.diffuse)
+        y = density.off_the_bounds(y, _leverages(loadings))
+
+    is_peak = jnp.bool_(True)
+    if dependence(signal_at, nothing)([AFFINE])[0] > AFFINE:
+
+        def log_density(shift: Array) -> Array:
+            terms = density.log_probability(y, jnp.where(seen, signal_at(shift), 0))
+            return jnp.sum(jnp.where(seen, terms, 0))
+
+        _, at_peak, is_peak = Peak(prior, log_density).solve(iterations)
+        value, jacobian = tangent(at_peak.belief.mean - prior.mean)
+    signals = jnp.where(seen, value, 0), jnp.where(seen[:, None], jacobian, 0)
+    observation, result, converged = Variational(density, prior, y, seen, *signals).solve(
+        iterations
+    )
+    result = _judged(result, ~possible.all(), (~(is_peak & converged), Status.NO_MODE))
+    return Correction(observation, result, reported)
+
+
+def _leverages(loadings: Float[Array, "m d"]) -> Float[Array, " m"]:
+    """Each channel's share in fixing the diffuse directions; at most 1, also for each direction."""
+    squares = loadings**2
+    return jnp.minimum(matmul(squares, reciprocal(jnp.sum(squares, 0))), 1)
+
+
+def _predicted(
+    density: Density, belief: Gaussian, signal: Array, jacobian: Array, y: Array
+) -> dict[str, Any]:
+    """What is reported of the observation's distribution before the update."""
+    cov = predicted_cov(belief, Linearization(signal, jacobian, np.zeros((), y.dtype)))
+    is_endless = jnp.isinf(cov)
+    mean, spread = density.predicted(signal, jnp.where(is_endless, 0, cov))
+    return {
+        "innovation": y - mean,
+        "innovation_cov": jnp.where(is_endless, cov, spread),
+        "predictive": Predictive(density, signal[None, :], variances=diagonal(cov)),
+    }

@@ -1,0 +1,178 @@
+"""Laplace's approximation: the Gaussian with the posterior's peak, and its curvature there.
+
+About a point, a log density with the slope g and the Hessian -Λ is that of a Gaussian
+pseudo-observation: with Λ = L D Lᵀ, one of √D Lᵀ x in unit noise. The update on it is Newton's
+step. A density with heavy tails may curve upward, which no observation does. The update then takes
+Λ + N for a diagonal N, and its covariance Σ is widened to (Σ⁻¹ - N)⁻¹ afterward.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ....gaussian import Conditioned, Gaussian, Linearization, Observation
+from ....linalg import (
+    diagonal,
+    diagonal_matrix,
+    epsilon,
+    ldl,
+    matmul,
+    only_where,
+    reciprocal,
+    safe_sqrt,
+    sandwich,
+)
+from ....linalg.guards import cancelled
+from ....linalg.products import invert_unit
+from .newton import fixed_point
+
+_SHORTER = 0.25 ** np.arange(1, 33)  # shares of a step that overshoots
+
+LogDensity = Callable[[Float[Array, " n"]], Float[Array, ""]]  # of the state less the prior's mean
+
+
+class Parabola(NamedTuple):
+    """A log density to second order about a point."""
+
+    height: Float[Array, ""]
+    slope: Float[Array, " n"]
+    observation: Observation  # whose innovation is measured from that point
+    added: Float[Array, " n"]  # N
+
+
+def parabola(log_density: LogDensity, at: Array, variances: Float[Array, " n"]) -> Parabola:
+    """`variances` give the states' units, and may be zero."""
+
+    def slope_of(x: Array) -> Any:
+        value, slope = jax.value_and_grad(log_density)(x)
+        return slope, (value, slope)
+
+    hessian, (height, slope) = jax.jacfwd(slope_of, has_aux=True)(at)
+    eps, variances = epsilon(at), lax.stop_gradient(variances)
+    # A state that the density leaves alone still needs a row, for the derivatives.
+    curvature = diagonal_matrix(eps**2 * reciprocal(variances)) - hessian
+
+    fixed = lax.stop_gradient(curvature)
+    tried, roots = ldl(fixed), safe_sqrt(diagonal(fixed))
+    is_lost = jnp.abs(tried.matrix() - fixed) > eps**0.4 * jnp.outer(roots, roots)
+    # By Gershgorin's theorem this much more on the diagonal is enough.
+    units = jnp.where(variances > 0, safe_sqrt(variances), 1)
+    others = matmul(jnp.abs(hessian) * (1 - np.eye(len(at), dtype=at.dtype)), units) / units
+    lacking = jnp.maximum(others + diagonal(hessian), 0)
+    added = jnp.where(is_lost.any() | jnp.any(tried.pivots < 0), lacking, 0)
+
+    unit, pivots = ldl(curvature + diagonal_matrix(added))
+    pull = matmul(unmix := invert_unit(unit), slope)
+    is_flat = cancelled(pull, matmul(jnp.abs(unmix), jnp.abs(slope)))
+    # A slope without any curvature is an observation that is very far away, and very noisy.
+    pivots = jnp.where(
+        pivots > 0, pivots, jnp.where(is_flat, 0, eps * lax.stop_gradient(pull) ** 2)
+    )
+    roots = safe_sqrt(pivots)
+    sensor = Linearization(
+        jnp.zeros_like(at), roots[:, None] * unit.T, jnp.eye(len(at), dtype=at.dtype)
+    )
+    return Parabola(height, slope, Observation(sensor, pull * reciprocal(roots), pivots > 0), added)
+
+
+class _Point(NamedTuple):
+    shift: Float[Array, " n"]  # from the prior's mean
+    pull: Float[Array, " n"]  # P⁻¹ times that, which exists also for a singular or diffuse P
+
+
+def _widening(cov: Array, added: Array) -> tuple[Array, Array, Array]:
+    """T with (Σ⁻¹ - N)⁻¹ = Σ + Σ T Σ, log det(I - Σ N), and whether there is such a Gaussian."""
+
+    def widen() -> tuple[Array, Array, Array]:
+        both = jnp.outer(*[safe_sqrt(added)] * 2)
+        factor = ldl(np.eye(len(cov), dtype=cov.dtype) - both * cov)
+        exists = jnp.all(factor.pivots > 0)
+        logs = jnp.log(jnp.where(exists, factor.pivots, 1))
+        return jnp.where(exists, both * factor.inverse(), 0), jnp.sum(logs), exists
+
+    nothing = jnp.zeros_like(cov), jnp.zeros((), cov.dtype), jnp.bool_(True)
+    return only_where(jnp.any(added > 0), widen, nothing)
+
+
+class Peak(NamedTuple):
+    """One update of `prior` by `log_density`."""
+
+    prior: Gaussian
+    log_density: LogDensity
+
+    def conditioned(self, point: _Point) -> tuple[Parabola, Conditioned]:
+        """The parabola, with its innovation from the prior's mean, and the update without that."""
+        variances = diagonal(self.prior.cov)
+        if self.prior.diffuse is not None:
+            variances = jnp.where(self.prior.diffuse.any(1), 0, variances)
+        local = parabola(self.log_density, point.shift, variances)
+        found = local.observation
+        innovation = found.innovation + matmul(found.sensor.jacobian, point.shift)
+        result = found._replace(innovation=found.sensor.value).condition(self.prior)
+        return local._replace(observation=found._replace(innovation=innovation)), result
+
+    def newton(self, point: _Point) -> tuple[_Point, Array, Array]:
+        """Newton's step, its squared length in deviations, and the height where it starts."""
+        local, result = self.conditioned(point)
+        (_, rows, _), innovation = local.observation[:2]
+        change = matmul(result.gain, innovation) - point.shift
+        extra = matmul(_widening(result.belief.cov, local.added)[0], change)
+        change += matmul(result.belief.cov, extra)
+        pull = matmul(result.weight, innovation) + extra - matmul(matmul(extra, result.gain), rows)
+        squared = matmul(local.slope - point.pull, change)
+        return _Point(change, pull - point.pull), squared, local.height - matmul(*point) / 2
+
+    def solve(self, iterations: int | None) -> tuple[Observation, Conditioned, Array]:
+        """The pseudo-observation, the update, and whether it is at a peak."""
+        newton = jax.jit(self.newton)  # traced once for both kinds of step
+
+        def along(point: _Point, change: _Point, share: Any) -> _Point:
+            return jax.tree.map(lambda here, step: here + share * step, point, change)
+
+        def cautious(point: _Point) -> tuple[_Point, Array]:
+            """Cut short where it overshoots, as it does on an exponential."""
+            change, squared, height = newton(point)
+
+            def height_at(share: Array) -> Array:
+                there = along(point, change, share)
+                return self.log_density(there.shift) - matmul(*there) / 2
+
+            def overshoots(share: Array) -> Array:
+                there, slope = jax.jvp(height_at, (share,), (share,))
+                # Near the peak a gain is lost in the height's rounding, but the slope still tells.
+                is_level = (there > height - 1) & (jnp.abs(slope) <= share * squared / 2)
+                return ~(is_level | (there >= height))
+
+            def longest_safe() -> Array:
+                shares = jnp.asarray(_SHORTER, squared.dtype)
+                return jnp.max(jnp.where(jax.vmap(overshoots)(shares), 0, shares))
+
+            whole = jnp.ones((), squared.dtype)
+            share = only_where(overshoots(whole), longest_safe, whole)
+            return along(point, change, share), jnp.sqrt(jnp.abs(squared))
+
+        def plain(point: _Point) -> tuple[_Point, Array]:
+            change, squared, _ = newton(point)
+            return along(point, change, 1), jnp.sqrt(jnp.abs(squared))
+
+        nothing = jnp.zeros_like(self.prior.mean)
+        point, converged = fixed_point(cautious, plain, _Point(nothing, nothing), iterations)
+        local, result = self.conditioned(point)
+        after, seen = result.belief, local.observation.seen
+        middle, log_determinant, exists = _widening(after.cov, local.added)
+        after = after._replace(
+            mean=self.prior.mean + point.shift, cov=after.cov + sandwich(after.cov, middle)
+        )
+        if after.factor is not None:
+            factor = only_where(jnp.any(local.added > 0), lambda: ldl(after.cov), after.factor)
+            after = after._replace(factor=lax.stop_gradient(factor))
+        constants = jnp.sum(seen.astype(nothing.dtype)) * math.log(2 * math.pi)
+        total = local.height + (constants - matmul(*point) - log_determinant) / 2
+        result = result._replace(belief=after, log_likelihood=total + result.log_likelihood)
+        return local.observation, result, converged & exists

@@ -1,0 +1,155 @@
+"""The update for a ready density: the Gaussian q that minimises KL(q ‖ posterior).
+
+Let the signal of a channel have the mean μ and the variance v under q, and let ℓ be its log
+density. At the minimum, q is the prior conditioned on one pseudo-observation of each signal,
+
+    z = μ + g / λ   with the variance 1 / λ,   where g = E ℓ′ and λ = -E ℓ″ under q
+
+(Opper and Archambeau, 2009). Laplace's approximation takes ℓ′ and ℓ″ at μ instead. That fails for
+rare counts, as a wide q then has nearly all of its mean rate in a tail that the peak never sees.
+
+Each density states these averages through the signal t at which ℓ′(t) = g. For Poisson counts,
+t = μ + v / 2. Newton's method finds the t and v that the update gives back.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ....gaussian import Conditioned, Gaussian, Linearization, Observation
+from ....linalg import epsilon, matmul, reciprocal, safe_sqrt
+from ...weighted_points import log_sum
+from ...densities.base import Density
+from .newton import fixed_point
+
+# Sweeps over Newton's equations, which for a single channel one sweep solves exactly.
+_SWEEPS = 4
+_NODES = 9
+
+
+class _Point(NamedTuple):
+    t: Float[Array, " m"]
+    v: Float[Array, " m"]
+
+
+class Variational(NamedTuple):
+    """One update of `prior`, where the signals are `value + jacobian @ (x - prior.mean)`."""
+
+    density: Density
+    prior: Gaussian
+    y: Float[Array, " m"]
+    seen: Bool[Array, " m"]
+    value: Float[Array, " m"]
+    jacobian: Float[Array, "m n"]
+
+    def averages(self, t: Array, v: Array) -> tuple[Array, Array, Array]:
+        """μ, g and log λ."""
+        mean, slope, log_precision = self.density.averages(self.y, t, v)
+        # A signal is a logarithm, so this floor does not depend on any unit.
+        return mean, slope, jnp.maximum(log_precision, 2 * math.log(epsilon(t)))
+
+    def conditioned(self, point: _Point) -> tuple[Observation, Conditioned]:
+        """The pseudo-observation, scaled to unit noise, and the update if it had no innovation."""
+        mean, slope, log_precision = self.averages(*point)
+        root, ones = jnp.exp(log_precision / 2), np.ones(len(mean), mean.dtype)
+        innovation = root * (mean - self.value) + slope * jnp.exp(-log_precision / 2)
+        sensor = Linearization(0 * ones, root[:, None] * self.jacobian, jnp.diag(ones))
+        observation = Observation(sensor, jnp.where(self.seen, innovation, 0), self.seen, ones)
+        return observation, observation._replace(innovation=0 * ones).condition(self.prior)
+
+    def newton(self, point: _Point, sweeps: int, frozen: bool) -> tuple[_Point, Array]:
+        """The change of `point`, and the slope of log λ in t.
+
+        Where no change is left, the equations' coefficients add nothing to a derivative, and may
+        be `frozen`.
+        """
+        observation, result = self.conditioned(point)
+        J, cov = self.jacobian, result.belief.cov
+        mean = self.value + matmul(J, matmul(result.gain, observation.innovation))
+        variance = jnp.sum(matmul(J, cov) * J, 1)
+        mean_misfit, variance_misfit = mean - self.averages(*point)[0], variance - point.v
+        if frozen:
+            point, J, cov, variance = lax.stop_gradient((point, J, cov, variance))
+
+        one, zero = jnp.ones_like(mean), jnp.zeros_like(mean)
+        found, by_t = jax.jvp(self.averages, (*point,), (one, zero))
+        by_v = jax.jvp(self.averages, (*point,), (zero, one))[1]
+        precision = jnp.where(self.seen, jnp.exp(found[2]), 0)
+        pull = precision * by_t[0] + jnp.where(self.seen, by_t[1], 0), precision * by_v[0]
+        if frozen:
+            precision, pull, by_t, by_v = lax.stop_gradient((precision, pull, by_t, by_v))
+        cross = matmul(J, cov)
+
+        def t_for(misfit: Array, dt: Array, dv: Array) -> Array:
+            """A better change of t, from the equation for μ."""
+            moved = matmul(cross, matmul(pull[0] * dt + pull[1] * dv, J))
+            rest = misfit + moved - by_t[0] * dt - by_v[0] * dv
+            return dt + rest / jnp.maximum(by_t[0] - variance * pull[0], 1)
+
+        def shrinkage(dt: Array, dv: Array) -> Array:
+            """How far the update's variances fall, as the precisions change."""
+            added = precision * (by_t[2] * dt + by_v[2] * dv)
+            return jnp.sum(matmul(cross, matmul(J.T * added[None, :], J)) * cross, 1)
+
+        # The variances rise and fall together, so that direction gives the scale of each equation.
+        scale = 1 + shrinkage(t_for(zero, zero, variance), variance) * reciprocal(variance)
+        dt, dv = t_for(mean_misfit, zero, zero), zero
+        for _ in range(sweeps):
+            dv += (variance_misfit - shrinkage(dt, dv) - dv) / jnp.maximum(scale, 0.5)
+            dt = t_for(mean_misfit, dt, dv)
+        return _Point(jnp.where(self.seen, dt, 0), jnp.where(self.seen, dv, 0)), by_t[2]
+
+    def solve(self, iterations: int | None) -> tuple[Observation, Conditioned, Array]:
+        """The pseudo-observation, the update, and whether Newton's method has converged."""
+        sweeps = 1 if len(self.y) == 1 else _SWEEPS
+
+        def size(point: _Point, change: _Point) -> Array:
+            shares = jnp.abs(jnp.stack(change)) / (1 + jnp.abs(jnp.stack(point)))
+            return jnp.max(shares)
+
+        def cautious(point: _Point) -> tuple[_Point, Array]:
+            change, steepens = self.newton(point, sweeps, frozen=False)
+            # Toward a greater curvature, which grows exponentially, Newton's step overshoots.
+            shortened = jnp.sign(change.t) * jnp.log1p(jnp.abs(change.t))
+            t = point.t + jnp.where(steepens * change.t > 0, shortened, change.t)
+            return _Point(t, jnp.maximum(point.v + change.v, point.v / 8)), size(point, change)
+
+        def plain(point: _Point) -> tuple[_Point, Array]:
+            change = self.newton(point, sweeps, frozen=True)[0]
+            return jax.tree.map(jnp.add, point, change), size(point, change)
+
+        start = _Point(self.density.signal_near(self.y), jnp.zeros_like(self.y))
+        point, converged = fixed_point(cautious, plain, start, iterations)
+        observation, result = self.conditioned(point)
+        shift = matmul(result.gain, observation.innovation)
+        # The update gave the determinant. With e large, eᵀ S⁻¹ e would lose all its digits.
+        distance = matmul(shift, matmul(result.weight, observation.innovation))
+        total = result.log_likelihood - distance / 2 + self._log_ratio(point, shift, result.belief.cov)
+        after = result.belief._replace(mean=self.prior.mean + shift)
+        return observation, result._replace(belief=after, log_likelihood=total), converged
+
+    def _log_ratio(self, point: _Point, shift: Array, cov: Array) -> Float[Array, ""]:
+        """The rest of the log-likelihood, which for a single channel is exact but for quadrature.
+
+        Each channel adds the log of the average, under q, of its density over that of its
+        pseudo-observation.
+        """
+        (mean, slope, log_precision), J = self.averages(*point), self.jacobian
+        nodes, log_weights = (part.astype(mean.dtype)[:, None] for part in _hermite())
+        center = self.value + matmul(J, shift)
+        offsets = nodes * safe_sqrt(jnp.sum(matmul(J, cov) * J, 1))[None, :]
+        logs = jax.vmap(self.density.log_probability, (None, 0))(self.y, center[None, :] + offsets)
+        pull = slope - jnp.exp(log_precision) * (center - mean)
+        logs += offsets * (jnp.exp(log_precision)[None, :] * offsets / 2 - pull[None, :])
+        terms = log_sum(logs + log_weights) + math.log(2 * math.pi) / 2
+        return jnp.sum(jnp.where(self.seen, terms, 0))
+
+
+def _hermite() -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    return nodes, np.log(weights / weights.sum())

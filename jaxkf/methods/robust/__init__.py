@@ -1,1 +1,0 @@
-"""Outlier handling around any Gaussian method."""
