@@ -14,7 +14,7 @@ from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series, observed_series
 from ..errors import raise_on_failure
 from ..inference.forward import method_key
-from ..inference.gaps import Alike, Gaps
+from ..inference.gaps import Gaps
 from ..inference.precision import eager
 from ..inference.verbs import filter_series
 from ..methods.default import choose_method
@@ -121,7 +121,8 @@ def _simulated(
     truth: AbstractModel, filters: Filters, series: Series, key: Any, sequential: bool, missing: Any
 ) -> np.ndarray:
     """The test's statistic on `series.batch` runs of `truth`, with NaN where `missing`."""
-    runs, found, gaps = series.batch or 1, [], Alike() if np.any(missing) else False
+    gaps: Gaps = "alike" if np.any(missing) else False
+    runs, found = series.batch or 1, []
     chunks = min(math.ceil(runs * series.length / _CHUNK), runs)
     series = dataclasses.replace(series, batch=math.ceil(runs / chunks))
     for data_key, filter_key in jax.random.split(key, (chunks, 2)):

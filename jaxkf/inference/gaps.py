@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,16 +21,9 @@ from ..models import AbstractModel, LinearModel
 from ..models.checks import is_traced
 
 T = TypeVar("T")
-
-
-class Alike(eqx.Module):
-    """There are gaps, and every sequence has the same."""
-
-    exist: bool = True  # A training checkpoint's digest must find the flag that it stands for.
-
-
-# True allows for any gaps, False for none, and None decides at run time.
-Gaps = bool | Alike | None
+# True allows for any gaps, "alike" for the same in every sequence, and False for none. None decides
+# at run time.
+Gaps = bool | Literal["alike"] | None
 # The rows whose NaN say where a sequence's gaps are. None is its own, and "complete" has none.
 Pattern = Float[Array, "T m"] | Literal["complete"] | None
 
@@ -53,7 +45,7 @@ def has_gaps(model: AbstractModel, series: Series, given: Any = None) -> Gaps:
     missing = namespace_of(ys).isnan(ys)
     if is_traced(missing):
         return None
-    return bool(missing.any()) and (bool(_differ(missing)) or Alike())
+    return bool(missing.any()) and (bool(_differ(missing)) or "alike")
 
 
 def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: Any) -> T:
@@ -67,8 +59,7 @@ def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: An
         return jnp.where(_first(batch != batch), np.nan, np.zeros((), batch.dtype))
 
     if gaps is not None:
-        is_alike = isinstance(gaps, Alike)
-        return with_pattern(one, common() if is_alike else None if gaps else "complete")
+        return with_pattern(one, common() if gaps == "alike" else None if gaps else "complete")
     # What leaves a branch is stored whole, even if the caller reads only a part.
     series = dataclasses.replace(series, stores_results=True)
     # Both branches copy one trace, and so share the graphs of its loops.

@@ -60,8 +60,8 @@ class Fit:
         return {name: np.asarray(mark) for name, mark in found.items()}
 
     def __repr__(self) -> str:
-        verdict = "converged" if self.converged else f"did not converge ({self.message})"
-        lines = [f"Fit: {verdict} after {len(self.history) - 1} iterations, loss {self.loss:.7g}"]
+        outcome = "converged" if self.converged else f"did not converge ({self.message})"
+        lines = [f"Fit: {outcome} after {len(self.history) - 1} iterations, loss {self.loss:.7g}"]
         for name, value in self.parameters.items():
             lines.append(_shown(f"  {name} = ", value, 5))
             if self.standard_errors is not None:

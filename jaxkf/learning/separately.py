@@ -120,7 +120,7 @@ def _search(problem: Separate, options: Options) -> tuple[list[Fit], np.ndarray]
     points, fits = problem.rounded(search.best[rows]), []
     pairs = _moved([problem.pairs[index] for index in problem.sequences], points)
     for row, pair, point, each in zip(rows, pairs, points, losses, strict=True):
-        message = search.verdicts[row] or unfinished
+        message = search.messages[row] or unfinished
         fits.append(
             Fit(
                 *pair,

@@ -65,8 +65,10 @@ class Training:
         return None
 
     def run(self, model: AbstractModel, method: Method, data: Recorded) -> Fit:
-        options, (model, method) = self.options, tied((model, method))
+        model, method = tied((model, method))
         data, held_out = split(model, data, self.validation)
+        call = data.given(), held_out and held_out.given(), self.batch_size, self.window
+        options = dataclasses.replace(self.options, call=call)
         model = data.first_guess(model)
         count = data.observations() if data.loss.kind == "nll" else None
         common = data.padded(model, method)
@@ -75,9 +77,7 @@ class Training:
             if self.in_samples:
                 samples = sampled(data, self.batch_size, self.window)
                 return SampledProblem(model, method, samples, count, options.penalty)
-            problem = Problem(model, method, common, count, options.penalty)
-            problem.data = data
-            return problem
+            return Problem(model, method, common, count, options.penalty)
 
         def outcome(model: AbstractModel, method: Method) -> tuple[Filtered | None, bool]:
             if not options.statistics:

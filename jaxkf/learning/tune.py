@@ -150,6 +150,7 @@ def tune(
     )
     if exact is None and runs is None and loss in ON_SQUARES:
         exact = has_exact_loss(model, method, truth, series)
+    options.call = steps, series.rows.u, series.rows.t, loss, None if exact else count
     objective: Exact | Simulated
     if exact:
         objective, reference_key, key = Exact(truth, one_run(series), criterion), None, None

@@ -10,8 +10,7 @@ from scipy.optimize import minimize
 import jaxkf as kf
 from jaxkf.data.series import observed_series
 from jaxkf.inference import verbs
-from jaxkf.inference.gaps import Alike, has_gaps
-from jaxkf.learning.optimizers.checkpoint import fingerprint
+from jaxkf.inference.gaps import has_gaps
 from tests.oracles import brute_force, random_problem
 
 KEY = jax.random.key(0)
@@ -273,9 +272,7 @@ def test_a_batch_shares_its_covariances_only_if_all_its_gaps_are_alike():
 
     assert gaps() is False
     ys[:, 1] = np.nan
-    assert isinstance(gaps(), Alike)
-    # A checkpoint of format 1 knows only whether there are gaps.
-    assert fingerprint(gaps()) == fingerprint(True)
+    assert gaps() == "alike"
     ys[2, 3] = np.nan
     assert gaps() is True
 

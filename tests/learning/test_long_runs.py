@@ -167,7 +167,8 @@ def test_a_run_goes_on_with_more_iterations_and_a_finished_one_is_not_repeated(t
     fitted = kf.fit(LEVEL, FLOWS, checkpoint=str(path))
     assert_array_equal(fitted.history[:3], short.history)
     assert_allclose(float(fitted.model.Q), 1469.2, rtol=1e-3)
-    with interrupted(1, AssertionError("it started again")):
+    # One loss at the start and one at the best point match the file to the call.
+    with interrupted(2, AssertionError("it started again")):
         assert kf.fit(LEVEL, FLOWS, checkpoint=path, statistics=False).loss == fitted.loss
 
 
@@ -194,7 +195,7 @@ def test_a_file_that_is_not_this_run_is_refused_and_kept(tmp_path):
         with pytest.raises(ValueError, match="not a checkpoint"):
             kf.fit(LEVEL, FLOWS, checkpoint=path)
         assert path.read_bytes() == content
-    with pytest.raises(FileNotFoundError, match="cannot write the checkpoint"):
+    with pytest.raises(FileNotFoundError, match="cannot write .* does not exist"):
         kf.fit(LEVEL, FLOWS, checkpoint=tmp_path / "missing" / "run")
 
 

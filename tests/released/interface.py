@@ -1,13 +1,16 @@
 """The public interface as lines of text, one for each thing that a program can lean on.
 
-At a release, `python -m tests.released.interface` adds what is new to `interface.txt`.
+At a release, `python -m tests.released.interface` adds to `interface.txt` what is new and is shown
+in the manual.
 """
 
 import argparse
 import contextlib
 import dataclasses
 import enum
+import functools
 import inspect
+import re
 from pathlib import Path
 from unittest import mock
 
@@ -15,23 +18,7 @@ import jaxkf as kf
 from jaxkf import cli
 
 RELEASED = Path(__file__).with_name("interface.txt")
-# What a model offers a method. Its other members serve the library itself.
-MODEL_MEMBERS = [
-    "prior",
-    "move",
-    "observe",
-    "process_noise",
-    "observation_noise",
-    "linearize_move",
-    "linearize_observation",
-    "draw_move",
-    "normals_per_move",
-    "wrap_state",
-    "wrap_observation",
-    "state_size",
-    "observation_size",
-    "replace",
-]
+DOCS = Path(kf.__file__).parents[1] / "docs"
 
 
 def _arguments(name, function):
@@ -59,16 +46,15 @@ def _members(name, cls):
     elif inspect.isfunction(cls.__init__):
         yield from _arguments(name, cls.__init__)
     for base in cls.__mro__[1:]:
-        if base is kf.Method or base.__module__ == "builtins":
+        if base is kf.Method or (
+            base.__module__ == "builtins" and base in cls.__bases__ != (object,)
+        ):
             yield f"{name} is a {base.__name__}"
     if dataclasses.is_dataclass(cls):
         yield from (f"{name}.{f.name}" for f in dataclasses.fields(cls) if f.name[0] != "_")
     members = {key for owner in filter(_is_ours, cls.__mro__) for key in vars(owner)}
     if issubclass(cls, kf.Method) and cls is not kf.Method:
-        members -= {key for owner in filter(_is_ours, cls.__mro__[1:]) for key in vars(owner)}
-        members = {k for k in members if inspect.ismethod(getattr(cls, k, None)) or k == "gains"}
-    elif hasattr(cls, "slots"):
-        members = MODEL_MEMBERS
+        members -= set(dir(kf.Method))
     for key in members:
         if key[0] != "_" and hasattr(cls, key):
             yield f"{name}.{key}"
@@ -110,10 +96,38 @@ def current():
     return {*_names("kf", kf), *_flags("jaxkf", parsed.call_args.args[0])}
 
 
+def _members_named(owner, *pages):
+    """Those that follow the pattern `owner` and a dot, or open a piece of code in the text."""
+    text = "\n".join(page.read_text() for page in pages)
+    return set(re.findall(rf"(?:(?<={owner}\.)|`)(\w+)", text))
+
+
+def shown(lines):
+    """Without the members that are not arguments of their class, and that the manual omits."""
+    for_users = (p for p in DOCS.rglob("*.md") if p.stem not in ("contributing", "changelog"))
+    anywhere = _members_named(r"[\w)\]]", *for_users)
+    taught = _members_named("model", DOCS / "own-method.md")
+
+    def is_shown(line):
+        *path, member = re.match(r"[\w.]+", line)[0].split(".")
+        owner = functools.reduce(getattr, path[1:], kf)
+        if not inspect.isclass(owner) or issubclass(owner, enum.Enum):
+            return True
+        is_argument = f"{'.'.join(path)}({member})" in lines
+        if is_argument or re.search(rf"^ +{member}:|`{member}\b", owner.__doc__ or "", re.M):
+            return True
+        # One page says what methods and models offer each other.
+        if owner is kf.Method or hasattr(owner, "slots"):
+            return member in taught | {"replace"}
+        return member in (anywhere - taught if issubclass(owner, kf.Method) else anywhere)
+
+    return set(filter(is_shown, lines))
+
+
 def released():
     return set(RELEASED.read_text().splitlines())
 
 
 if __name__ == "__main__":
     RELEASED.touch()
-    RELEASED.write_text("".join(f"{line}\n" for line in sorted(released() | current())))
+    RELEASED.write_text("".join(f"{line}\n" for line in sorted(released() | shown(current()))))

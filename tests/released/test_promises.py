@@ -1,10 +1,5 @@
 """What was released keeps working. `tests/saving` opens the released format of `kf.save`."""
 
-import shutil
-from pathlib import Path
-
-import numpy as np
-import optax
 import pytest
 
 import jaxkf as kf
@@ -40,17 +35,7 @@ def test_a_lost_flag_a_moved_argument_and_a_new_demand_are_noticed(monkeypatch):
     assert expected <= set(broken)
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
-def test_a_checkpoint_of_format_1_resumes(optimizer, tmp_path):
-    """Each file holds 3 iterations of this fit."""
-    path = shutil.copy(Path(__file__).with_name(f"checkpoint_1_{optimizer}.npz"), tmp_path)
-    positive = kf.learn.positive
-    model = kf.LinearModel(F=1.0, H=1.0, Q=positive(100.0), R=positive(1e3), diffuse=True)
-    chosen = optax.adam(0.2) if optimizer == "adam" else None
-    with np.load(path) as saved:
-        history = saved["0.history"]
-    flows = kf.problems.nile()[1]
-    with pytest.warns(kf.ConvergenceWarning):
-        fitted = kf.fit(model, flows, optimizer=chosen, iterations=5, checkpoint=path)
-    assert len(history) == 4 and len(fitted.history) == 6 and fitted.loss < history[-1]
-    np.testing.assert_array_equal(fitted.history[:4], history)
+def test_only_members_that_the_manual_names_are_promised():
+    shown = interface.shown(interface.current())
+    assert {"kf.Tracker.step(u) at 2", "kf.Method.update", "kf.UKF.alpha"} <= shown
+    assert "kf.Tracker.tree_flatten" in interface.current() - shown

@@ -117,7 +117,7 @@ class Likelihood(Problem):
         model: Any = exact.pair[0]
         _check_marks(*exact.pair)
         super().__init__(*exact.pair, exact.objective, exact.observations)
-        self.exact, self.data, self.eps = exact, exact.data, float(np.finfo(float).eps)
+        self.exact, self.eps = exact, float(np.finfo(float).eps)
         self._moves = free_entries(self.pair)
         steps = data.series.length if data.span is None else data.span[1]
         self.layout = layout = Layout(model, data.series, steps)

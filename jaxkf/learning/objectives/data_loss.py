@@ -64,6 +64,11 @@ class Recorded(Objective):
     span: tuple[int, int] | None = None
     density: Any = None  # the method's, if the observations are counts
 
+    def given(self) -> tuple[Any, ...]:
+        """What the user gave for it. A checkpoint holds a digest of this, so the order is fixed."""
+        rows = self.series.rows
+        return self.series.ys, rows.u, rows.t, self.states, self.span, self.loss.kind
+
     def counted(self, rows: Any) -> Any:
         return rows if rows is None or self.span is None else rows[slice(*self.span)]
 

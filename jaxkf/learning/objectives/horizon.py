@@ -75,6 +75,9 @@ class Ahead(Recorded):
     def runs_filter(self) -> bool:
         return self.horizon != FREE
 
+    def given(self) -> tuple[Any, ...]:
+        return *super().given(), self.horizon
+
     def _targets(self, seen: Bool[Array, "T m"]) -> tuple[Array, Bool[Array, " T"]]:
         """What counts, and the steps up to the last of it. In padding a model might overflow."""
         if self.span is not None:

@@ -117,7 +117,6 @@ class Problem:
         logarithmic: Which of them are logarithms of a scale.
         observations: For a log-likelihood, how many values it sums over; else None.
         penalty: A function of the model and the method that is added to the objective, or None.
-        data: The objective as it was given, which `refresh` does not change.
         true_slope: Whether the gradient is the loss's own, as BFGS and standard errors need.
         is_brief: Whether short rounds of descent will do. They do for a few values of a method
             that tames its own gradient, which is then dear, but steady.
@@ -137,7 +136,7 @@ class Problem:
         penalty: Penalty = None,
     ) -> None:
         self.pair, self.objective, self.observations = (model, method), objective, observations
-        self.data, self.penalty = objective, penalty
+        self.penalty = penalty
         self.true_slope = method.for_training(model).has_exact_gradient
         found = marks(self.pair)
         if not found:

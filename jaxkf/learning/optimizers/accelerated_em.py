@@ -118,8 +118,8 @@ def _solve(problem: Likelihood, search: Search) -> str | None:
 def minimize(problem: Likelihood, record: Record, hand_over: bool) -> None:
     """With `hand_over`, the gradient of the filter goes on from where EM stalls."""
     with recorded_search(problem, record) as search:
-        verdict = _solve(problem, search)
-    if verdict == STALLED and hand_over:
+        message = _solve(problem, search)
+    if message == STALLED and hand_over:
         quasi_newton.minimize(problem.exact, record)
-    elif verdict is not None:
-        record.finish(verdict == VANISHED, verdict)
+    elif message is not None:
+        record.finish(message == VANISHED, message)

@@ -55,10 +55,10 @@ class _Lines:
             self.trials + 1,
         )
 
-    def turn(
+    def update_inverse(
         self, rows: np.ndarray, points: Points, loss: Losses, gradient: Points, dead: np.ndarray
     ) -> None:
-        """Learn from the step to these points, and begin new lines there without the `dead`."""
+        """Update by the step to these points, and begin new lines there without the `dead`."""
         s, y = points - self.origin[rows], gradient - self.gradient[rows]
         inverse = self.inverse[rows]
         mapped = np.vecdot(inverse, y[:, None])
@@ -111,7 +111,7 @@ def descend(
                 # A scale that has ceased to matter would run off, and hold back the others.
                 slopes = np.maximum(abs(gradient), abs(now.gradient))
                 dead = problem.logarithmic & (slopes < 1e-2 * SETTLED * unit[going, None])
-                now.turn(ended, points[ended], loss[ended], gradient[ended], dead[ended])
+                now.update_inverse(ended, points[ended], loss[ended], gradient[ended], dead[ended])
                 longest = abs(now.direction[ended] * problem.logarithmic).max(1)
                 now.step[ended] = _LONGEST / np.maximum(longest, _LONGEST)
         search.log(now.which[ended])

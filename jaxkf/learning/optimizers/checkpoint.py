@@ -1,8 +1,6 @@
 """The state of an optimisation in a file, from which the same call goes on."""
 
-import hashlib
 import os
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -13,10 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...atomic_files import replacing
 from ...bounded_zip import BoundedZip
 
 INTERVAL = 10.0  # seconds between writes
-_FORMAT = "jaxkf checkpoint 1"
+FORMAT_1, FORMAT_2 = "jaxkf checkpoint 1", "jaxkf checkpoint 2"
+CURE = "It is left as it is: give another path, or delete it to start afresh"
+_HEADERS = {FORMAT_1: {"digest", "first_loss"}, FORMAT_2: {"call", "start", "first_loss"}}
 
 
 def _is_key(leaf: Any) -> bool:
@@ -34,75 +35,51 @@ def like(template: Any, array: Any) -> Any:
     return jnp.asarray(array, jnp.result_type(template))
 
 
-def fingerprint(tree: Any) -> str:
-    """A digest of a tree's numbers and strings. Functions differ from one process to the next."""
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if eqx.is_array_like(leaf) or isinstance(leaf, str):
-            array = plain(leaf)
-            digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
-
-
 class Checkpoint:
-    """An .npz file with the `Record.state` of each start."""
+    """An .npz file, which need not exist yet.
 
-    def __init__(self, path: Any, digest: str, first_loss: float) -> None:
+    Attributes:
+        header: Its format, and what says which run it belongs to.
+        states: The `Record.state` of each start.
+    """
+
+    def __init__(self, path: Any) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"`checkpoint` must be the path of a file, got {path!r}")
         self.path = Path(os.path.realpath(os.path.expanduser(path)))
-        self.header: dict[str, Any] = {
-            "format": _FORMAT,
-            "digest": digest,
-            "first_loss": first_loss,
-        }
+        self.header: dict[str, Any] = {}
         self.states: dict[int, dict[str, Any]] = {}
-        if self.path.exists():
-            self._read()
-        # A path that cannot be written should fail now, and not after hours.
-        self.write()
+        self._written: float | None = None
+        try:
+            if self.path.exists():
+                self._read()
+        except (OSError, ValueError, KeyError, EOFError, AttributeError, TypeError):
+            raise ValueError(f"{self.path} is damaged, or is not a checkpoint. {CURE}") from None
 
     def _read(self) -> None:
-        cure = "It is left as it is: give another path, or delete it to start afresh"
-        try:
-            with open(self.path, "rb") as file:
-                arrays = BoundedZip(file).arrays()
-            found = {name: a if a.ndim else a.item() for name, a in arrays.items()}
-            header = {name: found.pop(name) for name in self.header}
-        except (OSError, ValueError, KeyError, EOFError, AttributeError):
-            header = {}
-        if header.get("format") != _FORMAT:
-            raise ValueError(f"{self.path} is damaged, or is not a checkpoint. {cure}")
-        # The loss at the start stands in for the functions, which the digest cannot see.
-        same = np.isclose(header["first_loss"], self.header["first_loss"], rtol=1e-5, atol=0)
-        if header["digest"] != self.header["digest"] or not same:
-            raise ValueError(
-                f"the checkpoint {self.path} belongs to another run: the data, the model, its "
-                f"starting values, the key or an option differs. {cure}"
-            )
+        with open(self.path, "rb") as file:
+            found = {
+                name: a if a.ndim else a.item() for name, a in BoundedZip(file).arrays().items()
+            }
+        self.header = {name: found.pop(name) for name in ("format", *_HEADERS[found["format"]])}
         for name, value in found.items():
             start, _, field = name.partition(".")
             self.states.setdefault(int(start), {})[field] = value
 
     def keep(self, start: int, state: dict[str, Any]) -> None:
         self.states[start] = state
-        if time.monotonic() - self.written >= INTERVAL:
+        if self._written is None or time.monotonic() - self._written >= INTERVAL:
             self.write()
 
     def write(self) -> None:
         entries = {f"{i}.{k}": v for i, state in self.states.items() for k, v in state.items()}
         arrays: dict[str, Any] = {k: plain(v) for k, v in (self.header | entries).items()}
         try:
-            with tempfile.TemporaryDirectory(dir=self.path.parent, prefix=".jaxkf") as folder:
-                with open(Path(folder, "new"), "wb") as file:
-                    np.savez(file, **arrays)
-                    file.flush()
-                    os.fsync(file.fileno())
-                os.replace(file.name, self.path)
+            with replacing(self.path) as file:
+                np.savez(file, **arrays)
         except OSError as error:
-            if not hasattr(self, "written"):
-                message = f"cannot write the checkpoint {self.path}: {error.strerror}"
-                raise type(error)(message) from None
+            if self._written is None:
+                raise
             # The run itself is worth more than its checkpoint.
-            warnings.warn(f"could not update {self.path}: {error.strerror}", stacklevel=2)
-        self.written: float = time.monotonic()
+            warnings.warn(f"could not update the checkpoint: {error}", stacklevel=2)
+        self._written = time.monotonic()

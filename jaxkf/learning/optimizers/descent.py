@@ -12,7 +12,7 @@ import numpy as np
 from ...compiler.calls.snapshot import call_user
 from ...compiler.devices import precise_jit
 from ..objectives.problem import Problem, loss_at
-from .checkpoint import like
+from .checkpoint import like, plain
 from .history import Record, at_limit
 from .trial import trial_points
 
@@ -191,6 +191,23 @@ class _Descent:
         steps = [best - halfway, *(size * downhill for size in sizes)]
         gain = loss - min(self.judge(best + step) for step in steps)
         return bool(loss < np.inf and gain <= self.problem.settled * self.size(loss))
+
+
+def can_resume(problem: Problem, record: Record, optimizer: Any) -> bool:
+    """Whether any round that the record was in the middle of has this optimiser's state."""
+    if not (saved := record.solver):
+        return True
+    chosen = _adam(saved["length"], problem.is_brief) if optimizer is None else optimizer
+    state = jax.tree.leaves(chosen.init(problem.rounded(problem.start)))
+    shapes = {name: np.shape(value) for name, value in saved.items() if name.isdigit()}
+    return shapes == {str(i): plain(leaf).shape for i, leaf in enumerate(state)}
+
+
+def first_losses(problem: Problem, optimizer: Any, key: Any, count: int) -> list[float]:
+    """The history of a run after `count` iterations."""
+    record = Record("", problem.start, count, False)
+    _Descent(problem, record, key).run(optimizer, ROUND)
+    return record.history
 
 
 def shortfall(

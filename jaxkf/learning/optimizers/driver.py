@@ -18,8 +18,8 @@ from ..marks import free_entries
 from ..objectives.problem import CannotStart, Objective, Penalty, Problem
 from ..result import Fit
 from . import accelerated_em, descent, quasi_newton
-from .checkpoint import Checkpoint, fingerprint
 from .history import INTERRUPTED, EarlyStop, Record
+from .resuming import open_checkpoint
 
 EM = "em"
 _ITERATIONS = 4 * descent.ROUND
@@ -30,7 +30,10 @@ _SPREAD = (3.0, 1.5)
 
 @dataclasses.dataclass
 class Options:
-    """The arguments of `fit` and `tune` that say how to optimise. `seed` scatters the starts."""
+    """The arguments of `fit` and `tune` that say how to optimise.
+
+    `seed` scatters the starts. `call` holds the other arguments that a checkpoint must match.
+    """
 
     optimizer: Any = None
     iterations: int | None = None
@@ -41,6 +44,7 @@ class Options:
     penalty: Penalty = None
     patience: int | None = None
     statistics: bool = False
+    call: Any = None
 
     def __post_init__(self) -> None:
         optimizer = self.optimizer
@@ -104,12 +108,6 @@ def _rivals(problem: Problem, records: list[Record]) -> Iterator[np.ndarray]:
                 yield point
 
 
-def _penalty_signature(problem: Problem) -> str | None:
-    """What tells penalties apart, of which many are zero at the start."""
-    away = problem.start + np.sin(np.arange(1, len(problem.start) + 1))
-    return None if problem.penalty is None else f"{problem.penalty_at(away):.3e}"
-
-
 def _solve(solver: Callable[[Record], None], problem: Problem, record: Record, key: Any) -> None:
     with record:
         while not record.finished:
@@ -158,13 +156,11 @@ def optimize(
             error.add_note("This happened in the validation data, at the starting values.")
             raise
         raise CannotStart("the loss of `validation` is not finite at the starting values")
-    file = None
+    file, judge = None, None if validation is None else validate
     if options.checkpoint is not None:
-        start = problem.rounded(problem.start)
-        steps = optimizer if is_newton or not optimizer else descent.signature(optimizer, start)
-        setting = (problem.pair, problem.data, validation, key, is_newton, steps)
-        digest = fingerprint((setting, _penalty_signature(problem)))
-        file = Checkpoint(options.checkpoint, digest, first_loss)
+        file = open_checkpoint(
+            options.checkpoint, options.call, problem, first_loss, judge, optimizer, key, is_newton
+        )
 
     records: list[Record] = []
     interrupted = False
@@ -173,7 +169,7 @@ def optimize(
         for index, start in enumerate(itertools.chain(_starts(problem, options, held_out), rivals)):
             name = verb if starts == 1 else f"{verb} {index + 1}/{starts}"
             record = Record(name, start, limit, options.progress)
-            record.validate = None if validation is None else validate
+            record.validate = judge
             usual = _PATIENCE if is_newton else max(length // 3, _PATIENCE)
             record.patience = options.patience or usual
             if file is not None:

@@ -76,6 +76,10 @@ class Record:
         return self._chosen if self.validate else Choice(self.best, self.best_loss, self.best_loss)
 
     @property
+    def has_scores(self) -> bool:
+        return bool(self._scores)
+
+    @property
     def validation_history(self) -> np.ndarray | None:
         scores = [self._scores.get(i, np.nan) for i in range(len(self.history))]
         return np.array(scores) if self.validate else None

@@ -72,14 +72,14 @@ def descend(search: Search, which: Which, scales: np.ndarray) -> None:
 
 
 def _test_ends(search: Search, which: Which) -> None:
-    """Give each problem its verdict, or move it to a lower point."""
+    """Say why each problem has ended, or move it to a lower point."""
     before = search.loss[which]
     complaints = cross_terraces(search, which)
     leave_saddles(search, which, descend)
     follow_ridges(search, which)
     moved = search.loss[which] < before
     complaints[~(moved | complaints.astype(bool))] = VANISHED
-    search.verdicts[which] = complaints
+    search.messages[which] = complaints
     search.log(search.unfinished(which[moved]))
 
 
@@ -105,20 +105,20 @@ def solve(search: Search) -> None:
         settled = (loss == reached) & (gain <= SETTLED * unit)
         settled |= stalled & (gain <= CLOSE * unit + noise)
         unbounded = search.is_unbounded(which, search.problem.floor)
-        search.verdicts[which[stalled]], search.verdicts[which[unbounded]] = STALLED, UNBOUNDED
+        search.messages[which[stalled]], search.messages[which[unbounded]] = STALLED, UNBOUNDED
         # Errors as small as the rounding of the values are a perfect fit, whatever their gradient.
         rounding = np.linalg.norm(search.problem.eps * search.best[which] / scales, axis=1)
         perfect = (rounding > _PERFECT) & (abs(loss) < search.problem.eps * first[which])
         perfect &= stalled & ~unbounded & (not search.problem.observations)
-        search.verdicts[which[perfect]] = VANISHED
+        search.messages[which[perfect]] = VANISHED
         if (settled := settled & ~unbounded & ~perfect).any():
             _test_ends(search, which[settled])
-        going = ~search.verdicts[which].astype(bool) & (search.remaining[which] > 0)
+        going = ~search.messages[which].astype(bool) & (search.remaining[which] > 0)
         which, scales = which[going], scales[going]
 
 
 def minimize(problem: Problem, record: Record) -> None:
     with recorded_search(problem, record) as search:
         solve(search)
-    if verdict := search.verdicts[0]:
-        record.finish(verdict == VANISHED, verdict)
+    if message := search.messages[0]:
+        record.finish(message == VANISHED, message)

@@ -40,7 +40,7 @@ class Search:
         evaluate: The problem's `evaluate_each`, or what stands in for it.
         slack: How far the loss may stray along a `probe`, besides rounding, and count as level.
         remaining: The iterations left to each problem.
-        verdicts: Why each has ended; None while it has not, or if it ran out of iterations.
+        messages: Why each has ended; None while it has not, or if it ran out of iterations.
         on_iteration: Called with the problems that have just finished one.
     """
 
@@ -52,7 +52,7 @@ class Search:
         self.all = np.arange(len(starts))
         self.loss, self.gradient = self.evaluate(self.best, self.all)
         self.remaining = np.full(len(starts), iterations)
-        self.verdicts = np.full(len(starts), None)
+        self.messages = np.full(len(starts), None)
         self.on_iteration: Callable[[Which], None] = lambda which: None
 
     def branch(self, which: Which, iterations: int) -> "Search":

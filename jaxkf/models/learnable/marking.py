@@ -1,8 +1,6 @@
 """Checking a starting value, and marking it as learnable.
 
-A training checkpoint is matched by a digest of a mark's arrays, so they must keep every bit from
-release to release. NumPy spares a compilation for each operation, but does only what it rounds as
-XLA does: sums, logarithms and factors stay with XLA.
+Unless a value is traced this is NumPy's work, since each of JAX's operations would compile first.
 """
 
 import os
@@ -102,6 +100,7 @@ def _typical_size(start: Any) -> Any:
     """The root mean square, or 1 if its square is below the normal floats."""
     with np.errstate(over="ignore"):
         squares = start * start
+    # Saved raw values are in units of this scale. NumPy's sum could round it to another power of 2.
     square = squares.reshape(()) if start.size == 1 else jnp.mean(squares)
     xp = _namespace(square)
     square = xp.asarray(square)
@@ -153,8 +152,8 @@ def bounded(x: Any, low: Any, high: Any) -> Learnable:
     low, high = _like(start, "low", low), _like(start, "high", high)
     message = f"learn.bounded needs a starting value strictly between {low} and {high}"
     _require((low < start) & (start < high), message, start)
-    logs = jnp.log(start - low), jnp.log(high - start)
-    return Bounded(*_in_jax(_namespace(logs).subtract(*logs), low, high))
+    xp = _namespace(start, low, high)
+    return Bounded(*_in_jax(xp.log(start - low) - xp.log(high - start), low, high))
 
 
 def diagonal(variances: Any) -> Learnable:
@@ -181,6 +180,6 @@ def covariance(P: Any) -> Learnable:
     message = "learn.covariance needs `P` to be positive definite, apart from rows of zeros"
     _require((pivots > 0) & ~empty.all(), message, start)
     roots = xp.sqrt(pivots)
-    unit = xp.asarray(jnp.divide(unit * roots[None, :], roots[:, None]))
+    unit = unit * roots[None, :] / roots[:, None]
     raw = xp.concatenate([xp.zeros_like(pivots), unit[np.tril_indices(len(start), -1)]])
     return Covariance(*_in_jax(raw, xp.where(empty, 0, pivots)))
