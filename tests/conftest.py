@@ -83,7 +83,7 @@ def defaults():
 @pytest.fixture
 def float32(defaults, monkeypatch):
     """The same with float32 arithmetic, as on an accelerator or under `jit`."""
-    for module in ("precision", "tracker.tracker"):
+    for module in ("eager", "tracker.tracker"):
         monkeypatch.setattr(f"jaxkf.inference.{module}.is_float64_free", lambda *_: False)
 
 

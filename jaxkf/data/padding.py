@@ -4,8 +4,7 @@ The steps that fill up a series are skipped, and cut off the results.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,6 @@ from ..models import AbstractModel
 from ..models.checks import is_traced
 from .series import Series
 
-T = TypeVar("T")
 _SHORTEST = 256
 # The most numbers in a result for which a fourfold, and a twofold, length costs next to nothing.
 _GROWTHS = {4: 2**18, 2: 2**22}
@@ -63,14 +61,6 @@ def padded(series: Series, model: AbstractModel, *others: Any) -> Series:
     )
     table = jax.tree.unflatten(jax.tree.structure(series.rows), leaves)
     return dataclasses.replace(series, ys=ys, rows=table, length=length, steps=steps)
-
-
-def at_common_length(run: Callable[[Series], T], series: Series, *holders: Any) -> T:
-    """`run` on the padded series if that can be done, and else on the series itself."""
-    try:
-        return run(padded(series, *holders))
-    except NeedsExactLength:
-        return run(series)
 
 
 def trimmed(tree: Any, series: Series) -> Any:

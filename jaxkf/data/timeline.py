@@ -46,6 +46,14 @@ def moment(
     return Moment(model, Step(index, t, dt, row.u, model.params, key))
 
 
+def moment_at(
+    model: AbstractModel, index: Array, row: Rows, key: PRNGKeyArray | None = None, stream: int = 0
+) -> Moment:
+    """`moment`, for a model that still has its stacks."""
+    rows = {name: stack[index] for name, stack in model.stacks().items()}
+    return moment(model.with_arrays(rows), index, row, key, stream)
+
+
 def started(model: AbstractModel, first: Rows) -> AbstractModel:
     """A resolved model with its prior computed from the first row."""
     return model.started(moment(model, jnp.int32(0), first).step) if model.computes_prior else model

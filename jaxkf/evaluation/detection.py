@@ -13,9 +13,9 @@ from ..compiler.calls.snapshot import with_snapshot
 from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series, observed_series
 from ..errors import raise_on_failure
+from ..inference.eager import eager
 from ..inference.forward import method_key
 from ..inference.gaps import Gaps
-from ..inference.precision import eager
 from ..inference.verbs import filter_series
 from ..methods.default import choose_method
 from ..methods.protocol import Method

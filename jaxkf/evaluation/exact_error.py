@@ -14,7 +14,8 @@ from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series
 from ..data.timeline import MOVE, Moment, Timeline
 from ..errors import Status, raise_on_failure
-from ..inference.forward import Health, start, step_fault
+from ..inference.forward import start
+from ..inference.step import Health, step_fault
 from ..linalg import Gaussian, epsilon, matmul, propagate, sandwich, status_if, with_value
 from ..linalg.factors import ROUNDING
 from ..methods.default import choose_method

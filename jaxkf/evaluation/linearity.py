@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..data.timeline import MOVE, Moment, Timeline
-from ..inference.forward import forward, observe
+from ..inference.forward import forward
+from ..inference.step import filter_step
 from ..linalg import epsilon
 from ..linalg.affine import AFFINE, CONSTANT, dependence
 from ..methods.protocol import Method
@@ -22,8 +23,8 @@ def advance(
     method: Method, now: Moment, following: Moment, state: Any, y: Array, seen: bool = True
 ) -> tuple[Any, Array, Array]:
     """The state before the next update, the estimate, and its status."""
-    state, estimate = observe(method, now, state, y, jnp.full(y.shape, seen))
-    return method.predict(following.model, state, following.step), estimate.mean, estimate.status
+    new = filter_step(method, state, now, y, jnp.full(y.shape, seen), onward=following)
+    return new.state, new.estimate.mean, new.estimate.status
 
 
 class Structure(NamedTuple):

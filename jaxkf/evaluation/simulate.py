@@ -12,8 +12,8 @@ from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series
 from ..data.timeline import Moment, Rows, Timeline
 from ..errors import Status, raise_on_failure
-from ..inference.forward import Health, is_beyond_range, step_fault
-from ..inference.precision import eager
+from ..inference.eager import eager
+from ..inference.step import Health, is_beyond_range, step_fault
 from ..linalg import ldl, matmul, status_if
 from ..methods.densities.base import Density, check_ready
 from ..methods.protocol import Method

@@ -87,10 +87,10 @@ def _check_range(tree: Any, real: np.dtype) -> None:
 
 def _check_fate(traced: Trace, real: np.dtype) -> None:
     """Refuse a method that fails in the long run whatever the data, as an unstable table does."""
-    if traced.verdict is not None:
-        verdict, late = int(traced.verdict), {int(traced.steps): np.iinfo(np.int32).max}
-        graph, moved = rebuilt(traced.graph, [verdict], late, real)
-        if code := graph.value(moved[verdict]):
+    if traced.own_status is not None:
+        status, late = int(traced.own_status), {int(traced.steps): np.iinfo(np.int32).max}
+        graph, moved = rebuilt(traced.graph, [status], late, real)
+        if code := graph.value(moved[status]):
             raise ValueError(f"this filter is bound to fail: {Status(int(code)).cause}")
 
 

@@ -14,9 +14,9 @@ from ..compiler.graph import INT, Graph, Nodes, NotScalar
 from ..compiler.graph.blocks import constants, each
 from ..compiler.graph.program import inputs, plain_dtype
 from ..compiler.graph.scalarize import scalarize
-from ..data.timeline import Moment, Rows, moment
+from ..data.timeline import Moment, Rows, moment_at
 from ..errors import Status
-from ..inference.forward import check_width, step_fault
+from ..inference.step import check_width, filter_step, step_fault
 from ..linalg import diagonal, status_if, with_infinities
 from ..methods.gain_tables.base import TableFilter
 from ..methods.protocol import Estimate, Method
@@ -44,7 +44,7 @@ class Trace(NamedTuple):
     new_state: Any
     outputs: dict[str, Nodes]
     status: Nodes
-    verdict: Nodes | None  # the method's own share of `status`
+    own_status: Nodes | None  # the method's share of `status`
 
 
 def _call(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
@@ -66,11 +66,6 @@ def _call(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
     consts = [constants(graph, const, plain_dtype(const)) for const in closed.consts]
     results = scalarize(graph, needed, leaves, consts)
     return eqx.combine(jax.tree.unflatten(others[0], results), others[1])
-
-
-def _at(model: AbstractModel, index: Any, row: Rows) -> Moment:
-    rows = {name: stack[index] for name, stack in model.stacks().items()}
-    return moment(model.with_arrays(rows), index, row)
 
 
 def _reported(estimate: Estimate, wanted: Sequence[str] | None, method: Method) -> dict[str, Any]:
@@ -111,7 +106,7 @@ def trace(
 
     def prepare(model: AbstractModel, method: Method, row: Rows) -> Any:
         model = model.resolved(dtype)
-        first = _at(model, jnp.int32(0), row)
+        first = moment_at(model, jnp.int32(0), row)
         width = first.model.observation_size(first.step)
         check_width("y", first, width)
         if max(model.state_size, width) > MAX_SIZE:
@@ -125,15 +120,15 @@ def trace(
 
     def start(model: AbstractModel, method: Method, mean: Any, row: Rows) -> Any:
         model = model.with_arrays({"m0": mean})
-        state = jax.tree.map(jnp.asarray, method.init(*_at(model, jnp.int32(0), row)))
+        state = jax.tree.map(jnp.asarray, method.init(*moment_at(model, jnp.int32(0), row)))
         return state, with_infinities(model.prior()[1], model.vague_prior())
 
     def step(model: AbstractModel, method: Method, old: Any, index: Any, y: Any, row: Rows) -> Any:
-        now, (y, seen) = _at(model, index, row), model.observations.split(y)
-        predicted = method.predict(now.model, old, now.step)
-        if not model.predict_first:
-            predicted = jax.tree.map(lambda a, b: jnp.where(index > 0, a, b), predicted, old)
-        new, estimate = method.update(now.model, predicted, y, seen, now.step)
+        now, (y, seen) = moment_at(model, index, row), model.observations.split(y)
+        is_first = None if model.predict_first else index <= 0
+        predicted, new, estimate, _ = filter_step(
+            method, old, now, y, seen, into=now, is_first=is_first, checked=False
+        )
         reported = _reported(estimate, wanted, method)
         reported["mean"] = model.wrap_state(reported["mean"])
         if "innovation" in reported:

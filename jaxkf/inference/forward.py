@@ -1,143 +1,28 @@
 """The one scan that drives every method."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from ..compiler.calls.float64 import rounded_early
 from ..compiler.tracing import directly
 from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
 from ..data.timeline import MOVE, Moment, Rows, Timeline
-from ..errors import Status
-from ..linalg import status_if
-from ..linalg.rounding import Digits
 from ..methods.protocol import Estimate, History, Method
 from ..models import AbstractModel
 from ..models.checks import check_key
 from ..models.learnable import resolved
-from .blur import is_blurred
 from .gaps import Gaps, Pattern, map_with_gaps
-from .outputs import variances_of
+from .step import Health, check_width, filter_step
 
 T = TypeVar("T")
 
 
-class Health(NamedTuple):
-    """The first failure of a run, and the number of steps before it."""
-
-    status: Int[Array, ""]
-    good_steps: Int[Array, ""]
-
-    @staticmethod
-    def fresh() -> "Health":
-        return Health(jnp.int32(Status.OK), jnp.int32(0))
-
-    @directly()
-    def after(self, status: Int[Array, ""]) -> "Health":
-        status = jnp.where(self.status == 0, status, self.status)
-        return Health(status, self.good_steps + (status == 0).astype(np.int32))
-
-    @staticmethod
-    def of(codes: Int[Array, " T"]) -> "Health":
-        first = jnp.argmax(codes != 0).astype(np.int32)
-        return Health(codes[first], jnp.where(codes[first] == 0, np.int32(len(codes)), first))
-
-    @directly()
-    def after_pass(
-        self, rows: Float[Array, "T n"] | None, digits: Digits | None = None
-    ) -> "Health":
-        """Also failed where a later pass lost its digits, or else gave NaN or infinity."""
-        rank: Any = np.zeros(1, np.int32)
-        if rows is not None:
-            rank = (~jnp.isfinite(rows).all(-1)).astype(np.int32)
-        if digits is not None:
-            rank = jnp.where(digits.lost, 2, rank)
-        step = lax.argmax(rank, 0, np.int32)
-        worst = lax.dynamic_index_in_dim(rank, step, keepdims=False, allow_negative_indices=False)
-        status = status_if((worst == 2, Status.PRECISION_LOST), (worst == 1, Status.NOT_FINITE))
-        is_new = (self.status == 0) & (worst > 0)
-        return jax.tree.map(functools.partial(jnp.where, is_new), Health(status, step), self)
-
-    @property
-    def failed_step(self) -> Int[Array, ""]:
-        return jnp.where(self.status == 0, -1, self.good_steps)
-
-
 def method_key(method: Method, key: Any) -> Any:
     return check_key(key, type(method).__name__) if method.needs_key else None
-
-
-def check_width(name: str, now: Moment, width: int) -> None:
-    size = now.model.observation_size(now.step)
-    now.model.observations.check("observed", size)
-    if width != size:
-        hint = "; a batch has shape (B, T, m), also when m is 1" if name == "ys" else ""
-        raise ValueError(
-            f"`{name}` must have a column for each of the {size} components that the model "
-            f"observes, got {width}{hint}"
-        )
-
-
-def step_fault(
-    now: Moment, x: Array | None = None, y: Array | None = None
-) -> tuple[tuple[Bool[Array, ""], Status], ...]:
-    """The faults that tracing can hide from the checks on the host.
-
-    They are those of the step's model and time, and of any state `x` and observation `y`.
-    """
-    model, step = now
-    bad_R, bad_Q = model.bad_noise("R", step), model.bad_noise("Q", step)
-    with directly():
-        bad_noise = bad_R | ((model.predict_first or step.index > 0) & bad_Q)
-        faults = [(step.dt < 0, Status.TIME_REVERSED), (bad_noise, Status.INDEFINITE)]
-    if x is not None and model.state_quaternions:
-        faults.append((model.states.is_malformed(x), Status.NOT_UNIT))
-    if x is not None and y is not None and model.observed_quaternions:
-        both = jnp.stack([y, model.observe(x, step)])
-        faults.append((model.observations.is_malformed(both), Status.NOT_UNIT))
-    return *faults, *model.faults(step)
-
-
-def is_beyond_range(value: Array) -> Bool[Array, ""]:
-    """Whether it is NaN or infinite, or will be in the float32 that the caller gets."""
-    return ~jnp.isfinite(rounded_early(value))
-
-
-@directly()
-def _status_of(estimate: Estimate, faults: Any, blurred: Any, is_diffuse: bool) -> Int[Array, ""]:
-    total = jnp.sum(estimate.mean)
-    if estimate.log_likelihood is not None:
-        total += estimate.log_likelihood
-    if (variances := variances_of(estimate.variances, estimate.cov)) is not None:
-        total += jnp.sum(jnp.minimum(variances, 1) if is_diffuse else variances)
-    flags = blurred, None if estimate.digits is None else estimate.digits.lost
-    lost = [(flag, Status.PRECISION_LOST) for flag in flags if flag is not None]
-    status = status_if(*faults, (is_beyond_range(total), Status.NOT_FINITE), *lost)
-    if estimate.status is None:
-        return status
-    return jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
-
-
-def observe(method: Method, now: Moment, state: Any, y: Array, seen: Array) -> tuple[Any, Estimate]:
-    """The method's update, with a `status` that covers every kind of failure."""
-    model, step = now
-    state, estimate = method.update(model, state, y, seen, step)
-    if not isinstance(estimate, Estimate) or estimate.mean.shape != (model.state_size,):
-        raise TypeError(
-            f"{type(method).__name__}.update must return (state, kf.Estimate(mean=...)) with a "
-            f"mean of shape ({model.state_size},), got {estimate!r}"
-        )
-    faults, blurred = step_fault(now, estimate.mean, y), is_blurred(now, y, seen, estimate)
-    status = _status_of(estimate, faults, blurred, model.is_diffuse)
-    return state, dataclasses.replace(estimate, mean=model.wrap_state(estimate.mean), status=status)
 
 
 def inner_models(method: Method) -> list[AbstractModel]:
@@ -186,23 +71,19 @@ def forward(
             return y, jnp.ones(space.charted(y).shape, bool)
         return space.split(y) if like is None else (space.split(y)[0], space.split(like)[1])
 
-    def take(now: Moment, before: Any, row: Any) -> tuple[Any, Array, Any]:
-        observed = filled(*row)
-        after, estimate = observe(method, now, before, *observed)
-        states = method.states_for_history(before, after) if keep_states else (None, None)
-        return after, estimate.status, (*observed, report(estimate, row[2]), *states)
-
-    def step(carry: Any, now: Moment, following: Moment, row: Any) -> Any:
-        after, status, kept = take(now, carry[0], row)
-        return (
-            method.predict(following.model, after, following.step),
-            carry[1].after(status),
-        ), kept
+    def step(carry: Any, now: Moment, following: Moment | None, row: Any) -> Any:
+        y, seen = filled(*row)
+        new = filter_step(method, carry[0], now, y, seen, onward=following)
+        states = method.states_for_history(new.before, new.after) if keep_states else (None, None)
+        kept = y, seen, report(new.estimate, row[2]), *states
+        return (new.state, carry[1].after(new.estimate.status)), kept
 
     if predictions := method.predictions_at_once(timeline, first, *filled(*rows)):
         befores, faults = predictions
-        _, codes, kept = timeline.at_once(lambda now, _, x: take(now, *x), (befores, rows))
-        health = Health.of(jnp.where(faults == 0, codes, faults))
+        (_, each), kept = timeline.at_once(
+            lambda now, _, x: step((x[0], Health.fresh()), now, None, x[1]), (befores, rows)
+        )
+        health = Health.of(jnp.where(faults == 0, each.status, faults))
     else:
         (_, health), kept = timeline.scan(step, (first, Health.fresh()), rows)
     return method if runner is asked else asked, History(timeline, *kept), health

@@ -5,6 +5,7 @@ computed once. Nothing else gains enough to be worth a second compilation.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
@@ -52,14 +53,12 @@ def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: An
     """`one(pattern, ys, rows, *others)` for each sequence."""
     batch: Any = series.ys
 
-    def with_pattern(function: Callable[..., T], pattern: Pattern) -> T:
-        return series.map(lambda *args: function(pattern, *args), *others)
-
     def common() -> Array:
         return jnp.where(_first(batch != batch), np.nan, np.zeros((), batch.dtype))
 
     if gaps is not None:
-        return with_pattern(one, common() if gaps == "alike" else None if gaps else "complete")
+        pattern: Pattern = common() if gaps == "alike" else None if gaps else "complete"
+        return series.map(functools.partial(one, pattern), *others)
     # What leaves a branch is stored whole, even if the caller reads only a part.
     series = dataclasses.replace(series, stores_results=True)
     # Both branches copy one trace, and so share the graphs of its loops.
@@ -68,5 +67,5 @@ def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: An
         _differ(batch != batch),
         # Recomputed for a gradient: the branch not taken would fill its residuals with zeros.
         jax.checkpoint(lambda: series.map(lambda ys, *rest: once(ys, ys, *rest), *others)),
-        lambda: with_pattern(once, common()),
+        lambda: series.map(functools.partial(once, common()), *others),
     )

@@ -16,7 +16,6 @@ from ..data.padding import NeedsExactLength
 from ..data.series import Series
 from ..linalg import diagonal
 from ..methods.protocol import Estimate
-from ..models.checks import is_staging
 
 T = TypeVar("T")
 
@@ -142,15 +141,6 @@ class Outputs:
             return keep(estimate)
 
         return checked
-
-    def given_to(self, verb: Callable[["Outputs"], T]) -> T:
-        """`verb(self)`. Under `jit` nothing is refused, as the caller may use only a part."""
-        try:
-            return verb(self)
-        except ResultTooLarge:
-            if not is_staging():
-                raise
-        return verb(dataclasses.replace(self, must_fit=False))
 
 
 EVERYTHING = Outputs()

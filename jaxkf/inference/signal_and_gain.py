@@ -13,8 +13,9 @@ from ..errors import raise_on_failure
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.space import linearized
-from .forward import Health, method_key, run
+from .forward import method_key, run
 from .results import Estimates
+from .step import Health
 
 
 @precise_jit

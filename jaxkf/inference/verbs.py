@@ -14,36 +14,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..compiler.calls.float64 import is_widened, rounded_early
 from ..compiler.devices import precise_jit
 from ..compiler.tracing import directly
-from ..data.labels import Labels, labels_of, with_future
-from ..data.padding import at_common_length, trimmed
+from ..data.labels import labels_of, with_future
 from ..data.series import Series, observed_series
 from ..errors import Status, raise_on_failure
 from ..methods.default import choose_method
 from ..methods.protocol import Estimate, History, Method
 from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
-from .forward import Health, method_key, run
+from .eager import eager, evaluate, handed_over, in_doubt
+from .forward import method_key, run
 from .gaps import Gaps, has_gaps
 from .iterated.smooth import Iterated, checked_passes, refined, warn_unless_converged
 from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs
-from .precision import eager, in_doubt, precisely
-from .results import Estimates, Filtered, Forecast, Result, Smoothed, with_rows
+from .results import Estimates, Filtered, Forecast, Smoothed
+from .step import Health
 
 _SHORT = 2**14  # steps
-
-
-def _handed_over(result: Result, labels: Labels | None, throw: bool) -> Result:
-    if throw:
-        raise_on_failure(result.status, result.failed_step)
-    return result if labels is None else dataclasses.replace(result, _labels=labels)
-
-
-def _of_any_length(
-    verb: Any, model: AbstractModel, method: Method, series: Series, *others: Any
-) -> Any:
-    return at_common_length(
-        lambda rows: precisely(verb, model, method, rows, *others), series, model, method
-    )
 
 
 @directly()
@@ -161,11 +147,10 @@ def filter(
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
     key, gaps = method_key(method, key), has_gaps(model, series, ys)
-    verb = functools.partial(_of_any_length, checked_filter, model, method, series, key, gaps)
-    result = Outputs.named(outputs, FILTERED).given_to(verb)
-    result = with_rows(result, lambda rows: trimmed(rows, series))
+    kept = Outputs.named(outputs, FILTERED)
+    result = evaluate(checked_filter, model, method, series, key, gaps, outputs=kept)
     labels = labels_of(model, ys, times, counts=method.ready_density is not None)
-    return _handed_over(result, labels, throw)
+    return handed_over(result, labels, throw, series)
 
 
 @precise_jit
@@ -175,8 +160,8 @@ def _smooth(
     series: Series,
     key: Any,
     gaps: Gaps,
-    outputs: Outputs = EVERYTHING,
     passes: Any = None,
+    outputs: Outputs = EVERYTHING,
 ) -> tuple[Smoothed, Array]:
     def finish(method: Method, history: History, health: Health) -> tuple[Smoothed, Array]:
         cov: Any = None
@@ -237,13 +222,11 @@ def smooth(
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
     key, gaps = method_key(method, key), has_gaps(model, series, ys)
-    attempt = _of_any_length if method.smooths_padded_series else precisely
-    verb = functools.partial(attempt, _smooth, model, method, series, key, gaps)
-    result = Outputs.named(outputs, SMOOTHED).given_to(lambda kept: verb(kept, passes))
+    kept, pads = Outputs.named(outputs, SMOOTHED), method.smooths_padded_series
+    result = evaluate(_smooth, model, method, series, key, gaps, passes, outputs=kept, pads=pads)
     warn_unless_converged(result, iterations)
-    result = with_rows(result, lambda rows: trimmed(rows, series))
     labels = labels_of(model, ys, times, counts=method.ready_density is not None)
-    return _handed_over(result, labels, throw)
+    return handed_over(result, labels, throw, series)
 
 
 @precise_jit
@@ -301,15 +284,14 @@ def forecast(
     times = with_future(times, ys, steps)
     series = observed_series(model, ys, inputs, times, steps, quiet=method.reads_data)
     method.check_observations("ys", ys)
-    key = method_key(method, key)
-    verb = functools.partial(_of_any_length, _forecast, model, method, series, key, steps)
-    result = Outputs.named(outputs, FORECAST).given_to(verb)
-    return _handed_over(result, labels_of(model, ys, times, steps), throw)
+    key, kept = method_key(method, key), Outputs.named(outputs, FORECAST)
+    result = evaluate(_forecast, model, method, series, key, steps, outputs=kept)
+    return handed_over(result, labels_of(model, ys, times, steps), throw)
 
 
 @precise_jit
 def _sample(
-    model: AbstractModel, method: Method, series: Series, key: Any, draws: int
+    model: AbstractModel, method: Method, series: Series, key: Any, draws: int, _: Outputs
 ) -> tuple[tuple[Array, Health], Array]:
     def finish(method: Method, history: History, health: Health, key: Any) -> Any:
         keys = jax.random.split(key, draws)
@@ -346,7 +328,7 @@ def sample_posterior(
     key = check_key(key, "sample_posterior")
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
-    paths, health = precisely(_sample, model, method, series, key, draws)
+    paths, health = evaluate(_sample, model, method, series, key, draws, pads=False)
     if throw:
         raise_on_failure(health.status, health.good_steps)
         if model.is_diffuse and not is_traced(paths) and np.isnan(paths).any():

@@ -14,9 +14,9 @@ from ..data.columns import where_it_is
 from ..data.labels import column_names, is_pandas, warn_of_uneven
 from ..data.series import Series, observed_series
 from ..data.spacing import with_usual_spacing
+from ..inference.eager import eager
 from ..inference.forward import method_key
 from ..inference.gaps import has_gaps
-from ..inference.precision import eager
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..data.padding import trimmed
-from ..inference.precision import is_raised
+from ..inference.eager import is_raised
 from ..inference.results import Filtered, with_rows
 from ..methods.protocol import Method
 from ..models import AbstractModel

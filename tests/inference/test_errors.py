@@ -10,7 +10,7 @@ import pytest
 
 import jaxkf as kf
 from jaxkf.errors import Status
-from jaxkf.inference.forward import Health
+from jaxkf.inference.step import Health
 from jaxkf.linalg.rounding import Digits
 
 BASE = dict(F=np.eye(2), Q=1.0, H=[[1.0, 0.0]], R=1.0, m0=[0.0, 0.0], P0=1.0)

@@ -18,7 +18,8 @@ from ...linalg.rounding import Digits
 from ...methods.protocol import History
 from ...models import AbstractModel, LinearModel, Step
 from ...models.space import Space, linearized
-from ..forward import Health, forward
+from ..forward import forward
+from ..step import Health
 
 
 class FirstOrder(Protocol):

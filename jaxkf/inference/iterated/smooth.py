@@ -14,8 +14,8 @@ from ...linalg.rounding import Digits
 from ...methods.protocol import History, Method
 from ...models import LinearModel
 from ...models.checks import check_count, is_traced
-from ..forward import Health
 from ..results import Smoothed
+from ..step import Health
 from .implicit import without_derivatives, zero_at_root
 from .problem import Problem, Solution
 from .search import search

@@ -10,11 +10,11 @@ from jaxtyping import Array
 
 from ...compiler.devices import precise_jit
 from ...data.series import check_stacks
-from ...data.timeline import MOVE, OBSERVE, START, Moment, Rows, moment, started
+from ...data.timeline import MOVE, OBSERVE, START, Rows, moment_at, started
 from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.learnable import resolved
-from ..forward import Health, check_width, observe
+from ..step import Health, check_width, filter_step
 
 
 # Saved trackers hold the names and fields of this file's classes, and `Window`'s: none may change,
@@ -82,11 +82,6 @@ def more_precise(holder: Any) -> Any:
     return (holder[0], hidden(precise)) if isinstance(holder, tuple) else hidden(precise)
 
 
-def moment_at(model: AbstractModel, index: Array, row: Rows, key: Any, stream: int) -> Moment:
-    rows = {name: stack[index] for name, stack in model.stacks().items()}
-    return moment(model.with_arrays(rows), index, row, key, stream)
-
-
 @precise_jit
 def observation_size(model: AbstractModel, row: Rows) -> int:
     dtype = model.dtype
@@ -119,19 +114,18 @@ def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> 
         model, index = started(given.resolved(dtype), row), jnp.int32(0)
         first = moment_at(model, index, row, key, START)
         method = resolved(method, dtype).prepare(model, first.step)
-        before, total, health = method.init(*first), jnp.zeros((), dtype), Health.fresh()
+        state, total, health = method.init(*first), jnp.zeros((), dtype), Health.fresh()
         remainder = total
     else:
         (model, method), index = in_use(pair, old.method), old.steps
-        before, total, health = old.state, old.log_likelihood, old.health
+        state, total, health = old.state, old.log_likelihood, old.health
         remainder = old.remainder
     move, now = (moment_at(model, index, row, key, stream) for stream in (MOVE, OBSERVE))
     check_width("y", now, len(y))
     check_stacks(model, None, ys=y)
-    if old is not None or model.predict_first:
-        before = method.predict(move.model, before, move.step)
     filled, seen = model.observations.split(y)
-    state, estimate = observe(method, now, before, filled, seen)
+    into = move if old is not None or model.predict_first else None
+    before, state, estimate, _ = filter_step(method, state, now, filled, seen, into=into)
     if estimate.innovation is None:
         expected = now.model.observe(estimate.mean, now.step)
     else:

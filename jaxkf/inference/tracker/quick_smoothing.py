@@ -16,9 +16,9 @@ from jaxtyping import Array
 from ...compiler.body import Traced, like
 from ...compiler.devices import in_full_precision
 from ...compiler.fallback import attempted
-from ...data.timeline import MOVE, OBSERVE, Rows, Timeline
+from ...data.timeline import MOVE, OBSERVE, Rows, Timeline, moment_at
 from ..results import Smoothed
-from .advance import Record, in_use, method_in, moment_at
+from .advance import Record, in_use, method_in
 from .quick_step import QuickStep, reader_of
 from .smoothing import history_of
 

@@ -15,9 +15,9 @@ from ...data.timeline import START, Moment, Timeline
 from ...errors import raise_on_failure
 from ...methods.protocol import History, Method
 from ...models.checks import is_traced
-from ..forward import Health
-from ..precision import in_doubt, is_raised
+from ..eager import in_doubt, is_raised
 from ..results import Smoothed
+from ..step import Health
 from .advance import Record, _Progress, in_use, more_precise
 from .window import with_factors
 

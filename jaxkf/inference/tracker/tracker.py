@@ -19,8 +19,8 @@ from ...methods.default import choose_method
 from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.checks import check_count, is_traced
+from ..eager import is_float64_free, is_raised
 from ..forward import inner_models, method_key
-from ..precision import is_float64_free, is_raised
 from ..results import Forecast, Smoothed
 from . import arguments, window
 from .advance import (

@@ -19,6 +19,7 @@ from ...data.timeline import Rows
 from ...errors import Status
 from ...linalg import Gaussian, ldl, only_where
 from ...models.checks import is_traced
+from ...models.learnable import resolved
 from .advance import Record, _Progress, advance
 
 
@@ -60,20 +61,10 @@ def _copies(record: Record, count: int) -> Record:
 
 
 @jax.jit
-def _put(records: Record, new: Record, place: Any, first: Any) -> Record:
-    """`new` in its `place`, with the records from there down to `first` moved one to the front."""
-    slots = np.arange(len(records.y), dtype=np.int32)
-    sources = slots + ((first <= slots) & (slots < place))
+def _appended(records: Record, new: Record) -> Record:
     return jax.tree.map(
-        lambda rows, row: lax.dynamic_update_index_in_dim(rows[sources], row, place, 0),
-        records,
-        new.with_method(None),
+        lambda rows, row: jnp.concatenate([rows[1:], row[None]]), records, new.with_method(None)
     )
-
-
-@jax.jit
-def _taken(records: Record, place: Any) -> Record:
-    return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, place, 0, False), records)
 
 
 def with_like_inputs(records: Record, row: Rows) -> tuple[Record, Rows]:
@@ -115,10 +106,15 @@ def with_factors(records: Record) -> Record:
     return jax.tree.map(factored, records, is_leaf=is_gaussian)
 
 
-def _rows_where(flags: Bool[Array, " kept"], these: Any, others: Any) -> Any:
-    return jax.vmap(lambda flag, *rows: jax.tree.map(lambda a, b: jnp.where(flag, a, b), *rows))(
-        flags, these, others
-    )
+def _where(flag: Bool[Array, ""], these: Any, others: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, flag), these, others)
+
+
+@jax.jit
+def _restarted(records: Record, first: Record, newer: Any) -> Record:
+    """With copies of a new `first` step in front of the `newer` ones."""
+    is_older = np.arange(len(records.y), dtype=np.int32)[::-1] >= newer
+    return jax.vmap(_where, (0, None, 0))(is_older, first.with_method(None), records)
 
 
 def _refused(records: Record) -> Record:
@@ -130,39 +126,29 @@ def _refused(records: Record) -> Record:
 
 
 @precise_jit
-def _slotted_in(
-    pair: Any, key: Any, old: _Progress, records: Record, y: Array, row: Rows, placing: Placing
+def _replayed(
+    pair: Any, key: Any, method: Any, records: Record, y: Array, row: Rows, placing: Placing
 ) -> tuple[Record, Record, Bool[Array, ""]]:
-    """`stepped` for a traced time, which may be late by any number of steps, or too late."""
-    count = len(records.y)
+    """Put a step in its place, unless it is a first one, and filter again from there."""
+    count, dtype = len(records.y), records.y.dtype
     slots, place = np.arange(count, dtype=np.int32), count - 1 - placing.newer
-    is_first = placing.is_first
-    previous = _taken(records, jnp.maximum(place, 0)).progress
-    late = lax.cond(
-        is_first,
-        lambda: advance(pair, key, None, y, row),
-        lambda: advance(pair, key, previous._replace(method=old.method), y, row),
-    )
-    method = late.progress.method
+    late = jnp.asarray(y, dtype), resolved(row, dtype)
 
     def replay(last: Record, entry: Any) -> tuple[Record, Record]:
+        slot, kept, gap = entry
+        given = _where(slot == place, late, (kept.y, kept.row._replace(gaps=gap)))
+
         def again() -> Record:
-            progress = last.with_method(method).progress
-            return advance(pair, key, progress, *entry[1:]).with_method(None)
+            return advance(pair, key, last.with_method(method).progress, *given).with_method(None)
 
-        return (lax.cond(entry[0] > place, again, lambda: last),) * 2
+        return (only_where(slot >= place + placing.is_first, again, kept),) * 2
 
-    entries = slots, records.y, records.row._replace(gaps=placing.gaps.astype(records.y.dtype))
-    fresh = only_where(
-        placing.newer > 0,
-        lambda: lax.scan(replay, late.with_method(None), entries)[1],
-        _copies(late, count),
-    )
-    shifted = jax.tree.map(lambda rows: jnp.roll(rows, -1, 0), records)
-    new = _rows_where((slots < place) & ~is_first, shifted, fresh)
-    new = _rows_where(jnp.full(count, place < 0), _refused(records), new)
+    oldest = jax.tree.map(lambda rows: rows[0], records)
+    shifted = jax.tree.map(lambda rows: rows[slots + (slots < place)], records)
+    new = lax.scan(replay, oldest, (slots, shifted, placing.gaps.astype(dtype)))[1]
+    new = _where(place < 0, _refused(records), new)
     newest = jax.tree.map(lambda rows: rows[-1], new).with_method(method)
-    return newest, new, fresh.is_doubtful.any()
+    return newest, new, (new.is_doubtful & (slots >= place)).any()
 
 
 def stepped(
@@ -179,20 +165,17 @@ def stepped(
     if records is None or old is None:
         new = advance(pair, key, old, y, row)
         return new, _copies(new, lag + 1) if lag else None, new.is_doubtful
-    if placing is not None and is_traced(placing):
-        return _slotted_in(pair, key, old, records, y, row, placing)
-    place = lag if placing is None else lag - int(placing.newer)
-    if placing is not None and placing.is_first:
-        new = advance(pair, key, None, y, row)
-        window = _copies(new, lag + 1)
-    else:
-        previous = old if place == lag else _taken(records, place).with_method(old.method).progress
-        new = advance(pair, key, previous, y, row)
-        window = _put(records, new, place, 0)
-    doubt = new.is_doubtful
-    for slot in range(place + 1, lag + 1):
-        assert placing is not None
-        kept = _taken(records, slot)
-        new = advance(pair, key, new.progress, kept.y, kept.row._replace(gaps=placing.gaps[slot]))
-        window, doubt = _put(window, new, slot, slot), doubt | new.is_doubtful
-    return new, window, doubt
+    if placing is None:
+        new = advance(pair, key, old, y, row)
+        return new, _appended(records, new), new.is_doubtful
+
+    def restart() -> tuple[Any, Record]:
+        first = advance(pair, key, None, y, row)
+        return first.progress.method, _restarted(records, first, placing.newer)
+
+    start = old.method, records
+    if is_traced(placing):
+        start = lax.cond(placing.is_first, restart, lambda: (old.method, records))
+    elif placing.is_first:
+        start = restart()
+    return _replayed(pair, key, *start, y, row, placing)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from ...compiler.devices import precise_jit
 from ...data.series import Series
 from ...data.timeline import Moment, Rows, Timeline
-from ...inference.forward import check_width
+from ...inference.step import check_width
 from ...models import LinearModel
 from ...models.learnable import is_learnable
 from ...models.matrices import is_stated

@@ -18,9 +18,9 @@ from ...data.padding import padded
 from ...data.series import Series, check_observations, observed_series
 from ...data.timeline import Rows
 from ...errors import Status, raise_on_failure
+from ...inference.eager import widen_if_possible
 from ...inference.gaps import Gaps, has_gaps
 from ...inference.outputs import EVERYTHING, FILTERED, Outputs
-from ...inference.precision import widen_if_possible
 from ...inference.results import Filtered, with_rows
 from ...inference.verbs import checked_filter
 from ...methods.default import usual_method

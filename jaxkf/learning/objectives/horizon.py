@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...data.timeline import Moment, Rows, Timeline
-from ...inference.forward import Health, check_width, inner_models, run
+from ...inference.forward import inner_models, run
+from ...inference.step import Health, check_width
 from ...methods.protocol import History, Method
 from ...models import AbstractModel
 from ...models.checks import check_count

@@ -10,8 +10,9 @@ from jaxtyping import Array, Int
 
 from ...compiler.devices import precise_jit
 from ...data.timeline import Moment, Timeline
-from ...inference.forward import Health, observe, run, start
+from ...inference.forward import run, start
 from ...inference.results import Filtered
+from ...inference.step import Health, filter_step
 from ...inference.verbs import as_filtered
 from ...methods.protocol import History, Method
 from ...models import AbstractModel
@@ -98,9 +99,8 @@ class Windows(Sequences):
         )
 
         def step(carry: Any, now: Moment, following: Moment, y: Array) -> Any:
-            after, estimate = observe(method, now, carry[0], *model.observations.split(y))
-            state = method.predict(following.model, after, following.step)
-            return (state, carry[1].after(estimate.status)), estimate
+            new = filter_step(method, carry[0], now, *model.observations.split(y), onward=following)
+            return (new.state, carry[1].after(new.estimate.status)), new.estimate
 
         assert series.ys is not None
         ys = self._read(series.ys, sequence, first, length)

@@ -1,4 +1,8 @@
-"""The precision that a verb runs in, and running it again when rounding has cost it its digits."""
+"""What an eager verb does on the host, around its compiled program.
+
+It chooses the precision, pads the series to a common length, runs again if rounding has cost the
+result its digits, and hands the result over with its labels. Under `jit` most of this falls away.
+"""
 
 import contextlib
 import contextvars
@@ -17,14 +21,18 @@ from ..compiler.calls import float64
 from ..compiler.calls.snapshot import Snapshot
 from ..compiler.devices import default_device
 from ..compiler.tracing import directly
+from ..data.labels import Labels
+from ..data.padding import NeedsExactLength, padded, trimmed
 from ..data.series import Series
 from ..data.sparsity import sparsities_of
-from ..errors import Status
+from ..errors import Status, raise_on_failure
 from ..linalg.rounding import Digits
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import is_staging, is_traced
-from .forward import Health
+from .outputs import EVERYTHING, Outputs, ResultTooLarge
+from .results import Result, with_rows
+from .step import Health
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -97,8 +105,8 @@ def widen_if_possible(series: Series) -> None:
 def in_doubt(history: History, health: Health, digits: Digits | None = None) -> Bool[Array, ""]:
     """Whether a sequence is worth running again more precisely."""
     doubt = health.status == Status.PRECISION_LOST.value
-    for verdict in (history.estimates.digits, digits):
-        doubt = doubt if verdict is None else doubt | jnp.any(verdict.doubtful)
+    for flags in (history.estimates.digits, digits):
+        doubt = doubt if flags is None else doubt | jnp.any(flags.doubtful)
     return doubt
 
 
@@ -114,22 +122,56 @@ def _is_large_batch(model: AbstractModel, series: Series) -> bool:
     return series.batch * series.length * width**2 * series.dtype.itemsize >= repeat.LARGE
 
 
-def precisely(
-    verb: Callable[..., tuple[T, Array]],
+def _with_hints(model: AbstractModel, series: Series) -> Series:
+    """With what the compiler can gain by knowing of this call."""
+    if is_traced((model, series)) and is_staging():
+        # The caller's program must compile again for new constants anyway, so this costs nothing.
+        return dataclasses.replace(series, sparsities=sparsities_of(model))
+    if _is_large_batch(model, series) and not is_staging():
+        return dataclasses.replace(series, stores_results=True)
+    return series
+
+
+def evaluate(
+    program: Callable[..., tuple[T, Array]],
     model: AbstractModel,
     method: Method,
     series: Series,
     *others: Any,
+    outputs: Outputs = EVERYTHING,
+    pads: bool = True,
 ) -> T:
-    """The result of `verb`, found again as precisely as can be if its digits are in doubt."""
-    if is_traced((model, series)) and is_staging():
-        # The caller's program must compile again for new constants anyway, so this costs nothing.
-        series = dataclasses.replace(series, sparsities=sparsities_of(model))
-    elif _is_large_batch(model, series) and not is_staging():
-        series = dataclasses.replace(series, stores_results=True)
-    result, doubt = verb(model, method, series, *others)
-    if not is_raised(doubt):
-        return result
-    widen_if_possible(series)
-    precise = method.more_precise()
-    return result if precise is None else verb(model, precise, series, *others)[0]
+    """The result of `program(model, method, series, *others, outputs)`, which also gives its doubt.
+
+    If it `pads`, the result may have more rows than the series.
+    """
+    rows, is_last = padded(series, model, method) if pads else series, False
+    while True:
+        try:
+            result, doubt = program(model, method, _with_hints(model, rows), *others, outputs)
+        except NeedsExactLength:
+            rows = series
+            continue
+        except ResultTooLarge:
+            if not is_staging():
+                raise
+            # Under `jit` the caller may use only a part of the result.
+            outputs = dataclasses.replace(outputs, must_fit=False)
+            continue
+        if is_last or not is_raised(doubt):
+            return result
+        widen_if_possible(series)
+        if (precise := method.more_precise()) is None:
+            return result
+        method, is_last = precise, True
+
+
+def handed_over(
+    result: Result, labels: Labels | None, throw: bool, series: Series | None = None
+) -> Result:
+    """The result as its caller gets it: checked, cut to the length of `series`, and labelled."""
+    if throw:
+        raise_on_failure(result.status, result.failed_step)
+    if series is not None:
+        result = with_rows(result, lambda rows: trimmed(rows, series))
+    return result if labels is None else dataclasses.replace(result, _labels=labels)
