@@ -12,6 +12,7 @@ from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
 from ..data.timeline import MOVE, Moment, Rows, Timeline
 from ..methods.protocol import Estimate, History, Method
+from ..methods.shortcuts import shortcuts_of
 from ..models import AbstractModel
 from ..models.checks import check_key
 from ..models.learnable import resolved
@@ -59,9 +60,10 @@ def forward(
     The history keeps `report(estimate, row of beside)` for each step.
     """
     check_width("ys", timeline.at(0), ys.shape[1])
-    asked, runner = method, method.faster_equivalent(timeline)
+    asked, runner = method, shortcuts_of(method).stand_in(timeline) or method
     method, first = start(runner, timeline)
 
+    shortcuts = shortcuts_of(method)
     is_complete, space = isinstance(pattern, str), timeline.model.observations
     rows = ys, None if is_complete else pattern, beside
 
@@ -74,12 +76,12 @@ def forward(
     def step(carry: Any, now: Moment, following: Moment | None, row: Any) -> Any:
         y, seen = filled(*row)
         new = filter_step(method, carry[0], now, y, seen, onward=following)
-        states = method.states_for_history(new.before, new.after) if keep_states else (None, None)
+        states = shortcuts.beliefs(new.before, new.after) if keep_states else (None, None)
         kept = y, seen, report(new.estimate, row[2]), *states
         return (new.state, carry[1].after(new.estimate.status)), kept
 
-    if predictions := method.predictions_at_once(timeline, first, *filled(*rows)):
-        befores, faults = predictions
+    if shortcuts.predictions:
+        befores, faults = shortcuts.predictions(timeline, first, *filled(*rows))
         (_, each), kept = timeline.at_once(
             lambda now, _, x: step((x[0], Health.fresh()), now, None, x[1]), (befores, rows)
         )
