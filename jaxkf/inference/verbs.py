@@ -17,7 +17,6 @@ from ..compiler.tracing import directly
 from ..data.labels import labels_of, with_future
 from ..data.series import Series, observed_series
 from ..errors import Status, raise_on_failure
-from ..linalg import diagonal
 from ..methods.default import choose_method
 from ..methods.protocol import Estimate, History, Method, as_estimate
 from ..methods.shortcuts import ready_density, shortcuts_of
@@ -27,7 +26,7 @@ from .eager import eager, evaluate, handed_over, in_doubt
 from .forward import method_key, run
 from .gaps import Gaps, has_gaps
 from .iterated.smooth import Iterated, checked_passes, refined, warn_unless_converged
-from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs
+from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs, variances_of
 from .results import Estimates, Filtered, Forecast, Smoothed
 from .step import Health
 
@@ -178,8 +177,7 @@ def _smooth(
             found = as_estimate(method.smooth(history))
             mean, cov, digits = found.mean, found.cov, found.digits
             if not outputs.wants("cov"):
-                cov, variances = None, found.variances
-                variances = jax.vmap(diagonal)(found.cov) if variances is None else variances
+                cov, variances = None, jax.vmap(variances_of)(found.variances, cov)
             health = health.after_pass(mean, digits)
         total = _total(history.estimates.log_likelihood, health)
         kept: Any = outputs.keep(model.wrap_state(mean), "mean")

@@ -69,7 +69,7 @@ def test_a_mark_keeps_its_start_when_the_array_changes():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_scale_has_the_bits_that_xla_gives(dtype):
-    """A checkpoint's values are in its units, and these sizes are within rounding of a power of two."""
+    """Checkpoints hold values in its units. These sizes are within rounding of a power of two."""
     rng = np.random.default_rng(0)
     starts = [np.linalg.qr(rng.normal(size=(4, 4)))[0] for _ in range(20)]
     for start in map(np.asarray, (*starts, np.ones(49), 0.0, 1e-20, 1e-160, 1e25, 0.25)):

@@ -61,7 +61,8 @@ class Checkpoint:
             found = {
                 name: a if a.ndim else a.item() for name, a in BoundedZip(file).arrays().items()
             }
-        self.header = {name: found.pop(name) for name in ("format", *_HEADERS[found["format"]])}
+        names = "format", *_HEADERS[str(found["format"])]
+        self.header = {name: found.pop(name) for name in names}
         for name, value in found.items():
             start, _, field = name.partition(".")
             self.states.setdefault(int(start), {})[field] = value
