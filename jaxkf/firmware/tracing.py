@@ -14,10 +14,11 @@ from ..compiler.graph import INT, Graph, Nodes, NotScalar
 from ..compiler.graph.blocks import constants, each
 from ..compiler.graph.program import inputs, plain_dtype
 from ..compiler.graph.scalarize import scalarize
-from ..data.timeline import Moment, Rows, moment_at
+from ..data.timeline import Instant, Rows, instant_at
 from ..errors import Status
+from ..gaussian import with_infinities
 from ..inference.step import check_width, filter_step, step_fault
-from ..linalg import diagonal, status_if, with_infinities
+from ..linalg import diagonal, status_if
 from ..methods.gain_tables.base import TableFilter
 from ..methods.protocol import Estimate, Method
 from ..models import AbstractModel
@@ -82,7 +83,7 @@ def _reported(estimate: Estimate, wanted: Sequence[str] | None, method: Method) 
     return {name: found[name] for name in names if name in found}
 
 
-def _status(now: Moment, estimate: Estimate, y: Any, reported: dict[str, Any]) -> Any:
+def _status(now: Instant, estimate: Estimate, y: Any, reported: dict[str, Any]) -> Any:
     """As in `filter`, but judged without arithmetic and without what is not reported."""
     judged = [estimate.mean, reported.get("log_likelihood")]
     if estimate.cov is not None:
@@ -106,7 +107,7 @@ def trace(
 
     def prepare(model: AbstractModel, method: Method, row: Rows) -> Any:
         model = model.resolved(dtype)
-        first = moment_at(model, jnp.int32(0), row)
+        first = instant_at(model, jnp.int32(0), row)
         width = first.model.observation_size(first.step)
         check_width("y", first, width)
         if max(model.state_size, width) > MAX_SIZE:
@@ -120,11 +121,11 @@ def trace(
 
     def start(model: AbstractModel, method: Method, mean: Any, row: Rows) -> Any:
         model = model.with_arrays({"m0": mean})
-        state = jax.tree.map(jnp.asarray, method.init(*moment_at(model, jnp.int32(0), row)))
+        state = jax.tree.map(jnp.asarray, method.init(*instant_at(model, jnp.int32(0), row)))
         return state, with_infinities(model.prior()[1], model.vague_prior())
 
     def step(model: AbstractModel, method: Method, old: Any, index: Any, y: Any, row: Rows) -> Any:
-        now, (y, seen) = moment_at(model, index, row), model.observations.split(y)
+        now, (y, seen) = instant_at(model, index, row), model.observations.split(y)
         is_first = None if model.predict_first else index <= 0
         predicted, new, estimate, _ = filter_step(
             method, old, now, y, seen, into=now, is_first=is_first, checked=False

@@ -26,7 +26,7 @@ from ..data.padding import NeedsExactLength, padded, trimmed
 from ..data.series import Series
 from ..data.sparsity import sparsities_of
 from ..errors import Status, raise_on_failure
-from ..linalg.rounding import Digits
+from ..gaussian.rounding import Digits
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import is_staging, is_traced

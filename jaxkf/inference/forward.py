@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..compiler.tracing import directly
 from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
-from ..data.timeline import MOVE, Moment, Rows, Timeline
+from ..data.timeline import MOVE, Instant, Rows, Timeline
 from ..methods.protocol import Estimate, History, Method
 from ..methods.shortcuts import shortcuts_of
 from ..models import AbstractModel
@@ -73,7 +73,7 @@ def forward(
             return y, jnp.ones(space.charted(y).shape, bool)
         return space.split(y) if like is None else (space.split(y)[0], space.split(like)[1])
 
-    def step(carry: Any, now: Moment, following: Moment | None, row: Any) -> Any:
+    def step(carry: Any, now: Instant, following: Instant | None, row: Any) -> Any:
         y, seen = filled(*row)
         new = filter_step(method, carry[0], now, y, seen, onward=following)
         states = shortcuts.beliefs(new.before, new.after) if keep_states else (None, None)

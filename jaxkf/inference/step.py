@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..compiler.calls.float64 import rounded_early
 from ..compiler.tracing import directly
-from ..data.timeline import Moment
+from ..data.timeline import Instant
 from ..errors import Status
+from ..gaussian.rounding import Digits
 from ..linalg import status_if
-from ..linalg.rounding import Digits
 from ..methods.protocol import Estimate, Method
 from .blur import is_blurred
 from .outputs import variances_of
@@ -36,12 +36,12 @@ class Stepped(NamedTuple):
 def filter_step(
     method: Method,
     state: Any,
-    now: Moment,
+    now: Instant,
     y: Array,
     seen: Array,
     *,
-    into: Moment | None = None,
-    onward: Moment | None = None,
+    into: Instant | None = None,
+    onward: Instant | None = None,
     is_first: Bool[Array, ""] | None = None,
     checked: bool = True,
 ) -> Stepped:
@@ -71,7 +71,7 @@ def filter_step(
     return Stepped(before, after, estimate, state)
 
 
-def check_width(name: str, now: Moment, width: int) -> None:
+def check_width(name: str, now: Instant, width: int) -> None:
     size = now.model.observation_size(now.step)
     now.model.observations.check("observed", size)
     if width != size:
@@ -83,7 +83,7 @@ def check_width(name: str, now: Moment, width: int) -> None:
 
 
 def step_fault(
-    now: Moment, x: Array | None = None, y: Array | None = None
+    now: Instant, x: Array | None = None, y: Array | None = None
 ) -> tuple[tuple[Bool[Array, ""], Status], ...]:
     """The faults that tracing can hide from the checks on the host.
 

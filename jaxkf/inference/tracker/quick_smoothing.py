@@ -16,7 +16,7 @@ from jaxtyping import Array
 from ...compiler.body import Traced, like
 from ...compiler.devices import in_full_precision
 from ...compiler.fallback import attempted
-from ...data.timeline import MOVE, OBSERVE, Rows, Timeline, moment_at
+from ...data.timeline import MOVE, OBSERVE, Rows, Timeline, instant_at
 from ...methods.protocol import smoothed_by
 from ...methods.shortcuts import shortcuts_of
 from ..results import Smoothed
@@ -60,8 +60,8 @@ def _step_back(fixed: Any, later: _Later, record: Record) -> tuple[_Later, Array
             raise _NeedsCarry(jax.tree.map(like, first))
         carry, y = function(
             at_the_end(first, later.carry),
-            moment_at(model, steps - 1, record.row, None, OBSERVE),
-            moment_at(model, at_the_end(steps - 1, steps), next_row, None, MOVE),
+            instant_at(model, steps - 1, record.row, None, OBSERVE),
+            instant_at(model, at_the_end(steps - 1, steps), next_row, None, MOVE),
             jax.tree.map(lambda rows: rows[0], xs),
         )
         carries.append(carry)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ...compiler.devices import precise_jit
-from ...data.timeline import Moment, Timeline
+from ...data.timeline import Instant, Timeline
 from ...inference.forward import run, start
 from ...inference.results import Filtered
 from ...inference.step import Health, filter_step
@@ -98,7 +98,7 @@ class Windows(Sequences):
             lambda new, kept: jnp.where(first == 0, new, kept[sequence, number]), fresh, self.starts
         )
 
-        def step(carry: Any, now: Moment, following: Moment, y: Array) -> Any:
+        def step(carry: Any, now: Instant, following: Instant, y: Array) -> Any:
             new = filter_step(method, carry[0], now, *model.observations.split(y), onward=following)
             return (new.state, carry[1].after(new.estimate.status)), new.estimate
 
