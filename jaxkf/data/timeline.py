@@ -46,6 +46,14 @@ def moment(
     return Instant(model, Step(index, t, dt, row.u, model.params, key))
 
 
+def instant_at(
+    model: AbstractModel, index: Array, row: Rows, key: PRNGKeyArray | None = None, stream: int = 0
+) -> Instant:
+    """`moment`, for a model that still has its stacks."""
+    rows = {name: stack[index] for name, stack in model.stacks().items()}
+    return moment(model.with_arrays(rows), index, row, key, stream)
+
+
 def started(model: AbstractModel, first: Rows) -> AbstractModel:
     """A resolved model with its prior computed from the first row."""
     return model.started(moment(model, jnp.int32(0), first).step) if model.computes_prior else model

@@ -15,7 +15,8 @@ from ..data.series import Series, empty_series
 from ..data.timeline import MOVE, Instant, Timeline
 from ..errors import Status, raise_on_failure
 from ..gaussian import Gaussian, propagate
-from ..inference.forward import Health, start, step_fault
+from ..inference.forward import start
+from ..inference.step import Health, step_fault
 from ..linalg import epsilon, matmul, sandwich, status_if, with_value
 from ..linalg.factors import ROUNDING
 from ..methods.default import choose_method

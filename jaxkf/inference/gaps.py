@@ -5,10 +5,10 @@ computed once. Nothing else gains enough to be worth a second compilation.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,16 +22,9 @@ from ..models import AbstractModel, LinearModel
 from ..models.checks import is_traced
 
 T = TypeVar("T")
-
-
-class Alike(eqx.Module):
-    """There are gaps, and every sequence has the same."""
-
-    exist: bool = True  # A training checkpoint's digest must find the flag that it stands for.
-
-
-# True allows for any gaps, False for none, and None decides at run time.
-Gaps = bool | Alike | None
+# True allows for any gaps, "alike" for the same in every sequence, and False for none. None decides
+# at run time.
+Gaps = bool | Literal["alike"] | None
 # The rows whose NaN say where a sequence's gaps are. None is its own, and "complete" has none.
 Pattern = Float[Array, "T m"] | Literal["complete"] | None
 
@@ -53,22 +46,19 @@ def has_gaps(model: AbstractModel, series: Series, given: Any = None) -> Gaps:
     missing = namespace_of(ys).isnan(ys)
     if is_traced(missing):
         return None
-    return bool(missing.any()) and (bool(_differ(missing)) or Alike())
+    return bool(missing.any()) and (bool(_differ(missing)) or "alike")
 
 
 def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: Any) -> T:
     """`one(pattern, ys, rows, *others)` for each sequence."""
     batch: Any = series.ys
 
-    def with_pattern(function: Callable[..., T], pattern: Pattern) -> T:
-        return series.map(lambda *args: function(pattern, *args), *others)
-
     def common() -> Array:
         return jnp.where(_first(batch != batch), np.nan, np.zeros((), batch.dtype))
 
     if gaps is not None:
-        is_alike = isinstance(gaps, Alike)
-        return with_pattern(one, common() if is_alike else None if gaps else "complete")
+        pattern: Pattern = common() if gaps == "alike" else None if gaps else "complete"
+        return series.map(functools.partial(one, pattern), *others)
     # What leaves a branch is stored whole, even if the caller reads only a part.
     series = dataclasses.replace(series, stores_results=True)
     # Both branches copy one trace, and so share the graphs of its loops.
@@ -77,5 +67,5 @@ def map_with_gaps(one: Callable[..., T], series: Series, gaps: Gaps, *others: An
         _differ(batch != batch),
         # Recomputed for a gradient: the branch not taken would fill its residuals with zeros.
         jax.checkpoint(lambda: series.map(lambda ys, *rest: once(ys, ys, *rest), *others)),
-        lambda: with_pattern(once, common()),
+        lambda: series.map(functools.partial(once, common()), *others),
     )

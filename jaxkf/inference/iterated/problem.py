@@ -19,7 +19,8 @@ from ...linalg import matmul, sandwich
 from ...methods.protocol import History, smoothed_by
 from ...models import AbstractModel, LinearModel, Step
 from ...models.space import Space, linearized
-from ..forward import Health, forward
+from ..forward import forward
+from ..step import Health
 
 
 class FirstOrder(Protocol):

@@ -16,11 +16,11 @@ from jaxtyping import Array
 from ...compiler.body import Traced, like
 from ...compiler.devices import in_full_precision
 from ...compiler.fallback import attempted
-from ...data.timeline import MOVE, OBSERVE, Rows, Timeline
+from ...data.timeline import MOVE, OBSERVE, Rows, Timeline, instant_at
 from ...methods.protocol import smoothed_by
 from ...methods.shortcuts import shortcuts_of
 from ..results import Smoothed
-from .advance import Record, in_use, instant_at, method_in
+from .advance import Record, in_use, method_in
 from .quick_step import QuickStep, reader_of
 from .smoothing import history_of
 

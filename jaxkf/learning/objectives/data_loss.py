@@ -18,9 +18,9 @@ from ...data.padding import padded
 from ...data.series import Series, check_observations, observed_series
 from ...data.timeline import Rows
 from ...errors import Status, raise_on_failure
+from ...inference.eager import widen_if_possible
 from ...inference.gaps import Gaps, has_gaps
 from ...inference.outputs import EVERYTHING, FILTERED, Outputs
-from ...inference.precision import widen_if_possible
 from ...inference.results import Filtered, with_rows
 from ...inference.verbs import checked_filter
 from ...methods.default import usual_method
@@ -64,6 +64,11 @@ class Recorded(Objective):
     random: bool  # whether the method is
     span: tuple[int, int] | None = None
     density: Any = None  # the method's, if the observations are counts
+
+    def given(self) -> tuple[Any, ...]:
+        """What the user gave for it. A checkpoint holds a digest of this, so the order is fixed."""
+        rows = self.series.rows
+        return self.series.ys, rows.u, rows.t, self.states, self.span, self.loss.kind
 
     def counted(self, rows: Any) -> Any:
         return rows if rows is None or self.span is None else rows[slice(*self.span)]

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...data.timeline import Instant, Rows, Timeline
-from ...inference.forward import Health, check_width, inner_models, run
+from ...inference.forward import inner_models, run
+from ...inference.step import Health, check_width
 from ...methods.protocol import History, Method
 from ...models import AbstractModel
 from ...models.checks import check_count
@@ -74,6 +75,9 @@ class Ahead(Recorded):
     @property
     def runs_filter(self) -> bool:
         return self.horizon != FREE
+
+    def given(self) -> tuple[Any, ...]:
+        return *super().given(), self.horizon
 
     def _targets(self, seen: Bool[Array, "T m"]) -> tuple[Array, Bool[Array, " T"]]:
         """What counts, and the steps up to the last of it. In padding a model might overflow."""
