@@ -26,7 +26,8 @@ def uncharted(space: Space, belief: Gaussian, center: Array) -> Gaussian:
         # It is no longer triangular, which the move that follows does not need.
         factor = factor._replace(unit=space.turned(z, factor.unit))
     mean, cov = space.uncharted(z, center), space.turned_cov(z, belief.cov)
-    return belief._replace(mean=mean, cov=cov, factor=factor)
+    vague = None if belief.vague is None else space.turned(z, belief.vague)
+    return belief._replace(mean=mean, cov=cov, factor=factor, vague=vague)
 
 
 def shifted(space: Space, mean: Array, shift: Array, cov: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from .learnable import is_learnable, values
 from .learnable.entries import Entries
 from .learnable.kinds import is_flax
 from .matrices import Slot, is_stated
-from .prior import STATIONARY
+from .prior import STATIONARY, checked_diffuse
 from .space import Space, indices
 from .step import Step
 
@@ -84,6 +84,7 @@ def checked_fields(
     slots: Sequence[Slot],
     implied: Callable[[dict[str, Any], Sizes], Sizes],
     given: dict[str, Any],
+    diffuse: Any,
     params: Any,
     dt: Any,
     predict_first: bool,
@@ -131,6 +132,7 @@ def checked_fields(
     arrays["dt"] = dt if is_learnable(dt) else spacing
     return {
         **{k: _as_field(v, dtype) if eqx.is_array(v) else v for k, v in arrays.items()},
+        "diffuse": checked_diffuse(diffuse, states, sizes["n"]),
         "params": params,
         "predict_first": predict_first,
         "state_angles": states.angles,

@@ -19,11 +19,14 @@ from .checks import float_dtype
 from .copies import with_fields
 from .learnable import Diagonal, resolved, values
 from .matrices import Slot, is_stated, needs_state
-from .prior import Start
+from .prior import Start, check_given
 from .space import Space, linearized
 from .step import Step
 
-PRIOR = (Slot("m0", "n", may_vary=False), Slot("P0", "nn", is_covariance=True, may_vary=False))
+PRIOR = (
+    Slot("m0", "n", may_vary=False, is_required=False),
+    Slot("P0", "nn", is_covariance=True, may_vary=False, is_required=False),
+)
 PROCESS_NOISE = Slot("Q", "nn", is_covariance=True)
 OBSERVATION_NOISE = Slot("R", "mm", is_covariance=True)
 
@@ -49,6 +52,7 @@ class AbstractModel(eqx.Module):
     sizes: tuple[tuple[str, int], ...] = eqx.field(static=True, repr=False)
     state_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
     observed_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
+    diffuse: bool | tuple[bool, ...] = eqx.field(static=True, default=False, kw_only=True)
     # The time of the first step without `times`. It is set if `dt` was taken from fitted data.
     origin: float | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
     _start: Start | None = eqx.field(default=None, kw_only=True, repr=False)
@@ -57,9 +61,17 @@ class AbstractModel(eqx.Module):
 
     slots: ClassVar[tuple[Slot, ...]]
 
-    def _fields(self, given: dict[str, Any], *shared: Any) -> dict[str, Any]:
-        fields = checked_fields(self.slots, self._implied_sizes, given, *shared)
-        return fields | {"origin": None, "_start": None, "_variances": None}
+    def _set_fields(
+        self, given: dict[str, Any], diffuse: Any, *shared: Any, is_linear: bool
+    ) -> None:
+        """The constructors' common part: `given` fills the slots, and the rest is checked too."""
+        for slot in self.slots:
+            if slot.is_required and given[slot.name] is None:
+                raise ValueError(f"{type(self).__name__} needs `{slot.name}`")
+        check_given(type(self).__name__, given["m0"], given["P0"], diffuse, is_linear)
+        fields = checked_fields(self.slots, self._implied_sizes, given, diffuse, *shared)
+        for name, value in (fields | {"origin": None, "_start": None, "_variances": None}).items():
+            setattr(self, name, value)
 
     def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
         return sizes
@@ -160,11 +172,19 @@ class AbstractModel(eqx.Module):
 
     @property
     def is_diffuse(self) -> bool:
-        return False
+        return bool(np.any(self.diffuse))
+
+    @property
+    def diffuse_errors(self) -> Bool[np.ndarray, " n"]:
+        """`diffuse` with a flag for each row of the covariance."""
+        flags = np.broadcast_to(self.diffuse, self.state_size)
+        return np.delete(flags, self.state_quaternions)
 
     def vague_prior(self) -> Float[Array, "n d"] | None:
         """The directions in which the prior has infinite variance, if there are any."""
-        return None
+        if not self.is_diffuse:
+            return None
+        return jnp.asarray(np.eye(self.error_size)[:, self.diffuse_errors], self.dtype)
 
     @abc.abstractmethod
     def move(self, x: Float[Array, " n"], step: Step) -> Float[Array, " n"]:
@@ -193,8 +213,6 @@ class AbstractModel(eqx.Module):
         """Whether "Q", "R" or "P0" is known to be diagonal, so that `variances` says all."""
         value: Any = getattr(self, name, None)
         if self.depends_on_state(name) or not is_stated(value):
-            return False
-        if name == "P0" and type(self).prior is not AbstractModel.prior:
             return False
         return name in (self._variances or ()) or isinstance(value, Diagonal) or not value.shape
 

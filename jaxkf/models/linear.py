@@ -6,19 +6,18 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..compiler.calls.snapshot import call_user
 from ..linalg import Linearization, matmul
 from .base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel
-from .checks import is_traced
-from .matrices import Slot, is_stated
+from .matrices import Slot
 from .prior import Start, check_stable, stationary_start
 from .step import Step
 
-_F, _B, _b = Slot("F", "nn"), Slot("B", "nk"), Slot("b", "n")
-_H, _D, _d = Slot("H", "mn"), Slot("D", "mk"), Slot("d", "m")
+_F, _H = Slot("F", "nn"), Slot("H", "mn")
+_B, _b = Slot("B", "nk", is_required=False), Slot("b", "n", is_required=False)
+_D, _d = Slot("D", "mk", is_required=False), Slot("d", "m", is_required=False)
 
 
 class LinearModel(AbstractModel):
@@ -47,7 +46,6 @@ class LinearModel(AbstractModel):
     D: Any
     b: Any
     d: Any
-    diffuse: bool | tuple[bool, ...] = eqx.field(static=True)
 
     slots: ClassVar[tuple[Slot, ...]] = (
         _F, _H, *PRIOR, PROCESS_NOISE, OBSERVATION_NOISE, _B, _D, _b, _d,
@@ -74,26 +72,10 @@ class LinearModel(AbstractModel):
         observed_angles: Sequence[int] = (),
     ) -> None:
         given = dict(F=F, Q=Q, H=H, R=R, m0=m0, P0=P0, B=B, D=D, b=b, d=d)
-        flags = np.asarray(diffuse)
-        needed = () if flags.all() or isinstance(P0, str) else ("m0", "P0")
-        for name in ("F", "Q", "H", "R", *needed):
-            if given[name] is None:
-                cure = ", or diffuse=True for an unknown start" if name in ("m0", "P0") else ""
-                raise ValueError(f"LinearModel needs `{name}`{cure}")
-        fields = self._fields(given, params, dt, predict_first, state_angles, observed_angles)
-        for name, value in fields.items():
-            setattr(self, name, value)
-        if flags.dtype != bool or flags.shape not in ((), (self.state_size,)):
-            raise ValueError(
-                f"`diffuse` must be True, False, or {self.state_size} of them; got {diffuse!r}"
-            )
-        self.diffuse = tuple(flags.tolist()) if flags.ndim else bool(flags)
+        shared = diffuse, params, dt, predict_first, state_angles, observed_angles
+        self._set_fields(given, *shared, is_linear=True)
         if isinstance(P0, str):
-            if flags.all():
-                raise ValueError('P0="stationary" has no effect when every state is diffuse')
-            if is_stated(self.F) and len(self.F.shape) in (0, 2) and not is_traced(self.F):
-                matrix = np.asarray(self.F) * (1 if self.F.shape else np.eye(self.state_size))
-                check_stable("F", matrix, self._settles)
+            check_stable("F", self.F, self.diffuse_errors)
 
     def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
         H = arrays["H"]
@@ -106,24 +88,12 @@ class LinearModel(AbstractModel):
                 sizes.setdefault("k", 1)
         return sizes
 
-    @property
-    def _settles(self) -> np.ndarray:
-        return ~np.broadcast_to(self.diffuse, self.state_size)
-
     def _stationary(self, step: Step) -> Start:
         has_mean = self.m0 is None and not (self.B is None and self.b is None)
         offset = self.move(jnp.zeros(self.state_size, self.dtype), step) if has_mean else None
         return stationary_start(
-            self._read(_F, step), self.process_noise(step), offset, self._settles
+            self._read(_F, step), self.process_noise(step), offset, self.diffuse_errors
         )
-
-    @property
-    def is_diffuse(self) -> bool:
-        return bool(np.any(self.diffuse))
-
-    def vague_prior(self) -> Float[Array, "n d"] | None:
-        columns = np.eye(self.state_size)[:, np.broadcast_to(self.diffuse, self.state_size)]
-        return jnp.asarray(columns, self.dtype) if columns.size else None
 
     def _offset(self, gain: Slot, shift: Slot, step: Step, value: Array) -> Array:
         size = {gain.axes[0]: len(value)}

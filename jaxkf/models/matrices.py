@@ -34,6 +34,7 @@ class Slot(NamedTuple):
     may_vary: bool = True  # whether it may be a stack
     arguments: tuple[str, ...] | None = ("step",)  # of a function; None if the model checks them
     may_need_state: bool = False
+    is_required: bool = True
 
     def checked(self, value: Any) -> Any:
         """A function, a mark or None as it is; anything else as an array of finite numbers."""

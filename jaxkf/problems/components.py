@@ -121,6 +121,10 @@ class SeriesModel(LinearModel):
     def state_names(self) -> tuple[str, ...]:
         return self.F.names
 
+    def is_diagonal(self, name: str) -> bool:
+        """The prior is more than `P0`, whose diagonal therefore does not say all."""
+        return name != "P0" and super().is_diagonal(name)
+
     def prior(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
         mean, cov = super().prior()
         if "season_variance" not in self.params:

@@ -211,10 +211,10 @@ class Decoder:
             )
         if node["kind"] == "own object":
             likes = fields_of(like)
-            # A file lacks the fields that a class of ours has gained since, which default to None.
-            is_ours = any(kind.__module__.startswith("jaxkf.") for kind in type(like).__mro__)
-            defaults = _defaults(type(like)) if likes and is_ours else {}
-            later = {name: None for name in likes or () if defaults.get(name, ABSENT) is None}
+            # A file lacks the fields that a base class of ours has gained since.
+            ours = [kind for kind in type(like).__mro__ if kind.__module__.startswith("jaxkf.")]
+            defaults = _defaults(ours[0]) if likes and ours else {}
+            later = {name: defaults[name] for name in likes or () if name in defaults}
             if likes is None or set(likes) != set(node["fields"]) | set(later):
                 got = _describe(like) + ("" if likes is None else f" with {list(likes)}")
                 raise _mismatch(path, f"a {name} with the fields {list(node['fields'])}", got)

@@ -134,7 +134,7 @@ class Problem(NamedTuple):
             R=sensors.noise,
             m0=links.value[0],
             P0=links.noise[0],
-            diffuse=getattr(model, "diffuse", False),
+            diffuse=model.diffuse_errors.tolist(),
         )
         steps = None if timeline.steps is None else timeline.steps + self.lead
         _, history, health = forward(

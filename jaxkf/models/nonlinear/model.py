@@ -36,6 +36,8 @@ class Model(AbstractModel):
     may also be functions of (x, step). The arguments not listed here are as in `LinearModel`.
 
     Args:
+        diffuse: As in `LinearModel`, but `m0` is still needed: `f` and `h` are first linearised
+            there. The four flags of a quaternion must be False.
         input_noise: The covariance of the error in one row of `inputs`, which enters through `f`.
             For a dict of inputs, a dict with a covariance for each one that is noisy.
         state_quaternions: For each unit quaternion in the state (Hamilton's, scalar first), the
@@ -58,8 +60,9 @@ class Model(AbstractModel):
         Q: Any,
         h: Callable[[Array, Step], Any],
         R: Any,
-        m0: Any,
-        P0: Any,
+        m0: Any = None,
+        P0: Any = None,
+        diffuse: bool | Sequence[bool] = False,
         params: Any = None,
         dt: Any = 1.0,
         predict_first: bool = False,
@@ -69,19 +72,15 @@ class Model(AbstractModel):
         state_quaternions: Sequence[int] = (),
         observed_quaternions: Sequence[int] = (),
     ) -> None:
-        given = dict(Q=Q, R=R, m0=m0, P0=P0)
-        for name, value in given.items():
-            if value is None:
-                raise ValueError(f"Model needs `{name}`")
         if isinstance(P0, str):
             raise TypeError(
                 f"`P0` must be a covariance, got {P0!r}: a stationary start needs a LinearModel or "
                 "a linear SDEModel"
             )
         self.f, self.h = check_function("f", f), check_function("h", h)
+        given = dict(Q=Q, R=R, m0=m0, P0=P0)
         kinds = state_angles, observed_angles, state_quaternions, observed_quaternions
-        for name, value in self._fields(given, params, dt, predict_first, *kinds).items():
-            setattr(self, name, value)
+        self._set_fields(given, diffuse, params, dt, predict_first, *kinds, is_linear=False)
         self.input_noise = noisy_inputs.checked(input_noise, self.dtype)
 
     def move(self, x: Float[Array, " n"], step: Step) -> Float[Array, " n"]:

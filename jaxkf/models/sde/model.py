@@ -7,19 +7,17 @@ from typing import Any, ClassVar, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ...compiler.calls.snapshot import call_user
 from ...linalg import Gaussian, Linearization, epsilon, matmul, mirror, sandwich, spread
 from ...linalg.affine import AFFINE, CONSTANT, UNKNOWN, dependence
-from ...linalg.riccati.lyapunov import solve_continuous_lyapunov
 from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel
-from ..checks import binds, check_choice, check_count, check_function, is_traced
+from ..checks import binds, check_choice, check_count, check_function
 from ..learnable import values
-from ..matrices import Slot, is_stated
+from ..matrices import Slot
 from ..nonlinear.model import evaluate
-from ..prior import Start, check_stable, unless_unstable
+from ..prior import Start, check_stable, stationary_start
 from ..space import value_and_jacobian
 from ..step import Step
 from .discretize import discretize
@@ -55,6 +53,8 @@ class SDEModel(AbstractModel):
             that returns one. A number is that multiple of the identity.
         h: A function of (x, step), or a matrix H for H x.
         R: The covariance of a sampled observation's noise; the intensity of a continuous one's.
+        diffuse: As in `LinearModel`. If `drift`, `diffusion` or `h` is a function, `m0` is still
+            needed, as in `Model`.
         observed: "sampled" for observations at instants. "continuous" if y[k] is the signal's
             average over the interval that ends at step k; the prior then stands at the start of
             the first interval, whatever `predict_first` says.
@@ -81,7 +81,8 @@ class SDEModel(AbstractModel):
         h: Any,
         R: Any,
         m0: Any = None,
-        P0: Any,
+        P0: Any = None,
+        diffuse: bool | Sequence[bool] = False,
         observed: str = "sampled",
         substeps: int | None = None,
         scheme: str = "auto",
@@ -91,25 +92,20 @@ class SDEModel(AbstractModel):
         state_angles: Sequence[int] = (),
         observed_angles: Sequence[int] = (),
     ) -> None:
-        given = dict(drift=drift, diffusion=diffusion, h=h, R=R, m0=m0, P0=P0)
-        for name, value in given.items():
-            if value is None and not (name == "m0" and isinstance(P0, str)):
-                raise ValueError(f"SDEModel needs `{name}`")
         if callable(diffusion) and not binds(diffusion, 1):
             check_function("diffusion", diffusion)
         check_choice("observed", observed, ("sampled", "continuous"))
         check_choice("scheme", scheme, ("auto", "euler", "rk4"))
-        fields = self._fields(given, params, dt, predict_first, state_angles, observed_angles)
-        fields["predict_first"] |= observed == "continuous"
-        for name, value in fields.items():
-            setattr(self, name, value)
+        given = dict(drift=drift, diffusion=diffusion, h=h, R=R, m0=m0, P0=P0)
+        kinds = state_angles, observed_angles
+        is_linear = not any(map(callable, (drift, diffusion, h)))
+        self._set_fields(given, diffuse, params, dt, predict_first, *kinds, is_linear=is_linear)
+        self.predict_first |= observed == "continuous"
         usual = 4 if observed == "sampled" else 1
         self.substeps = usual if substeps is None else check_count("substeps", substeps)
         self.observed, self.scheme = observed, scheme
-        is_known = is_stated(self.drift) and not is_traced(self.drift)
-        if isinstance(P0, str) and is_known and len(self.drift.shape) in (0, 2):
-            matrix = np.atleast_2d(np.asarray(self.drift))
-            check_stable("drift", matrix, np.ones(len(matrix), bool), is_drift=True)
+        if isinstance(P0, str):
+            check_stable("drift", self.drift, self.diffuse_errors, is_drift=True)
 
     def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
         h = arrays["h"]
@@ -184,10 +180,10 @@ class SDEModel(AbstractModel):
                 "neither of which reads step.t: give `m0` and `P0`"
             )
         offset, slope, intensity = self._linear_parts(step)
-        cov, is_stable = solve_continuous_lyapunov(slope, intensity)
         has_mean = self.m0 is None and callable(self.drift)
-        mean = jnp.linalg.solve(slope, -offset) if has_mean else None
-        return unless_unstable(mean, cov, ~is_stable)
+        return stationary_start(
+            slope, intensity, offset if has_mean else None, self.diffuse_errors, is_drift=True
+        )
 
     @property
     def _example(self) -> Any:
