@@ -23,9 +23,9 @@ Sizes = dict[str, int]
 
 
 def of_errors(slot: Slot, sizes: Sizes, quaternions: Sizes) -> Sizes:
-    """`sizes` as they hold for the slot: a covariance has three rows for a quaternion's four."""
+    """`sizes` as they hold for the slot, which may have three rows for a quaternion's four."""
     axis = slot.axes[0]
-    if not (slot.is_covariance and quaternions.get(axis) and axis in sizes):
+    if not (slot.has_error_rows and quaternions.get(axis) and axis in sizes):
         return sizes
     return sizes | {axis: sizes[axis] - quaternions[axis], f"{axis} quaternions": quaternions[axis]}
 
@@ -62,7 +62,7 @@ def _stated_sizes(slots: Sequence[Slot], arrays: dict[str, Any], quaternions: Si
         # The length of a flat offset may be that of the series.
         if len(slot.axes) == 2 or not slot.may_vary:
             for axis, size in slot.sizes(arrays[slot.name]).items():
-                sizes.setdefault(axis, size + slot.is_covariance * quaternions.get(axis, 0))
+                sizes.setdefault(axis, size + slot.has_error_rows * quaternions.get(axis, 0))
     return sizes
 
 
@@ -82,7 +82,7 @@ def _as_field(array: Any, dtype: np.dtype) -> jax.Array:
 
 def checked_fields(
     slots: Sequence[Slot],
-    implied: Callable[[dict[str, Any], Sizes], Sizes],
+    implied: Callable[[dict[str, Any], Sizes, int], Sizes],
     given: dict[str, Any],
     diffuse: Any,
     params: Any,
@@ -121,7 +121,7 @@ def checked_fields(
                 "the number of states cannot be told from an `m0` that reads the inputs: give `P0` "
                 "or `Q` as a matrix"
             )
-    sizes = {"n": 1} | implied(arrays, sizes)
+    sizes = {"n": 1} | implied(arrays, sizes, counts["n"])
     states.check("state", sizes["n"])
     observations.check("observed", sizes.get("m"))
     for slot in slots:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..errors import Status
 from ..linalg import Gaussian, Linearization, diagonal, epsilon, ldl, matmul, safe_sqrt
-from .arguments import checked_fields, of_errors, usual_step
+from .arguments import Sizes, checked_fields, of_errors, usual_step
 from .checks import float_dtype
 from .copies import with_fields
 from .learnable import Diagonal, resolved, values
@@ -73,7 +73,8 @@ class AbstractModel(eqx.Module):
         for name, value in (fields | {"origin": None, "_start": None, "_variances": None}).items():
             setattr(self, name, value)
 
-    def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
+    def _implied_sizes(self, arrays: dict[str, Any], sizes: Sizes, quaternions: int) -> Sizes:
+        """`sizes` with those that this class infers, for a state with so many quaternions."""
         return sizes
 
     def replace(self, **changes: Any) -> Self:

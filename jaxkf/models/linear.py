@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..compiler.calls.snapshot import call_user
 from ..linalg import Linearization, matmul
+from .arguments import Sizes
 from .base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel
 from .matrices import Slot
 from .prior import Start, check_stable, stationary_start
@@ -77,7 +78,7 @@ class LinearModel(AbstractModel):
         if isinstance(P0, str):
             check_stable("F", self.F, self.diffuse_errors)
 
-    def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
+    def _implied_sizes(self, arrays: dict[str, Any], sizes: Sizes, quaternions: int) -> Sizes:
         H = arrays["H"]
         is_number = not callable(H) and H.shape == ()
         n = sizes.setdefault("n", sizes.get("m", 1) if is_number else 1)

@@ -35,6 +35,12 @@ class Slot(NamedTuple):
     arguments: tuple[str, ...] | None = ("step",)  # of a function; None if the model checks them
     may_need_state: bool = False
     is_required: bool = True
+    is_loading: bool = False  # whether it takes sources of noise to errors
+
+    @property
+    def has_error_rows(self) -> bool:
+        """Whether it has three rows for a quaternion's four entries."""
+        return self.is_covariance or self.is_loading
 
     def checked(self, value: Any) -> Any:
         """A function, a mark or None as it is; anything else as an array of finite numbers."""

@@ -54,6 +54,11 @@ def _turn_to(q: Array, reference: Array) -> Array:
     return quaternion.log(_relative(q, reference))
 
 
+def _tangent(d: Array, q: Array) -> Array:
+    """q ⊗ (0, d / 2): the change in q under the small rotation d."""
+    return quaternion.multiply(q, jnp.concatenate([jnp.zeros_like(d[..., :1]), d / 2], -1))
+
+
 def _first(part: Array, *_: Array) -> Array:
     return part
 
@@ -147,6 +152,20 @@ class Space(NamedTuple):
             return z
         return self._joined(_first, lambda d, q: _turned(q, d), (z, _ERROR), (center, _POINT))
 
+    def chart_rate(self, z: Array, rate: Array) -> Array:
+        """dz/dt in a chart, for a point whose error about itself grows at `rate`.
+
+        For the rotation d and the body's rate ω it is ω + d × ω / 2 + d × (d × ω) / 12 + O(d⁴):
+        the inverse of the exponential's derivative.
+        """
+        if not self.quaternions:
+            return rate
+
+        def of_rotation(omega: Array, d: Array) -> Array:
+            return omega + jnp.cross(d, omega / 2 + jnp.cross(d, omega) / 12)
+
+        return self._joined(_first, of_rotation, (rate, _ERROR), (z, _ERROR))
+
     def magnitudes(self, z: Array) -> Array:
         """The size of the numbers behind each entry in a chart, and so of its rounding error."""
         if not self.quaternions:
@@ -188,11 +207,19 @@ class Space(NamedTuple):
         """`add`, right to first order in `error`."""
         if not self.quaternions:
             return x + error
+        return self._joined(jnp.add, lambda q, d: q + _tangent(d, q), (x, _POINT), (error, _ERROR))
 
-        def turn(q: Array, d: Array) -> Array:
-            return q + quaternion.multiply(q, jnp.concatenate([jnp.zeros(1, d.dtype), d / 2]))
+    def entry_changes(self, x: Float[Array, " n"], errors: Float[Array, "e k"]) -> Array:
+        """Small errors about `x` (the columns of `errors`), as changes in its entries."""
+        if not self.quaternions:
+            return errors
+        return self._joined(_first, _tangent, (errors.T, _ERROR), (x, _POINT)).T
 
-        return self._joined(jnp.add, turn, (x, _POINT), (error, _ERROR))
+    def projected(self, x: Array) -> Array:
+        """`x` with its quaternions scaled to unit length, however far they are from it."""
+        if not self.quaternions:
+            return x
+        return self._joined(_first, lambda q: q / jnp.sqrt(jnp.sum(q * q)), (x, _POINT))
 
     def slopes(self, x: Float[Array, " n"], changes: Float[Array, "n k"]) -> Array:
         """Small changes in the entries of `x` (the columns of `changes`), as errors."""
@@ -232,7 +259,7 @@ class Space(NamedTuple):
             return jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
 
         def one(x: Array, cov: Array) -> Array:
-            slopes = jax.jacfwd(self.nudged, 1)(x, cov[0])
+            slopes = self.entry_changes(x, jnp.eye(len(cov), dtype=cov.dtype))
             return safe_sqrt(jnp.sum(matmul(slopes, cov) * slopes, 1))
 
         return jnp.vectorize(one, signature="(n),(e,e)->(n)")(x, cov)

@@ -301,8 +301,8 @@ def sample(
     errors, innovations = timeline.scan(step, start, rows)[1]
     # The smoother is linear in the innovations, so one pass serves both sequences.
     result, digits = _smoothed(method, history, innovations)
-    path = space.add(means, errors + result.shift)
+    errors += result.shift
     if result.vague is not None:
         # A state that the data leave with infinite variance has no distribution to draw from.
-        path = jnp.where(result.vague.any(-1), jnp.nan, path)
-    return path, digits
+        errors = jnp.where(result.vague.any(-1), jnp.nan, errors)
+    return space.add(means, errors), digits

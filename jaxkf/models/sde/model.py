@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ...compiler.calls.snapshot import call_user
 from ...linalg import Gaussian, Linearization, epsilon, matmul, mirror, sandwich, spread
 from ...linalg.affine import AFFINE, CONSTANT, UNKNOWN, dependence
+from ..arguments import Sizes
 from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel
 from ..checks import binds, check_choice, check_count, check_function
 from ..learnable import values
@@ -25,7 +26,8 @@ from .substep import Euler, Exact, RungeKutta, Substep, repeat
 
 T = TypeVar("T")
 _DRIFT, _H = Slot("drift", "nn", arguments=("x", "step")), Slot("h", "mn", arguments=("x", "step"))
-_DIFFUSION = Slot("diffusion", "nk", arguments=None)
+_DIFFUSION = Slot("diffusion", "nk", arguments=None, is_loading=True)
+_RATES = "with the body's three angular rates for a quaternion, and not its four derivatives"
 
 
 def takes_state(function: Callable[..., Any]) -> bool:
@@ -39,6 +41,18 @@ def _refuse_flat(shape: tuple[int, ...], n: int) -> None:
             f"`diffusion` is a flat list of {n} numbers, which could be one source of noise or "
             f"{n}: give a column of shape ({n}, 1), or a diagonal matrix (jnp.diag)"
         )
+
+
+def _check_quaternions(model: "SDEModel") -> None:
+    if model.observed == "continuous" and (model.state_quaternions or model.observed_quaternions):
+        raise ValueError('observed="continuous" takes no quaternions: use observed="sampled"')
+    if model.state_quaternions and not callable(model.drift):
+        raise TypeError(
+            "with `state_quaternions`, `drift` must be a function of (x, step), which returns the "
+            "body's three angular rates for each quaternion; got a matrix"
+        )
+    if model.state_quaternions and isinstance(model.P0, str):
+        raise ValueError('P0="stationary" takes no `state_quaternions`: give `m0` and `P0`')
 
 
 class SDEModel(AbstractModel):
@@ -62,6 +76,10 @@ class SDEModel(AbstractModel):
             observations and 1 for continuous ones.
         scheme: "euler" (Euler-Maruyama), "rk4" (Runge-Kutta, of weak order 2), or "auto", which
             is exact for an affine drift with a constant diffusion, and otherwise "rk4".
+        state_quaternions: As in `Model`. The drift and the diffusion have three rows for a
+            quaternion q, which turn it about the body's own axes: q ← q ⊗ exp(drift dt +
+            diffusion dW). So those of the drift are the body's angular rates.
+        observed_quaternions: As in `Model`.
     """
 
     drift: Any
@@ -71,7 +89,7 @@ class SDEModel(AbstractModel):
     substeps: int = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
 
-    slots: ClassVar[tuple[Slot, ...]] = (_DRIFT, _H, _DIFFUSION, *PRIOR, OBSERVATION_NOISE)
+    slots: ClassVar[tuple[Slot, ...]] = (_DRIFT, _H, *PRIOR, _DIFFUSION, OBSERVATION_NOISE)
 
     def __init__(
         self,
@@ -91,36 +109,41 @@ class SDEModel(AbstractModel):
         predict_first: bool = False,
         state_angles: Sequence[int] = (),
         observed_angles: Sequence[int] = (),
+        state_quaternions: Sequence[int] = (),
+        observed_quaternions: Sequence[int] = (),
     ) -> None:
         if callable(diffusion) and not binds(diffusion, 1):
             check_function("diffusion", diffusion)
         check_choice("observed", observed, ("sampled", "continuous"))
         check_choice("scheme", scheme, ("auto", "euler", "rk4"))
         given = dict(drift=drift, diffusion=diffusion, h=h, R=R, m0=m0, P0=P0)
-        kinds = state_angles, observed_angles
+        kinds = state_angles, observed_angles, state_quaternions, observed_quaternions
         is_linear = not any(map(callable, (drift, diffusion, h)))
         self._set_fields(given, diffuse, params, dt, predict_first, *kinds, is_linear=is_linear)
         self.predict_first |= observed == "continuous"
         usual = 4 if observed == "sampled" else 1
         self.substeps = usual if substeps is None else check_count("substeps", substeps)
         self.observed, self.scheme = observed, scheme
+        _check_quaternions(self)
         if isinstance(P0, str):
             check_stable("drift", self.drift, self.diffuse_errors, is_drift=True)
 
-    def _implied_sizes(self, arrays: dict[str, Any], sizes: dict[str, int]) -> dict[str, int]:
+    def _implied_sizes(self, arrays: dict[str, Any], sizes: Sizes, quaternions: int) -> Sizes:
         h = arrays["h"]
         n = sizes.setdefault("n", 1)
         if not callable(h) and len(h.shape) < 2:
             sizes["m"] = 1 if h.shape == (n,) else n
         if not callable(arrays["diffusion"]):
-            _refuse_flat(arrays["diffusion"].shape, n)
-            sizes.setdefault("k", n)
+            rows = n - quaternions
+            _refuse_flat(arrays["diffusion"].shape, rows)
+            sizes.setdefault("k", rows)
         return sizes
 
     def drift_at(self, x: Float[Array, " n"], step: Step) -> Float[Array, " n"]:
         """The drift at `x` and the time `step.t`."""
         if callable(self.drift):
-            return evaluate("drift", self.drift, x, step, self.state_size, "like `m0`")
+            why = _RATES if self.state_quaternions else "like `m0`"
+            return evaluate("drift", self.drift, x, step, self.error_size, why)
         return self._times(_DRIFT, step, x)
 
     def diffusion_at(self, x: Float[Array, " n"], step: Step) -> Float[Array, "n k"]:
@@ -128,17 +151,16 @@ class SDEModel(AbstractModel):
         if not callable(self.diffusion):
             return self._read(_DIFFUSION, step)
         arguments = (x, step) if takes_state(self.diffusion) else (step,)
-        matrix, n = (
-            jnp.asarray(call_user(values(self.diffusion), *arguments), x.dtype),
-            self.state_size,
-        )
+        matrix = jnp.asarray(call_user(values(self.diffusion), *arguments), x.dtype)
+        n = self.error_size
         _refuse_flat(matrix.shape, n)
         if matrix.ndim < 2 and matrix.size == 1:
             return matrix.reshape(()) * jnp.eye(n, dtype=x.dtype)
         if matrix.ndim != 2 or len(matrix) != n:
             raise ValueError(
-                f"`diffusion` must return a matrix of shape ({n}, k), a row for each state and a "
-                f"column for each source of noise; it returned shape {matrix.shape}"
+                f"`diffusion` must return a matrix of shape ({n}, k), a row for each state"
+                f"{' (three for a quaternion)' * bool(self.state_quaternions)} and a column for "
+                f"each source of noise; it returned shape {matrix.shape}"
             )
         return matrix
 
@@ -206,7 +228,7 @@ class SDEModel(AbstractModel):
 
     def is_linear(self, step: Step) -> bool:
         """Whether, within an interval, the drift is affine and the diffusion constant."""
-        affine = self.degree_of(self.drift_at, step) <= AFFINE
+        affine = not self.state_quaternions and self.degree_of(self.drift_at, step) <= AFFINE
         return affine and self.degree_of(self.diffusion_at, step) == CONSTANT
 
     def is_exact(self, step: Step) -> bool:
@@ -261,14 +283,14 @@ class SDEModel(AbstractModel):
             noise = sandwich(part.jacobian, so_far.noise) + part.noise
             return Linearization(part.value, matmul(part.jacobian, so_far.jacobian), noise)
 
-        identity = jnp.eye(self.state_size, dtype=belief.mean.dtype)
+        identity = jnp.eye(self.error_size, dtype=belief.mean.dtype)
         return self.walk(extend, Linearization(belief.mean, identity, 0 * identity), step)
 
     def move(self, x: Float[Array, " n"], step: Step) -> Float[Array, " n"]:
         return self.walk(lambda x, substep, _: substep.move(x), x, step)
 
     def linearize_move(self, x: Float[Array, " n"], step: Step) -> Linearization:
-        known = Gaussian(x, jnp.zeros((len(x), len(x)), x.dtype))
+        known = Gaussian(x, jnp.zeros((self.error_size,) * 2, x.dtype))
         return self.compose(lambda substep, belief: substep.linearize(belief.mean), known, step)
 
     def process_noise(self, step: Step, x: Array | None = None) -> Float[Array, "n n"]:

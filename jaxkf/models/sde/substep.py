@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...linalg import Linearization, ldl, matmul, mirror, safe_sqrt
-from ..space import value_and_jacobian
+from ..space import Space, linearized
 from ..step import Step
 from .discretize import Discrete
 
@@ -28,6 +28,9 @@ class Equation(Protocol):
 
     @property
     def state_size(self) -> int: ...
+
+    @property
+    def states(self) -> Space: ...
 
     def drift_at(self, x: Array, step: Step) -> Array: ...
 
@@ -117,10 +120,19 @@ class Stepped(Substep):
         return self.model.noise_size(self.step)
 
     def move(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.integrate(self.model.drift_at, x)
+        """Integrate in the chart about `x`, which is a vector space: Munthe-Kaas's method.
+
+        So a quaternion keeps its length, and the scheme its order.
+        """
+        states = self.model.states
+
+        def rate(z: Array, step: Step) -> Array:
+            return states.chart_rate(z, self.model.drift_at(states.uncharted(z, x), step))
+
+        return states.uncharted(self.integrate(rate, states.charted(x)), x)
 
     def linearize(self, x: Float[Array, " n"]) -> Linearization:
-        value, jacobian = value_and_jacobian(self.move, x)
+        value, jacobian = linearized(self.move, x, self.model.states, self.model.states)
         return Linearization(value, jacobian, self.added_noise(x, value, jacobian))
 
 
@@ -143,7 +155,8 @@ class Euler(Stepped):
         return self.dt * mirror(matmul(loading, loading.T))
 
     def draw(self, x: Float[Array, " n"], normals: Array) -> Float[Array, " n"]:
-        return self.move(x) + safe_sqrt(self.dt) * self.model.driven(x, self.at(0), normals)
+        noise = safe_sqrt(self.dt) * self.model.driven(x, self.at(0), normals)
+        return self.model.states.add(self.move(x), noise)
 
 
 class RungeKutta(Stepped):
@@ -151,7 +164,12 @@ class RungeKutta(Stepped):
 
     @property
     def normals(self) -> int:
-        return self.sources * (2 if self.model.is_additive(self.step) else 4)
+        return self.sources * (2 if self._is_additive else 4)
+
+    @property
+    def _is_additive(self) -> bool:
+        """Rotations do not commute, so even a constant diffusion does not simply add to them."""
+        return not self.model.states.quaternions and self.model.is_additive(self.step)
 
     def integrate(self, rate: Callable[[T, Step], T], start: T) -> T:
         def stage(carry: tuple[T, T], row: Array) -> tuple[tuple[T, T], None]:
@@ -172,7 +190,7 @@ class RungeKutta(Stepped):
         return self.dt * mirror(matmul(total, total.T) / 4 + matmul(change, change.T) / 12)
 
     def draw(self, x: Float[Array, " n"], normals: Array) -> Float[Array, " n"]:
-        if self.model.is_additive(self.step):
+        if self._is_additive:
             return self._draw_additive(x, *normals.reshape(2, -1))
         first, second = normals.reshape(2, 2, -1)
         return self._shake(self.move(self._shake(x, self.at(0), *first)), self.at(1), *second)
@@ -193,10 +211,15 @@ class RungeKutta(Stepped):
         return end + (whole - rise - jump)
 
     def _shake(self, x: Array, step: Step, increment: Array, turns: Array) -> Array:
-        """Half a substep of the diffusion alone, by its Itô-Taylor series of weak order 2."""
+        """Half a substep of the diffusion alone, by its Itô-Taylor series of weak order 2.
+
+        A quaternion follows dq = q ⊗ (0, G dW / 2), which is right but for its length.
+        """
+        states = self.model.states
 
         def loading(x: Array) -> Array:
-            return safe_sqrt(self.dt / 2) * self.model.diffusion_at(x, step)
+            diffusion = self.model.diffusion_at(states.projected(x), step)
+            return safe_sqrt(self.dt / 2) * states.entry_changes(x, diffusion)
 
         def derivatives(column: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda x: jax.jvp(loading, (x,), (column,))[1], (x,), (column,))
@@ -208,4 +231,4 @@ class RungeKutta(Stepped):
         areas = jnp.outer(turns, turns) * (below - below.T)
         doubles = (jnp.outer(increment, increment) - np.eye(len(turns), dtype=x.dtype) + areas) / 2
         first_order = matmul(here + jnp.sum(bends, 0) / 4, increment)
-        return x + first_order + jnp.sum(slopes * doubles[:, None, :], (0, 2))
+        return states.projected(x + first_order + jnp.sum(slopes * doubles[:, None, :], (0, 2)))
