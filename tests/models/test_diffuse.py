@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from jaxkf import quaternion
+from jaxkf.saving.encode import fields_of
 
 KEY, WIDE = jax.random.key(0), 1e7
 YS = np.array([1.2, np.nan, 2.9, 4.4, 4.8, np.nan, 7.5, 8.1])
@@ -52,9 +53,9 @@ def bent(x, step):
 
 
 def spin(x, step):
-    """An attitude, and an unknown rate about the body's third axis."""
-    turn = quaternion.exp(step.dt * jnp.array([step.params, 0.3, x[4]]))
-    return jnp.append(quaternion.multiply(x[:4], turn), x[4])
+    """An attitude, and unknown rates about two of the body's axes."""
+    turn = quaternion.exp(step.dt * jnp.array([step.params, x[4], x[5]]))
+    return jnp.append(quaternion.multiply(x[:4], turn), x[4:])
 
 
 def axes(x, step):
@@ -70,9 +71,9 @@ NONLINEAR = {
         f=spin,
         Q=1e-3,
         h=axes,
-        m0=[0.5, 0.5, -0.5, 0.5, 1.0],
+        m0=[0.5, 0.5, -0.5, 0.5, 0.3, 1.0],
         P0=0.05,
-        diffuse=[False] * 4 + [True],
+        diffuse=[False] * 4 + [True] * 2,
         state_quaternions=(0,),
         **REST,
     ),
@@ -81,7 +82,7 @@ NONLINEAR = {
 
 def wide(model):
     """The same with a large variance in place of an infinite one; and the likelihoods' gap."""
-    flags = np.array([0, 0, 0, 1] if model.state_quaternions else [1, 1])
+    flags = np.array([0, 0, 0, 1, 1] if model.state_quaternions else [1, 1])
     proper = model.replace(diffuse=False, P0=np.diag(0.05 + WIDE * flags))
     return proper, flags.sum() * np.log(WIDE) / 2
 
@@ -89,7 +90,7 @@ def wide(model):
 def observations(model):
     ys = np.array(kf.simulate(model, steps=12, key=KEY).observations)
     if model.state_quaternions:
-        # The attitude is corrected while the rate still leaves part of it unknown.
+        # The attitude is corrected while one rate still leaves part of it unknown.
         ys[1, 1:] = np.nan
     return ys
 
@@ -103,6 +104,29 @@ def test_it_is_the_limit_of_a_wide_prior(name):
     assert_allclose(found.cov, expected.cov, atol=1e-5)
     assert_allclose(found.log_likelihood, expected.log_likelihood + gap, atol=1e-5)
     assert np.isinf(kf.filter(model, ys).cov[0, -1, -1])
+
+
+def saturating(x, step):
+    return jnp.arctan(x[0])
+
+
+def test_iterated_smoothing_converges_where_whole_steps_overshoot():
+    model = NONLINEAR["model"].replace(
+        h=saturating, Q=np.diag([0, 0.3]), R=0.05, m0=[1.0, 0], P0=1.0, params=1.0, dt=0.3
+    )
+    ys = kf.simulate(model, steps=15, runs=40, key=KEY).observations
+    found = kf.smooth(model, ys, iterations=200)
+    assert found.converged.all()
+    expected = kf.smooth(wide(model)[0], ys, iterations=200)
+    assert_allclose(found.mean, expected.mean, atol=1e-4)
+
+
+def test_draws_beside_a_quaternion_have_the_smoothers_spread():
+    model = NONLINEAR["quaternion"]
+    ys = observations(model)
+    smoothed, paths = kf.smooth(model, ys), kf.sample_posterior(model, ys, key=KEY, draws=1000)
+    errors = model.state_difference(paths, smoothed.mean[None])
+    assert_allclose(errors.std(0), smoothed.std, rtol=0.1)
 
 
 def test_the_gradient_is_that_limit_too():
@@ -139,8 +163,23 @@ def test_it_is_kept_by_replace_and_by_saving(name, tmp_path):
     model = NONLINEAR[name]
     kf.save(tmp_path / "model.npz", model.replace(R=2.0))
     loaded = kf.load(tmp_path / "model.npz", like=model.replace(diffuse=False))
-    expected = np.eye(4)[:, 3:] if model.state_quaternions else np.eye(2)
+    expected = np.eye(5)[:, 3:] if model.state_quaternions else np.eye(2)
     assert_allclose(loaded.vague_prior(), expected)
+
+
+class Own(kf.Model):
+    """A user's class."""
+
+
+def test_a_file_without_the_field_has_no_diffuse_start(tmp_path, monkeypatch):
+    def without_it(value):
+        return (fields := fields_of(value)) and {k: v for k, v in fields.items() if k != "diffuse"}
+
+    model = Own(f=swing_once, Q=0.02, **SWING)
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxkf.saving.encode.fields_of", without_it)
+        kf.save(tmp_path / "model.npz", model)
+    assert kf.load(tmp_path / "model.npz", like=model).diffuse is False
 
 
 def test_an_sde_is_stationary_in_the_states_that_are_not_diffuse():

@@ -8,11 +8,22 @@ by its Lagrange multiplier so that the linear problem keeps its solution: an aug
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...data.timeline import Moment
-from ...linalg import condition, diagonal, epsilon, ldl, matmul, reciprocal, safe_sqrt
+from ...linalg import (
+    Gaussian,
+    Linearization,
+    condition,
+    diagonal,
+    epsilon,
+    ldl,
+    matmul,
+    reciprocal,
+    safe_sqrt,
+)
 from ...linalg.gaussian import only_seen
 from ...linalg.products import invert_unit
 from .problem import Solution
@@ -82,6 +93,22 @@ class Merit(NamedTuple):
         return _total(one, self, noises)
 
 
+def _weighted(
+    belief: Gaussian, sensor: Linearization, innovation: Array, seen: Array
+) -> tuple[Array, Array]:
+    """S⁻¹ times the innovation, and the gain."""
+    if belief.vague is None:
+        result = condition(belief, sensor, innovation, seen)
+        return matmul(matmul(result.whitening, innovation), result.whitening), result.gain
+
+    # An infinite S has no factor, but the product is still the slope of the negative likelihood.
+    def cost(innovation: Array) -> tuple[Array, Array]:
+        result = condition(belief, sensor, innovation, seen)
+        return -result.log_likelihood, result.gain
+
+    return jax.grad(cost, has_aux=True)(innovation)
+
+
 def merit_of(solution: Solution, sizes: tuple[Array, Array]) -> Merit:
     """The cost around the path of `solution`, for states and observations of these `sizes`."""
     history = solution.history
@@ -91,19 +118,20 @@ def merit_of(solution: Solution, sizes: tuple[Array, Array]) -> Merit:
         (model, step), (before, y, seen, change, earlier_change, cov, size) = now, row
         move = model.linearize_move(earlier_change, step)
         sensor = only_seen(model.linearize_observation(before.mean, step), seen)
-        pull = jnp.zeros_like(y)
-        if before.vague is None:
-            result = condition(before._replace(peaks=None), sensor, y - sensor.value, seen)
-            white = matmul(result.whitening, y - sensor.value)
-            pull = matmul(white, result.whitening) - matmul(later, result.gain)
+        weighted, gain = _weighted(before._replace(peaks=None), sensor, y - sensor.value, seen)
+        pull = weighted - matmul(later, gain)
         slope = matmul(pull, sensor.jacobian) + later
 
         # A noiseless sensor may leave a state no variance at all.
         variances = diagonal(cov) + epsilon(y) ** 0.5 * diagonal(before.cov)
         variances = jnp.where(jnp.isfinite(variances), variances, 0)
         moving = change - matmul(move.jacobian, earlier_change)
+        noise, widths = move.noise, variances
+        if model.is_diffuse:  # The first link is the prior, in which such a state costs nothing.
+            counts = (step.index > 0) | ~model.diffuse_errors
+            noise, widths = jnp.outer(counts, counts) * noise, counts * widths
         terms = Merit(
-            _terms(-model.b, moving, move.noise, slope, variances, size[0]),
+            _terms(-model.b, moving, noise, slope, widths, size[0]),
             _terms(
                 y,
                 -matmul(sensor.jacobian, change),

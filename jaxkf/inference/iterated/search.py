@@ -76,10 +76,7 @@ def search(
         def rise(length: Array) -> Array:
             return merit.rise(problem.noises(along(length), solution.bends))
 
-        length = last.length
-        # Only a linear model is diffuse. Its cost lacks a prior, and its steps need no safeguard.
-        if not problem.timeline.model.is_diffuse:
-            length = _safe_length(rise, merit, _likely_length(last, merit.promised))
+        length = _safe_length(rise, merit, _likely_length(last, merit.promised))
         goes_on = is_sound & (excess > epsilon(start)) & (last.passes < passes)
         goes_on &= length >= _SHORTEST
         path = jnp.where(goes_on, along(length), last.path)
