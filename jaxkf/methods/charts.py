@@ -5,7 +5,7 @@ Without quaternions, nothing here does anything.
 
 from jaxtyping import Array
 
-from ..linalg import Gaussian, Linearization
+from ..gaussian import Gaussian, Linearization
 from ..models.space import Space
 
 
@@ -24,12 +24,12 @@ def uncharted(space: Space, belief: Gaussian, center: Array) -> Gaussian:
     z, factor = belief.mean, belief.factor
     if factor is not None:
         # It is no longer triangular, which the move that follows does not need.
-        factor = factor._replace(unit=space.turned(z, factor.unit))
-    mean, cov = space.uncharted(z, center), space.turned_cov(z, belief.cov)
-    vague = None if belief.vague is None else space.turned(z, belief.vague)
-    return belief._replace(mean=mean, cov=cov, factor=factor, vague=vague)
+        factor = factor._replace(unit=space.reset(z, factor.unit))
+    mean, cov = space.uncharted(z, center), space.reset_cov(z, belief.cov)
+    diffuse = None if belief.diffuse is None else space.reset(z, belief.diffuse)
+    return belief._replace(mean=mean, cov=cov, factor=factor, diffuse=diffuse)
 
 
 def shifted(space: Space, mean: Array, shift: Array, cov: Array) -> tuple[Array, Array]:
     """The mean and covariance of a belief whose error about `mean` has these moments."""
-    return space.add(mean, shift), space.turned_cov(shift, cov)
+    return space.add(mean, shift), space.reset_cov(shift, cov)

@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..errors import Status
-from ..linalg import Gaussian, Linearization, diagonal, epsilon, ldl, matmul, safe_sqrt
+from ..gaussian import Gaussian, Linearization
+from ..linalg import diagonal, epsilon, ldl, matmul, safe_sqrt
 from .arguments import Sizes, checked_fields, of_errors, usual_step
 from .checks import float_dtype
 from .copies import with_fields

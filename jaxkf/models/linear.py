@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..compiler.calls.snapshot import call_user
-from ..linalg import Linearization, matmul
+from ..gaussian import Linearization
+from ..linalg import matmul
 from .arguments import Sizes
 from .base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel
 from .matrices import Slot

@@ -185,7 +185,7 @@ class Space(NamedTuple):
 
         return self._joined(_first, unwound, (error, _ERROR), (guess, _ERROR))
 
-    def turned(self, error: Float[Array, " n"], rows: Float[Array, "n ..."]) -> Array:
+    def reset(self, error: Float[Array, " n"], rows: Float[Array, "n ..."]) -> Array:
         """Errors about one point (the columns of `rows`), as errors about the point `error` away.
 
         Each keeps its axis in the world. So a direction that no sensor sees, such as the heading
@@ -199,9 +199,9 @@ class Space(NamedTuple):
 
         return self._joined(_first, turn, (rows.T, _ERROR), (error, _ERROR)).T
 
-    def turned_cov(self, error: Float[Array, " n"], cov: Float[Array, "n n"]) -> Array:
+    def reset_cov(self, error: Float[Array, " n"], cov: Float[Array, "n n"]) -> Array:
         """The covariance of such errors."""
-        return mirror(self.turned(error, self.turned(error, cov).T)) if self.quaternions else cov
+        return mirror(self.reset(error, self.reset(error, cov).T)) if self.quaternions else cov
 
     def nudged(self, x: Array, error: Array) -> Array:
         """`add`, right to first order in `error`."""

@@ -12,19 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...data.timeline import Moment
-from ...linalg import (
-    Gaussian,
-    Linearization,
-    condition,
-    diagonal,
-    epsilon,
-    ldl,
-    matmul,
-    reciprocal,
-    safe_sqrt,
-)
-from ...linalg.gaussian import only_seen
+from ...data.timeline import Instant
+from ...gaussian import Gaussian, Linearization, condition
+from ...gaussian.belief import only_seen
+from ...linalg import diagonal, epsilon, ldl, matmul, reciprocal, safe_sqrt
 from ...linalg.products import invert_unit
 from .problem import Solution
 
@@ -97,7 +88,7 @@ def _weighted(
     belief: Gaussian, sensor: Linearization, innovation: Array, seen: Array
 ) -> tuple[Array, Array]:
     """S⁻¹ times the innovation, and the gain."""
-    if belief.vague is None:
+    if belief.diffuse is None:
         result = condition(belief, sensor, innovation, seen)
         return matmul(matmul(result.whitening, innovation), result.whitening), result.gain
 
@@ -113,12 +104,12 @@ def merit_of(solution: Solution, sizes: tuple[Array, Array]) -> Merit:
     """The cost around the path of `solution`, for states and observations of these `sizes`."""
     history = solution.history
 
-    def step(later: Array, now: Moment, _: Moment, row: Any) -> Any:
+    def step(later: Array, now: Instant, _: Instant, row: Any) -> Any:
         """`later` is the slope of the later observations' log-likelihood in this state."""
         (model, step), (before, y, seen, change, earlier_change, cov, size) = now, row
         move = model.linearize_move(earlier_change, step)
         sensor = only_seen(model.linearize_observation(before.mean, step), seen)
-        weighted, gain = _weighted(before._replace(peaks=None), sensor, y - sensor.value, seen)
+        weighted, gain = _weighted(before._replace(rounding=None), sensor, y - sensor.value, seen)
         pull = weighted - matmul(later, gain)
         slope = matmul(pull, sensor.jacobian) + later
 

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...data.timeline import Moment, Rows, Timeline
-from ...linalg import Gaussian, Linearization, matmul, sandwich
-from ...linalg.gaussian import only_seen
-from ...linalg.rounding import Digits
+from ...data.timeline import Instant, Rows, Timeline
+from ...gaussian import Gaussian, Linearization
+from ...gaussian.belief import only_seen
+from ...gaussian.rounding import Digits
+from ...linalg import matmul, sandwich
 from ...methods.protocol import History
 from ...models import AbstractModel, LinearModel, Step
 from ...models.space import Space, linearized
@@ -50,7 +51,7 @@ def _link(space: Space, move: Linearization, x: Array) -> tuple[Linearization, A
         return move._replace(value=-noise), None
     bend = linearized(lambda noise: space.add(move.value, noise), noise, Space(), space)[1]
     return Linearization(
-        -noise, space.turned(noise, move.jacobian), sandwich(bend, move.noise)
+        -noise, space.reset(noise, move.jacobian), sandwich(bend, move.noise)
     ), bend
 
 
@@ -89,7 +90,7 @@ class Problem(NamedTuple):
     def _along(self, function: Any, prior: Any, path: Array) -> tuple[Any, Any]:
         """`function(model, step, previous, state, y, seen) -> (link, sensor)` for each row."""
 
-        def one(now: Moment, _: Moment, row: Any) -> Any:
+        def one(now: Instant, _: Instant, row: Any) -> Any:
             return function(*now, *row)
 
         previous = path[:-1] if self.lead else jnp.concatenate([path[:1], path[:-1]])

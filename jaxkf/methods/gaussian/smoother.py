@@ -19,11 +19,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...compiler.tracing import directly, traced_once
-from ...data.timeline import Moment
+from ...data.timeline import Instant
+from ...gaussian import Conditioned, Gaussian, Linearization, with_infinities
+from ...gaussian.belief import map_diffuse, without_negative_variances
+from ...gaussian.rounding import Digits
 from ...linalg import (
-    Conditioned,
-    Gaussian,
-    Linearization,
     diagonal,
     epsilon,
     ldl,
@@ -32,12 +32,9 @@ from ...linalg import (
     only_where,
     safe_sqrt,
     sandwich,
-    with_infinities,
     with_value,
 )
-from ...linalg.gaussian import map_vague, without_negative_variances
 from ...linalg.products import lower_only
-from ...linalg.rounding import Digits
 from ...models import AbstractModel, Step
 from ...models.space import Space
 from ..charts import charted, charted_map, shifted
@@ -74,7 +71,7 @@ class Linearizer(Protocol):
 class _Smoothed(NamedTuple):
     shift: Array  # the smoothed mean less the filtered one
     cov: Array
-    vague: Array | None
+    diffuse: Array | None
 
 
 class _Future(NamedTuple):
@@ -102,20 +99,20 @@ def _mended(
     cov = sandwich(keep, lower_only(belief.cov))
     cov += sandwich(given.gain, lower_only(later.cov + move.noise))
     others = step_back_errors(belief, move, given, later.cov, cov)
-    better, vague = cancels & (others < errors), given.belief.vague
-    if vague is not None and later.vague is not None and direct.vague is not None:
-        better |= jnp.any(direct.vague != 0, axis=1)
+    better, diffuse = cancels & (others < errors), given.belief.diffuse
+    if diffuse is not None and later.diffuse is not None and direct.diffuse is not None:
+        better |= jnp.any(direct.diffuse != 0, axis=1)
         # What the next state fixes and what it leaves open are separate columns.
-        vague = vague + map_vague(given.gain, later.vague)
+        diffuse = diffuse + map_diffuse(given.gain, later.diffuse)
     careful = matmul(given.gain, later.shift), without_negative_variances(cov)
-    if vague is not None:
-        vague = jnp.where(better[:, None], vague, 0)
-    best = _Smoothed(*by_state(better, careful, direct[:2]), vague)
+    if diffuse is not None:
+        diffuse = jnp.where(better[:, None], diffuse, 0)
+    best = _Smoothed(*by_state(better, careful, direct[:2]), diffuse)
     return best, jnp.where(better, others, errors)
 
 
-def _without_peaks(history: History) -> History:
-    before, after = (states._replace(peaks=None) for states in (history.before, history.after))
+def _without_rounding(history: History) -> History:
+    before, after = (states._replace(rounding=None) for states in (history.before, history.after))
     return history._replace(before=before, after=after)
 
 
@@ -126,10 +123,10 @@ def _backward_pass(
     finish: Callable[[Array, _Smoothed], Any] = lambda _, smoothed: smoothed,
 ) -> tuple[Any, Digits]:
     """`finish(filtered mean, smoothed)` at each step, and the verdicts."""
-    history = _without_peaks(history)
+    history = _without_rounding(history)
     last, space = history.timeline.last, history.timeline.model.states
 
-    def step(future: _Future, now: Moment, following: Moment, row: Any) -> Any:
+    def step(future: _Future, now: Instant, following: Instant, row: Any) -> Any:
         before, after, y, seen, offset = row
         move = method.linearize_move(following.model, after, following.step)
         update = method.correct(now.model, before, y, seen, now.step)
@@ -150,7 +147,7 @@ def _backward_pass(
         slope, cov = matmul(future.slope, jacobian), lower_only(after.cov)
         curvature = sandwich(jacobian.T, lower_only(future.curvature))
         smoothed = without_negative_variances(cov - sandwich(cov, curvature))
-        direct = _Smoothed(matmul(cov, slope), smoothed, after.vague)
+        direct = _Smoothed(matmul(cov, slope), smoothed, after.diffuse)
 
         errors = subtraction_errors(cov, jacobian, future.sizes)
         cancels = future_cancels(before.cov, cov, smoothed, errors)
@@ -158,7 +155,7 @@ def _backward_pass(
         if composes:
             is_far = _is_far(space, future.smoothed.shift)
             cancels, errors = cancels | is_far, jnp.where(is_far, jnp.inf, errors)
-        needed = cancels.any() if after.vague is None else cancels.any() | after.vague.any()
+        needed = cancels.any() if after.diffuse is None else cancels.any() | after.diffuse.any()
         in_charts = charted(space, after), charted_map(space, move)
         best, errors = only_where(
             needed & (index < last),
@@ -170,11 +167,11 @@ def _backward_pass(
         innovation = jnp.where(seen, innovation if offset is None else innovation - offset, 0)
         observe = jnp.where(seen[:, None], linear.jacobian, 0)
         keep = jnp.eye(len(cov), dtype=cov.dtype) - matmul(result.gain, observe)
-        keep, undo = space.turned(result.belief.mean, keep), -result.belief.mean
+        keep, undo = space.reset(result.belief.mean, keep), -result.belief.mean
         few = result.reduced
         sensor, used = (linear, seen) if few is None else (few.sensor, few.seen)
         information = mirror(matmul(result.weight, observe))
-        shift = space.turned(undo, best.shift) + matmul(result.gain, innovation)
+        shift = space.reset(undo, best.shift) + matmul(result.gain, innovation)
         if composes:
             exact = space.difference(space.add(after.mean, best.shift), before.mean)
             shift = jnp.where(_is_far(space, best.shift) | _is_far(space, shift), exact, shift)
@@ -184,14 +181,14 @@ def _backward_pass(
             lax.stop_gradient(
                 diagonal(information) + matmul(jnp.abs(diagonal(curvature)), keep * keep)
             ),
-            _Smoothed(shift, space.turned_cov(undo, best.cov), best.vague),
+            _Smoothed(shift, space.reset_cov(undo, best.cov), best.diffuse),
             future.noiseless | jnp.any(used & (diagonal(sensor.noise) == 0)),
         )
         digits = smoothed_digits(errors, best.cov, before, after, future.noiseless)
         return future, (finish(after.mean, best), digits)
 
     after = history.after
-    shapes = _Smoothed(space.charted(after.mean), after.cov, after.vague)
+    shapes = _Smoothed(space.charted(after.mean), after.cov, after.diffuse)
     nothing = jax.tree.map(lambda rows: jnp.zeros(rows.shape[1:], rows.dtype), shapes)
     start = _Future(nothing.shift, nothing.cov, nothing.shift, nothing, jnp.bool_(False))
     rows = history.before, after, history.ys, history.seen, offsets
@@ -203,12 +200,12 @@ def _in_square_roots(
 ) -> tuple[_Smoothed, Digits]:
     timeline, space = history.timeline, history.timeline.model.states
 
-    def linearized(now: Moment, following: Moment, row: Any) -> Any:
+    def linearized(now: Instant, following: Instant, row: Any) -> Any:
         before, after, y, seen, offset = row
         linear, innovation, result = method.correct(now.model, before, y, seen, now.step)
         move = method.linearize_move(following.model, after, following.step)
         # This smoother keeps each state's errors about the predicted mean.
-        move = move._replace(jacobian=space.turned(-result.belief.mean, move.jacobian.T).T)
+        move = move._replace(jacobian=space.reset(-result.belief.mean, move.jacobian.T).T)
         is_last = now.step.index == timeline.last
         move = jax.tree.map(lambda part: jnp.where(is_last, 0, part), move)
         innovation, gain = innovation if offset is None else innovation - offset, result.gain
@@ -223,9 +220,9 @@ def _in_square_roots(
     rows = history.before, history.after, history.ys, history.seen, offsets
     steps, turns, noiseless = timeline.map(linearized, rows)
     first = jax.tree.map(lambda rows: rows[0], history.before)
-    shift, cov, vague = square_root_smoother.smooth(timeline, charted(space, first), steps)
-    shift, cov = jax.vmap(space.turned)(turns, shift), jax.vmap(space.turned_cov)(turns, cov)
-    result = _Smoothed(shift, cov, vague)
+    shift, cov, diffuse = square_root_smoother.smooth(timeline, charted(space, first), steps)
+    shift, cov = jax.vmap(space.reset)(turns, shift), jax.vmap(space.reset_cov)(turns, cov)
+    result = _Smoothed(shift, cov, diffuse)
     # A deviation is found to within rounding of the filter's.
     filtered, smoothed = jax.vmap(diagonal)(history.after.cov), jax.vmap(diagonal)(result.cov)
     errors = epsilon(smoothed) * jnp.sqrt(lax.stop_gradient(filtered)) * jnp.sqrt(smoothed)
@@ -239,14 +236,14 @@ def _smoothed(
     """The smoother's result if `offsets` were taken from the innovations, and the verdict on it."""
     if history.after.factor is None:
         return _backward_pass(method, history, offsets)
-    accurate, digits = _in_square_roots(method, _without_peaks(history), offsets)
+    accurate, digits = _in_square_roots(method, _without_rounding(history), offsets)
     plain = history._replace(after=history.after._replace(factor=None))
     differentiable = _backward_pass(method, plain, offsets)[0]
     shift, cov = with_value(accurate[:2], differentiable[:2])
     if (space := history.timeline.model.states).quaternions and offsets is None:
         is_far = jax.vmap(lambda shift: _is_far(space, shift))(differentiable.shift)
         shift = jnp.where(is_far[:, None], differentiable.shift, shift)
-    return _Smoothed(shift, cov, accurate.vague), digits
+    return _Smoothed(shift, cov, accurate.diffuse), digits
 
 
 def smooth(
@@ -254,7 +251,7 @@ def smooth(
 ) -> tuple[Float[Array, "T n"], Float[Array, "T n n"], Digits]:
     def finish(filtered: Array, result: _Smoothed) -> tuple[Array, Array]:
         mean, cov = shifted(history.timeline.model.states, filtered, result.shift, result.cov)
-        return mean, with_infinities(cov, result.vague)
+        return mean, with_infinities(cov, result.diffuse)
 
     if history.after.factor is None:
         # Within the loop this takes no pass of its own, to compile or to run.
@@ -276,7 +273,7 @@ def sample(
     space, size = timeline.model.states, timeline.model.error_size
     start_key, move_key, observe_key = jax.random.split(key, 3)
 
-    def step(error: Array, now: Moment, following: Moment, row: Any) -> Any:
+    def step(error: Array, now: Instant, following: Instant, row: Any) -> Any:
         before, after, y, seen, move_normals, observe_normals = row
         linear, _, result = method.correct(now.model, before, y, seen, now.step)
         if result.reduced is None:
@@ -286,7 +283,7 @@ def sample(
         else:
             noise = safe_sqrt(now.model.variances("R", now.step)) * observe_normals
         innovation = jnp.where(seen, matmul(linear.jacobian, error) + noise, 0)
-        error = space.turned(result.belief.mean, error - matmul(result.gain, innovation))
+        error = space.reset(result.belief.mean, error - matmul(result.gain, innovation))
         move = method.linearize_move(following.model, after, following.step)
         moved = matmul(move.jacobian, error) + matmul(ldl(move.noise).root(), move_normals)
         return moved, (error, innovation)
@@ -302,7 +299,7 @@ def sample(
     # The smoother is linear in the innovations, so one pass serves both sequences.
     result, digits = _smoothed(method, history, innovations)
     errors += result.shift
-    if result.vague is not None:
+    if result.diffuse is not None:
         # A state that the data leave with infinite variance has no distribution to draw from.
-        errors = jnp.where(result.vague.any(-1), jnp.nan, errors)
+        errors = jnp.where(result.diffuse.any(-1), jnp.nan, errors)
     return space.add(means, errors), digits

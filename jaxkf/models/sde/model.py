@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...compiler.calls.snapshot import call_user
-from ...linalg import Gaussian, Linearization, epsilon, matmul, mirror, sandwich, spread
+from ...gaussian import Gaussian, Linearization, spread
+from ...linalg import epsilon, matmul, mirror, sandwich
 from ...linalg.affine import AFFINE, CONSTANT, UNKNOWN, dependence
 from ..arguments import Sizes
 from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel

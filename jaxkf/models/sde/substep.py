@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...linalg import Linearization, ldl, matmul, mirror, safe_sqrt
+from ...gaussian import Linearization
+from ...linalg import ldl, matmul, mirror, safe_sqrt
 from ..space import Space, linearized
 from ..step import Step
 from .discretize import Discrete
