@@ -26,7 +26,8 @@ def uncharted(space: Space, belief: Gaussian, center: Array) -> Gaussian:
         # It is no longer triangular, which the move that follows does not need.
         factor = factor._replace(unit=space.reset(z, factor.unit))
     mean, cov = space.uncharted(z, center), space.reset_cov(z, belief.cov)
-    return belief._replace(mean=mean, cov=cov, factor=factor)
+    diffuse = None if belief.diffuse is None else space.reset(z, belief.diffuse)
+    return belief._replace(mean=mean, cov=cov, factor=factor, diffuse=diffuse)
 
 
 def shifted(space: Space, mean: Array, shift: Array, cov: Array) -> tuple[Array, Array]:

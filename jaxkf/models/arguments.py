@@ -15,7 +15,7 @@ from .learnable import is_learnable, values
 from .learnable.entries import Entries
 from .learnable.kinds import is_flax
 from .matrices import Slot, is_stated
-from .prior import STATIONARY
+from .prior import STATIONARY, checked_diffuse
 from .space import Space, indices
 from .step import Step
 
@@ -23,9 +23,9 @@ Sizes = dict[str, int]
 
 
 def of_errors(slot: Slot, sizes: Sizes, quaternions: Sizes) -> Sizes:
-    """`sizes` as they hold for the slot: a covariance has three rows for a quaternion's four."""
+    """`sizes` as they hold for the slot, which may have three rows for a quaternion's four."""
     axis = slot.axes[0]
-    if not (slot.is_covariance and quaternions.get(axis) and axis in sizes):
+    if not (slot.has_error_rows and quaternions.get(axis) and axis in sizes):
         return sizes
     return sizes | {axis: sizes[axis] - quaternions[axis], f"{axis} quaternions": quaternions[axis]}
 
@@ -62,7 +62,7 @@ def _stated_sizes(slots: Sequence[Slot], arrays: dict[str, Any], quaternions: Si
         # The length of a flat offset may be that of the series.
         if len(slot.axes) == 2 or not slot.may_vary:
             for axis, size in slot.sizes(arrays[slot.name]).items():
-                sizes.setdefault(axis, size + slot.is_covariance * quaternions.get(axis, 0))
+                sizes.setdefault(axis, size + slot.has_error_rows * quaternions.get(axis, 0))
     return sizes
 
 
@@ -82,8 +82,9 @@ def _as_field(array: Any, dtype: np.dtype) -> jax.Array:
 
 def checked_fields(
     slots: Sequence[Slot],
-    implied: Callable[[dict[str, Any], Sizes], Sizes],
+    implied: Callable[[dict[str, Any], Sizes, int], Sizes],
     given: dict[str, Any],
+    diffuse: Any,
     params: Any,
     dt: Any,
     predict_first: bool,
@@ -120,7 +121,7 @@ def checked_fields(
                 "the number of states cannot be told from an `m0` that reads the inputs: give `P0` "
                 "or `Q` as a matrix"
             )
-    sizes = {"n": 1} | implied(arrays, sizes)
+    sizes = {"n": 1} | implied(arrays, sizes, counts["n"])
     states.check("state", sizes["n"])
     observations.check("observed", sizes.get("m"))
     for slot in slots:
@@ -131,6 +132,7 @@ def checked_fields(
     arrays["dt"] = dt if is_learnable(dt) else spacing
     return {
         **{k: _as_field(v, dtype) if eqx.is_array(v) else v for k, v in arrays.items()},
+        "diffuse": checked_diffuse(diffuse, states, sizes["n"]),
         "params": params,
         "predict_first": predict_first,
         "state_angles": states.angles,

@@ -321,8 +321,8 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Estimate:
     errors, innovations = timeline.scan(step, start, rows)[1]
     # The smoother is linear in the innovations, so one pass serves both sequences.
     result, digits = _smoothed(method, history, innovations)
-    path = space.add(means, errors + result.shift)
+    errors += result.shift
     if result.diffuse is not None:
         # A state that the data leave with infinite variance has no distribution to draw from.
-        path = jnp.where(result.diffuse.any(-1), jnp.nan, path)
-    return Estimate(path, digits=digits)
+        errors = jnp.where(result.diffuse.any(-1), jnp.nan, errors)
+    return Estimate(space.add(means, errors), digits=digits)

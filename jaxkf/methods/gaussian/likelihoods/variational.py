@@ -23,8 +23,8 @@ from jaxtyping import Array, Bool, Float
 
 from ....gaussian import Conditioned, Gaussian, Linearization, Observation
 from ....linalg import epsilon, matmul, reciprocal, safe_sqrt
-from ...weighted_points import log_sum
 from ...densities.base import Density
+from ...weighted_points import log_sum
 from .newton import fixed_point
 
 # Sweeps over Newton's equations, which for a single channel one sweep solves exactly.
@@ -129,7 +129,9 @@ class Variational(NamedTuple):
         shift = matmul(result.gain, observation.innovation)
         # The update gave the determinant. With e large, eᵀ S⁻¹ e would lose all its digits.
         distance = matmul(shift, matmul(result.weight, observation.innovation))
-        total = result.log_likelihood - distance / 2 + self._log_ratio(point, shift, result.belief.cov)
+        total = (
+            result.log_likelihood - distance / 2 + self._log_ratio(point, shift, result.belief.cov)
+        )
         after = result.belief._replace(mean=self.prior.mean + shift)
         return observation, result._replace(belief=after, log_likelihood=total), converged
 
