@@ -15,6 +15,7 @@ T = TypeVar("T")
 Advance = Callable[[T], tuple[T, Array]]  # to the next point, and the size of the step
 
 _MOST_STEPS = 60
+_CLOSE = 0.02  # the largest last step that counts as arrival
 # Each whole step from the solution itself makes one more order of its derivatives exact.
 _FINAL_STEPS = 2
 
@@ -45,4 +46,4 @@ def fixed_point(
     point, plain = jax.tree.unflatten(jax.tree.structure(start), found), jax.jit(plain)
     for _ in range(_FINAL_STEPS):
         point, size = plain(point)
-    return point, size <= epsilon(size) ** 0.2
+    return point, size <= _CLOSE

@@ -12,6 +12,7 @@ Each density states these averages through the signal t at which ℓ′(t) = g. 
 t = μ + v / 2. Newton's method finds the t and v that the update gives back.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -22,13 +23,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ....gaussian import Conditioned, Gaussian, Linearization, Observation
-from ....linalg import epsilon, matmul, reciprocal, safe_sqrt
+from ....linalg import epsilon, ldl, matmul, safe_sqrt
 from ...densities.base import Density
 from ...weighted_points import log_sum
 from .newton import fixed_point
 
 # Sweeps over Newton's equations, which for a single channel one sweep solves exactly.
-_SWEEPS = 4
+_SWEEPS = 3
+_MOST_DIRECTIONS = 10
 _NODES = 9
 
 
@@ -62,8 +64,8 @@ class Variational(NamedTuple):
         observation = Observation(sensor, jnp.where(self.seen, innovation, 0), self.seen, ones)
         return observation, observation._replace(innovation=0 * ones).condition(self.prior)
 
-    def newton(self, point: _Point, sweeps: int, frozen: bool) -> tuple[_Point, Array]:
-        """The change of `point`, and the slope of log λ in t.
+    def newton(self, point: _Point, frozen: bool) -> _Point:
+        """Newton's change of `point`.
 
         Where no change is left, the equations' coefficients add nothing to a derivative, and may
         be `frozen`.
@@ -96,31 +98,42 @@ class Variational(NamedTuple):
             added = precision * (by_t[2] * dt + by_v[2] * dv)
             return jnp.sum(matmul(cross, matmul(J.T * added[None, :], J)) * cross, 1)
 
-        # The variances rise and fall together, so that direction gives the scale of each equation.
-        scale = 1 + shrinkage(t_for(zero, zero, variance), variance) * reciprocal(variance)
+        # Least squares in a few directions, and for the rest a step of Jacobi's that is short enough.
+        directions, units = _directions(J, variance), 1 / (1 + variance)
+        images = jax.vmap(lambda dv: dv + shrinkage(t_for(zero, zero, dv), dv))(directions)
+        tests = images * units[None, :] ** 2
+        projection = matmul(ldl(matmul(tests, images.T)).inverse(), tests)
+        steepest = 1 + variance * jnp.minimum(matmul(precision, variance), 1) / 2
         dt, dv = t_for(mean_misfit, zero, zero), zero
-        for _ in range(sweeps):
-            dv += (variance_misfit - shrinkage(dt, dv) - dv) / jnp.maximum(scale, 0.5)
+        for _ in range(1 if len(J) == 1 else _SWEEPS):
+            rest = variance_misfit - shrinkage(dt, dv) - dv
+            amounts = matmul(projection, rest)
+            dv += matmul(amounts, directions) + (rest - matmul(amounts, images)) / steepest
             dt = t_for(mean_misfit, dt, dv)
-        return _Point(jnp.where(self.seen, dt, 0), jnp.where(self.seen, dv, 0)), by_t[2]
+        return _Point(jnp.where(self.seen, dt, 0), jnp.where(self.seen, dv, 0))
 
     def solve(self, iterations: int | None) -> tuple[Observation, Conditioned, Array]:
         """The pseudo-observation, the update, and whether Newton's method has converged."""
-        sweeps = 1 if len(self.y) == 1 else _SWEEPS
 
         def size(point: _Point, change: _Point) -> Array:
             shares = jnp.abs(jnp.stack(change)) / (1 + jnp.abs(jnp.stack(point)))
             return jnp.max(shares)
 
         def cautious(point: _Point) -> tuple[_Point, Array]:
-            change, steepens = self.newton(point, sweeps, frozen=False)
+            change = self.newton(point, frozen=False)
+            (t, v), (dt, dv) = point, change
             # Toward a greater curvature, which grows exponentially, Newton's step overshoots.
-            shortened = jnp.sign(change.t) * jnp.log1p(jnp.abs(change.t))
-            t = point.t + jnp.where(steepens * change.t > 0, shortened, change.t)
-            return _Point(t, jnp.maximum(point.v + change.v, point.v / 8)), size(point, change)
+            bend = jax.jvp(lambda t: self.density.averages(self.y, t, v)[2], (t,), (dt,))[1]
+            reach = 2 + jnp.abs(t)
+            longest = jnp.where(
+                bend > 0, jnp.maximum(jnp.log1p(jnp.abs(dt)), reach / 2 - 4), 2 * reach
+            )
+            return _Point(t + jnp.clip(dt, -longest, longest), jnp.maximum(v + dv, v / 8)), size(
+                point, change
+            )
 
         def plain(point: _Point) -> tuple[_Point, Array]:
-            change = self.newton(point, sweeps, frozen=True)[0]
+            change = self.newton(point, frozen=True)
             return jax.tree.map(jnp.add, point, change), size(point, change)
 
         start = _Point(self.density.signal_near(self.y), jnp.zeros_like(self.y))
@@ -150,6 +163,17 @@ class Variational(NamedTuple):
         logs += offsets * (jnp.exp(log_precision)[None, :] * offsets / 2 - pull[None, :])
         terms = log_sum(logs + log_weights) + math.log(2 * math.pi) / 2
         return jnp.sum(jnp.where(self.seen, terms, 0))
+
+
+def _directions(jacobian: Float[Array, "m n"], variances: Array) -> Float[Array, "k m"]:
+    """All the ways in which the signals' variances can change, if they are few, or the main one."""
+    m, n = jacobian.shape
+    pairs = list(itertools.combinations_with_replacement(range(n), 2))
+    if min(m, len(pairs)) > _MOST_DIRECTIONS:
+        return variances[None, :]
+    if m <= len(pairs):
+        return jnp.eye(m, dtype=jacobian.dtype)
+    return jnp.stack([jacobian[:, i] * jacobian[:, j] for i, j in pairs])
 
 
 def _hermite() -> tuple[np.ndarray, np.ndarray]:
