@@ -10,7 +10,6 @@ from .gaussian.likelihoods.laplace import Laplace
 from .gaussian.linearize.ekf import EKF
 from .kalman_bucy.filter import KalmanBucy
 from .protocol import Method
-from .shortcuts import ready_density
 
 
 def _usual(model: AbstractModel) -> Method:
@@ -31,12 +30,12 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
     if model.is_diffuse and not method.allows_diffuse:
         raise ValueError(
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "
-            f"`P0` instead{', or use kf.Kalman()' * (ready_density(method) is None)}"
+            "`P0` instead, or use a method that carries one Gaussian, such as kf.EKF()"
         )
     if (model.state_quaternions or model.observed_quaternions) and not method.allows_quaternions:
         raise ValueError(
             f"{type(method).__name__} cannot take quaternions: use kf.EKF(), kf.UKF(), "
-            "kf.CubatureKF() or kf.ParticleFilter(...), or kf.Robust or kf.IMM around one"
+            "kf.CubatureKF() or kf.ParticleFilter(...)"
         )
     if isinstance(method, KalmanBucy):
         method.check(model)

@@ -4,15 +4,15 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..atomic_files import replacing
 from ..bounded_zip import BadArchive, BoundedZip
+from .migrations import MIGRATIONS
 
-VERSION = 1
+VERSION = 2
 _MANIFEST = "jaxkf.json"
 
 
@@ -27,12 +27,6 @@ class Archive(NamedTuple):
     arrays: dict[str, np.ndarray]
     notes: dict[str, Any]  # what the command line remembers about the data
     release: str
-
-
-# `MIGRATIONS[v]` turns the contents of a version v file into those of version v + 1. A change that
-# old files cannot follow (a field renamed, dropped or given a new meaning) raises VERSION and
-# adds an entry here.
-MIGRATIONS: dict[int, Callable[[Archive], Archive]] = {}
 
 
 def write(path: str | os.PathLike[str], archive: Archive) -> None:
@@ -72,5 +66,5 @@ def _contents(zipped: BoundedZip) -> Archive:
         )
     archive = Archive(manifest["tree"], zipped.arrays(), dict(manifest["notes"]), release)
     for old in range(version, VERSION):
-        archive = MIGRATIONS[old](archive)
+        MIGRATIONS[old](archive.tree, archive.arrays)
     return archive

@@ -179,9 +179,8 @@ def test_fields_added_later_get_their_defaults(path):
 
 
 def test_an_older_version_is_migrated(path, monkeypatch):
-    def doubled(old):
-        old.tree["fields"]["iterations"] *= 2
-        return old
+    def doubled(tree, arrays):
+        tree["fields"]["iterations"] *= 2
 
     kf.save(path, kf.EKF(iterations=3))
     monkeypatch.setitem(archive.MIGRATIONS, archive.VERSION, doubled)

@@ -57,21 +57,24 @@ def _total(function: Any, *trees: Any) -> Float[Array, ""]:
 class Merit(NamedTuple):
     links: _Terms
     sensors: _Terms
+    log_densities: Float[Array, " rows"] | None = None  # which then are the sensors' true cost
 
     @property
     def promised(self) -> Float[Array, " terms"]:
         """The step's change in all terms, whose length is the step's in standard deviations."""
-        return jnp.concatenate([terms.promised.ravel() for terms in self])
+        return jnp.concatenate([terms.promised.ravel() for terms in self[:2]])
 
     @property
     def least_distance(self) -> Float[Array, ""]:
         """What rounding alone makes of the square of that length."""
-        return _total(lambda terms: terms.rounding**2, self)
+        return _total(lambda terms: terms.rounding**2, self[:2])
 
     @property
     def rounding(self) -> Float[Array, ""]:
         """The rounding error of `rise`."""
-        across = _total(lambda terms: (terms.values * terms.rounding) ** 2, self)
+        across = _total(lambda terms: (terms.values * terms.rounding) ** 2, self[:2])
+        if self.log_densities is not None:
+            across += jnp.sum((_ROUNDING * epsilon(across) * self.log_densities) ** 2)
         return jnp.sqrt(across) + self.least_distance
 
     def rise(self, noises: tuple[Array, Array]) -> Float[Array, ""]:
@@ -81,7 +84,9 @@ class Merit(NamedTuple):
             change = jnp.sum(terms.whiten * (noise - terms.noise)[:, None, :], -1)
             return change * (terms.values + change / 2)
 
-        return _total(one, self, noises)
+        if self.log_densities is None:
+            return _total(one, self[:2], noises)
+        return jnp.sum(one(self.links, noises[0])) + jnp.sum(self.log_densities - noises[1])
 
 
 def _weighted(
@@ -136,4 +141,5 @@ def merit_of(solution: Solution, sizes: tuple[Array, Array]) -> Merit:
 
     change = solution.change
     rows = history.before, history.ys, history.seen, change, jnp.roll(change, 1, 0), solution.cov
-    return history.timeline.scan(step, jnp.zeros_like(change[0]), (*rows, sizes), reverse=True)[1]
+    merit = history.timeline.scan(step, jnp.zeros_like(change[0]), (*rows, sizes), reverse=True)[1]
+    return merit._replace(log_densities=solution.log_densities)

@@ -4,7 +4,8 @@ A path has a row for each step, and one in front if the prior stands before the 
 row has a link, which is the move into it or the prior, and a sensor.
 """
 
-from typing import Any, NamedTuple, Protocol
+import math
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +13,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...data.timeline import Instant, Rows, Timeline
-from ...gaussian import Gaussian, Linearization
+from ...gaussian import Gaussian, Linearization, Observation
 from ...gaussian.belief import only_seen
 from ...gaussian.rounding import Digits
 from ...linalg import matmul, sandwich
 from ...methods.protocol import History, smoothed_by
 from ...models import AbstractModel, LinearModel, Step
+from ...models.copies import with_fields
 from ...models.space import Space, linearized
 from ..forward import forward
 from ..step import Health
 
 
-class FirstOrder(Protocol):
-    """What is asked of a method's `first_order_form`, beyond being a `Method`."""
+@runtime_checkable
+class OfDensity(Protocol):
+    """A method's `first_order_form`, if its observations have a density in place of the model's."""
 
-    def linearize_observation(
-        self, model: AbstractModel, belief: Gaussian, y: Array, seen: Array, step: Step
-    ) -> Linearization: ...
+    def along_path(
+        self, model: AbstractModel, x: Array, y: Array, seen: Array, step: Step
+    ) -> tuple[Observation, Float[Array, ""]]:
+        """The pseudo-observation of a change in `x`, in unit noise, and the log density at `x`."""
 
 
 class Solution(NamedTuple):
@@ -40,6 +44,7 @@ class Solution(NamedTuple):
     history: History
     health: Health
     bends: Float[Array, "rows n n"] | None  # as `_link` gives them
+    log_densities: Float[Array, " rows"] | None  # of the observations, if they are not Gaussian
 
 
 def _link(space: Space, move: Linearization, x: Array) -> tuple[Linearization, Array | None]:
@@ -69,7 +74,7 @@ def _sensor(space: Space, sensor: Linearization, y: Array, seen: Array) -> Linea
 
 
 class Problem(NamedTuple):
-    method: Any  # a `Method` that is `FirstOrder`
+    method: Any  # a method that carries one Gaussian
     timeline: Timeline
     ys: Float[Array, "T m"]
     seen: Bool[Array, "T m"]
@@ -105,11 +110,17 @@ class Problem(NamedTuple):
         return jnp.pad(rows, [(self.lead, 0), *[(0, 0)] * (rows.ndim - 1)])
 
     def noises(self, path: Array, bends: Array | None) -> tuple[Array, Array]:
-        """The noise in each link and sensor that would explain the path, in a solution's terms."""
+        """The noise in each link and sensor that would explain the path, in a solution's terms.
+
+        Observations with a density of their own give its logarithm in place of their noise.
+        """
 
         def one(model: Any, step: Step, previous: Array, x: Array, y: Array, seen: Array) -> Any:
+            link = model.state_difference(x, model.move(previous, step))
+            if isinstance(self.method, OfDensity):
+                return link, self.method.along_path(model, x, y, seen, step)[1]
             miss = model.observation_difference(y, model.observe(x, step))
-            return model.state_difference(x, model.move(previous, step)), jnp.where(seen, miss, 0)
+            return link, jnp.where(seen, miss, 0)
 
         model = self.timeline.model
         links, sensors = self._along(one, model.state_difference(path[0], model.prior()[0]), path)
@@ -119,15 +130,18 @@ class Problem(NamedTuple):
         """Smooth the model as it is linearised along `path`, with its noise as it is there."""
 
         def one(model: Any, step: Step, previous: Array, x: Array, y: Array, seen: Array) -> Any:
-            sensor = self.method.linearize_observation(model, Gaussian(x, nothing), y, seen, step)
             link = _link(model.states, model.linearize_move(previous, step), x)
-            return link, _sensor(model.observations, sensor, y, seen)
+            if isinstance(self.method, OfDensity):
+                (sensor, miss, seen, _), height = self.method.along_path(model, x, y, seen, step)
+                return link, (only_seen(sensor._replace(value=miss), seen), seen, height)
+            sensor = self.method.linearize_observation(model, Gaussian(x, nothing), y, seen, step)
+            return link, (_sensor(model.observations, sensor, y, seen), seen, None)
 
         timeline, model = self.timeline, self.timeline.model
         mean, cov = model.prior()
         nothing = jnp.zeros_like(cov)
         prior = _link(model.states, Linearization(mean, nothing, cov), path[0])
-        (links, bends), sensors = self._along(one, prior, path)
+        (links, bends), (sensors, seen, heights) = self._along(one, prior, path)
         linear = LinearModel(
             F=links.jacobian,
             b=links.value,
@@ -142,15 +156,21 @@ class Problem(NamedTuple):
         _, history, health = forward(
             self.method,
             Timeline(linear, Rows(), len(path), None, steps),
-            jnp.where(self._with_lead(self.seen), sensors.value, jnp.nan),
+            jnp.where(seen, sensors.value, jnp.nan),
             keep_states=True,
         )
         change, covs, digits = smoothed_by(self.method, history)
-        return Solution(change, covs, digits, history, health, bends)
+        if heights is not None:  # The real density takes the place of the pseudo-observation's.
+            squares = jnp.where(seen, sensors.value**2 + math.log(2 * math.pi), 0)
+            terms = history.estimates.log_likelihood + heights + jnp.sum(squares, 1) / 2
+            history = history._replace(
+                estimates=with_fields(history.estimates, log_likelihood=terms)
+            )
+        return Solution(change, covs, digits, history, health, bends, heights)
 
     def sizes(self, path: Array) -> tuple[Float[Array, "rows n"], Float[Array, "rows m"]]:
         """How large the states and observations are, and so their rounding errors."""
         model = self.timeline.model
         pairs = (model.states, path), (model.observations, self._with_lead(self.ys))
         states, observations = (space.magnitudes(space.charted(rows)) for space, rows in pairs)
-        return states, observations
+        return states, 0 * states if isinstance(self.method, OfDensity) else observations

@@ -17,7 +17,7 @@ from ...models.checks import check_count, is_traced
 from ..results import Smoothed
 from ..step import Health
 from .implicit import without_derivatives, zero_at_root
-from .problem import Problem, Solution
+from .problem import OfDensity, Problem, Solution
 from .search import search
 
 
@@ -40,7 +40,7 @@ def checked_passes(method: Method, iterations: Any) -> np.ndarray | None:
         return None
     if method.first_order_form() is None:
         raise ValueError(
-            "`iterations` seeks the most probable path under the model's own Gaussian noise, "
+            "`iterations` seeks the most probable path under the model's own noise or a density, "
             f"which is not what {type(method).__name__} estimates: leave it out, or use kf.EKF()"
         )
     return np.asarray(min(iterations, 2**30), np.int32)
@@ -93,9 +93,10 @@ def refined(method: Method, history: History, health: Health, passes: Int[Array,
     model = history.timeline.model
     mean, cov, digits = smoothed_by(method, history)
     health = health.after_pass(mean, digits)
-    if isinstance(model, LinearModel) and not (model.state_angles or model.observed_angles):
-        return Refined(mean, cov, digits, history, health, health.status == 0)
     problem = Problem(method.first_order_form(), history.timeline, history.ys, history.seen)
+    is_linear = isinstance(model, LinearModel) and not (model.state_angles or model.observed_angles)
+    if is_linear and not isinstance(problem.method, OfDensity):
+        return Refined(mean, cov, digits, history, health, health.status == 0)
     path, last, converged = _most_probable(problem, mean, cov, passes)
     later = last.health.after_pass(last.change, last.digits)
     later = later._replace(good_steps=jnp.maximum(later.good_steps - problem.lead, 0))

@@ -1,6 +1,7 @@
 """The distribution of a future count: a ready density, averaged over an uncertain signal."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -30,7 +31,7 @@ def _least_count(is_enough: Callable[[np.ndarray], np.ndarray], shape: tuple) ->
 
 
 class Predictive(eqx.Module):
-    """The signal is one of several `signals` with these `weights`, or else a Gaussian.
+    """The signal is one of several `signals` with these `weights`, or Gaussian about it.
 
     A forecast stacks these, so every array gains the same leading axes.
     """
@@ -38,17 +39,28 @@ class Predictive(eqx.Module):
     density: Density
     signals: Float[Array, "*rows points m"]
     weights: Float[Array, "*rows points"] | None = None
-    variances: Float[Array, "*rows m"] | None = None  # of the Gaussian about the only signal
+    variances: Float[Array, "*rows points m"] | None = None  # without `points` for one signal
+
+    def mixed(self, weights: Float[Array, " points"]) -> "Predictive":
+        """The mixture of a stack of Gaussian signals."""
+        density = jax.tree.map(lambda stacked: stacked[0], self.density)
+        return Predictive(density, self.signals[:, 0], weights, self.variances)
 
     def _points(self) -> tuple[np.ndarray, np.ndarray]:
         """Signals and their weights, along the first axis."""
-        signals = np.moveaxis(np.asarray(self.signals, float), -2, 0)
+
+        def by_point(array: Any) -> np.ndarray:
+            shape = *self.signals.shape[:-1], -1
+            return np.moveaxis(np.asarray(array, float).reshape(shape), -2, 0)
+
+        signals = by_point(self.signals)
+        weights = np.ones_like(signals) if self.weights is None else by_point(self.weights)
         if self.variances is None:
-            return signals, np.moveaxis(np.asarray(self.weights, float), -1, 0)[..., None]
+            return signals, weights
         grid = np.linspace(-_REACH, _REACH, np.clip(_NUMBERS // signals.size, _FEWEST, _MOST))
-        grid = grid.reshape(-1, *[1] * self.variances.ndim)
-        deviations = np.sqrt(np.maximum(np.asarray(self.variances, float), 0))
-        return signals + grid * deviations, np.exp(-(grid**2) / 2)
+        grid = grid.reshape(-1, *[1] * signals.ndim)
+        signals = signals + grid * np.sqrt(np.maximum(by_point(self.variances), 0))
+        return np.concatenate(signals), np.concatenate(weights * np.exp(-(grid**2) / 2))
 
     def quantile(self, probability: float) -> Float[Array, "*rows m"]:
         """The least count that is not exceeded with this probability; NaN after a failure."""

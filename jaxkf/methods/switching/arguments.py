@@ -106,7 +106,7 @@ def as_model(place: str, mode: Any, model: AbstractModel, step: Step) -> Abstrac
         "`observed_angles`": lambda m: m.observed_angles,
         "`state_quaternions`": lambda m: m.state_quaternions,
         "`observed_quaternions`": lambda m: m.observed_quaternions,
-        "`diffuse`": lambda m: m.is_diffuse,
+        "`diffuse`": lambda m: m.diffuse_errors.tolist(),
     }
     for name, read in facts.items():
         if read(mode) != read(model):

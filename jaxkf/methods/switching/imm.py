@@ -11,20 +11,20 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...data.timeline import Instant
 from ...errors import Status
-from ...gaussian import Gaussian, Linearization
+from ...gaussian import Gaussian, Linearization, with_infinities
 from ...linalg import status_if
 from ...models import AbstractModel, Step
 from .. import weighted_points
 from ..gaussian.base import GaussianMethod, check_gaussian
 from ..gaussian.linearize.ekf import EKF
-from ..protocol import Estimate, History, Method
+from ..protocol import Estimate, History, Method, Wrapper
 from ..weighted_points import LOG_ZERO
 from . import mixture, smoother
 from .arguments import as_model, checked_modes, checked_probabilities, log_probabilities, own_step
 from .mixture import Mixture, collapse, pick, stack
 
 
-class IMM(Method):
+class IMM(Wrapper):
     """A Gaussian filter for each of several modes, between which the system switches at random.
 
     `extras` has each mode's "probabilities" (K,), "mode_means" (K, n) and "mode_covs".
@@ -39,13 +39,12 @@ class IMM(Method):
             probability of staying with `kf.learn.bounded`.
         probabilities: The modes' probabilities where `m0` stands; by default equal.
         method: The filter in each mode: `EKF` (the default, exact on a linear mode), `UKF`,
-            `Robust` or any other that carries one Gaussian.
+            `Robust`, `Laplace` or any other that carries one Gaussian.
     """
 
     modes: tuple[Any, ...]
     transition: Any
     probabilities: Any
-    method: Any  # once prepared, one for each mode
 
     def __init__(
         self,
@@ -68,12 +67,12 @@ class IMM(Method):
     def reads_data(self) -> bool:
         return True
 
-    @property
-    def allows_quaternions(self) -> bool:
-        return self.method.allows_quaternions
+    def first_order_form(self) -> Method | None:
+        return None
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         modes = tuple(as_model(f"modes[{i}]", m, model, step) for i, m in enumerate(self.modes))
+        # From here on there is a `method` for each mode.
         methods = tuple(self.method.prepare(mode, own_step(mode, step)) for mode in modes)
         count, matrix = len(modes), self.transition
         if matrix.ndim < 2:
@@ -90,7 +89,9 @@ class IMM(Method):
         ]
 
     def init(self, model: AbstractModel, step: Step) -> Mixture:
-        beliefs = [method.init(mode, own) for method, mode, own in self._each(step)]
+        beliefs = [
+            mixture.squared(method.init(mode, own)) for method, mode, own in self._each(step)
+        ]
         return Mixture(stack(beliefs), log_probabilities(self.probabilities))
 
     def predict(self, model: AbstractModel, state: Mixture, step: Step) -> Mixture:
@@ -116,22 +117,33 @@ class IMM(Method):
             faults.append(_fault(mode, own))
         beliefs, each = stack(results)
         logs = state.log_probabilities + mixture.evidence(each.log_likelihood, each.status)
+        if beliefs.diffuse is not None:
+            # Each diffuse direction that the observation fixes makes it infinitely less likely.
+            fixed = mixture.diffuse_rank(state.beliefs) - mixture.diffuse_rank(beliefs)
+            fewest = jnp.min(jnp.where(logs > LOG_ZERO / 2, fixed, len(state.beliefs.cov[0])))
+            logs = jnp.where(fixed > fewest, LOG_ZERO, logs)
         after = Mixture(beliefs, jnp.maximum(weighted_points.normalized(logs), LOG_ZERO))
 
         prior, posterior = jnp.exp(state.log_probabilities), jnp.exp(after.log_probabilities)
         total = collapse(model, beliefs._replace(factor=None), posterior)
         innovations = weighted_points.summary(model.observations.of_errors, each.innovation, prior)
-        within = jnp.sum(prior[:, None, None] * each.innovation_cov, 0)
+        spread = None
+        if each.innovation_cov is not None:
+            is_endless = jnp.isinf(each.innovation_cov)
+            shares = prior[:, None, None] * jnp.where(is_endless, 0, each.innovation_cov)
+            endless = jnp.where(is_endless & (prior > 0)[:, None, None], each.innovation_cov, 0)
+            spread = innovations.cov + jnp.sum(shares + endless, 0)
         broken = jnp.where(each.status == Status.IMPOSSIBLE_OBSERVATION.value, 0, each.status)
         impossible = status_if((jnp.all(logs < LOG_ZERO / 2), Status.IMPOSSIBLE_OBSERVATION))
         return after, Estimate(
             mean=total.mean,
-            cov=total.cov,
+            cov=with_infinities(total.cov, total.diffuse),
             log_likelihood=jnp.where(seen.any(), weighted_points.log_sum(logs), 0),
             innovation=innovations.mean,
-            innovation_cov=innovations.cov + within,
+            innovation_cov=spread,
             status=jnp.max(jnp.stack([*faults, jnp.max(broken), impossible])),
             digits=jax.tree.map(jnp.any, each.digits),
+            predictive=each.predictive and each.predictive.mixed(prior),
             extras={"probabilities": posterior, "mode_means": each.mean, "mode_covs": each.cov},
         )
 
@@ -144,7 +156,9 @@ class IMM(Method):
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         logs = log_probabilities(self.transition)
-        filtered = history.after._replace(beliefs=history.after.beliefs._replace(rounding=None))
+        filtered = history.after._replace(
+            beliefs=history.after.beliefs._replace(rounding=None, bias=None)
+        )
         return mixture.sample(history.timeline, filtered, logs, self._move, key)
 
 

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...data.timeline import Instant, Timeline
 from ...errors import Status
 from ...gaussian import Conditioned, Gaussian, Linearization, condition
 from ...gaussian.rounding import initial_rounding
-from ...linalg import diagonal, ldl, matmul
+from ...linalg import Factor, diagonal, epsilon, ldl, matmul
 from ...linalg.factors import triangularize
 from ...linalg.guards import with_value
 from ...models import AbstractModel
@@ -37,6 +38,24 @@ def pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def squared(belief: Gaussian) -> Gaussian:
+    """With a diffuse column for each state, since the modes' directions may add up to that many."""
+    if belief.diffuse is None:
+        return belief
+    n, d = belief.diffuse.shape
+    return belief._replace(diffuse=jnp.pad(belief.diffuse, [(0, 0), (0, n - d)]))
+
+
+def diffuse_factor(matrix: Float[Array, "n n"]) -> Factor:
+    """A factor without the pivots that are rounding error, which would count as infinite."""
+    return ldl(matrix, epsilon(matrix) ** -0.2 * diagonal(matrix))
+
+
+def diffuse_rank(beliefs: Gaussian) -> Int[Array, " K"]:
+    assert beliefs.diffuse is not None
+    return jnp.sum(beliefs.diffuse.any(1).astype(jnp.int32), -1)
+
+
 def collapse(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"]) -> Gaussian:
     """The Gaussian with the mixture's mean and covariance."""
     means = weighted_points.of_states(model, beliefs.mean, weights)
@@ -44,22 +63,27 @@ def collapse(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"
         toward = beliefs._replace(mean=-means.deviations)
         beliefs = jax.vmap(lambda each: uncharted(model.states, each, means.mean))(toward)
     cov = means.cov + jnp.sum(weights[:, None, None] * beliefs.cov, 0)
+    diffuse = None
+    if beliefs.diffuse is not None:
+        each = jax.vmap(matmul)(beliefs.diffuse, beliefs.diffuse.mT)
+        diffuse = diffuse_factor(jnp.sum(weights[:, None, None] * each, 0)).root()
     if beliefs.factor is None:
-        return Gaussian(means.mean, cov)
+        return Gaussian(means.mean, cov, None, diffuse)
     factor = triangularize(
         jnp.hstack([*beliefs.factor.unit, means.deviations.T]),
         jnp.concatenate([(weights[:, None] * beliefs.factor.pivots).ravel(), weights]),
         diagonal(cov),
     )
-    return Gaussian(means.mean, with_value(factor.matrix(), cov), factor)
+    return Gaussian(means.mean, with_value(factor.matrix(), cov), factor, diffuse)
 
 
 def mixed(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"]) -> Gaussian:
-    """`collapse` for a belief that is filtered on, and so keeps its mean's drift."""
+    """`collapse` for a belief that is filtered on, and so keeps the errors of its mean."""
     assert beliefs.rounding is not None
     belief = collapse(model, beliefs, weights)
-    drift = jax.tree.map(lambda drifts: matmul(weights, drifts), beliefs.rounding.drift)
-    return belief._replace(rounding=initial_rounding(belief.cov)._replace(drift=drift))
+    errors = beliefs.rounding.drift, beliefs.bias
+    drift, bias = jax.tree.map(lambda each: matmul(lax.stop_gradient(weights), each), errors)
+    return belief._replace(rounding=initial_rounding(belief.cov)._replace(drift=drift), bias=bias)
 
 
 def evidence(log_likelihood: Array, status: Array) -> Array:
@@ -107,7 +131,10 @@ def sample(
             ),
         )
         mode = jnp.argmax(logs + gumbels).astype(jnp.int32)
-        x = now.model.states.add(beliefs.mean[mode], matmul(ldl(beliefs.cov[mode]).root(), normals))
+        error = matmul(ldl(beliefs.cov[mode]).root(), normals)
+        if beliefs.diffuse is not None:  # What the data leave unknown has no distribution.
+            error = jnp.where(beliefs.diffuse[mode].any(1), jnp.nan, error)
+        x = now.model.states.add(beliefs.mean[mode], error)
         return (mode, x), x
 
     mode_key, state_key = jax.random.split(key)

@@ -15,9 +15,18 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from ...data.timeline import Instant
-from ...gaussian import Gaussian, Linearization, spread
-from ...gaussian.belief import only_seen, without_negative_variances
-from ...linalg import diagonal, epsilon, ldl, matmul, reciprocal, symmetrize
+from ...gaussian import Gaussian, Linearization, spread, with_infinities
+from ...gaussian.belief import map_diffuse, only_seen, without_negative_variances
+from ...linalg import (
+    diagonal,
+    diagonal_matrix,
+    epsilon,
+    ldl,
+    matmul,
+    reciprocal,
+    sandwich,
+    symmetrize,
+)
 from ...linalg.products import invert_unit
 from ...models import AbstractModel, Step
 from ...models.space import Space
@@ -26,7 +35,7 @@ from ..charts import shifted
 from ..gaussian.base import GaussianMethod
 from ..protocol import History
 from ..weighted_points import LOG_ZERO
-from .mixture import Mixture, collapse, pick, stack
+from .mixture import Mixture, collapse, diffuse_factor, pick, stack
 
 
 class Modes(Protocol):
@@ -98,9 +107,17 @@ def _meet(space: Space, belief: Gaussian, offset: Array, likelihood: _Likelihood
     own = moved.reset(space, offset)
     damping, log_determinant = own.damping(belief.cov)
     cov = without_negative_variances(symmetrize(matmul(belief.cov, damping)))
+    diffuse = belief.diffuse
+    if diffuse is not None:
+        # The limit as κ → ∞, by Woodbury's identity: the likelihood alone fixes what it can.
+        known = diffuse_factor(sandwich(diffuse.T, symmetrize(matmul(damping, own.information))))
+        is_fixed, directions = known.pivots > 0, map_diffuse(diffuse, invert_unit(known.unit).T)
+        cov += sandwich(matmul(damping.T, directions), diagonal_matrix(reciprocal(known.pivots)))
+        log_determinant -= jnp.sum(jnp.log(jnp.where(is_fixed, known.pivots, 1)))
+        diffuse = jnp.where(is_fixed[None, :], 0, directions)
     shift = matmul(cov, own.slope)
     exponent = jnp.sum(offset * (likelihood.slope + moved.slope) + shift * own.slope)
-    belief = Gaussian(*shifted(space, belief.mean, shift, cov))
+    belief = Gaussian(*shifted(space, belief.mean, shift, cov), None, diffuse)
     return _Pair(belief, own, damping, (exponent + log_determinant) / 2)
 
 
@@ -128,7 +145,7 @@ def smooth(
 
     def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
         (later, later_logs), (before, here, y, seen), model = carry, row, now.model
-        plain = Gaussian(here.beliefs.mean, here.beliefs.cov)
+        plain = Gaussian(here.beliefs.mean, here.beliefs.cov, None, here.beliefs.diffuse)
         joint = here.log_probabilities[:, None] + log_transition
         origins, pairs = jnp.exp(weighted_points.normalized(joint)), []
         for j, (method, mode, own) in enumerate(modes(following.step)):
@@ -154,7 +171,10 @@ def smooth(
             offset = model.state_difference(predicted.mean, plain.mean[i])
             future = pick(merged, i).about(offset).reset(model.states, offset)
             earlier.append(future.times(_observed(each, predicted, y, seen)))
-        return (stack(earlier), weighted_points.log_sum(logs)), (total.mean, total.cov)
+        return (stack(earlier), weighted_points.log_sum(logs)), (
+            total.mean,
+            with_infinities(total.cov, total.diffuse),
+        )
 
     def is_last(now: Instant) -> Array:
         return now.step.index == history.timeline.length - 1

@@ -1,11 +1,14 @@
 """The unscented and the cubature Kalman filter."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ....gaussian import Gaussian, Linearization
+from ....linalg import only_where
 from ....models import AbstractModel, Step
 from ....models.sde.model import SDEModel
 from ....models.sde.substep import Substep
@@ -22,6 +25,24 @@ def _with_noise(function: Any, noise: Any, varies: bool, step: Step) -> tuple[An
     return lambda x: (function(x, step), None), noise(step)
 
 
+def _beside_diffuse(
+    belief: Gaussian,
+    by_points: Callable[[Gaussian], Linearization],
+    tangent: Callable[[], Linearization],
+) -> Linearization:
+    """No points can span an infinite variance, so a state has its tangent for as long as that lasts."""
+    if belief.diffuse is None:
+        return by_points(belief)
+    is_diffuse = belief.diffuse.any(1)
+    cov = jnp.where(is_diffuse[:, None] | is_diffuse[None, :], 0, belief.cov)
+    linear = by_points(Gaussian(belief.mean, cov))
+
+    def mixed() -> Array:
+        return jnp.where(is_diffuse[None, :], tangent().jacobian, linear.jacobian)
+
+    return linear._replace(jacobian=only_where(is_diffuse.any(), mixed, linear.jacobian))
+
+
 class SigmaPointMethod(GaussianMethod):
     """The Kalman filter on a model made linear by regression on points around the estimate."""
 
@@ -36,6 +57,13 @@ class SigmaPointMethod(GaussianMethod):
         return True
 
     def linearize_move(self, model: AbstractModel, belief: Gaussian, step: Step) -> Linearization:
+        return _beside_diffuse(
+            belief,
+            lambda proper: self._regress_move(model, proper, step),
+            lambda: model.linearize_move(belief.mean, step),
+        )
+
+    def _regress_move(self, model: AbstractModel, belief: Gaussian, step: Step) -> Linearization:
         rule, spaces = self.rule(model.error_size), (model.states, model.states)
         if not isinstance(model, SDEModel):
             move = _with_noise(model.move, model.process_noise, model.depends_on_state("Q"), step)
@@ -58,14 +86,20 @@ class SigmaPointMethod(GaussianMethod):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> Linearization:
-        varies = model.depends_on_state("R")
-        return regress(
-            *_with_noise(model.observe, model.observation_noise, varies, step),
-            off_singular_point(model, belief, seen, step),
-            self.rule(model.error_size),
-            model.states,
-            model.observations,
-        )
+        def by_points(proper: Gaussian) -> Linearization:
+            varies = model.depends_on_state("R")
+            return regress(
+                *_with_noise(model.observe, model.observation_noise, varies, step),
+                off_singular_point(model, proper, seen, step),
+                self.rule(model.error_size),
+                model.states,
+                model.observations,
+            )
+
+        def tangent() -> Linearization:
+            return GaussianMethod.linearize_observation(self, model, belief, y, seen, step)
+
+        return _beside_diffuse(belief, by_points, tangent)
 
 
 class UKF(SigmaPointMethod):
