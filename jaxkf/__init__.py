@@ -1,7 +1,6 @@
 """Differentiable filtering in JAX."""
 
 from . import learn, plot, problems, quaternion
-from .data.reading.frame import read
 from .errors import ConvergenceWarning, FilterError, PrecisionWarning, Status
 from .evaluation.detection import Detection, detect, log_likelihood_ratio, roc
 from .evaluation.diagnostics import Diagnostics, diagnose
@@ -17,6 +16,7 @@ from .firmware.counts import Cost, cost
 from .inference.results import Filtered, Forecast, Smoothed
 from .inference.tracker import Tracker
 from .inference.verbs import filter, forecast, sample_posterior, smooth
+from .io.frame import read
 from .learning.fit import fit
 from .learning.result import Fit, Fits
 from .learning.tune import tune

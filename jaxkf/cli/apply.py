@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.reading.recording import Recording, read_recording
-from ..data.reading.times import usual_gap
+from ..io.recording import Recording, read_recording
+from ..io.times import usual_gap
 from ..problems.components import SeriesModel
 from . import flags
 from .batches import Rows

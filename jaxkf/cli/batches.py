@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..data.reading.recording import Recording
-from ..data.reading.times import Times, usual_gap
+from ..io.recording import Recording
+from ..io.times import Times, usual_gap
 
 _SMALL = 100_000  # rows of padding, which cost less than compiling for another shape
 

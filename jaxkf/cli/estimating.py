@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from ..data.labels import names_for
-from ..data.reading.meaning.outliers import START, far_out, without_wild_start
-from ..data.reading.recording import Recording
 from ..errors import FilterError
 from ..evaluation.diagnostics import Diagnostics, diagnose, standardize
 from ..inference import verbs
 from ..inference.results import Filtered
 from ..inference.signal_and_gain import signal
+from ..io.meaning.outliers import START, far_out, without_wild_start
+from ..io.recording import Recording
 from ..learning.fit import fit
 from ..learning.objectives.losses import Loss
 from ..learning.result import Fit

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data.reading.recording import Recording, read_recording
-from ..data.reading.times import steady_gap
 from ..errors import ConvergenceWarning
+from ..io.recording import Recording, read_recording
+from ..io.times import steady_gap
 from ..learning.optimizers.history import INTERRUPTED
 from ..learning.result import Fit
 from ..learning.uncertainty import IdentifiabilityWarning

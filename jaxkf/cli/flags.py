@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..data.reading.settings import Settings
-from ..data.reading.splitting import DELIMITERS
-from ..data.reading.times import SECONDS
-from ..data.reading.times.order import CURES
+from ..io.settings import Settings
+from ..io.splitting import DELIMITERS
+from ..io.times import SECONDS
+from ..io.times.order import CURES
 
 
 def count(text: str) -> int:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..atomic_files import check_writable, replacing
-from ..data.reading.header import distinct
-from ..data.reading.recording import Recording
-from ..data.reading.times import Times
+from ..io.header import distinct
+from ..io.recording import Recording
+from ..io.times import Times
 from ..plot import drawing
 from .batches import Rows
 from .estimating import PARTICIPLES, Curve, Outcome

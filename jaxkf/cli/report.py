@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.reading.meaning.outliers import are_noise, spikes
-from ..data.reading.recording import Recording
-from ..data.reading.settings import counted
-from ..data.reading.times import SECONDS, usual_gap
+from ..io.meaning.outliers import are_noise, spikes
+from ..io.recording import Recording
+from ..io.settings import counted
+from ..io.times import SECONDS, usual_gap
 from ..learning.result import Fit
 from .estimating import PARTICIPLES, Outcome
 from .outputs import STANDARD

@@ -8,7 +8,7 @@ from jaxkf.cli.ready.bank import Bank
 from jaxkf.cli.ready.contest import NAIVE, contest
 from jaxkf.cli.ready.models import Noise
 from jaxkf.cli.verdict import faults_of
-from jaxkf.data.reading.times import Times
+from jaxkf.io.times import Times
 
 K = np.arange(400)
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ...data.reading.meaning.outliers import jumps, spikes, steps_of
-from ...data.reading.meaning.values import rounding_step
-from ...data.reading.recording import Recording
-from ...data.reading.settings import listed
+from ...io.meaning.outliers import jumps, spikes, steps_of
+from ...io.meaning.values import rounding_step
+from ...io.recording import Recording
+from ...io.settings import listed
 from ...learning.result import Fit
 from ...models.learnable import is_learnable
 from .. import estimating

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ...data.reading.times import Times, usual_gap
+from ...io.times import Times, usual_gap
 from ..verdict import Contest, Entry
 from .bank import Bank
 from .models import MODELS, Noise, Season, ratios

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import learn
-from ...data.reading.recording import Recording
 from ...inference.results import Filtered
 from ...inference.verbs import filter
+from ...io.recording import Recording
 from ...learning.optimizers.history import INTERRUPTED
 from ...learning.result import Fit
 from ...methods.robust.filter import Robust

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import learn, problems
-from ...data.reading.meaning.outliers import steps_of
-from ...data.reading.meaning.values import rounding_step
-from ...data.reading.recording import Recording
-from ...data.reading.times import steady_gap, usual_gap
+from ...io.meaning.outliers import steps_of
+from ...io.meaning.values import rounding_step
+from ...io.recording import Recording
+from ...io.times import steady_gap, usual_gap
 from ...models import LinearModel
 
 # The constructor, the noise that drives it, and the number of derivatives.

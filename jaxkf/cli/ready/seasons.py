@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...data.reading.times import Times, steady_gap
+from ...io.times import Times, steady_gap
 from .models import SECONDS
 
 _CALENDAR = {"1h": SECONDS["h"], "24h": SECONDS["d"], "7d": SECONDS["w"], "1y": SECONDS["y"]}

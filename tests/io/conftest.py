@@ -1,7 +1,7 @@
 import pytest
 
-from jaxkf.data.reading.recording import read_recording
-from jaxkf.data.reading.settings import Settings
+from jaxkf.io.recording import read_recording
+from jaxkf.io.settings import Settings
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxkf as kf
-from jaxkf.data.reading.settings import listed
+from jaxkf.io.settings import listed
 
 TIMES = [0.0, 0.5, 1.5, 1.5, 2.25, 4.0]
 A = [1.25, -2.5, 1234.5, 0.125, np.nan, -7.0]

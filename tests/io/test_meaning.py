@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxkf as kf
-from jaxkf.data.reading.meaning.angles import Circle, wraps_around
-from jaxkf.data.reading.meaning.outliers import jumps, spikes
-from jaxkf.data.reading.meaning.values import codes_in, rounding_step
+from jaxkf.io.meaning.angles import Circle, wraps_around
+from jaxkf.io.meaning.outliers import jumps, spikes
+from jaxkf.io.meaning.values import codes_in, rounding_step
 
 K = np.arange(60)
 
