@@ -1,5 +1,6 @@
 """From lines of text, or a workbook, to numbered rows of cells."""
 
+import contextlib
 import csv
 import datetime
 import io
@@ -11,11 +12,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .cells import UNCALCULATED, is_value, spread_over
-from .settings import Settings
+from .settings import Settings, listed
 
 Row = tuple[int, list[str]]  # the line's number, counting from 1, and its cells
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
-_LONGEST_CELL, _LONGEST_COMMENT = 20, 5_000  # lines
+_LONGEST_COMMENT = 5_000  # lines
 _EPOCH = datetime.datetime(1904, 1, 1)  # Counted from 1900, days 59 and 60 would be the same.
 # Not a spreadsheet's error, such as #N/A or #DIV/0!.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|```)")
@@ -91,28 +92,25 @@ def delimiter_of(lines: list[str], settings: Settings) -> tuple[str, int]:
     return best, trials[best][0]
 
 
-def _end_of_record(lines: list[str], start: int, delimiter: str, width: int) -> int:
-    """The line that closes a quotation left open, unless the quotation mark is a stray one."""
-    for end in range(start + 1, min(start + _LONGEST_CELL, len(lines))):
-        if lines[end].count('"') % 2:
-            alone = [len(split(lines[i].replace('"', ""), delimiter)) for i in (start, end)]
-            joined = split(" ".join(lines[start : end + 1]), delimiter)
-            return end if len(joined) == width and min(alone) < width else start
-    return start
-
-
-def text_rows(lines: list[str], delimiter: str, width: int) -> Iterator[Row]:
-    end = -1
-    for index, line in enumerate(lines):
-        if index <= end:
+def text_rows(lines: list[str], delimiter: str, width: int, notes: list[str]) -> Iterator[Row]:
+    end, continued = 0, []
+    for start, line in enumerate(lines):
+        if start < end:
             continue
         if line.count('"') % 2 and not is_comment(line):
-            end = _end_of_record(lines, index, delimiter, width)
-            line = " ".join(lines[index : end + 1])
+            rest = (lines[index] for index in range(start, len(lines)))
+            reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
+            with contextlib.suppress(csv.Error):  # A stray quotation mark spoils only its own line.
+                next(reader)
+                end = start + reader.line_num
+                line = " ".join(lines[start:end])
+                continued += range(start + 2, end + 1)
         cells = split(line, delimiter)
         # A lone "" is how a missing value is written in a file of one column.
         if "".join(cells).strip() or (width == 1 and line == '""'):
-            yield index + 1, cells
+            yield start + 1, cells
+    if continued:
+        notes.append(f"A quoted cell goes on from the line before, at {listed(continued)}.")
 
 
 def _cell_text(cell: Any, epoch: datetime.datetime) -> str:

@@ -130,7 +130,7 @@ def read_table(content: bytes, settings: Settings, notes: list[str]) -> Table:
     else:
         text = lines_of(content, settings.encoding, skip, notes)
         delimiter, width = delimiter_of(text, settings)
-        rows = text_rows(text, delimiter, width)
+        rows = text_rows(text, delimiter, width, notes)
     head = list(itertools.islice(rows, _HEAD))
     # Where most rows of data begin with #, it is part of a label such as #7.
     starts = [cells[0] for _, cells in head if any(map(is_value, cells))][-20:]

@@ -76,11 +76,25 @@ def test_every_spelling_gives_the_clean_result(read, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "encoding"), [("Температура воды", "cp1251"), ("温度センサー", "cp932")]
+    ("name", "encoding"),
+    [
+        ("Температура воды", "cp1251"),
+        ("温度センサー", "cp932"),
+        ("Sıcaklık", "cp1254"),
+        ("上海温度", "utf-32"),
+    ],
 )
 @pytest.mark.core
 def test_other_scripts_are_recognised(read, name, encoding):
     assert name in read(CLEAN.replace("höhe", name).encode(encoding)).columns
+
+
+@pytest.mark.core
+def test_a_guessed_encoding_is_named_and_can_be_overruled(read):
+    assert read(CLEAN).notes == read(CLEAN.encode("utf-16")).notes
+    assert "read as cp1252; --encoding" in read(CLEAN.encode("cp1252")).notes[0]
+    content = CLEAN.replace("höhe", "온도").encode("utf-32-be")
+    assert "온도" in read(content, encoding="utf-32-be").columns
 
 
 @pytest.mark.core
@@ -102,6 +116,18 @@ def test_broken_lines_and_cells_are_reported_by_number(read):
     assert "Skipped 2 broken lines: lines 4, 8." in found.notes
     assert "3 unreadable cells (such as 'oops') as missing: lines 5, 7, 11." in found.notes[-1]
     assert listed([1, 2, 3, 5, 7, 8, 9], most=2) == "lines 1-3, 5 and 3 more"
+
+
+@pytest.mark.core
+def test_a_quoted_cell_may_span_lines_and_a_cut_one_spoils_only_its_own(read):
+    note = "\n".join(f"step {k}, done" for k in range(30))
+    found = read(
+        f't,x,note\n0,1.5,\n1,2,"{note}"\n' + "".join(f"{k},{k % 3},\n" for k in range(2, 60))
+    )
+    assert (list(found.times.values), found.skipped_lines) == (list(range(60)), [])
+    assert "goes on from the line before, at lines 4-32" in found.notes[0]
+    found = read('"t","x"\n"0","1.5"\n"1\n"2","4"\n"3","2"\n"4","7"\n"5')
+    assert (list(found.columns["x"]), found.skipped_lines) == ([1.5, 4, 2, 7], [3, 7])
 
 
 def test_a_file_longer_than_a_chunk(read):
@@ -153,6 +179,10 @@ def test_times_in_several_columns_in_a_workbook_and_as_unix_stamps(read):
 def test_zones_and_midnight(read):
     autumn = ["2024-10-27T02:30+02:00", "2024-10-27T02:10+01:00", "2024-10-27T03:10+01:00"]
     assert list(read(timed(autumn)).times.values) == [0, 2400, 6000]
+    browser = [f"Sun Oct 27 2024 02:{at} GMT+0{ahead}00" for at, ahead in ((30, 2), (10, 1))]
+    assert list(read(timed(browser), columns="x").times.values) == [0, 2400]
+    commas = [f"5 Nov 2023 09:07:0{seconds}" for seconds in ("3,25", "3,5", "4")]
+    assert list(read(timed(commas)).times.values) == [0, 0.25, 0.75]
     night = read(timed(["23:59:58.5", "23:59:59", "00:00:01"])).times.values
     assert list(np.diff(night)) == [0.5, 2]
 
@@ -178,7 +208,7 @@ def test_parts_of_the_calendar_are_told_apart_by_name(read):
     assert dates("date;time", ["31.12.2023;23:00", "31.12.2023;24:00", "1.1.2024;01:00"]) == night
 
 
-@pytest.mark.parametrize("zone", ["Europe/London", "Europe/Berlin", "America/New_York"])
+@pytest.mark.parametrize("zone", ["Europe/Dublin", "Europe/Berlin", "America/Chicago"])
 @pytest.mark.core
 def test_named_zones_across_summer_time(read, zone):
     moments = pd.date_range("2024-03-01", periods=8, freq="137h", tz="UTC")
@@ -192,8 +222,8 @@ def test_named_zones_across_summer_time(read, zone):
 def test_an_unclear_zone_matters_only_where_it_changes(read):
     hours = [f"2024-03-01 0{hour}:00 IST" for hour in range(3)]
     assert list(read(timed(hours)).times.values) == [0, 3600, 7200]
-    with pytest.raises(ValueError, match="line 2: .*offset of 'IST' is not known"):
-        read(timed([*hours, "2024-03-01 09:00 GMT"]))
+    with pytest.raises(ValueError, match="line 5: .*from 'IST' to 'CET', by an unknown offset"):
+        read(timed([*hours, "2024-03-01 09:00 CET"]))
 
 
 @pytest.mark.core

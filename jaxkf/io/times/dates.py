@@ -1,9 +1,10 @@
 """Dates and times of day in their usual spellings."""
 
-import dataclasses
+import datetime
 import re
 import warnings
-from typing import Any
+import zoneinfo
+from collections import Counter
 
 import numpy as np
 
@@ -13,12 +14,10 @@ from ..settings import Settings
 _YEAR_LAST = re.compile(r"(?:[A-Za-z]{3,9},? )?(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
 _ZONE = re.compile(r".*\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d:?\d\d)")
 _NAMED_ZONE = re.compile(r"(:\d\d(?:[.,]\d+)?(?: ?[AP]M)?) ?([A-Z]{3,4})(?=$| \d{4}$)")
-_HOURS_AHEAD = {
-    "UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2,
-    "EET": 2, "EEST": 3, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5,
-    "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "ACST": 9.5,
-    "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
-}  # fmt: skip
+_BEFORE_FRACTION = re.compile(r",(?<=:\d\d,)(?=\d)")
+_BEFORE_OFFSET = re.compile(r"(?:GMT|UTC)(?=[-+])")
+_ISO_8601 = re.compile(r"\d{4}(?:\d{4}|[-/.]\d\d?[-/.]\d\d?)(?:[T ]\d\d[-+\d:. ]*)?")
+_MONTH_AND_YEAR = re.compile(r"([A-Za-z]{3})-(\d\d)")
 _END_OF_DAY = re.compile(r"(?<=[ T_])24(?=:00(?::00(?:[.,]0+)?)?(?![:.,\d]))")
 DAY = 86_400
 
@@ -48,70 +47,52 @@ def _day_is_first(texts: list[str], lines: np.ndarray) -> bool:
     )
 
 
-def _year_first(text: str, day_first: bool) -> str:
-    if not (match := _YEAR_LAST.fullmatch(text)):
-        return text
-    day, _, month, year, rest = match.groups()
-    day, month = (day, month) if day_first else (month, day)
-    century = "" if len(year) == 4 else "20" if year < "69" else "19"
-    return f"{century}{year}-{month:0>2}-{day:0>2}{rest}"
+def _full_year(year: str) -> str:
+    return year if len(year) == 4 else ("20" if year < "69" else "19") + year
 
 
-def _parsed(texts: Any, pattern: str) -> np.ndarray:
-    import pandas as pd
-
-    with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(pd.Index(texts, object), format=pattern, errors="coerce", utc=True)
-    return dates.tz_localize(None).to_numpy().astype("datetime64[us]")
-
-
-def _standard(text: str) -> str:
-    if not (match := STAMP.fullmatch(text)):
-        return text
-    return "{}-{}-{} {}:{}:{}.{}".format(*match.groups("00"))
-
-
-def _any_spelling(texts: list[str]) -> np.ndarray:
-    from pandas.tseries.api import guess_datetime_format
-
-    stamps = filter(STAMP.fullmatch, spread_over(texts))
-    if not all(re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:[\d:]{2,5}(?:\.|Z|$)", text) for text in stamps):
-        texts = [_standard(text) for text in texts]
-    dates = _parsed(texts, "ISO8601")
-    left = np.array([i for i in np.flatnonzero(np.isnat(dates)) if DATE.fullmatch(texts[i])], int)
-    # One pattern for all rows is quick; "mixed" works each row out by itself.
-    for pattern in (None, None, None, "mixed"):
-        if not len(left):
-            break
-        rest = [re.sub(r"(:\d\d),(?=\d)", r"\1.", texts[i]).replace("_", " ") for i in left]
-        if re.fullmatch(r"[A-Za-z]{3}-\d\d", rest[0]):  # A spreadsheet's Jan-24 is a month.
-            pattern = pattern or "%b-%y"
-        with warnings.catch_warnings(action="ignore"):
-            pattern = pattern or guess_datetime_format(rest[0])
-        if pattern is not None and "%d-%m" not in pattern:
-            dates[left] = _parsed(rest, pattern)
-            left = left[np.isnat(dates[left])]
-    return dates
+def _unambiguous(text: str, day_first: bool | None) -> str:
+    """A spelling that leaves pandas nothing to guess; empty if the text is no date."""
+    if match := STAMP.fullmatch(text):
+        return "{}-{}-{} {}:{}:{}.{}".format(*match.groups("00"))
+    if match := _MONTH_AND_YEAR.fullmatch(text):  # A spreadsheet's Jan-24 is a month.
+        return f"1 {match[1]} {_full_year(match[2])}"
+    if match := _YEAR_LAST.fullmatch(text):
+        if day_first is None:  # a stray one among other spellings
+            return ""
+        day, month = match.group(1, 3) if day_first else match.group(3, 1)
+        return _unambiguous(f"{_full_year(match[4])}-{month:0>2}-{day:0>2}{match[5]}", None)
+    if not (DATE.fullmatch(text) or _ISO_8601.fullmatch(text)):
+        return ""
+    # pandas would drop a fraction after a comma, and take GMT+0100 for an hour behind, as in POSIX.
+    return _BEFORE_OFFSET.sub("", _BEFORE_FRACTION.sub(".", text)).replace("_", " ")
 
 
-def _take_named_zones(texts: list[str], lines: np.ndarray) -> np.ndarray | None:
-    """Remove zones such as CEST, and give the hours that each row is ahead of UTC.
-
-    None if all rows are in one zone, whose offset does not matter and may be unclear (IST, CST).
-    """
-    zones = [""] * len(texts)
+def _take_named_zones(texts: list[str]) -> list[str]:
+    """Remove names of zones, such as CEST, from the texts and return them."""
+    names = [""] * len(texts)
     for row, text in enumerate(texts):
         if match := _NAMED_ZONE.search(text):
-            zones[row], texts[row] = match[2], text[: match.end(1)] + text[match.end() :]
-    if len(found := set(zones) - {""}) < 2:
-        return None
-    if unknown := found - set(_HOURS_AHEAD):
-        row = min(map(zones.index, unknown))
+            names[row], texts[row] = match[2], text[: match.end(1)] + text[match.end() :]
+    return names
+
+
+def _utc_offsets(names: list[str], year: int, lines: np.ndarray) -> np.ndarray:
+    """Each row's offset, in the zones of the tz database that call their seasons by these names."""
+    found: Counter[tuple[datetime.timedelta | None, ...]] = Counter()
+    used = [name for name in dict.fromkeys(names) if name]
+    for zone in map(zoneinfo.ZoneInfo, sorted(zoneinfo.available_timezones())):
+        seasons = [datetime.datetime(year, month, 1, tzinfo=zone) for month in (1, 7)]
+        offsets = {season.tzname(): season.utcoffset() for season in seasons}
+        if set(offsets) == set(used):
+            found[tuple(offsets[name] for name in used)] += 1
+    if not found:
         raise ValueError(
-            f"line {lines[row]}: the zone changes within the file, and the offset of "
-            f"{zones[row]!r} is not known. Write it as in +02:00, or give --time none"
+            f"line {lines[names.index(used[1])]}: the zone changes from {used[0]!r} to "
+            f"{used[1]!r}, by an unknown offset. Write zones as in +02:00, or give --time none"
         )
-    return np.array([_HOURS_AHEAD.get(zone, np.nan) for zone in zones])
+    usual = dict(zip(used, found.most_common(1)[0][0], strict=True))
+    return np.array([usual.get(name) for name in names], "timedelta64[us]")
 
 
 def _take_ends_of_days(texts: list[str]) -> np.ndarray:
@@ -122,38 +103,34 @@ def _take_ends_of_days(texts: list[str]) -> np.ndarray:
     return np.array(rows, int)
 
 
-def _dates(texts: list[str], lines: np.ndarray, settings: Settings) -> np.ndarray:
-    if settings.time_format is not None:
-        try:
-            return _parsed(texts, settings.time_format)
-        except (ValueError, re.error) as error:
-            raise ValueError(f"--time-format: {error}") from None
-    day_first = settings.day_first
-    if any(map(_YEAR_LAST.fullmatch, spread_over(texts))):
-        day_first = _day_is_first(texts, lines) if day_first is None else day_first
-        texts = [_year_first(text, day_first) for text in texts]
-    else:
-        # A stray one among other spellings is not worth a guess.
-        texts = ["" if _YEAR_LAST.match(text) else text for text in texts]
-    return _any_spelling(texts)
-
-
 def read_dates(cells: np.ndarray, lines: np.ndarray, settings: Settings) -> tuple[np.ndarray, bool]:
     """The dates, NaT where unreadable, and whether they had a zone and so are now in UTC."""
-    texts, pattern, ahead = [plain(cell) for cell in cells], settings.time_format, None
+    import pandas as pd
+
+    texts, pattern, zones = [plain(cell) for cell in cells], settings.time_format, []
     sample = spread_over(texts) + texts[-1:]
     has_zone = any(map(_ZONE.fullmatch, sample))
-    zones = {match[2] for text in sample if (match := _NAMED_ZONE.search(text))}
-    if zones - {"UTC", "GMT"} and (pattern is None or "%Z" in pattern):
-        ahead = _take_named_zones(texts, lines)
-        has_zone = ahead is not None
-        settings = dataclasses.replace(
-            settings, time_format=pattern and re.sub(" ?%Z", "", pattern)
-        )
+    named = {match[2] for text in sample if (match := _NAMED_ZONE.search(text))}
+    if named - {"UTC", "GMT"} and (pattern is None or "%Z" in pattern):
+        zones, pattern = _take_named_zones(texts), pattern and re.sub(" ?%Z", "", pattern)
+        # The offset of a single zone does not matter, and may be unclear (IST, CST).
+        has_zone = len(set(zones) - {""}) > 1
     early = _take_ends_of_days(texts)
-    dates = _dates(texts, lines, settings)
+    if pattern is None:
+        day_first = settings.day_first
+        if day_first is None and any(map(_YEAR_LAST.fullmatch, spread_over(texts))):
+            day_first = _day_is_first(texts, lines)
+        texts = [_unambiguous(text, day_first) for text in texts]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            index = pd.to_datetime(texts, format=pattern or "mixed", errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise ValueError(f"--time-format: {error}") from None
+    dates = index.tz_localize(None).to_numpy().astype("datetime64[us]")
     dates[early] += np.timedelta64(1, "D")
-    return dates if ahead is None else dates - ahead * np.timedelta64(3600, "s"), has_zone
+    if zones and has_zone and index.notna().any():
+        dates -= _utc_offsets(zones, index.mean().year, lines)
+    return dates, has_zone
 
 
 def _clock_seconds(cell: str) -> float:
