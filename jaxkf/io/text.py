@@ -27,7 +27,9 @@ def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
     import chardetng_py
     import webencodings
 
-    text, found = webencodings.decode(content, chardetng_py.detect(content, allow_utf8=True))
+    # The two libraries have different names for the Thai code page.
+    label = chardetng_py.detect(content, allow_utf8=True).replace("cp874", "windows-874")
+    text, found = webencodings.decode(content, label)
     if not found.name.startswith("utf"):
         notes.append(f"The text was read as {found.codec_info.name}; --encoding sets another.")
     return text

@@ -81,6 +81,7 @@ def test_every_spelling_gives_the_clean_result(read, name):
         ("Температура воды", "cp1251"),
         ("温度センサー", "cp932"),
         ("Sıcaklık", "cp1254"),
+        ("ความดันลม", "cp874"),
         ("上海温度", "utf-32"),
     ],
 )
