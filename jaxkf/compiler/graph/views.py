@@ -7,7 +7,6 @@ import numpy as np
 Nodes = np.ndarray  # names, in the shape of the array that they stand for
 # Entry k of the block at node b has the name (b + 1) * ENTRY + k.
 ENTRY = 1 << 32
-_REMEMBERED = 256  # entries of the largest array whose strides are looked up
 
 
 def entries(block: int, size: int) -> Nodes:
@@ -31,18 +30,7 @@ def strides(names: Nodes) -> tuple[int, ...] | None:
     if is_view(names):
         steps = zip(names.strides, names.shape, strict=True)
         return tuple(step // names.itemsize if size > 1 else 1 for step, size in steps)
-    if names.size > _REMEMBERED:
-        return _strides(names)
-    return _remembered_strides(names.shape, (names - first).astype(np.int64).tobytes())
-
-
-@functools.lru_cache(maxsize=1024)
-def _remembered_strides(shape: tuple[int, ...], data: bytes) -> tuple[int, ...] | None:
-    return _strides(np.frombuffer(data, np.int64).reshape(shape))
-
-
-def _strides(names: Nodes) -> tuple[int, ...] | None:
-    corner, first = [0] * names.ndim, names.item(0)
+    corner = [0] * names.ndim
     steps = tuple(
         names.item(*corner[:axis], 1, *corner[axis + 1 :]) - first if size > 1 else 1
         for axis, size in enumerate(names.shape)

@@ -175,7 +175,7 @@ def _sin_and_cos(out: _Series) -> list[str]:
     return out.mended(out.beyond(1e5), sin=sin, cos=cos)
 
 
-SERIES = {"exp": _exp, "log": _log, "tanh": _tanh, "sincos": _sin_and_cos}
+_SERIES = {"exp": _exp, "log": _log, "tanh": _tanh, "sincos": _sin_and_cos}
 
 
 def _results(name: str, width: int) -> tuple[int, str]:
@@ -187,7 +187,7 @@ def _results(name: str, width: int) -> tuple[int, str]:
 def _routine(name: str, width: int) -> Symbol:
     kind, found = vector("double", width), "poison"
     out = Function(name, _results(name, width)[1], x=kind)
-    for k, value in enumerate(SERIES[name](_Series(out, "%x", width))):
+    for k, value in enumerate(_SERIES[name](_Series(out, "%x", width))):
         found = out.let(f"insertvalue {out.result} {found}, {kind} {value}, {k}")
     return out.finish(found)
 
@@ -196,7 +196,7 @@ def series(out: Function, name: str, x: str, width: int) -> list[str]:
     """The first few in a function are written out, since a call empties every register."""
     if out.series < _WRITTEN_OUT:
         out.series += 1
-        return SERIES[name](_Series(out, x, width))
+        return _SERIES[name](_Series(out, x, width))
     count, kinds = _results(name, width)
     found = out.call(_routine(name, width), f"{vector('double', width)} {x}", result=kinds)
     return [out.let(f"extractvalue {kinds} {found}, {k}") for k in range(count)]

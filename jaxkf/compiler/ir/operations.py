@@ -29,7 +29,7 @@ def operation(
 ) -> str:
     """`op` on `width` lanes. `given` is the first argument's dtype, and `dtype` the result's."""
     if op == "select":
-        return select(out, args, given, dtype, width)
+        return _select(out, args, given, dtype, width)
     if op == "convert":
         return convert(out, args[0], given, dtype, width)
     if op in PREDICATES:
@@ -67,20 +67,15 @@ def extreme(out: Function, args: Sequence[str], dtype: np.dtype, width: int) -> 
     )
 
 
-def select(
-    out: Function,
-    args: Sequence[str],
-    given: np.dtype,
-    dtype: np.dtype,
-    width: int,
-    usual: bool = True,
+def _select(
+    out: Function, args: Sequence[str], given: np.dtype, dtype: np.dtype, width: int
 ) -> str:
     which, found, *others = args
     for k, case in enumerate(others, 1):
         if case != found:
             number = literal(k, given, width)
             flags = which if given == BOOL else _compare(out, "eq", (which, number), given, width)
-            found = _where(out, flags, case, found, dtype, width, usual and len(others) == 1)
+            found = _where(out, flags, case, found, dtype, width, usual=len(others) == 1)
     return found
 
 
@@ -118,13 +113,6 @@ def sin_and_cos(out: Function, angle: str, dtype: np.dtype, width: int) -> dict[
     both = elementary.series(out, "sincos", convert(out, angle, dtype, DOUBLE, width), width)
     sin, cos = (convert(out, value, DOUBLE, dtype, width) for value in both)
     return {"sin": sin, "cos": cos}
-
-
-def side_by_side(out: Function, op: str, args: Sequence[str], dtype: np.dtype) -> list[str]:
-    """`op` of each of these scalars, computed as one vector."""
-    whole = value_type(dtype, len(args))
-    found = _on_reals(out, op, [out.joined(args, dtype)], dtype, len(args))
-    return [out.let(f"extractelement {whole} {found}, i64 {k}") for k in range(len(args))]
 
 
 def _least(out: Function, a: str, b: str, dtype: np.dtype, width: int) -> str:

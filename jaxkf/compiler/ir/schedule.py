@@ -7,7 +7,6 @@ import numpy as np
 
 from ..graph.nodes import ENTRY
 from ..graph.program import Program
-from .elementary import SERIES
 
 # A branch with less work than this is cheaper to run than to skip.
 _WORTH_SKIPPING = 12
@@ -45,27 +44,6 @@ def last_uses(program: Program, paths: list[tuple[int, ...]]) -> dict[int, float
         (block,) = graph.nodes[name].args
         last[block] = max(last.get(block, 0), last.get(name, 0))
     return last
-
-
-def paired_series(program: Program, varying: set[int]) -> dict[int, tuple[int, int]]:
-    """Two logarithms in a row, say, which as one vector cost no more than either does alone."""
-    graph, scalars = program.graph, program.changing - varying - program.graph.blocks.keys()
-    pairs: dict[int, tuple[int, int]] = {}
-    for name in sorted(n for n in scalars if graph.nodes[n].op in SERIES and n + 1 in scalars):
-        first, second = graph.nodes[name : name + 2]
-        is_alike = (first.op, first.dtype) == (second.op, second.dtype)
-        is_beside = graph.branch_of[name] == graph.branch_of[name + 1] and name not in second.args
-        if is_alike and is_beside and name not in pairs:
-            pairs[name] = pairs[name + 1] = name, name + 1
-    return pairs
-
-
-def choices_by_condition(program: Program) -> dict[int, list[int]]:
-    graph, found = program.graph, collections.defaultdict[int, list[int]](list)
-    for name in sorted(program.changing - graph.blocks.keys()):
-        if graph.nodes[name].op == "select":
-            found[graph.nodes[name].args[0]].append(name)
-    return found
 
 
 def triangular_products(program: Program) -> dict[int, str]:

@@ -13,7 +13,6 @@ from . import copies, dense, operations, schedule
 from .writer import Function, Machine, Symbol, literal, table, value_type
 
 BYTE = np.dtype(np.uint8)
-_MASKED = 4  # from this many choices on one condition, they are taken for a mask
 _LAZY = {"input", "constant", "entry"}
 
 
@@ -99,8 +98,6 @@ class StepWriter:
         self._live = set(program.live)
         self._paths = schedule.skippable_paths(program)
         self._last_use = schedule.last_uses(program, self._paths)
-        self._pairs = {} if machine.is_gpu else schedule.paired_series(program, varying)
-        self._choices = schedule.choices_by_condition(program)
         self._products = products(machine, program)
         self.lightly = lanes == 1 and schedule.is_mostly_blocks(program)
         out.on_gpu = machine.is_gpu
@@ -110,12 +107,6 @@ class StepWriter:
 
     def forget_loads(self) -> None:
         self._runs[0].cache.clear()
-
-    def _reload_later(self) -> None:
-        """A call spills every register, and LLVM is slow to decide how. Memory has these anyway."""
-        for run in self._runs:
-            for name in [key for key in run.cache if isinstance(key, int)]:
-                del run.cache[name]
 
     def _cached(self, key: Any, make: Callable[[], Any]) -> Any:
         for run in reversed(self._runs):
@@ -160,7 +151,7 @@ class StepWriter:
         graph, dying = self.graph, collections.defaultdict[float, list[int]](list)
         for name in names:
             op, args, dtype, _ = graph.nodes[name]
-            if op in _LAZY or name in self._values:
+            if op in _LAZY:
                 continue
             path = self._paths[graph.branch_of[name]] if repeated else (0,)
             if path[-1] != self._runs[-1].branch:
@@ -172,7 +163,6 @@ class StepWriter:
                 for made in self._block(name, op, dtype) if op != "result" else ():
                     if repeated:
                         dying[self._last_use.get(made, name)].append(made)
-                self._reload_later()
             for dead in dying.pop(name, ()):
                 if dead in self._owned:
                     self.scratch.release(self.offsets[dead])
@@ -189,73 +179,35 @@ class StepWriter:
             self._runs.append(_Run(branch, begun, [], {}))
 
     def _leave(self, position: int) -> None:
-        """End the innermost run. The choices that join its values to others are made on the way."""
-        out, graph, run = self.out, self.graph, self._runs[-1]
-        joins = self._joins(run, position)
+        """End the innermost run."""
+        run = self._runs.pop()
         # A value is read later only where its branch ran, so it needs no other.
         kept = [name for name in run.defined if self._last_use.get(name, 0) >= position]
-        inside = [self._values[name] for name in kept]
-        inside += [self.value(graph.nodes[name].args[2], self.width(name)) for name in joins]
-        self._runs[-1] = run._replace(cache={})
-        begun = out.begin_else(run.begun) if joins else run.begun
-        outside = ["undef"] * len(kept)
-        outside += [self.value(graph.nodes[name].args[1], self.width(name)) for name in joins]
-        self._runs.pop()
-        names = [*kept, *joins]
-        kinds = [value_type(graph.nodes[name].dtype, self.width(name)) for name in names]
-        last, first = (outside, inside) if joins else (inside, outside)
-        merged = list(zip(kinds, last, first, strict=True))
-        self._values.update(zip(names, out.end_if(begun, merged), strict=True))
-        self._runs[-1].defined.extend(names)
-
-    def _joins(self, run: _Run, position: int) -> list[int]:
-        """The coming choices, on the run's own condition, between values that are known by now."""
-        nodes, condition = self.graph.nodes, self.graph.branches[run.branch].condition
-        if condition in self.varying:
-            return []
-        inside, outer = set(run.defined), self._runs[-2].branch
-
-        def is_known(name: int) -> bool:
-            return name in self._values or nodes[name].op in ("input", "constant")
-
-        return [
-            name
-            for name in self._choices.get(condition, ())
-            if name >= position
-            and name not in self._values
-            and self._paths[self.graph.branch_of[name]][-1] == outer
-            and nodes[name].args[1] not in inside
-            and all(map(is_known, nodes[name].args[1:]))
+        merged = [
+            (
+                value_type(self.graph.nodes[name].dtype, self.width(name)),
+                self._values[name],
+                "undef",
+            )
+            for name in kept
         ]
+        self._values.update(zip(kept, self.out.end_if(run.begun, merged), strict=True))
+        self._runs[-1].defined.extend(kept)
 
     def _scalar(self, name: int, op: str, args: tuple[int, ...], dtype: np.dtype) -> str:
         out, width = self.out, self.width(name)
         if op == "lookup":
             return self._lookup(args[0], args[1], dtype, width)
-        if width == 1 and name in self._pairs:
-            return self._with_partner(name, op, dtype)
         values = [self.value(arg, width) for arg in args]
         test = self.graph.nodes[args[0]]
         if op == "select" and test.op in ("lt", "gt") and {*test.args} == {*args[1:]}:
             return operations.extreme(out, values, dtype, width)
-        # Compiled lightly, each entry under a mask would be a branch of its own.
-        if op == "select" and self.lightly and len(self._choices.get(args[0], ())) >= _MASKED:
-            return operations.select(out, values, test.dtype, dtype, width, usual=False)
         if op in ("sin", "cos") and not out.on_gpu:
             key = "angle", args[0]
             return self._cached(key, lambda: operations.sin_and_cos(out, values[0], dtype, width))[
                 op
             ]
         return operations.operation(out, op, values, self.graph.nodes[args[0]].dtype, dtype, width)
-
-    def _with_partner(self, name: int, op: str, dtype: np.dtype) -> str:
-        pair = self._pairs[name]
-
-        def both() -> list[str]:
-            values = [self.value(self.graph.nodes[each].args[0]) for each in pair]
-            return operations.side_by_side(self.out, op, values, dtype)
-
-        return self._cached(("pair", pair), both)[pair.index(name)]
 
     def _lookup(self, index: int, source: int, dtype: np.dtype, width: int) -> str:
         out, kind = self.out, value_type(self.graph.nodes[index].dtype, width)

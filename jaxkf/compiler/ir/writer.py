@@ -198,13 +198,6 @@ class Function:
         self._open(name)
         return before, f"end{name}"
 
-    def begin_else(self, begun: tuple[str, str]) -> tuple[str, str]:
-        """Go on with the other side, which `end_if` then takes for the one within."""
-        taken, end = self.label, f"after{begun[1]}"
-        self.do(f"br label %{end}")
-        self._open(begun[1])
-        return taken, end
-
     def end_if(
         self, begun: tuple[str, str], merged: Sequence[tuple[str, str, str]] = ()
     ) -> list[str]:
