@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     truth: dict[str, tuple[str, np.ndarray]]  # by the name of the curve that it is the truth of
     log_likelihood: float | None
     diagnostics: Diagnostics | None
-    surprises: np.ndarray | None  # the standardised innovations that were tested, (T, m)
+    standardized: np.ndarray | None  # the standardised innovations that were tested, (T, m)
     outliers: np.ndarray  # their rows, the worst first
     is_robust: bool
 
@@ -168,7 +168,7 @@ class Run(NamedTuple):
     """A verb's results, with a row for each of the recording's."""
 
     fields: list[Any]  # the means and deviations of the signal and of the states
-    surprises: np.ndarray | None
+    standardized: np.ndarray | None
     log_likelihood: float | None
 
 
@@ -180,13 +180,13 @@ def run(verb: Any, part: Part, recording: Recording, ys: np.ndarray) -> Run:
         with _failures_by_line(part, recording, tracks):
             result = verb(part.model, **data)
         cov = getattr(result, "innovation_cov", None)
-        surprises = None if cov is None else standardize(result.innovation, cov)
+        standardized = None if cov is None else standardize(result.innovation, cov)
         fields = [*_signal(part, result, data), result.mean, _deviations(result.cov)]
-        found.append((fields, surprises))
+        found.append((fields, standardized))
         totals.append(result.log_likelihood)
     total = None if totals[0] is None else sum(float(np.asarray(each).sum()) for each in totals)
-    fields, surprises = unpacked(found, batches, len(ys))
-    return Run(fields, surprises, total)
+    fields, standardized = unpacked(found, batches, len(ys))
+    return Run(fields, standardized, total)
 
 
 def fit_all(
@@ -225,9 +225,9 @@ def fit_all(
     )
 
 
-def tested(surprises: np.ndarray, tracks: list[np.ndarray]) -> Diagnostics:
+def tested(standardized: np.ndarray, tracks: list[np.ndarray]) -> Diagnostics:
     """The tests of standardised innovations, with the tracks one after the other."""
-    z = surprises[np.concatenate(tracks)]
+    z = standardized[np.concatenate(tracks)]
     unit = np.broadcast_to(np.eye(z.shape[1]), (*z.shape, z.shape[1]))
     unused: Any = dict.fromkeys(("mean", "cov", "log_likelihood", "log_likelihood_terms", "extras"))
     given: Any = dict(status=0, failed_step=-1, innovation=z, innovation_cov=unit)
@@ -237,7 +237,7 @@ def tested(surprises: np.ndarray, tracks: list[np.ndarray]) -> Diagnostics:
 def estimate(verb: str, part: Part, recording: Recording, future: Rows | None = None) -> Outcome:
     """Apply `verb`, and test the filter's innovations."""
     model, truth, ys = part.model, truth_of(part, recording), observations(part, recording)
-    fields, surprises, total = run(verbs.filter, part, recording, ys)
+    fields, standardized, total = run(verbs.filter, part, recording, ys)
     given = np.stack([recording.columns[name] for name in part.columns], -1)
     wild = (np.isnan(ys) & ~np.isnan(given)).any(1)
     if verb == "smooth":
@@ -251,13 +251,12 @@ def estimate(verb: str, part: Part, recording: Recording, future: Rows | None = 
         naive = run(verbs.filter, part, recording, given).fields
         fields = jax.tree.map(functools.partial(np.where, early), naive, fields)
     tests, sizes = None, np.zeros(len(ys))
-    if surprises is not None:
-        sizes = np.where(
-            far_out(surprises) | wild[:, None], np.abs(np.nan_to_num(surprises, nan=np.inf)), 0
-        ).max(1)
+    if standardized is not None:
+        is_outlier = far_out(standardized) | wild[:, None]
+        sizes = np.where(is_outlier, np.abs(np.nan_to_num(standardized, nan=np.inf)), 0).max(1)
         if isinstance(part.method, Robust):
-            surprises[sizes > 0] = np.nan
-        tests = tested(surprises, recording.tracks)
+            standardized[sizes > 0] = np.nan
+        tests = tested(standardized, recording.tracks)
     names = names_for(None, getattr(model, "state_names", None), "x", model.state_size)
     if is_ready := isinstance(model, SeriesModel):
         names = [f"{'_'.join(part.columns)}_{name}" for name in names]
@@ -268,7 +267,7 @@ def estimate(verb: str, part: Part, recording: Recording, future: Rows | None = 
         dict(zip(part.columns if is_ready else names, truth, strict=False)),
         total,
         tests,
-        surprises,
+        standardized,
         np.argsort(-sizes, kind="stable")[: np.sum(sizes > 0)],
         isinstance(part.method, Robust),
     )

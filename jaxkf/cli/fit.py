@@ -108,8 +108,8 @@ def run(options: argparse.Namespace) -> None:
             report.note("The method has no covariance to smooth with, so the results are filtered.")
         outcome = estimating.estimate(verb, tuned, rows)
         interrupted = fitted.message == INTERRUPTED
-        rivals = None if column is None or interrupted else column.contest()
-        report.add(verb, part, outcome, fitted, rivals)
+        comparison = None if column is None or interrupted else column.compare_models()
+        report.add(verb, part, outcome, fitted, comparison)
         estimating.add_outcome(outcomes, part, outcome)
         if interrupted:
             break

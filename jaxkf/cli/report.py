@@ -15,20 +15,19 @@ from ..io.recording import Recording
 from ..io.settings import counted
 from ..io.times import SECONDS, usual_gap
 from ..learning.result import Fit
+from .advice import Advice, next_command
 from .estimating import PARTICIPLES, Outcome
-from .outputs import STANDARD
-from .saved import Part
-from .verdict import (
-    Advice,
-    Contest,
-    Entry,
+from .goodness_of_fit import (
+    Candidate,
+    Comparison,
+    conclusion,
     coverage_fault,
     faults_of,
     lag_fault,
     lost_fault,
-    next_command,
-    verdict,
 )
+from .outputs import STANDARD
+from .saved import Part
 
 _KINDS = {"number": "numbers", "clock": "times of day", "date": "dates"}
 _WORST = 8  # lines that are named
@@ -64,14 +63,15 @@ def _time_line(recording: Recording, gap: float) -> tuple[str, list[str]]:
     return f"{times.name!r}, {what}, usually {apart} apart, from {first} to {last}", [first, last]
 
 
-def _table(contest: Contest, model: str) -> list[str]:
-    rows = [["rows ahead", *map(str, contest.horizons)]]
-    for entry in contest.entries:
-        mark = " (this fit)" * (entry.flags == model)
-        rows.append([entry.flags + mark, *(f"{float(f'{e:.3g}'):g}" for e in entry.errors)])
+def _table(comparison: Comparison, model: str) -> list[str]:
+    rows = [["rows ahead", *map(str, comparison.horizons)]]
+    for candidate in comparison.candidates:
+        mark = " (this fit)" * (candidate.flags == model)
+        rows.append([candidate.flags + mark, *(f"{float(f'{e:.3g}'):g}" for e in candidate.errors)])
     width = max(len(row[0]) for row in rows)
     lines = [f"  {row[0]:{width}}" + "".join(f" {cell:>9}" for cell in row[1:]) for row in rows]
-    return [f"RMS error of forecasts, on {contest.held_out:,} values held out at the end:", *lines]
+    title = f"RMS error of forecasts, on {comparison.held_out:,} values held out at the end:"
+    return [title, *lines]
 
 
 def _errors(outcome: Outcome, recording: Recording) -> list[dict[str, Any]]:
@@ -159,14 +159,14 @@ class Report:
         ]
 
     def _advice(
-        self, outcome: Outcome, recording: Recording, better: tuple[Entry, float] | None
+        self, outcome: Outcome, recording: Recording, better: tuple[Candidate, float] | None
     ) -> Advice:
         if self.options.robust is None and not outcome.is_robust and len(outcome.outliers):
             # Robustness would blur a lasting jump, and take peaks out of the signal.
             sizes = [spikes(recording.columns[c.name], recording.tracks) for c in outcome.columns]
             wild = outcome.outliers[np.any(sizes, 0)[outcome.outliers]]
-            assert outcome.surprises is not None
-            squares = np.nan_to_num(outcome.surprises) ** 2
+            assert outcome.standardized is not None
+            squares = np.nan_to_num(outcome.standardized) ** 2
             if squares[wild].sum() > 0.1 * squares.sum() and all(
                 are_noise(s) for s in sizes if s.any()
             ):
@@ -182,7 +182,7 @@ class Report:
         part: Part,
         outcome: Outcome,
         fitted: Fit | None = None,
-        contest: Contest | None = None,
+        comparison: Comparison | None = None,
     ) -> None:
         tests, recording = outcome.diagnostics, self.recording.only(part.tracks)
         entry: dict[str, Any] = {"columns": part.columns, "tracks": part.tracks}
@@ -199,7 +199,7 @@ class Report:
             self.remarks = []
         entry["log_likelihood"] = outcome.log_likelihood
         entry["diagnostics"] = tests and dataclasses.asdict(tests) | {"passed": tests.passed}
-        faults = faults_of(tests, outcome.surprises)
+        faults = faults_of(tests, outcome.standardized)
         if outcome.is_robust:
             faults += lag_fault(outcome.outliers, recording.tracks, recording.lines)
             for name, mean, _ in outcome.columns if verb != "forecast" else ():
@@ -226,20 +226,20 @@ class Report:
         lines += [f"{'Large' if f.is_large else 'Small'} fault: {f.text}." for f in faults]
         lines += self._outliers(outcome)
         better = None
-        if contest is not None:
-            lines += _table(contest, self.options.model)
+        if comparison is not None:
+            lines += _table(comparison, self.options.model)
             entry["forecasts"] = {
-                "held_out": contest.held_out,
-                "rows_ahead": contest.horizons,
-                "rmse": {rival.flags: rival.errors for rival in contest.entries},
+                "held_out": comparison.held_out,
+                "rows_ahead": comparison.horizons,
+                "rmse": {candidate.flags: candidate.errors for candidate in comparison.candidates},
             }
             # The best forecast of the readings follows their slow errors, which these flags deny.
             if not outcome.truth and self.options.noise is None:
-                better = contest.better_than(self.options.model)
+                better = comparison.better_than(self.options.model)
         # What is advised for a column must suit all of its tracks.
         advice, column = self._advice(outcome, recording, better), ",".join(part.columns)
         self.advice[column] = advice if self.advice.get(column, advice) == advice else ()
-        entry["verdict"] = verdict(fitted, tests, faults, better)
+        entry["verdict"] = conclusion(fitted, tests, faults, better)
         lines.append(f"Verdict: {entry['verdict']}")
         self.say(f"\n{part.name}\n" + textwrap.indent("\n".join(lines), "  "))
         self.content["results"].append(entry)

@@ -1,14 +1,14 @@
 """Many ready models filtered side by side in NumPy.
 
-Comparing the models takes a hundred short runs of three shapes. Compiling those would take longer
-than the fit, and this takes some 50 µs for each row. Time is counted in usual steps.
+Comparing the models takes a hundred short runs. Compiling `filter` for them would add a tenth to
+the whole command, and a third with a season. Time is counted in usual steps.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-_VAGUE, _WAVES = 1e7, 1e4  # the first variances of the derivatives and of a season's waves
+_DIFFUSE, _WAVES = 1e7, 1e4  # the first variances of the derivatives and of a season's waves
 _FACTORIALS = np.array([1.0, 1.0, 2.0])
 
 
@@ -44,7 +44,7 @@ class Bank(NamedTuple):
         used, below = below >= 0, np.maximum(below, 0)
         powers, weights = below[:, :, None] + below[:, None] + 1, used / _FACTORIALS[below]
         unit = self.driving_noise[:, None, None] * weights[:, :, None] * weights[:, None] / powers
-        first = np.concatenate([_VAGUE * used, np.full((len(used), len(waves)), _WAVES)], 1)
+        first = np.concatenate([_DIFFUSE * used, np.full((len(used), len(waves)), _WAVES)], 1)
         P, mean = first[:, :, None] * np.eye(len(H)), np.zeros(first.shape)
         mean[:, 0] = ys[0]
         means, (errors, variances) = (

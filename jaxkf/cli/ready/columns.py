@@ -14,8 +14,8 @@ from .. import estimating
 from ..report import Report
 from ..saved import Part
 from . import fitting
-from .contest import Contest, contest
 from .groups import alike
+from .holdout import Comparison, compare_models
 from .models import Noise, Season, period_of, seasons_of, starting_model
 
 
@@ -40,8 +40,8 @@ class ReadyColumn:
         self.report, self.seasons = report, seasons
         ys, tracks = recording.columns[column], recording.tracks
         # A robust fit starts from what it will keep.
-        calm = np.where(spikes(ys, tracks), np.nan, ys) if options.robust else ys
-        self.calm = ys = calm if np.nanmax(calm) > np.nanmin(calm) else ys
+        despiked = np.where(spikes(ys, tracks), np.nan, ys) if options.robust else ys
+        self.despiked = ys = despiked if np.nanmax(despiked) > np.nanmin(despiked) else ys
         self.noise = rounding = Noise.of_rounding(ys, tracks)
         found = jumps(ys, recording.times.values, [] if options.robust else tracks)
         self.jumps = recording.lines[found].tolist()
@@ -59,7 +59,7 @@ class ReadyColumn:
     def fit(self) -> Fit:
         noise, recording, remark = self.noise, self.recording, self.report.remark
         scanned = None if self.jumps else self.report.options.model
-        fitted = fitting.best_fit(scanned, self.part, recording, self.calm, noise)
+        fitted = fitting.best_fit(scanned, self.part, recording, self.despiked, noise)
         R, rounded = float(fitted.model.R), _rounded(self.part.columns[0], noise)
         if self.jumps:
             remark(
@@ -71,17 +71,17 @@ class ReadyColumn:
         elif not recording.truth and 1.5 * noise.least > R:
             bound = "at least" if is_learnable(fitted.model.R) else "held at"
             remark(f"R is {bound} {noise.least:.4g}, since {rounded}; --noise sets it.")
-        elif not recording.truth and _jitter(self.calm, recording.tracks) > 2 * R:
+        elif not recording.truth and _jitter(self.despiked, recording.tracks) > 2 * R:
             remark(
                 "The estimates stay close to the readings. If the sensor's error drifts slowly, "
                 "as that of GPS does, no fit can see it: state it with --noise SD."
             )
         return fitted
 
-    def contest(self) -> Contest | None:
-        """None where the level jumps, since the fit is then none of the rivals."""
+    def compare_models(self) -> Comparison | None:
+        """None where the level jumps, since the fit is then none of the candidates."""
         given = self.recording.times, self.recording.tracks, self.seasons, self.noise
-        return None if self.jumps else contest(self.calm, *given)
+        return None if self.jumps else compare_models(self.despiked, *given)
 
 
 def ready_columns(recording: Recording, report: Report) -> list[ReadyColumn]:

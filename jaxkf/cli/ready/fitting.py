@@ -44,7 +44,7 @@ def _judged_truth(part: Part, recording: Recording) -> np.ndarray:
 
 
 def _promising_starts(
-    name: str, part: Part, recording: Recording, calm: np.ndarray, noise: Noise
+    name: str, part: Part, recording: Recording, despiked: np.ndarray, noise: Noise
 ) -> list[tuple[LinearModel, bool]]:
     """The model at the two lowest dips of the loss, and whether its R is then at a bound.
 
@@ -62,7 +62,7 @@ def _promising_starts(
         start = model.replace(R=learn.positive(R / (1 + ratio)), params=params)
         try:
             (signal, *_), white, total = run(
-                filter, Part(part.columns, start, None), recording, calm[:, None]
+                filter, Part(part.columns, start, None), recording, despiked[:, None]
             )
         except ValueError:  # It broke down. Any other error comes again in the fit.
             continue
@@ -104,7 +104,7 @@ def to_truth(part: Part, recording: Recording, noise: Noise) -> Fit:
         found: Any = run(
             filter, part._replace(model=model), recording, observations(part, recording)
         )
-        return tested(found.surprises, recording.tracks)
+        return tested(found.standardized, recording.tracks)
 
     scaled = _scaled(fitted.model, tests(fitted.model).nis)
     return dataclasses.replace(fitted, model=scaled, diagnostics=tests(scaled))
@@ -132,11 +132,11 @@ def _to_likelihood(part: Part, at_bound: bool, recording: Recording, noise: Nois
 
 
 def best_fit(
-    name: str | None, part: Part, recording: Recording, calm: np.ndarray, noise: Noise
+    name: str | None, part: Part, recording: Recording, despiked: np.ndarray, noise: Noise
 ) -> Fit:
-    """`name` is the model whose noise is scanned on the values `calm`, or None for no scan."""
+    """`name` is the model whose noise is scanned on the values `despiked`, or None for no scan."""
     fits: list[Fit] = []
-    starts = _promising_starts(name, part, recording, calm, noise) if name else []
+    starts = _promising_starts(name, part, recording, despiked, noise) if name else []
     for start, at_bound in starts or [(part.model, noise.is_stated)]:
         if recording.truth:
             fits.append(to_truth(part._replace(model=start), recording, noise))

@@ -1,4 +1,4 @@
-"""A period that a column may repeat with, for the contest to try."""
+"""A period that a column may repeat with, for the comparison of models to try."""
 
 import numpy as np
 

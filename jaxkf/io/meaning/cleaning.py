@@ -41,9 +41,9 @@ class Cleaner:
                 f"{listed(table.lines[bad])}."
             )
         codes = codes_in(values, self.tracks) if find_codes and "none" not in marks else {}
-        for code, verdict in sorted(codes.items()):
+        for code, kind in sorted(codes.items()):
             where = listed(table.lines[self.rows[values == code]])
-            if verdict == DOUBT:
+            if kind == DOUBT:
                 listing = ",".join([*marks, *(f"{code:.10g}" for code in sorted(codes))])
                 raise ValueError(
                     f"in {name!r}, the far-off {code:.10g} at {where} could be a value or mean "

@@ -73,11 +73,11 @@ def without_wild_start(ys: np.ndarray, tracks: list[np.ndarray]) -> np.ndarray:
     return ys
 
 
-def far_out(surprises: np.ndarray) -> np.ndarray:
+def far_out(standardized: np.ndarray) -> np.ndarray:
     """Which standardised innovations are outliers among the rest, or under the model."""
-    sizes = np.abs(surprises[~np.isnan(surprises)])
+    sizes = np.abs(standardized[~np.isnan(standardized)])
     if len(sizes) < 10:
-        return np.zeros(surprises.shape, bool)
+        return np.zeros(standardized.shape, bool)
     # Outliers inflate the fitted noise, which makes all other innovations small.
     usual = max(np.quantile(sizes, 0.8) / 1.28, 0.3)
-    return np.abs(surprises) > usual * max(4, np.sqrt(2 * np.log(len(sizes))) + 1)
+    return np.abs(standardized) > usual * max(4, np.sqrt(2 * np.log(len(sizes))) + 1)

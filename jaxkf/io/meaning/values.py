@@ -16,7 +16,7 @@ def _is_customary(value: float) -> bool:
     return bool(is_nines) or value in _LIMITS or abs(value) >= 1e20
 
 
-def _judged(value: float, rest: np.ndarray) -> int:
+def _classify(value: float, rest: np.ndarray) -> int:
     if not len(rest):
         return DATA
     gap, span, size = np.abs(rest - value).min(), np.ptp(rest), np.abs(rest).max()
@@ -41,17 +41,17 @@ def codes_in(values: np.ndarray, tracks: list[np.ndarray]) -> dict[float, int]:
         suspects.append(distinct[0])
     is_plain, found = ~np.isnan(values) & ~np.isin(values, suspects), {}
     for value in set(suspects):
-        verdict = _judged(value, values[is_plain])
-        for rows in tracks if verdict == DATA else ():
+        kind = _classify(value, values[is_plain])
+        for rows in tracks if kind == DATA else ():
             own, plain = values[rows], is_plain[rows]
             if value in own:
                 # Later rows or other tracks must not turn what was a code into a value unnoticed.
                 first = int(np.argmax(own == value))
                 count = max(int(plain[:first].sum()), 5)
                 early = own[plain][:count]
-                verdict = max(verdict, DOUBT * (_judged(value, early) == CODE))
-        if verdict != DATA:
-            found[float(value)] = verdict
+                kind = max(kind, DOUBT * (_classify(value, early) == CODE))
+        if kind != DATA:
+            found[float(value)] = kind
     return found
 
 

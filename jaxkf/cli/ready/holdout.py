@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from ...io.times import Times, usual_gap
-from ..verdict import Contest, Entry
+from ..goodness_of_fit import Candidate, Comparison
 from .bank import Bank
 from .models import MODELS, Noise, Season, ratios
 from .seasons import likely_period
@@ -48,9 +48,9 @@ def _origins(piece: Piece, horizon: int) -> np.ndarray:
     return np.arange(_split(piece) - 1, len(piece[0]) - horizon)
 
 
-def _entries(
+def _candidates(
     pieces: list[Piece], horizons: list[int], frequencies: list[float], noise: Noise
-) -> list[Entry]:
+) -> list[Candidate]:
     """Each model with the noises that are likeliest before the held-out ends."""
     length = max(len(values) for values, _ in pieces)
     grid = [
@@ -74,10 +74,11 @@ def _entries(
         return []
     squares = np.maximum(np.mean(errors**2 / variances, 0), 1e-300)
     gain = noise.best_scale(bank.R, squares)[1]
-    heights = len(errors) * (gain - (np.mean(np.log(variances), 0) + squares) / 2)
-    entries = []
+    log_likelihoods = len(errors) * (gain - (np.mean(np.log(variances), 0) + squares) / 2)
+    candidates = []
     for name, (_, _, order) in MODELS.items():
-        best = np.argmax(np.where((orders == order) & np.isfinite(heights), heights, -np.inf))
+        is_usable = (orders == order) & np.isfinite(log_likelihoods)
+        best = np.argmax(np.where(is_usable, log_likelihoods, -np.inf))
         found = []
         for horizon in horizons:
             pairs = []
@@ -86,13 +87,13 @@ def _entries(
                 ahead = bank.H @ bank.transitions(times[now + horizon] - times[now])
                 pairs.append((np.sum(ahead * means[now, best], 1), ys[now + horizon]))
             found.append(_errors(pairs))
-        entries.append(Entry(name, None, found, float(heights[best])))
-    return entries
+        candidates.append(Candidate(name, None, found, float(log_likelihoods[best])))
+    return candidates
 
 
-def contest(
+def compare_models(
     ys: np.ndarray, times: Times, tracks: list[np.ndarray], seasons: list[Season], noise: Noise
-) -> Contest | None:
+) -> Comparison | None:
     """Forecast from every row of each track's last fifth. None if there are too few values."""
     longest = max(tracks, key=len)
     longest = longest[~np.isnan(ys[longest])]
@@ -114,19 +115,23 @@ def contest(
     horizons = sorted({1, round(farthest**0.5), farthest})
     frequencies = [k * gap / s.period for s in waves for k in range(1, s.harmonics + 1)]
     with np.errstate(all="ignore"):
-        entries = _entries(pieces, horizons, frequencies if seasons else [], noise)
-        if not entries or not np.isfinite([entry.errors for entry in entries]).all():
+        candidates = _candidates(pieces, horizons, frequencies if seasons else [], noise)
+        if not candidates or not np.isfinite([candidate.errors for candidate in candidates]).all():
             return None
         # The stairs of a rounded ramp repeat too, and are no season.
-        is_stairs = min(entry.errors[0] for entry in entries) ** 2 < 2 * noise.least
-        if guess and not is_stairs and (seasonal := _entries(pieces, horizons, frequencies, noise)):
-            best = min(seasonal, key=lambda entry: entry.score)
-            if best.score < 0.9 * min(entry.score for entry in entries):
-                entries.append(best._replace(period=guess[1]))
+        is_stairs = min(candidate.errors[0] for candidate in candidates) ** 2 < 2 * noise.least
+        if (
+            guess
+            and not is_stairs
+            and (seasonal := _candidates(pieces, horizons, frequencies, noise))
+        ):
+            best = min(seasonal, key=lambda candidate: candidate.score)
+            if best.score < 0.9 * min(candidate.score for candidate in candidates):
+                candidates.append(best._replace(period=guess[1]))
     naive = [
         _errors([(p[0][_origins(p, h)], p[0][_origins(p, h) + h]) for p in pieces])
         for h in horizons
     ]
-    entries = [Entry(NAIVE, None, naive, np.nan), *entries]
-    entries = [entry._replace(errors=[size * e for e in entry.errors]) for entry in entries]
-    return Contest(sum(held), [stride * horizon for horizon in horizons], entries)
+    candidates = [Candidate(NAIVE, None, naive, np.nan), *candidates]
+    candidates = [c._replace(errors=[size * e for e in c.errors]) for c in candidates]
+    return Comparison(sum(held), [stride * horizon for horizon in horizons], candidates)

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
+from jaxkf.cli.goodness_of_fit import faults_of
 from jaxkf.cli.ready.bank import Bank
-from jaxkf.cli.ready.contest import NAIVE, contest
+from jaxkf.cli.ready.holdout import NAIVE, compare_models
 from jaxkf.cli.ready.models import Noise
-from jaxkf.cli.verdict import faults_of
 from jaxkf.io.times import Times
 
 K = np.arange(400)
 
 
 def judged(ys, times=K, kind="number", tracks=(K,)):
-    return contest(ys, Times("t", kind, times * 1.0, times), list(tracks), [], Noise())
+    return compare_models(ys, Times("t", kind, times * 1.0, times), list(tracks), [], Noise())
 
 
 @pytest.mark.parametrize("order", [1, 3])
@@ -48,14 +48,16 @@ def test_the_model_that_made_the_data_wins():
 def test_forecasts_are_judged_on_the_end_alone_and_in_any_unit():
     ys = np.random.default_rng(0).normal(size=400).cumsum()
     result = judged(ys)
-    assert (result.held_out, result.horizons, result.entries[0].model) == (80, [1, 6, 40], NAIVE)
+    assert (result.held_out, result.horizons, result.candidates[0].model) == (80, [1, 6, 40], NAIVE)
     expected = [np.sqrt(np.mean((ys[319 + h :] - ys[319:-h]) ** 2)) for h in result.horizons]
-    np.testing.assert_allclose(result.entries[0].errors, expected)
+    np.testing.assert_allclose(result.candidates[0].errors, expected)
     scaled = judged(1e-9 * ys + 1e-6, 3600 * K)
-    for entry, other in zip(result.entries, scaled.entries, strict=True):
-        np.testing.assert_allclose(other.errors, 1e-9 * np.array(entry.errors), rtol=1e-5)
+    for candidate, other in zip(result.candidates, scaled.candidates, strict=True):
+        np.testing.assert_allclose(other.errors, 1e-9 * np.array(candidate.errors), rtol=1e-5)
     other = judged(np.where(K < 320, ys, K))
-    leads = [np.diff([e.log_likelihood for e in found.entries[1:4]]) for found in (result, other)]
+    leads = [
+        np.diff([e.log_likelihood for e in found.candidates[1:4]]) for found in (result, other)
+    ]
     np.testing.assert_allclose(*leads)
     assert judged(ys[:12], K[:12], tracks=[K[:12]]) is None
 
@@ -66,7 +68,7 @@ def test_a_season_is_proposed():
         ys = 5 * np.sin(2 * np.pi * K / 24) + noise
         assert judged(ys, 3600 * K, "date").better_than("trend")[0].period == "24h"
         assert judged(ys + K / 10).better_than("trend")[0].period == "24"
-        assert all(entry.period is None for entry in judged(noise).entries)
+        assert all(candidate.period is None for candidate in judged(noise).candidates)
 
 
 def test_the_sizes_of_faults():
