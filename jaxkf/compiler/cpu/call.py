@@ -31,6 +31,7 @@ _LARGEST, _LARGEST_IN_HASTE = 90_000, 20_000
 # and up to this size.
 _WORTH_SCALARS, _LARGEST_ON_LANES = 20_000, 20_000
 _WORTH_SHARING = 40  # operations of a step that are the same throughout a batch
+_SLIGHT = 64  # times less work than the sequences' own
 _MOST_HANDED = 2**23  # numbers from the shared part, or else one for each step of each sequence
 # A call also has its sizes, its scratch memory, and shared rows of each dtype.
 _MOST_GIVEN = MOST_ARRAYS - 16
@@ -66,6 +67,12 @@ class Plan(NamedTuple):
 def _is_brief(program: Program, steps: int) -> bool:
     work = steps * program.work_of(program.changing)
     return work < _BRIEF and program.size <= _LARGEST_IN_HASTE
+
+
+def _is_slight(shared: Program, plan: Plan, batch: int) -> bool:
+    """Whether a batch's shared part is so little beside the rest that it may run slowly."""
+    work, own = (program.work_of(program.changing) for program in (shared, plan.program))
+    return _SLIGHT * work < batch * own and shared.size <= _LARGEST_IN_HASTE
 
 
 def _most_threads(devices: int, batch: int) -> int:
@@ -179,7 +186,7 @@ def compiled(
             jax.ShapeDtypeStruct((length, names.size), program.graph.dtype(names))
             for names in program.outputs[len(common_results) :]
         ]
-        first = Plan(program, 1, 1, _is_brief(program, length))
+        first = Plan(program, 1, 1, _is_brief(program, length) or _is_slight(program, plan, batch))
     elif any(common.wanted_carry) or len(common_results) > n_carry:
         first = _plan(common, length, alone, 1, devices)
     run_common = first and _call(first, length, reverse, alone, 1, [*common_results, *rows])
