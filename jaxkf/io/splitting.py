@@ -93,7 +93,7 @@ def delimiter_of(lines: list[str], settings: Settings) -> tuple[str, int]:
 
 
 def text_rows(lines: list[str], delimiter: str, width: int, notes: list[str]) -> Iterator[Row]:
-    end, continued = 0, []
+    end, continued = 0, list[int]()
     for start, line in enumerate(lines):
         if start < end:
             continue

@@ -28,8 +28,8 @@ def strides(names: Nodes) -> tuple[int, ...] | None:
     if first < ENTRY:
         return None
     if is_view(names):
-        steps = zip(names.strides, names.shape, strict=True)
-        return tuple(step // names.itemsize if size > 1 else 1 for step, size in steps)
+        axes = zip(names.strides, names.shape, strict=True)
+        return tuple(step // names.itemsize if size > 1 else 1 for step, size in axes)
     corner = [0] * names.ndim
     steps = tuple(
         names.item(*corner[:axis], 1, *corner[axis + 1 :]) - first if size > 1 else 1
