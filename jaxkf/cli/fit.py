@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data.reading.recording import Recording, read_recording
-from ..data.reading.times import steady_gap
 from ..errors import ConvergenceWarning
+from ..io.recording import Recording, read_recording
+from ..io.times import steady_gap
 from ..learning.optimizers.history import INTERRUPTED
 from ..learning.result import Fit
 from ..learning.uncertainty import IdentifiabilityWarning
@@ -108,8 +108,8 @@ def run(options: argparse.Namespace) -> None:
             report.note("The method has no covariance to smooth with, so the results are filtered.")
         outcome = estimating.estimate(verb, tuned, rows)
         interrupted = fitted.message == INTERRUPTED
-        rivals = None if column is None or interrupted else column.contest()
-        report.add(verb, part, outcome, fitted, rivals)
+        comparison = None if column is None or interrupted else column.compare_models()
+        report.add(verb, part, outcome, fitted, comparison)
         estimating.add_outcome(outcomes, part, outcome)
         if interrupted:
             break

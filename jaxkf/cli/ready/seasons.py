@@ -1,8 +1,8 @@
-"""A period that a column may repeat with, for the contest to try."""
+"""A period that a column may repeat with, for the comparison of models to try."""
 
 import numpy as np
 
-from ...data.reading.times import Times, steady_gap
+from ...io.times import Times, steady_gap
 from .models import SECONDS
 
 _CALENDAR = {"1h": SECONDS["h"], "24h": SECONDS["d"], "7d": SECONDS["w"], "1y": SECONDS["y"]}
