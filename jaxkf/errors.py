@@ -63,8 +63,8 @@ _CAUSES = {
         "density, or use kf.ParticleFilter"
     ),
     Status.SKEWED: (
-        "the posteriors are so skewed that their peaks have drifted far from their means, as for "
-        "rare counts; use a ready density such as kf.Poisson(), or kf.ParticleFilter"
+        "the posteriors are too skewed for a Gaussian at their peak, as they are for rare counts; "
+        "use a ready density such as kf.Poisson(), a narrower prior, or kf.ParticleFilter"
     ),
     Status.COLLAPSED: (
         "the particles have collapsed onto a few, and do not recover; look for a P0 that is wide "

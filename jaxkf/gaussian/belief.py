@@ -41,7 +41,7 @@ class Gaussian(NamedTuple):
     factor: Factor | None = None
     diffuse: Float[Array, "n d"] | None = None
     rounding: Rounding | None = None
-    bias: Float[Array, " n+1"] | None = None  # of a posterior's peak, as `Laplace` follows it
+    misfit: Float[Array, ""] | None = None  # of Laplace's approximation, summed over the steps
 
 
 class Linearization(NamedTuple):

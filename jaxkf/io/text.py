@@ -24,8 +24,11 @@ def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
             raise ValueError(f"--encoding: there is no text encoding {encoding!r}") from None
         except UnicodeError as error:
             raise ValueError(f"it is not in {encoding} ({error}): check --encoding") from None
-    import chardetng_py
-    import webencodings
+    try:
+        import chardetng_py
+        import webencodings
+    except ImportError as error:
+        raise ValueError(f"give --encoding, such as utf-8, or install {error.name}") from None
 
     # The two libraries have different names for the Thai code page.
     label = chardetng_py.detect(content, allow_utf8=True).replace("cp874", "windows-874")

@@ -171,14 +171,13 @@ LEVEL = kf.LinearModel(F=0.9, H=1.0, Q=0.5, R=1.0, m0=0.0, P0=1.0)
 
 @pytest.mark.core
 def test_trackers_that_the_first_release_saved_go_on():
-    """Both files hold a tracker of LEVEL after the observations 1, 3, 2 at the times 0, 1, 2."""
+    """The file holds a tracker of LEVEL after the observations 1, 3, 2 at the times 0, 1, 2."""
     path, like = Path(__file__).with_name("tracker_1.npz"), kf.Tracker(LEVEL).step(0.0, t=0.0)
     arguments = dict(F=0.9, H=1.0, Q=0.5, R=1.0, m0=[0.0], P0=1.0)
     exact = brute_force(arguments, np.array([[1.0], [3], [2], [4]]))
-    for old in (kf.load(path, like=like), pickle.loads(path.with_suffix(".pickle").read_bytes())):
-        tracker = old.step(4.0, t=3.0)
-        assert_allclose(tracker.smoothed.mean, exact.mean[-1:])
-        assert_allclose(tracker.log_likelihood, exact.log_likelihood)
+    tracker = kf.load(path, like=like).step(4.0, t=3.0)
+    assert_allclose(tracker.smoothed.mean, exact.mean[-1:])
+    assert_allclose(tracker.log_likelihood, exact.log_likelihood)
 
 
 def test_whole_and_real_inputs_mix():

@@ -126,3 +126,22 @@ def test_version_1_still_loads_and_means_the_same():
 
 def test_no_name_is_taken_by_two():
     assert len({id(names.built_in(name)) for name in names.PLACES}) == len(names.PLACES)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "mean", "tolerance"),
+    [
+        ("robust", kf.Robust(), 1.54965332, 1e-9),
+        ("imm", kf.IMM([{}, {"Q": 2.0}]), 1.89010025, 1e-9),
+        ("laplace", kf.Laplace(kf.Poisson()), 0.69191696, 0.1),  # It held the posterior's peak.
+    ],
+    ids=["robust", "imm", "laplace"],
+)
+def test_trackers_of_version_1_go_on(name, method, mean, tolerance):
+    """Each file holds this tracker after the observations 1, 3 and 2."""
+    model = kf.LinearModel(F=0.9, H=1.0, Q=0.5, R=1.0, m0=0.0, P0=1.0)
+    like = kf.Tracker(model, method, lag=1).step(1.0).step(3.0).step(2.0)
+    old = kf.load(Path(__file__).with_name(f"tracker_1_{name}.npz"), like=like)
+    assert old.mean[0] == pytest.approx(mean)
+    found, expected = (tracker.step(4.0).smoothed.mean for tracker in (old, like))
+    np.testing.assert_allclose(found, expected, atol=tolerance)

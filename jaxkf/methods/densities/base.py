@@ -29,7 +29,7 @@ class Density(eqx.Module):
 
     @abc.abstractmethod
     def averages(self, y: Float[Array, " m"], t: Array, v: Array) -> tuple[Array, Array, Array]:
-        """μ, E ℓ′ and log E -ℓ″, for the signal N(μ, v) whose E ℓ′ is ℓ′(t); ℓ is the log density."""
+        """μ, E ℓ′ and log E -ℓ″ of the log density ℓ, over the signal N(μ, v) with E ℓ′ = ℓ′(t)."""
 
     @abc.abstractmethod
     def given(self, signal: Float[Array, " m"]) -> tuple[Array, Array]:
@@ -55,12 +55,12 @@ class Density(eqx.Module):
         """A signal under which `y` is likely."""
         return jnp.log(y + 0.5)
 
-    def off_the_bounds(self, y: Float[Array, " m"], shares: Array) -> Float[Array, " m"]:
-        """`y` with a share of half an event in place of none, as under Jeffreys's prior.
+    def with_jeffreys(self, y: Float[Array, " m"], shares: Array) -> tuple[Array, Array]:
+        """A `y`, and a weight for its log density, that take in these shares of Jeffreys's prior.
 
-        With a flat prior, a zero would put the signal at minus infinity.
+        That is half an event. Only a zero gets it, which a flat prior would put at minus infinity.
         """
-        return jnp.where(y == 0, shares / 2, y)
+        return jnp.where(y == 0, shares / 2, y), jnp.ones_like(y)
 
     def is_possible(self, y: Any) -> Any:
         return (y >= 0) & (y <= self.largest) & (y == y.round())

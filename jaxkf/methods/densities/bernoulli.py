@@ -54,8 +54,8 @@ class Bernoulli(Density):
     def signal_near(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         return 2 * y - 1
 
-    def off_the_bounds(self, y: Float[Array, " m"], shares: Array) -> Float[Array, " m"]:
-        return (y + shares / 2) / (1 + shares)
+    def with_jeffreys(self, y: Float[Array, " m"], shares: Array) -> tuple[Array, Array]:
+        return (y + shares / 2) / (1 + shares), 1 + shares
 
     def given(self, signal: Float[Array, " m"]) -> tuple[Array, Array]:
         return lax.logistic(signal), lax.logistic(signal) * lax.logistic(-signal)

@@ -157,7 +157,7 @@ class IMM(Wrapper):
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
         logs = log_probabilities(self.transition)
         filtered = history.after._replace(
-            beliefs=history.after.beliefs._replace(rounding=None, bias=None)
+            beliefs=history.after.beliefs._replace(rounding=None, misfit=None)
         )
         return mixture.sample(history.timeline, filtered, logs, self._move, key)
 

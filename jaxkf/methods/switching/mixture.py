@@ -78,12 +78,14 @@ def collapse(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"
 
 
 def mixed(model: AbstractModel, beliefs: Gaussian, weights: Float[Array, " K"]) -> Gaussian:
-    """`collapse` for a belief that is filtered on, and so keeps the errors of its mean."""
+    """`collapse` for a belief that is filtered on, and so keeps its record of errors."""
     assert beliefs.rounding is not None
     belief = collapse(model, beliefs, weights)
-    errors = beliefs.rounding.drift, beliefs.bias
-    drift, bias = jax.tree.map(lambda each: matmul(lax.stop_gradient(weights), each), errors)
-    return belief._replace(rounding=initial_rounding(belief.cov)._replace(drift=drift), bias=bias)
+    errors = beliefs.rounding.drift, beliefs.misfit
+    drift, misfit = jax.tree.map(lambda each: matmul(lax.stop_gradient(weights), each), errors)
+    return belief._replace(
+        rounding=initial_rounding(belief.cov)._replace(drift=drift), misfit=misfit
+    )
 
 
 def evidence(log_likelihood: Array, status: Array) -> Array:

@@ -1,5 +1,7 @@
 """The Laplace filter against Kalman's, a filter on a grid, and a general optimiser."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
 
 import jaxkf as kf
+from tests.methods.densities.grid import DENSITIES, assert_near, drawn, on_a_grid
 from tests.methods.quick import QUICKLY
 from tests.oracles import brute_force, brute_force_filter, finite_differences
 
@@ -65,65 +68,67 @@ def scalar(level, **changes):
     return kf.LinearModel(**dict(F=0.9, Q=0.05, H=1.0, d=level, R=0.0, m0=0.0, P0=0.3) | changes)
 
 
-def on_a_grid(chances, x):
-    """The filtered and the smoothed weights of the states x, and the log-likelihood."""
-    move = stats.norm.pdf(x[:, None], 0.9 * x, 0.05**0.5) * (x[1] - x[0])
-    weights, filtered, total = stats.norm.pdf(x, 0, 0.3**0.5) * (x[1] - x[0]), [], 0.0
-    for row in chances:
-        total += np.log(weights @ row)
-        filtered.append(weights * row / (weights @ row))
-        weights = move @ filtered[-1]
-    smoothed = [filtered[-1]]
-    for row in filtered[-2::-1]:
-        smoothed.insert(0, row * ((smoothed[0] / (move @ row)) @ move))
-    return np.array(filtered), np.array(smoothed), total
-
-
-@pytest.mark.parametrize(
-    ("density", "level", "chance"),
-    [
-        (kf.Poisson(), 2.0, lambda y, s: stats.poisson.pmf(y, np.exp(s))),
-        (kf.NegativeBinomial(0.25), 2.0, lambda y, s: stats.nbinom.pmf(y, 4, 4 / (4 + np.exp(s)))),
-        (kf.Bernoulli(), 0.5, lambda y, s: stats.bernoulli.pmf(y, special.expit(s))),
-    ],
-    ids=["Poisson", "NegativeBinomial", "Bernoulli"],
-)
-def test_ready_densities_against_a_grid(density, level, chance):
+@pytest.mark.parametrize("name", DENSITIES)
+def test_ready_densities_against_a_grid(name):
+    (density, chance, _), level = DENSITIES[name], 0.5 if name == "Bernoulli" else 2.0
     model, x = scalar(level), np.linspace(-4, 4, 321)
     for seed in range(3):
-        rng = np.random.default_rng(seed)
-        signals = level + 0.5 * np.sin(np.arange(40) / 4 + seed)
-        chances = np.cumsum(chance(np.arange(200)[None, :], signals[:, None]), 1)
-        ys = np.sum(chances < rng.random((40, 1)), 1, keepdims=True).astype(float)
+        ys = drawn(
+            chance, level + 0.5 * np.sin(np.arange(40) / 4 + seed), np.random.default_rng(seed)
+        )
         ys[10:13] = np.nan
-        filtered, smoothed, total = on_a_grid(np.nan_to_num(chance(ys, level + x), nan=1), x)
-        checks = [(kf.filter, filtered, 0.2), (kf.smooth, smoothed, 0.25)]
-        for verb, weights, tolerance in checks[: 1 + isinstance(density, kf.Poisson)]:
+        exact = on_a_grid(x, chance(ys, level + x), 0.9, 0.05, stats.norm.pdf(x, 0, 0.3**0.5))
+        for verb, weights, tolerance in (
+            (kf.filter, exact.filtered, 0.05),
+            (kf.smooth, exact.smoothed, 0.12),
+        ):
             result = verb(model, ys, kf.Laplace(density))
-            means = weights @ x
-            deviations = np.sqrt(weights @ x**2 - means**2)
-            assert_allclose((result.mean[:, 0] - means) / deviations, 0, atol=tolerance)
-            assert_allclose(result.std[:, 0], deviations, rtol=tolerance / 2)
-            assert result.log_likelihood == pytest.approx(total, abs=0.5)
+            assert_near(result, exact, weights, tolerance)
+            assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.1)
+
+
+def test_a_curved_signal_against_a_grid():
+    """Three cells fire, each near its own place."""
+
+    def fields(x, step=None):
+        return 0.5 - (x - np.array([-1.0, 0.0, 1.0])) ** 2 / 0.8
+
+    model = kf.Model(f=lambda x, _: 0.9 * x, h=fields, Q=0.05, R=0.0, m0=0.0, P0=0.3)
+    x = np.linspace(-4, 4, 321)
+    for seed in range(3):
+        ys = np.array(
+            kf.simulate(
+                model, steps=100, key=jax.random.key(seed), density=kf.Poisson()
+            ).observations
+        )
+        chances = stats.poisson.pmf(ys[:, None], np.exp(fields(x[:, None]))).prod(2)
+        exact = on_a_grid(x, chances, 0.9, 0.05, stats.norm.pdf(x, 0, 0.3**0.5))
+        result, (means, deviations) = kf.filter(model, ys, POISSON), exact.moments(exact.filtered)
+        assert np.sqrt(np.mean(((result.mean[:, 0] - means) / deviations) ** 2)) < 0.15
+        assert_allclose(np.mean(result.std[:, 0] / deviations), 1, atol=0.1)
+        assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=2)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.core("float64")
-def test_the_peak_is_found_however_far_the_count_is_from_the_prior(dtype):
-    for count in (0, 1, 30, 1e4, 1e7):
-        for variance in (1e-4, 1.0, 1e4):
-            model = scalar(0.0, P0=variance)
-            # Under jit there is no second run in float64.
-            result = jitted(model, np.array([[count]], dtype))
-            peak = optimize.brentq(lambda x: count - np.exp(x) - x / variance, -50, 50)  # noqa: B023
-            deviation = (np.exp(peak) + 1 / variance) ** -0.5
-            height = stats.poisson.logpmf(count, np.exp(peak)) - peak**2 / variance / 2
-            tolerance = 1e-6 if dtype == np.float64 else 1e-2
-            assert result.status == 0
-            assert_allclose(result.mean, peak, atol=tolerance * deviation)
-            assert_allclose(result.std, deviation, rtol=tolerance)
-            expected = height + np.log(deviation / variance**0.5)
-            assert_allclose(result.log_likelihood, expected, tolerance / 100, tolerance / 10)
+def test_the_update_is_found_however_far_the_count_is_from_the_prior(dtype):
+    for count, prior in itertools.product((0, 1, 30, 1e4, 1e7), (1e-4, 1.0, 1e4)):
+
+        def moments(log_rate, count=count, prior=prior):
+            return prior * (count - np.exp(log_rate)), 1 / (np.exp(log_rate) + 1 / prior)
+
+        # Under jit there is no second run in float64.
+        result = jitted(scalar(0.0, P0=prior), np.array([[count]], dtype))
+        log_rate = optimize.brentq(lambda t: np.dot(moments(t), [1, 0.5]) - t, -50, 50)
+        variance, tolerance = moments(log_rate)[1], 1e-6 if dtype == np.float64 else 1e-2
+        assert result.status == 0
+        assert_allclose(result.mean, log_rate - variance / 2, atol=tolerance * variance**0.5)
+        assert_allclose(result.std, variance**0.5, rtol=tolerance)
+        if count:
+            x = log_rate + variance**0.5 * np.linspace(-15, 15, 2001)
+            logs = stats.poisson.logpmf(count, np.exp(x)) + stats.norm.logpdf(x, 0, prior**0.5)
+            expected = special.logsumexp(logs) + np.log(x[1] - x[0])
+            assert_allclose(result.log_likelihood, expected, 1e-4, 0.02)
 
 
 @jax.jit
@@ -139,9 +144,9 @@ def test_under_jit_a_value_that_is_no_count_fails_the_run():
 @pytest.mark.usefixtures("unoptimized")
 def test_lost_digits_are_found_again_or_reported():
     model = kf.LinearModel(F=1.0, Q=0.0, H=[[1.0, 1.0]], R=0.0, m0=[0.0, 0.0], P0=100.0)
-    ys = np.array([[1e6]], np.float32)
+    ys = np.full((3, 1), 1e6, np.float32)
     assert jitted(model, ys).status == kf.Status.PRECISION_LOST
-    assert_allclose(kf.filter(model, ys, POISSON).cov[0], [[50, -50], [-50, 50]], rtol=1e-5)
+    assert_allclose(kf.filter(model, ys, POISSON).cov[-1], [[50, -50], [-50, 50]], rtol=1e-5)
 
 
 def student(y, x, step):

@@ -23,7 +23,7 @@ from ...protocol import Method
 from ...weighted_points import LOG_ZERO
 from ..base import Correction, GaussianMethod, predicted_cov
 from ..linearize.ekf import EKF
-from . import bias
+from . import misfit
 from .base import Likelihood, checked_linearization
 from .peak import Peak, parabola
 from .variational import Variational
@@ -85,14 +85,10 @@ class Laplace(Likelihood):
         state = super().init(model, step)
         if isinstance(self.log_density, Density):
             return state
-        return state._replace(bias=jnp.zeros(len(state.cov) + 1, state.cov.dtype))
+        return state._replace(misfit=jnp.zeros((), state.cov.dtype))
 
     def predict(self, model: AbstractModel, state: Gaussian, step: Step) -> Gaussian:
-        moved = super().predict(model, state, step)
-        if state.bias is None:
-            return moved
-        jacobian = self.linearize_move(model, state, step).jacobian
-        return moved._replace(bias=bias.after_move(state.bias, jacobian))
+        return super().predict(model, state, step)._replace(misfit=state.misfit)
 
     def correct(
         self,
@@ -109,14 +105,18 @@ class Laplace(Likelihood):
         prior, signal = charted(model.states, belief), model.observe(belief.mean, step)
         log_density = _of_shift(self.log_density, model, belief.mean, y, seen, step)
         observation, result, is_peak = Peak(prior, log_density).solve(self.iterations)
-        is_biased = jnp.bool_(False)
-        if belief.bias is not None:
-            peak = result.belief.mean - prior.mean
-            carried, is_biased = bias.after_update(belief.bias, log_density, peak, result.belief)
-            result = result._replace(belief=result.belief._replace(bias=carried))
+        is_skewed, after = jnp.bool_(False), result.belief
+        if belief.misfit is not None:
+            total = misfit.accumulated(
+                belief.misfit, log_density, after.mean - prior.mean, after.cov
+            )
+            result, is_skewed = (
+                result._replace(belief=after._replace(misfit=total)),
+                total > misfit.LIMIT,
+            )
         is_impossible = log_density(jnp.zeros_like(prior.mean)) <= LOG_ZERO
         result = _judged(
-            result, is_impossible, (~is_peak, Status.NO_MODE), (is_biased, Status.SKEWED)
+            result, is_impossible, (~is_peak, Status.NO_MODE), (is_skewed, Status.SKEWED)
         )
         return Correction(observation, result, {"innovation": model.wrap_observation(y - signal)})
 
@@ -125,7 +125,7 @@ class Laplace(Likelihood):
 
 
 class _AlongPath(GaussianMethod):
-    """The Kalman filter, with the pseudo-observations that iterated smoothing needs of a density."""
+    """The Kalman filter, with what iterated smoothing needs of a density."""
 
     density: LogDensity
 
@@ -174,22 +174,22 @@ def _by_averages(
     value, jacobian = tangent(nothing)
     reported = _predicted(density, belief, value, jacobian, y)
     possible = density.is_possible(y)
-    y = jnp.where(possible, y, 0)
+    y, weights = jnp.where(possible, y, 0), jnp.ones_like(y)
     if belief.diffuse is not None:
         loadings = map_diffuse(jnp.where(seen[:, None], jacobian, 0), belief.diffuse)
-        y = density.off_the_bounds(y, _leverages(loadings))
+        y, weights = density.with_jeffreys(y, _leverages(loadings))
 
     is_peak = jnp.bool_(True)
     if dependence(signal_at, nothing)([AFFINE])[0] > AFFINE:
 
         def log_density(shift: Array) -> Array:
             terms = density.log_probability(y, jnp.where(seen, signal_at(shift), 0))
-            return jnp.sum(jnp.where(seen, terms, 0))
+            return jnp.sum(jnp.where(seen, weights * terms, 0))
 
         _, at_peak, is_peak = Peak(prior, log_density).solve(iterations)
         value, jacobian = tangent(at_peak.belief.mean - prior.mean)
     signals = jnp.where(seen, value, 0), jnp.where(seen[:, None], jacobian, 0)
-    observation, result, converged = Variational(density, prior, y, seen, *signals).solve(
+    observation, result, converged = Variational(density, prior, y, weights, seen, *signals).solve(
         iterations
     )
     result = _judged(result, ~possible.all(), (~(is_peak & converged), Status.NO_MODE))

@@ -45,6 +45,7 @@ class Variational(NamedTuple):
     density: Density
     prior: Gaussian
     y: Float[Array, " m"]
+    weights: Float[Array, " m"]  # of the channels' log densities
     seen: Bool[Array, " m"]
     value: Float[Array, " m"]
     jacobian: Float[Array, "m n"]
@@ -52,8 +53,13 @@ class Variational(NamedTuple):
     def averages(self, t: Array, v: Array) -> tuple[Array, Array, Array]:
         """μ, g and log λ."""
         mean, slope, log_precision = self.density.averages(self.y, t, v)
+        log_precision += jnp.log(self.weights)
         # A signal is a logarithm, so this floor does not depend on any unit.
-        return mean, slope, jnp.maximum(log_precision, 2 * math.log(epsilon(t)))
+        return (
+            mean,
+            self.weights * slope,
+            jnp.maximum(log_precision, 2 * math.log(epsilon(t))),
+        )
 
     def conditioned(self, point: _Point) -> tuple[Observation, Conditioned]:
         """The pseudo-observation, scaled to unit noise, and the update if it had no innovation."""
@@ -98,7 +104,7 @@ class Variational(NamedTuple):
             added = precision * (by_t[2] * dt + by_v[2] * dv)
             return jnp.sum(matmul(cross, matmul(J.T * added[None, :], J)) * cross, 1)
 
-        # Least squares in a few directions, and for the rest a step of Jacobi's that is short enough.
+        # Least squares in a few directions, and for the rest a safe step of Jacobi's.
         directions, units = _directions(J, variance), 1 / (1 + variance)
         images = jax.vmap(lambda dv: dv + shrinkage(t_for(zero, zero, dv), dv))(directions)
         tests = images * units[None, :] ** 2
@@ -159,6 +165,7 @@ class Variational(NamedTuple):
         center = self.value + matmul(J, shift)
         offsets = nodes * safe_sqrt(jnp.sum(matmul(J, cov) * J, 1))[None, :]
         logs = jax.vmap(self.density.log_probability, (None, 0))(self.y, center[None, :] + offsets)
+        logs *= self.weights[None, :]
         pull = slope - jnp.exp(log_precision) * (center - mean)
         logs += offsets * (jnp.exp(log_precision)[None, :] * offsets / 2 - pull[None, :])
         terms = log_sum(logs + log_weights) + math.log(2 * math.pi) / 2

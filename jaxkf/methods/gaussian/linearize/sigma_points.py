@@ -30,7 +30,7 @@ def _beside_diffuse(
     by_points: Callable[[Gaussian], Linearization],
     tangent: Callable[[], Linearization],
 ) -> Linearization:
-    """No points can span an infinite variance, so a state has its tangent for as long as that lasts."""
+    """No points can span an infinite variance, so while that lasts a state has its tangent."""
     if belief.diffuse is None:
         return by_points(belief)
     is_diffuse = belief.diffuse.any(1)
