@@ -14,6 +14,7 @@ KEY = jax.random.key(0)
 PERSISTENCE, NOISE = 0.95, 0.05
 # By name: the density, the signal's mean, and the probability of y given the signal.
 CASES = {
+    "Poisson, about 0.02": (kf.Poisson(), -4.0, lambda y, s: stats.poisson.pmf(y, np.exp(s))),
     "Poisson, about 1": (kf.Poisson(), 0.0, lambda y, s: stats.poisson.pmf(y, np.exp(s))),
     "Poisson, about 20": (kf.Poisson(), 3.0, lambda y, s: stats.poisson.pmf(y, np.exp(s))),
     "Negative binomial, about 20": (

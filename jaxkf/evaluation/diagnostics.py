@@ -65,8 +65,8 @@ class Diagnostics:
     def __repr__(self) -> str:
         lines = [f"Innovation tests on {self.count} values:"]
         for name, p, fault in self._findings():
-            verdict = f"p = {p:.2g}, " + (fault if p < _LEVEL else "passed")
-            lines.append(f"  {name}: {'too few values' if np.isnan(p) else verdict}")
+            outcome = f"p = {p:.2g}, " + (fault if p < _LEVEL else "passed")
+            lines.append(f"  {name}: {'too few values' if np.isnan(p) else outcome}")
         return "\n".join(lines)
 
 

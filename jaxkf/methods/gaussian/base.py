@@ -33,7 +33,7 @@ from ..charts import charted, charted_map, uncharted
 from ..protocol import Estimate, History, Method
 from ..shortcuts import Shortcuts
 from . import drift, smoother
-from .linearize.unseen import linearized_where_seen
+from .unseen import linearized_where_seen
 
 
 class Correction(NamedTuple):

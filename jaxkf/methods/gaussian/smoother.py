@@ -290,7 +290,7 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Estimate:
             now.model, before, y, seen, now.step
         )
         observe_normals = observe_normals[: len(seen)]
-        if result.reduced is None:
+        if result.reduced is None or variances is None:
             # An unseen component that is undefined has NaN for its noise.
             defined = jnp.where(jnp.isnan(linear.noise), 0, linear.noise)
             noise = matmul(ldl(defined).root(), observe_normals)

@@ -55,7 +55,7 @@ class _State(NamedTuple):
     probe: Array
     regular: Array  # whether the last update saw every component
     settled: Array
-    drift: Array | None  # apart from the peaks, since it depends on the data
+    drift: Array | None  # apart from `rounding`, since it depends on the data
 
 
 def channel_variances(model: AbstractModel, step: Step) -> Float[Array, " m"] | None:

@@ -189,7 +189,7 @@ class KalmanBucy(Method):
         entries = history.after, jnp.roll(history.ys, -1, 0), jnp.roll(history.seen, -1, 0), rows
         return history.timeline.scan(step, last, entries, reverse=True)[1]
 
-    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+    def smooth(self, history: History) -> Estimate | tuple[Array, Array]:
         if _as_sde(history.timeline.model).observed == "sampled":
             return super().smooth(history)
 
@@ -198,7 +198,7 @@ class KalmanBucy(Method):
 
         return self._backward(history, finish, (history.after.mean[-1], history.after.cov[-1]))
 
-    def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
+    def sample(self, history: History, key: PRNGKeyArray) -> Estimate | Float[Array, "T n"]:
         if _as_sde(history.timeline.model).observed == "sampled":
             return super().sample(history, key)
 

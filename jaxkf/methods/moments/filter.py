@@ -9,7 +9,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...linalg import matmul, reciprocal, safe_sqrt
 from ...linalg.laguerre import laguerre_mode
@@ -191,9 +191,10 @@ class MomentFilter(Method):
         units = gaussian_moments(std[None, chosen], None, self.order)[:, 0]
         return extras | {"mixed_moments": mixed * units, "fallback": belief.fallback}
 
-    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+    def smooth(self, history: History) -> Any:
         check_smooths_means(self)
         return super().smooth(history)
 
-    def _moments(self, history: History) -> tuple[Array, Array]:
-        return history.estimates.extras["mean"], super()._moments(history)[1]
+    def sample(self, history: History, key: PRNGKeyArray) -> Any:
+        means = dataclasses.replace(history.estimates, mean=history.estimates.extras["mean"])
+        return super().sample(history._replace(estimates=means), key)

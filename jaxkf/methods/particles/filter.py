@@ -170,8 +170,8 @@ class ParticleFilter(Method):
     ) -> tuple[Particles, Estimate]:
         points, expected = state.points, weighted_points.observed(model, state.points, step)
         shares, predictive = jnp.exp(weighted_points.normalized(state.log_weights)), None
-        if ready_density(self) is not None:
-            density = ready_density(self).for_components(len(y), y.dtype)
+        if isinstance(self.log_density, Density):
+            density = self.log_density.for_components(len(y), y.dtype)
             predictive = Predictive(density, expected, shares)
             expected, variances = jax.vmap(density.given)(expected)
         before = weighted_points.of_observations(model, expected, shares)

@@ -4,7 +4,6 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ....errors import Status
@@ -206,7 +205,7 @@ def _predicted(
     density: Density, belief: Gaussian, signal: Array, jacobian: Array, y: Array
 ) -> dict[str, Any]:
     """What is reported of the observation's distribution before the update."""
-    cov = predicted_cov(belief, Linearization(signal, jacobian, np.zeros((), y.dtype)))
+    cov = predicted_cov(belief, Linearization(signal, jacobian, jnp.zeros((), y.dtype)))
     is_endless = jnp.isinf(cov)
     mean, spread = density.predicted(signal, jnp.where(is_endless, 0, cov))
     return {

@@ -1,12 +1,12 @@
 """Laplace's approximation: the Gaussian with the posterior's peak, and its curvature there.
 
 About a point, a log density with the slope g and the Hessian -Λ is that of a Gaussian
-pseudo-observation: with Λ = L D Lᵀ, one of √D Lᵀ x in unit noise. The update on it is Newton's
-step. A density with heavy tails may curve upward, which no observation does. The update then takes
+pseudo-observation, and the update on it is Newton's step.
+
+A density with heavy tails may curve upward, which no observation does. The update then takes
 Λ + N for a diagonal N, and its covariance Σ is widened to (Σ⁻¹ - N)⁻¹ afterward.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ....gaussian import Conditioned, Gaussian, Linearization, Observation
+from ....gaussian import Conditioned, Gaussian, Observation
 from ....linalg import (
     diagonal,
     diagonal_matrix,
@@ -24,12 +24,10 @@ from ....linalg import (
     ldl,
     matmul,
     only_where,
-    reciprocal,
     safe_sqrt,
     sandwich,
 )
-from ....linalg.guards import cancelled
-from ....linalg.products import invert_unit
+from .information import finite_variances, from_information, without_innovation
 from .newton import fixed_point
 
 _SHORTER = 0.25 ** np.arange(1, 33)  # shares of a step that overshoots
@@ -54,31 +52,16 @@ def parabola(log_density: LogDensity, at: Array, variances: Float[Array, " n"]) 
         return slope, (value, slope)
 
     hessian, (height, slope) = jax.jacfwd(slope_of, has_aux=True)(at)
-    eps, variances = epsilon(at), lax.stop_gradient(variances)
-    # A state that the density leaves alone still needs a row, for the derivatives.
-    curvature = diagonal_matrix(eps**2 * reciprocal(variances)) - hessian
-
-    fixed = lax.stop_gradient(curvature)
+    fixed = lax.stop_gradient(-hessian)
     tried, roots = ldl(fixed), safe_sqrt(diagonal(fixed))
-    is_lost = jnp.abs(tried.matrix() - fixed) > eps**0.4 * jnp.outer(roots, roots)
+    is_lost = jnp.abs(tried.matrix() - fixed) > epsilon(at) ** 0.4 * jnp.outer(roots, roots)
     # By Gershgorin's theorem this much more on the diagonal is enough.
     units = jnp.where(variances > 0, safe_sqrt(variances), 1)
     others = matmul(jnp.abs(hessian) * (1 - np.eye(len(at), dtype=at.dtype)), units) / units
     lacking = jnp.maximum(others + diagonal(hessian), 0)
     added = jnp.where(is_lost.any() | jnp.any(tried.pivots < 0), lacking, 0)
-
-    unit, pivots = ldl(curvature + diagonal_matrix(added))
-    pull = matmul(unmix := invert_unit(unit), slope)
-    is_flat = cancelled(pull, matmul(jnp.abs(unmix), jnp.abs(slope)))
-    # A slope without any curvature is an observation that is very far away, and very noisy.
-    pivots = jnp.where(
-        pivots > 0, pivots, jnp.where(is_flat, 0, eps * lax.stop_gradient(pull) ** 2)
-    )
-    roots = safe_sqrt(pivots)
-    sensor = Linearization(
-        jnp.zeros_like(at), roots[:, None] * unit.T, jnp.eye(len(at), dtype=at.dtype)
-    )
-    return Parabola(height, slope, Observation(sensor, pull * reciprocal(roots), pivots > 0), added)
+    observation = from_information(diagonal_matrix(added) - hessian, slope, variances)
+    return Parabola(height, slope, observation, added)
 
 
 class _Point(NamedTuple):
@@ -90,7 +73,7 @@ def _widening(cov: Array, added: Array) -> tuple[Array, Array, Array]:
     """T with (Σ⁻¹ - N)⁻¹ = Σ + Σ T Σ, log det(I - Σ N), and whether there is such a Gaussian."""
 
     def widen() -> tuple[Array, Array, Array]:
-        both = jnp.outer(*[safe_sqrt(added)] * 2)
+        both = jnp.outer(safe_sqrt(added), safe_sqrt(added))
         factor = ldl(np.eye(len(cov), dtype=cov.dtype) - both * cov)
         exists = jnp.all(factor.pivots > 0)
         logs = jnp.log(jnp.where(exists, factor.pivots, 1))
@@ -108,13 +91,10 @@ class Peak(NamedTuple):
 
     def conditioned(self, point: _Point) -> tuple[Parabola, Conditioned]:
         """The parabola, with its innovation from the prior's mean, and the update without that."""
-        variances = diagonal(self.prior.cov)
-        if self.prior.diffuse is not None:
-            variances = jnp.where(self.prior.diffuse.any(1), 0, variances)
-        local = parabola(self.log_density, point.shift, variances)
+        local = parabola(self.log_density, point.shift, finite_variances(self.prior))
         found = local.observation
         innovation = found.innovation + matmul(found.sensor.jacobian, point.shift)
-        result = found._replace(innovation=found.sensor.value).condition(self.prior)
+        result = without_innovation(found, self.prior)
         return local._replace(observation=found._replace(innovation=innovation)), result
 
     def newton(self, point: _Point) -> tuple[_Point, Array, Array]:
@@ -164,7 +144,7 @@ class Peak(NamedTuple):
         nothing = jnp.zeros_like(self.prior.mean)
         point, converged = fixed_point(cautious, plain, _Point(nothing, nothing), iterations)
         local, result = self.conditioned(point)
-        after, seen = result.belief, local.observation.seen
+        after = result.belief
         middle, log_determinant, exists = _widening(after.cov, local.added)
         after = after._replace(
             mean=self.prior.mean + point.shift, cov=after.cov + sandwich(after.cov, middle)
@@ -172,7 +152,6 @@ class Peak(NamedTuple):
         if after.factor is not None:
             factor = only_where(jnp.any(local.added > 0), lambda: ldl(after.cov), after.factor)
             after = after._replace(factor=lax.stop_gradient(factor))
-        constants = jnp.sum(seen.astype(nothing.dtype)) * math.log(2 * math.pi)
-        total = local.height + (constants - matmul(*point) - log_determinant) / 2
+        total = local.height - (matmul(*point) + log_determinant) / 2
         result = result._replace(belief=after, log_likelihood=total + result.log_likelihood)
         return local.observation, result, converged & exists

@@ -23,9 +23,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ....gaussian import Conditioned, Gaussian, Linearization, Observation
-from ....linalg import epsilon, ldl, matmul, safe_sqrt
+from ....linalg import diagonal_matrix, epsilon, ldl, matmul, safe_sqrt
 from ...densities.base import Density
 from ...weighted_points import log_sum
+from .information import finite_variances, from_information, without_innovation
 from .newton import fixed_point
 
 # Sweeps over Newton's equations, which for a single channel one sweep solves exactly.
@@ -64,11 +65,20 @@ class Variational(NamedTuple):
     def conditioned(self, point: _Point) -> tuple[Observation, Conditioned]:
         """The pseudo-observation, scaled to unit noise, and the update if it had no innovation."""
         mean, slope, log_precision = self.averages(*point)
-        root, ones = jnp.exp(log_precision / 2), np.ones(len(mean), mean.dtype)
-        innovation = root * (mean - self.value) + slope * jnp.exp(-log_precision / 2)
-        sensor = Linearization(0 * ones, root[:, None] * self.jacobian, jnp.diag(ones))
-        observation = Observation(sensor, jnp.where(self.seen, innovation, 0), self.seen, ones)
-        return observation, observation._replace(innovation=0 * ones).condition(self.prior)
+        roots = jnp.where(self.seen, jnp.exp(log_precision / 2), 0)
+        rows = roots[:, None] * self.jacobian
+        white = jnp.where(
+            self.seen, roots * (mean - self.value) + slope * jnp.exp(-log_precision / 2), 0
+        )
+        # Many channels say no more than n combinations of them, though forming those costs digits.
+        if len(rows) > len(self.prior.cov) and self.prior.factor is None:
+            information, pull = matmul(rows.T, rows), matmul(white, rows)
+            observation = from_information(information, pull, finite_variances(self.prior))
+        else:
+            ones = jnp.ones_like(white)
+            sensor = Linearization(jnp.zeros_like(white), rows, diagonal_matrix(ones))
+            observation = Observation(sensor, white, self.seen, ones)
+        return observation, without_innovation(observation, self.prior)
 
     def newton(self, point: _Point, frozen: bool) -> _Point:
         """Newton's change of `point`.
@@ -146,7 +156,6 @@ class Variational(NamedTuple):
         point, converged = fixed_point(cautious, plain, start, iterations)
         observation, result = self.conditioned(point)
         shift = matmul(result.gain, observation.innovation)
-        # The update gave the determinant. With e large, eᵀ S⁻¹ e would lose all its digits.
         distance = matmul(shift, matmul(result.weight, observation.innovation))
         total = (
             result.log_likelihood - distance / 2 + self._log_ratio(point, shift, result.belief.cov)
@@ -168,7 +177,7 @@ class Variational(NamedTuple):
         logs *= self.weights[None, :]
         pull = slope - jnp.exp(log_precision) * (center - mean)
         logs += offsets * (jnp.exp(log_precision)[None, :] * offsets / 2 - pull[None, :])
-        terms = log_sum(logs + log_weights) + math.log(2 * math.pi) / 2
+        terms = log_sum(logs + log_weights)
         return jnp.sum(jnp.where(self.seen, terms, 0))
 
 

@@ -21,7 +21,7 @@ from ....models.sde.substep import Stepped, Substep
 from ....models.space import value_and_jacobian
 from ....models.splines.function import SCOPE, Splines
 from ..base import GaussianMethod
-from .unseen import linearized_where_seen
+from ..unseen import linearized_where_seen
 
 Function = Callable[[Array, Step], Array]
 

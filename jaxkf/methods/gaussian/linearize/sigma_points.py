@@ -14,8 +14,8 @@ from ....models.sde.model import SDEModel
 from ....models.sde.substep import Substep
 from ...settings import number
 from ..base import GaussianMethod
+from ..unseen import off_singular_point
 from .regression import Rule, regress
-from .unseen import off_singular_point
 
 
 def _with_noise(function: Any, noise: Any, varies: bool, step: Step) -> tuple[Any, Array | None]:

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ....gaussian import Gaussian, Linearization
-from ....linalg import diagonal, epsilon, only_where, with_value
-from ....models import AbstractModel, LinearModel, Step
-from ....models.space import linearized
+from ...gaussian import Gaussian, Linearization
+from ...linalg import diagonal, epsilon, only_where, with_value
+from ...models import AbstractModel, LinearModel, Step
+from ...models.space import linearized
 
 
 def linearized_where_seen(
