@@ -25,6 +25,7 @@ from ..models.checks import check_choice, check_count, check_key, is_traced
 from ..models.learnable import resolved
 from .operating_curve import ROC, check_rate, threshold_for
 from .simulate import check_can_simulate, simulate_series
+from .world import World
 
 Filters = tuple[tuple[AbstractModel, Method], ...]
 _CHUNK = 1_000_000  # simulated steps in memory at a time
@@ -126,7 +127,7 @@ def _simulated(
     chunks = min(math.ceil(runs * series.length / _CHUNK), runs)
     series = dataclasses.replace(series, batch=math.ceil(runs / chunks))
     for data_key, filter_key in jax.random.split(key, (chunks, 2)):
-        data = simulate_series(truth, series, series.keys(data_key))
+        data = simulate_series(World(truth), series, series.keys(data_key))
         raise_on_failure(data.status, data.failed_step)
         ys = jnp.where(missing[None], jnp.nan, data.observations) if gaps else data.observations
         ratios = _checked_ratios(filters, dataclasses.replace(series, ys=ys), filter_key, gaps)

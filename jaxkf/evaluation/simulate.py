@@ -1,5 +1,6 @@
 """Drawing states and observations from a model."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..compiler.calls.float64 import rounded_early
 from ..compiler.devices import precise_jit
-from ..data.series import Series, empty_series
+from ..data.series import Series
 from ..data.timeline import Instant, Rows, Timeline
 from ..errors import Status, raise_on_failure
 from ..inference.eager import eager
@@ -20,14 +21,21 @@ from ..methods.protocol import Method
 from ..methods.shortcuts import ready_density
 from ..models import AbstractModel
 from ..models.base import check_model
-from ..models.checks import check_count, check_key
+from ..models.checks import check_choice, check_count, check_key
 from ..models.learnable import resolved
 from ..models.sde.averages import draw_interval, normals_per_interval
 from ..models.sde.model import SDEModel
 from .normals import normal
-
-# Far from the small numbers that `jax.random.split` folds in.
-_DENSITY_STREAM = 2**31 - 2
+from .world import (
+    DENSITY_STREAM,
+    Source,
+    World,
+    example_of,
+    is_drawn,
+    model_for,
+    series_for,
+    world_of,
+)
 
 
 class Simulation(eqx.Module):
@@ -38,12 +46,16 @@ class Simulation(eqx.Module):
         observations: Shape (T, m).
         status: A `Status` code: 0 unless the run broke down.
         failed_step: The step at which it did, or -1.
+        model: The model that was drawn, if a function was given for it; else None.
+        inputs: Likewise, the inputs that were drawn.
     """
 
     states: Float[Array, "*runs T n"]
     observations: Float[Array, "*runs T m"]
     status: Int[Array, "*runs"]
     failed_step: Int[Array, "*runs"]
+    model: AbstractModel | None = None
+    inputs: Any = None
 
 
 def check_can_simulate(name: str, model: Any, density: Any = None) -> None:
@@ -76,16 +88,22 @@ def _health_after(health: Health, now: Instant, x: Array, y: Array) -> Health:
     return health.after(status_if(*step_fault(now, x, y), (broken, Status.NOT_FINITE)))
 
 
-def _simulate_averages(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -> Simulation:
+def _normals(key: PRNGKeyArray | None, timeline: Timeline, first: int, each: int) -> list[Array]:
+    """Those of the start and those of the steps; zeros without a key."""
+    shapes, dtype = ((first,), (timeline.length, each)), timeline.model.dtype
+    if key is None:
+        return [jnp.zeros(shape, dtype) for shape in shapes]
+    return [normal(k, shape, dtype) for k, shape in zip(jax.random.split(key), shapes, strict=True)]
+
+
+def _simulate_averages(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
     """One run of a model that is observed continuously."""
     model, first = timeline.at(0)
     moves, seen = normals_per_interval(model, first), model.observation_size(first)
-    start_key, step_key = jax.random.split(key)
-    start = normal(start_key, (model.state_size,), model.dtype)
-    normals = normal(step_key, (timeline.length, moves + seen), model.dtype)
+    start, normals = _normals(key, timeline, model.state_size, moves + seen)
 
     def step(carry: Any, now: Instant, _: Instant, normals: Array) -> Any:
-        x, signal = draw_interval(now.model, carry[0], now.step, normals[:moves])
+        x, signal = draw_interval(now.model, carry[0], now.step, normals[:moves], key is not None)
         if is_noisy:
             signal += matmul(ldl(now.model.observation_noise(now.step)).root(), normals[moves:])
         x, y = model.wrap_state(x), model.wrap_observation(signal)
@@ -96,20 +114,23 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) ->
     return Simulation(states, observations, health.status, health.failed_step)
 
 
-def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -> Simulation:
+def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
     """Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
     model, first = timeline.at(0)
     model.observations.check("observed", model.observation_size(first))
     n, moves, seen = model.error_size, model.normals_per_move(first), model.innovation_size(first)
     if isinstance(model, SDEModel) and model.observed == "continuous":
         return _simulate_averages(timeline, key, is_noisy)
-    start_key, step_key = jax.random.split(key)
-    start = normal(start_key, (n + moves,), model.dtype)
-    normals = normal(step_key, (timeline.length, moves + seen), model.dtype)
+    start, normals = _normals(key, timeline, n + moves, moves + seen)
+
+    def moved(x: Array, into: Instant, normals: Array) -> Array:
+        # Normals of zero would leave the Itô correction of a diffusion in the move.
+        model, step = into
+        return model.move(x, step) if key is None else model.draw_move(x, step, normals)
 
     x = model.draw_prior(start[:n])
     if model.predict_first:
-        x = model.draw_move(x, first, start[n:])
+        x = moved(x, Instant(model, first), start[n:])
 
     def step(carry: Any, now: Instant, following: Instant, normals: Array) -> Any:
         x, health = model.wrap_state(carry[0]), carry[1]
@@ -118,46 +139,57 @@ def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) ->
         else:
             y = now.model.observe(x, now.step)
         health = _health_after(health, now, x, y)
-        return (
-            following.model.draw_move(x, following.step, normals[:moves]),
-            health,
-        ), rounded_early((x, y))
+        return (moved(x, following, normals[:moves]), health), rounded_early((x, y))
 
     (_, health), (states, observations) = timeline.scan(step, (x, Health.fresh()), normals)
     return Simulation(states, observations, health.status, health.failed_step)
 
 
 def simulate_one(
-    timeline: Timeline, key: PRNGKeyArray, density: Density | None = None
+    timeline: Timeline, key: PRNGKeyArray | None, density: Density | None = None
 ) -> Simulation:
-    """One run. Its states are the same with a `density` as without."""
-    run = _simulate_gaussian(timeline, key, density is None)
-    if density is None:
+    """One run. Its states are the same with a `density` as without. It has no noise if no key."""
+    run = _simulate_gaussian(timeline, key, density is None and key is not None)
+    if density is None or key is None:
         return run
     signals = run.observations
     density = resolved(density, signals.dtype).for_components(signals.shape[1], signals.dtype)
     density, signals = jax.lax.stop_gradient((density, signals))
-    observations = density.draw(jax.random.fold_in(key, _DENSITY_STREAM), signals)
+    observations = density.draw(jax.random.fold_in(key, DENSITY_STREAM), signals)
     health = Health(run.status, run.failed_step).after_pass(observations)
     return Simulation(run.states, observations, health.status, health.failed_step)
 
 
+def simulate_run(
+    world: World, series: Series, rows: Rows, key: PRNGKeyArray | None, noise: bool = True
+) -> tuple[Timeline, Simulation]:
+    """From a run's key to its model and inputs, and its data."""
+    model, rows = world.draw(rows, key, series.dtype)
+    timeline = Timeline(model.resolved(series.dtype, series.diagonals), rows, series.length)
+    run = simulate_one(timeline, key if noise else None, world.density)
+    return timeline, run if world.inputs is None else dataclasses.replace(run, inputs=rows.u)
+
+
 @precise_jit
 def simulate_series(
-    model: AbstractModel, series: Series, keys: PRNGKeyArray, density: Density | None = None
+    world: World, series: Series, keys: PRNGKeyArray | None, noise: bool = True
 ) -> Simulation:
     """`simulate` on arguments that have been checked, with a key for each run."""
-    model = model.resolved(series.dtype, series.diagonals)
+    return series.map(lambda _, rows, key: simulate_run(world, series, rows, key, noise)[1], keys)
 
-    def one(_: None, rows: Rows, key: PRNGKeyArray) -> Simulation:
-        return simulate_one(Timeline(model, rows, series.length), key, density)
 
-    return series.map(one, keys)
+@precise_jit
+def _drawn_models(source: Source, keys: PRNGKeyArray) -> AbstractModel:
+    return (
+        eqx.filter_vmap(model_for, in_axes=(None, 0))(source, keys)
+        if keys.ndim
+        else model_for(source, keys)
+    )
 
 
 @eager(float64_first=lambda named: named.get("density") is None)
 def simulate(
-    model: AbstractModel,
+    model: Source,
     *,
     steps: int,
     key: PRNGKeyArray | None = None,
@@ -167,32 +199,48 @@ def simulate(
     scheme: str | None = None,
     substeps: int | None = None,
     density: Density | None = None,
+    noise: bool = True,
     throw: bool = True,
 ) -> Simulation:
     """Draw states and observations from a model.
 
     Args:
-        model: The model. Its dtype is that of the results.
+        model: The model, or a function of a key that returns one, so that each run draws its own.
+            Its dtype is that of the results.
         steps: The number of observations.
-        key: A random key. Run i depends on the key and on i, not on `runs`.
+        key: A random key. Run i depends on the key and on i, not on `runs`: it is the one
+            sequence of the key `jax.random.fold_in(key, i)`.
         runs: The size of a batch, or None for one sequence with no batch axis.
-        inputs: As in `filter`.
+        inputs: As in `filter`, or a function of a key that returns one run's.
         times: As in `filter`.
         scheme: For an `SDEModel`, a scheme to use in place of its own.
         substeps: Likewise, a number of substeps.
         density: A ready density, such as `kf.Poisson()`, from which to draw the observations in
             place of the model's Gaussian noise.
+        noise: If False, the run starts at `m0` and has no noise. It then needs a key only for a
+            model or inputs that are drawn.
         throw: As in `filter`.
     """
-    check_can_simulate("model", model, density)
+    check_choice("noise", noise, (False, True))
+    if not noise and density is not None:
+        raise ValueError("noise=False draws no observations, so `density` has no effect")
+    example = example_of("model", model, key)
+    check_can_simulate("model", example, density)
     changes = {k: v for k, v in dict(scheme=scheme, substeps=substeps).items() if v is not None}
-    if changes and not isinstance(model, SDEModel):
-        raise TypeError(f"`{next(iter(changes))}` needs an SDEModel, got a {type(model).__name__}")
-    model = model.replace(**changes) if changes else model
-    steps, key = check_count("steps", steps), check_key(key, "simulate")
+    if changes:
+        name = next(iter(changes))
+        if is_drawn(model):
+            raise TypeError(f"`{name}` cannot change a model that is drawn: set it in the function")
+        if not isinstance(model, SDEModel):
+            raise TypeError(f"`{name}` needs an SDEModel, got a {type(model).__name__}")
+        model = example = model.replace(**changes)
+    steps, world = check_count("steps", steps), world_of(model, example, density, inputs)
+    key = check_key(key, "simulate") if noise or world.is_random else None
     runs = None if runs is None else check_count("runs", runs)
-    series = empty_series([model], steps, runs, inputs, times)
-    result = simulate_series(model, series, series.keys(key), density)
+    series = series_for([model], [example], steps, runs, inputs, times, key)
+    result = simulate_series(world, series, keys := series.keys(key), noise)
+    if is_drawn(model):
+        result = dataclasses.replace(result, model=_drawn_models(model, keys))
     if throw:
         raise_on_failure(result.status, result.failed_step)
     return result

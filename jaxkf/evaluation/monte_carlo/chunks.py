@@ -15,19 +15,16 @@ from ...compiler.body import byte_size
 from ...compiler.calls.meshes import WHOLE, on_each_device, shares_of
 from ...compiler.devices import precise_jit
 from ...data.series import Series
-from ...data.timeline import Timeline
+from ...data.timeline import Rows, Timeline
 from ...inference.forward import forward, start
 from ...linalg import diagonal, ldl, matmul, reciprocal
 from ...linalg.products import invert_unit
-from ...methods.densities.base import Density
 from ...methods.protocol import Estimate, Method
-from ...models import AbstractModel
 from ...models.learnable import resolved
-from ..simulate import Simulation, simulate_one
+from ...models.space import Space
+from ..simulate import Simulation, simulate_run
+from ..world import METHOD_STREAM, Source, World, model_for
 from .online_statistics import Running
-
-# Far from the small numbers that `jax.random.split` folds in.
-_METHOD_STREAM = 2**31 - 1
 
 
 def _normalized_square(error: Array, cov: Array) -> Float[Array, " 2"]:
@@ -39,67 +36,89 @@ def _normalized_square(error: Array, cov: Array) -> Float[Array, " 2"]:
     return jnp.stack([square, jnp.sum(factor.pivots > 0).astype(square.dtype)])
 
 
-def _judge(truth: AbstractModel, method: Method, timeline: Timeline, data: Simulation) -> Any:
+class Entry(eqx.Module):
+    """A filter to judge.
+
+    Attributes:
+        model: Its model, or a function of the key that the truth gets.
+        method: Its method.
+        space: That of its states.
+        compared: If it estimates the truth's state and `compare` applies, the space of the result.
+    """
+
+    model: Source
+    method: Method
+    space: Space = eqx.field(static=True)
+    compared: Space | None = eqx.field(static=True, default=None)
+
+
+def _judge(world: World, entry: Entry, timeline: Timeline, data: Simulation) -> Any:
     """One method's errors on one run, and whether it finished."""
 
     def report(estimate: Estimate, state: Array) -> dict[str, Array]:
-        rows = {"errors": -truth.state_difference(state, estimate.mean)}
+        error = -entry.space.difference(state, estimate.mean)
+        rows = {"errors": error} if entry.compared is None else {"means": estimate.mean}
         if estimate.cov is not None:
-            rows["nees"] = _normalized_square(rows["errors"], estimate.cov)
+            rows["nees"] = _normalized_square(error, estimate.cov)
         if estimate.innovation is not None and estimate.innovation_cov is not None:
             rows["nis"] = _normalized_square(estimate.innovation, estimate.innovation_cov)
         return rows
 
+    method, states = resolved(entry.method, data.states.dtype), world.compared(data.states)
+    own = states if entry.compared is None else data.states
     _, history, health = forward(
-        method, timeline, data.observations, "complete", False, report, data.states
+        method, timeline, data.observations, "complete", False, report, own
     )
-    return history.estimates, (health.status == 0) & (data.status == 0)
+    rows: Any = history.estimates
+    if entry.compared is not None:
+        rows["errors"] = -entry.compared.difference(states, world.compared(rows.pop("means")))
+    return rows, (health.status == 0) & (data.status == 0)
 
 
 class Study(eqx.Module):
-    truth: AbstractModel
-    entries: tuple[tuple[AbstractModel, Method], ...]
-    series: Series
+    world: World
+    entries: tuple[Entry, ...]
+    series: Series  # of one run, but for the flagged rows, which lead with all runs
     key: PRNGKeyArray
     runs: Any
-    density: Density | None = None
 
-    def _timeline(self, model: AbstractModel, key: Any = None) -> Timeline:
-        return Timeline(
-            model.resolved(self.series.dtype, self.series.diagonals),
-            self.series.rows,
-            self.series.length,
-            key,
-        )
+    def run_of(self, index: Any) -> tuple[Rows, PRNGKeyArray]:
+        """The given rows and the key of one run."""
+        columns, tree = jax.tree.flatten(self.series.rows)
+        pairs = zip(columns, self.series.batched_rows, strict=True)
+        rows = tree.unflatten([column[index] if is_own else column for column, is_own in pairs])
+        return rows, jax.random.fold_in(self.key, index)
 
-    def sizes(self) -> tuple[int, int]:
-        """The numbers in an observation, and the bytes that all the methods carry for one run."""
+    def _timeline(self, entry: Entry, rows: Rows, key: PRNGKeyArray) -> Timeline:
+        model = model_for(entry.model, key).resolved(self.series.dtype, self.series.diagonals)
+        method_key = jax.random.fold_in(key, METHOD_STREAM) if entry.method.needs_key else None
+        return Timeline(model, rows, self.series.length, method_key)
 
-        def traced(study: Study) -> tuple[int, list[Any]]:
-            truth, first = study._timeline(study.truth).at(0)
-            return truth.observation_size(first), [
-                start(resolved(method, study.series.dtype), study._timeline(model, study.key))[1]
-                for model, method in study.entries
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers in a state and in an observation, and the bytes that the methods carry."""
+
+        def traced(study: Study) -> tuple[int, int, list[Any]]:
+            (rows, key), dtype = study.run_of(0), study.series.dtype
+            model, rows = study.world.draw(rows, key, dtype)
+            truth, first = Timeline(model.resolved(dtype), rows, study.series.length).at(0)
+            states = [
+                start(resolved(entry.method, dtype), study._timeline(entry, rows, key))[1]
+                for entry in study.entries
             ]
+            return truth.state_size, truth.observation_size(first), states
 
-        observed, states = eqx.filter_eval_shape(traced, self)
-        return observed, byte_size(jax.tree.leaves(states))
+        size, observed, states = eqx.filter_eval_shape(traced, self)
+        return size, observed, byte_size(jax.tree.leaves(states))
 
     def _run(self, index: Array) -> list[Any]:
-        key = jax.random.fold_in(self.key, index)
-        data = simulate_one(self._timeline(self.truth), key, self.density)
-        key = jax.random.fold_in(key, _METHOD_STREAM)
+        rows, key = self.run_of(index)
+        truth, data = simulate_run(self.world, self.series, rows, key)
         return [
-            _judge(
-                self.truth,
-                resolved(method, self.series.dtype),
-                self._timeline(model, key if method.needs_key else None),
-                data,
-            )
-            for model, method in self.entries
+            _judge(self.world, entry, self._timeline(entry, truth.rows, key), data)
+            for entry in self.entries
         ]
 
-    def _totals(self, indices: Array) -> tuple[list[dict[str, Running]], list[Running]]:
+    def _totals(self, indices: Array) -> tuple[list[dict[str, Running]], list[Running], Array]:
         totals, scored = [], []
         for rows, finished in jax.vmap(self._run)(indices):
             squares = rows["errors"] ** 2
@@ -110,11 +129,13 @@ class Study(eqx.Module):
             totals.append({name: Running.of(values, counted) for name, values in rows.items()})
             scored.append((scores, counted))
         pairs = itertools.combinations(scored, 2)
-        return totals, [Running.of(a - b, in_a & in_b) for (a, in_a), (b, in_b) in pairs]
+        differences = [Running.of(a - b, in_a & in_b) for (a, in_a), (b, in_b) in pairs]
+        each = [jnp.where(counted, scores[:, -1], np.nan) for scores, counted in scored]
+        return totals, differences, jnp.stack(each, 1)
 
     @precise_jit
     def chunk(self, first: Any, share: int, spread: NamedSharding | None) -> Any:
-        """Each method's totals and each pair's, over `share` runs on each device, by device."""
+        """By device, of `share` runs on each: the methods' and pairs' totals, and the runs' MSE."""
         indices = first + jnp.arange(share * shares_of(spread), dtype=np.uint32)
 
         def local(indices: Array) -> Any:

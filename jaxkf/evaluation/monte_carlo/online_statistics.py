@@ -1,10 +1,25 @@
-"""Means and standard errors that are gathered a chunk at a time."""
+"""Means and standard errors that are gathered a chunk at a time, and the mean of a tail."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+
+def tail_weights(count: int, share: float) -> Float[np.ndarray, " count"]:
+    """What takes sorted values to the mean of their largest `share`, which may end within one."""
+    return np.clip(share * count - np.arange(count)[::-1], 0, 1) / (share * count)
+
+
+def check_share(name: str, share: Any) -> float:
+    if isinstance(share, bool) or not isinstance(share, numbers.Real) or not 0 < float(share) <= 1:
+        raise ValueError(
+            f"`{name}` must be above 0 and at most 1, such as 0.1 for the worst tenth of the runs; "
+            f"got {share!r}"
+        )
+    return float(share)
 
 
 class Running(NamedTuple):

@@ -3,12 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from .online_statistics import Running
+from ...models.checks import check_count
+from ..world import METHOD_STREAM
+from .online_statistics import Running, check_share, tail_weights
 
 
 class Average(NamedTuple):
@@ -16,6 +19,15 @@ class Average(NamedTuple):
 
     mean: float | np.ndarray
     se: float | np.ndarray
+
+
+class Run(NamedTuple):
+    """One run of a study, and the keys that replay it."""
+
+    number: int
+    mse: float
+    key: PRNGKeyArray
+    filter_key: PRNGKeyArray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +46,8 @@ class Performance:
         nis: The mean normalised innovation squared, shape (T,); about m likewise.
         nis_band: Its interval.
         failed: How many runs broke down and are left out.
+        run_mse: Each run's squared error, averaged over steps and states, shape (runs,). NaN where
+            it failed.
     """
 
     mse: Float[np.ndarray, "T n"]
@@ -46,9 +60,28 @@ class Performance:
     nis: Float[np.ndarray, " T"] | None
     nis_band: Float[np.ndarray, "T 2"] | None
     failed: int
+    run_mse: Float[np.ndarray, " runs"] = dataclasses.field(default_factory=lambda: np.empty(0))
+
+    def _finished(self) -> np.ndarray:
+        """Their errors in rising order, or one NaN if there are none."""
+        errors = self.run_mse[~np.isnan(self.run_mse)].astype(float)
+        return np.sort(errors) if len(errors) else np.full(1, np.nan)
+
+    def quantile(self, q: Any) -> float | np.ndarray:
+        """The `run_mse` that a share `q` of the runs stay below. `q` may be an array."""
+        return np.quantile(self._finished(), q)
+
+    def risk(self, share: float) -> Average:
+        """The mean `run_mse` of the worst `share` of the runs, as `tune(risk=share)` minimises."""
+        errors, share = self._finished(), check_share("share", share)
+        weights = tail_weights(len(errors), share)
+        # The tail's mean is its edge plus the mean excess over it, and is flat in the edge.
+        excess = np.maximum(errors - errors[np.argmax(weights > 0)], 0) / share
+        se = excess.std() / np.sqrt(len(errors) - 1) if np.count_nonzero(weights) > 1 else np.nan
+        return Average(float(weights @ errors), float(se))
 
     @staticmethod
-    def of(totals: Mapping[str, Running], runs: int) -> "Performance":
+    def of(totals: Mapping[str, Running], run_mse: np.ndarray) -> "Performance":
         errors, squares, scores = totals["errors"], totals["squares"], totals["scores"]
         return Performance(
             squares.average,
@@ -58,7 +91,8 @@ class Performance:
             _overall(scores),
             *_consistency(totals.get("nees")),
             *_consistency(totals.get("nis")),
-            runs - int(errors.runs),
+            len(run_mse) - int(errors.runs),
+            run_mse,
         )
 
 
@@ -90,7 +124,9 @@ class Report(Mapping[str, Performance]):
         differences: dict[tuple[str, str], Running],
         runs: int,
         bound: Callable[[], np.ndarray | None],
+        key: PRNGKeyArray | None = None,
     ) -> None:
+        self._key: Any = key
         self._results, self._differences, self._bound = results, differences, bound
         self.runs, self.steps = runs, len(next(iter(results.values())).mse)
 
@@ -110,7 +146,9 @@ class Report(Mapping[str, Performance]):
         """The posterior Cramér-Rao bound on `mse`, from up to 2,000 of the runs.
 
         None where the bound does not apply: if the noise depends on the state, a component that
-        has no noise is nonlinear, or the model has quaternions.
+        has no noise is nonlinear, the model has quaternions, or `compare` is a function. If the
+        runs differ in their model, inputs or times, it is the mean of each run's own bound, which
+        is found only for a `LinearModel`.
         """
         return self._bound()
 
@@ -128,6 +166,21 @@ class Report(Mapping[str, Performance]):
         if by_state:
             return Average(scores.average[:-1], scores.standard_error[:-1])
         return _overall(scores)
+
+    def worst(self, name: str, count: int = 1) -> list[Run]:
+        """A method's `count` worst runs: first those that failed, then by falling error.
+
+        Each has its `number` and its `mse`. With its `key` and no `runs`, `simulate` draws it
+        again. A method that draws random numbers repeats them if `filter` is given `filter_key`.
+        """
+        errors = self[name].run_mse
+        order = np.argsort(np.where(np.isnan(errors), -np.inf, -errors), kind="stable")
+        found = []
+        for number in order[: check_count("count", count)].tolist():
+            key = jax.random.fold_in(self._key, number)
+            filter_key = jax.random.fold_in(key, METHOD_STREAM)
+            found.append(Run(number, float(errors[number]), key, filter_key))
+        return found
 
     def __repr__(self) -> str:
         def spread(value: Average, sign: str = "") -> str:

@@ -1,4 +1,4 @@
-"""Comparing methods on the same simulated runs, in memory that does not grow with their number."""
+"""Comparing methods on the same simulated runs, of which one number each is kept."""
 
 import collections
 import dataclasses
@@ -9,10 +9,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...compiler.calls.meshes import shares_of
+from ...compiler.calls.meshes import shares_of, spread_of
 from ...compiler.calls.snapshot import Snapshot, with_snapshot
 from ...compiler.devices import (
     all_in_use,
@@ -20,19 +21,20 @@ from ...compiler.devices import (
     cores,
     default_device,
     memory_bytes,
+    precise_jit,
     where_its_arrays_are,
 )
-from ...data.series import empty_series
 from ...data.warnings import warn
 from ...methods.default import choose_method
 from ...methods.densities.base import Density
 from ...methods.protocol import Method
-from ...models import AbstractModel
+from ...models import AbstractModel, LinearModel
 from ...models.checks import check_count, check_key, is_traced
 from ...progress import progress_bar
 from ..simulate import check_can_draw_for, check_can_simulate, simulate_series
+from ..world import Source, World, example_of, is_drawn, series_for, world_of
 from . import cramer_rao
-from .chunks import Study
+from .chunks import Entry, Study
 from .online_statistics import Running
 from .report import Performance, Report
 
@@ -44,34 +46,58 @@ _MAX_THREADS = 8
 _BOUND_RUNS, _BOUND_NUMBERS = 2000, 2**24
 
 
-def _entry(truth: AbstractModel, name: str, entry: Any) -> tuple[AbstractModel, Method]:
-    if isinstance(entry, AbstractModel):
+def _entry(world: World, name: str, entry: Any, key: Any) -> tuple[Source, AbstractModel, Method]:
+    """Its model as given and as an example, and its method."""
+    if isinstance(entry, AbstractModel) or is_drawn(entry):
         entry = entry, None
     elif hasattr(entry, "model") and hasattr(entry, "method") and not isinstance(entry, Method):
         entry = entry.model, entry.method
-    model, method = entry if isinstance(entry, tuple) and len(entry) == 2 else (truth, entry)
+    source, method = entry if isinstance(entry, tuple) and len(entry) == 2 else (world.truth, entry)
     try:
+        model = example_of("model", source, key)
         method = choose_method(model, method)
     except (TypeError, ValueError) as error:
         raise type(error)(f"methods[{name!r}]: {error}") from None
-    if model.state_size != truth.state_size:
-        raise ValueError(
-            f"methods[{name!r}] has a model of {model.state_size} states, which cannot be compared "
-            f"with the {truth.state_size} of `truth`"
-        )
-    if model.states.quaternions != truth.states.quaternions:
-        raise ValueError(
-            f"methods[{name!r}] has state_quaternions={model.state_quaternions}, but `truth` has "
-            f"{truth.state_quaternions}"
-        )
-    return model, method
+    check_can_draw_for(f"methods[{name!r}]", method, world.density)
+    return source, model, method
+
+
+def _entries(world: World, truth: AbstractModel, found: dict[str, Any]) -> Iterator[Entry]:
+    """With `compare`, a filter of the truth's own state is judged on what that makes of it."""
+    size, has_compare = world.compared_size(truth), world.compare is not None
+
+    def has_truths_state(source: Source, model: AbstractModel) -> bool:
+        is_like = source is world.truth or size != model.state_size == truth.state_size
+        return is_like or not has_compare
+
+    spaces = [
+        model.states for each, model, _ in found.values() if not has_truths_state(each, model)
+    ]
+    compared = spaces[0] if spaces else world.compared_space(truth)
+    for name, (source, model, method) in found.items():
+        is_whole = has_truths_state(source, model)
+        wanted, space = (truth.state_size, truth.states) if is_whole else (size, compared)
+        whose = "`truth`" if is_whole else "`compare`"
+        if model.state_size != wanted:
+            raise ValueError(
+                f"methods[{name!r}] has a model of {model.state_size} states, which cannot be "
+                f"compared with the {wanted} of {whose}"
+                + "; `compare` takes the truth's state to the filter's"
+                * (not has_compare)
+            )
+        if model.states.quaternions != space.quaternions:
+            raise ValueError(
+                f"methods[{name!r}] has state_quaternions={model.state_quaternions}, but {whose} "
+                f"has {space.quaternions}"
+            )
+        yield Entry(source, method, space, compared if is_whole and has_compare else None)
 
 
 def _share(study: Study, runs: int, chunk: int | None, devices: int) -> int:
     """The runs of one chunk on each device."""
     if chunk is not None:
         return -(-min(check_count("chunk", chunk), runs) // devices)
-    (observed, carried), states = study.sizes(), study.truth.state_size
+    states, observed, carried = study.sizes()
     numbers = study.series.length * (states + max(states, observed))
     size = study.series.dtype.itemsize
     # A run holds a few arrays over time, and a few dozen of the size of a method's state.
@@ -118,26 +144,45 @@ def _stream(study: Study, runs: int, share: int) -> Iterator[Any]:
         yield from (future.result() for future in pending)
 
 
-def _bound(study: Study, runs: int, snapshot: Snapshot) -> np.ndarray | None:
+@precise_jit
+def _own_bounds(study: Study, count: int) -> Any:
+    """The mean bound of linear runs, each with its model known. It is the same along any path."""
+    series = study.series
+
+    def one(index: Any) -> Any:
+        truth, rows = study.world.draw(*study.run_of(index), series.dtype)
+        states = jnp.zeros((1, series.length, truth.state_size), series.dtype)
+        return cramer_rao.bound(truth, dataclasses.replace(series, rows=rows), states, states[:, 0])
+
+    variances, holds = jax.vmap(one)(np.arange(count, dtype=np.uint32))
+    return variances.mean(0), holds.all()
+
+
+def _bound(study: Study, truth: AbstractModel, runs: int, snapshot: Snapshot) -> np.ndarray | None:
     """It is found when it is first read, but for the truth as it stood in the study."""
-    if study.density is not None:
+    world, series = study.world, study.series
+    if world.density is not None or callable(world.compare):
         return None
-    truth, series = study.truth, study.series
     if truth.state_quaternions or truth.observed_quaternions:
         return None
     count = min(runs, _BOUND_RUNS, max(_BOUND_NUMBERS // (series.length * truth.state_size), 16))
-    batch = dataclasses.replace(series, batch=count)
-    normals = jax.random.normal(study.key, (count, truth.error_size), series.dtype)
     with snapshot.in_use():
-        data = simulate_series(truth, batch, batch.keys(study.key))
-        variances, holds = cramer_rao.bound(truth, series, data.states, normals)
-    return np.asarray(variances, float) if holds else None
+        if not (world.is_random or any(series.batched_rows)):
+            batch = dataclasses.replace(series, batch=count)
+            normals = jax.random.normal(study.key, (count, truth.error_size), series.dtype)
+            data = simulate_series(world, batch, batch.keys(study.key))
+            variances, holds = cramer_rao.bound(truth, series, data.states, normals)
+        elif isinstance(truth, LinearModel) and not any(map(truth.depends_on_state, "QR")):
+            variances, holds = _own_bounds(study, count)
+        else:
+            return None
+    return world.compared(np.asarray(variances, float)) if holds else None
 
 
 @where_its_arrays_are
 @with_snapshot
 def monte_carlo(
-    truth: AbstractModel,
+    truth: Source,
     methods: Mapping[str, Any],
     *,
     runs: int,
@@ -146,39 +191,49 @@ def monte_carlo(
     inputs: Any = None,
     times: Any = None,
     density: Density | None = None,
+    compare: Any = None,
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> Report:
     """Measure the errors of several methods on the same simulated runs, on all devices in use.
 
     Args:
-        truth: The model that the runs are drawn from.
-        methods: By name: a method, which is given `truth` as its model; a pair (model, method);
-            a model, for its default method; or the result of `fit` or `tune`.
+        truth: The model that the runs are drawn from, or a function of a key that returns one, so
+            that each run draws its own.
+        methods: By name: a method, which is given each run's true model; a pair (model, method);
+            a model, for its default method; or the result of `fit` or `tune`. A model may be a
+            function too, which gets the key that `truth` gets.
         runs: The number of runs. Run i is run i of `simulate` with the same key, whatever
             `chunk` and the number of devices.
         steps: The length of each run.
         key: A random key.
-        inputs: As in `filter`, shared by all runs.
-        times: Likewise.
+        inputs: As in `simulate`: shared, with a row for each run, or a function of a key.
+        times: As in `filter`: shared, or with a row for each run.
         density: As in `simulate`. There is then no Cramér-Rao bound.
+        compare: Indices, or a function of one state, that take the truth's state to the filters'.
+            They apply to the estimates too of a filter that is given `truth`, or whose model has
+            the truth's number of states and not the result's.
         chunk: How many runs to hold in memory at a time. By default, what suits the device.
         progress: Whether to show a progress bar; by default only on a terminal.
     """
-    check_can_simulate("truth", truth, density)
+    example = example_of("truth", truth, key)
+    check_can_simulate("truth", example, density)
     if not isinstance(methods, Mapping) or not methods:
         raise TypeError(
             f'`methods` must be a dict by name, such as {{"ekf": kf.EKF()}}; got {methods!r}'
         )
     runs, steps = check_count("runs", runs, 2), check_count("steps", steps)
-    entries = tuple(_entry(truth, name, entry) for name, entry in methods.items())
-    for name, (_, method) in zip(methods, entries, strict=True):
-        check_can_draw_for(f"methods[{name!r}]", method, density)
-    models, quiet = [truth, *(e[0] for e in entries)], any(e[1].reads_data for e in entries)
-    series = empty_series(models, steps, None, inputs, times, quiet)
-    study = Study(
-        truth, entries, series, check_key(key, "monte_carlo"), np.asarray(runs, np.uint32), density
+    key, world = check_key(key, "monte_carlo"), world_of(truth, example, density, inputs, compare)
+    found = {name: _entry(world, name, entry, key) for name, entry in methods.items()}
+    entries = tuple(_entries(world, example, found))
+    sources, models, _ = zip((truth, example, None), *found.values(), strict=True)
+    quiet = any(entry.method.reads_data for entry in entries)
+    series = series_for(sources, models, steps, runs, inputs, times, key, quiet)
+    # A chunk picks its own rows, so its program serves any number of runs.
+    series = dataclasses.replace(
+        series, batch=None, spread=spread_of(None, [], (series.rows, models))
     )
+    study = Study(world, entries, series, key, np.asarray(runs, np.uint32))
     if is_traced(study):
         raise TypeError(
             "monte_carlo runs its own loop and cannot be called under jit, grad or vmap"
@@ -194,17 +249,20 @@ def monte_carlo(
 
     devices = shares_of(all_in_use())
     share, totals = _share(study, runs, chunk, devices), None
+    errors, firsts = np.empty((len(entries), runs), series.dtype), range(0, runs, share * devices)
     with progress_bar("monte_carlo", runs, progress) as bar:
-        for part in _stream(study, runs, share):
+        for first, (*part, scores) in zip(firsts, _stream(study, runs, share), strict=True):
             totals = each(absorb, part, totals or each(lambda _: Running(0, 0.0, 0.0), part))
-            bar.update(min(share * devices, runs - bar.n))
+            scores = scores.reshape(-1, len(entries))[: runs - first]
+            errors[:, first : first + len(scores)] = scores.T
+            bar.update(len(scores))
     assert totals is not None
 
-    results = {name: Performance.of(t, runs) for name, t in zip(methods, totals[0], strict=True)}
+    results = dict(zip(methods, map(Performance.of, totals[0], errors), strict=True))
     for name, result in results.items():
         if result.failed:
             message = f"{result.failed:,} of {runs:,} runs of {name!r} broke down and are left out"
             warn(f"{message} of its averages", RuntimeWarning)
     differences = dict(zip(itertools.combinations(methods, 2), totals[1], strict=True))
-    bound = functools.partial(_bound, study, runs, Snapshot.current())
-    return Report(results, differences, runs, bound)
+    bound = functools.partial(_bound, study, example, runs, Snapshot.current())
+    return Report(results, differences, runs, bound, key)

@@ -23,7 +23,7 @@ def normals_per_interval(model: SDEModel, step: Step) -> int:
 
 
 def draw_interval(
-    model: SDEModel, x: Float[Array, " n"], step: Step, normals: Array
+    model: SDEModel, x: Float[Array, " n"], step: Step, normals: Array, noise: bool = True
 ) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     """The state at the end of the interval, and the average of h over it."""
     if _is_exact(model, step):
@@ -31,7 +31,7 @@ def draw_interval(
 
     def advance(carry: tuple[Array, ...], substep: Substep, row: Array) -> tuple[Array, ...]:
         x, signal, total = carry
-        x = substep.draw(x, row)
+        x = substep.draw(x, row) if noise else substep.move(x)
         # An angle is followed across ±π, or its average would fall on the far side.
         change = model.wrap_observation(model.observe(x, substep.at(1)) - signal)
         return x, signal + change, total + signal + change / 2
