@@ -25,6 +25,7 @@ nav:
   - Learning:
       - Learning from data: learning.md
       - Optimisers and long runs: learning/optimisers.md
+      - Families, risk and design: learning/worlds.md
       - Priors and posteriors: learning/priors.md
       - Predicting far ahead: learning/horizons.md
       - Learned filters: learned-filters.md

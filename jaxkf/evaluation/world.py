@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..compiler.calls.float64 import is_widened
-from ..compiler.calls.snapshot import call_user
+from ..compiler.calls.float64 import is_eager, is_widened
+from ..compiler.calls.snapshot import Trace, call_user, recording
 from ..data.series import Series, empty_series
 from ..data.timeline import Rows
 from ..data.warnings import fields_read
@@ -76,18 +76,21 @@ def _check_traces(source: Any, key: Any, series: Series) -> None:
         if isinstance(model := model_for(source, key), AbstractModel):
             fields_read(model, series.blank_row(), series.dtype)
 
+    traces: dict[Any, Trace] = {}
     try:
-        jax.eval_shape(use, key)
-    except jax.errors.UnexpectedTracerError as error:
-        raise TypeError(
-            "a drawn model's functions cannot close over what was drawn: give the model "
-            'params={"a": a}, and read step.params["a"]'
-        ) from error
+        with recording(traces):
+            jax.eval_shape(use, key)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "a function of `key` is traced, so write it with jax.random and jax.numpy, and without "
             "NumPy, float() or an `if` on what it draws"
         ) from error
+    # Under the caller's `grad`, a function may well close over a traced value of the caller's.
+    if is_eager() and any(trace.found.captures for trace in traces.values()):
+        raise TypeError(
+            "a drawn model's functions cannot close over what was drawn: give the model "
+            'params={"a": a}, and read step.params["a"]'
+        )
 
 
 class World(eqx.Module):
