@@ -5,6 +5,7 @@ them from `World.draw`, and so a run's key gives the same run in each.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -46,6 +47,10 @@ def model_for(source: Source, key: Any) -> AbstractModel:
     return _draw(source, key, _MODEL_STREAM)
 
 
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
 def _example(name: str, value: Any, key: Any) -> Any:
     if not is_drawn(value):
         return value
@@ -54,9 +59,10 @@ def _example(name: str, value: Any, key: Any) -> Any:
     check_function(name, value, ("key",))
     key = check_key(key, f"`{name}`")
     drawn = value(key)
-    both = [jax.tree.leaves(each) for each in (drawn, value(key))]
-    pairs = [pair for pair in zip(*both, strict=False) if eqx.is_inexact_array_like(pair[0])]
-    if not is_traced(pairs) and not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+    both = [jax.tree.leaves(eqx.filter(each, _is_float)) for each in (drawn, value(key))]
+    if not is_traced(both) and not all(
+        map(functools.partial(np.array_equal, equal_nan=True), *both)
+    ):
         raise ValueError(
             f"`{name}` gave two results for one key. It is traced once, so every run would get the "
             "same: draw with jax.random from its key, and not with NumPy"

@@ -162,6 +162,18 @@ def test_without_noise_a_diffusion_leaves_no_correction(observed):
     assert_allclose(states[1:] / states[:-1], np.exp(-0.1), rtol=1e-6)
 
 
+def test_a_family_is_differentiable_under_jit():
+    def spread(scale):
+        def scaled(key):
+            return family(key).replace(H=lambda step: scale)
+
+        data = kf.simulate(scaled, steps=2, runs=3, key=KEY)
+        return jnp.sum(data.observations), jnp.sum(data.states)
+
+    assert_allclose(*jax.jit(jax.grad(spread, has_aux=True))(2.0))
+    assert_allclose(*jax.grad(spread, has_aux=True)(2.0))
+
+
 def closes_over(key):
     a = jax.random.uniform(key)
     return kf.Model(f=lambda x, s: a * x, h=lambda x, s: x, Q=1.0, R=1.0, m0=0.0, P0=1.0)

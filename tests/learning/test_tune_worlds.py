@@ -120,6 +120,18 @@ def test_a_sensor_is_best_along_the_priors_longest_axis(options, tolerance):
     assert angle == pytest.approx(np.arctan(2) / 2, abs=tolerance)
 
 
+def test_an_input_is_designed_against_its_cost():
+    # All of it is best spent at once, and 1 / (1 + u²) + u² / 16 is least at u² = 3.
+    parts = dict(F=1.0, H=lambda s: s.params["u"][s.index], Q=0.0, R=1.0, m0=0.0, P0=1.0)
+    model = kf.LinearModel(**parts, params={"u": learn.free(np.array([0.3, 0.6]))})
+
+    def cost(model, method):
+        return jnp.sum(model.params["u"] ** 2) / 16
+
+    fitted = kf.tune(model, design=True, steps=2, exact=True, penalty=cost)
+    assert learn.values(fitted.model).params["u"] ** 2 == pytest.approx([3, 0], abs=1e-3)
+
+
 def test_design_moves_only_the_marks_that_the_truth_shares():
     model = SENSOR.replace(R=learn.positive(0.3))
     fitted = kf.tune(model, truth=model.replace(R=2.0), design=True, steps=1, exact=True)
