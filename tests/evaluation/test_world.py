@@ -165,7 +165,7 @@ def test_without_noise_a_diffusion_leaves_no_correction(observed):
 def test_a_family_is_differentiable_under_jit():
     def spread(scale):
         def scaled(key):
-            return family(key).replace(H=lambda step: scale)
+            return family(key).replace(B=None, H=lambda step: scale)
 
         data = kf.simulate(scaled, steps=2, runs=3, key=KEY)
         return jnp.sum(data.observations), jnp.sum(data.states)

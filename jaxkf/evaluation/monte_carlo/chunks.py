@@ -86,8 +86,8 @@ class Study(eqx.Module):
         """The given rows and the key of one run."""
         columns, tree = jax.tree.flatten(self.series.rows)
         pairs = zip(columns, self.series.batched_rows, strict=True)
-        rows = tree.unflatten([column[index] if is_own else column for column, is_own in pairs])
-        return rows, jax.random.fold_in(self.key, index)
+        own = [column[index] if is_batched else column for column, is_batched in pairs]
+        return jax.tree.unflatten(tree, own), jax.random.fold_in(self.key, index)
 
     def _timeline(self, entry: Entry, rows: Rows, key: PRNGKeyArray) -> Timeline:
         model = model_for(entry.model, key).resolved(self.series.dtype, self.series.diagonals)

@@ -176,7 +176,7 @@ def _bound(study: Study, truth: AbstractModel, runs: int, snapshot: Snapshot) ->
             variances, holds = _own_bounds(study, count)
         else:
             return None
-    return world.compared(np.asarray(variances, float)) if holds else None
+    return np.asarray(world.compared(variances), float) if holds else None
 
 
 @where_its_arrays_are
