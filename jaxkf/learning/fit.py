@@ -25,7 +25,7 @@ from ..models.checks import check_choice, check_key
 from ..models.learnable import is_learnable, values
 from .objectives.data_loss import Recorded, true_states
 from .objectives.horizon import Ahead, check_horizon
-from .objectives.losses import Loss
+from .objectives.losses import PEAK, Loss
 from .optimizers.driver import Options, check_trainable
 from .result import Fit, Fits
 from .separately import fit_separately
@@ -43,6 +43,11 @@ def _recorded(
 ) -> Recorded:
     by_default = "nll" if states is None and horizon is None else "mse"
     criterion = Loss(by_default if loss is None else loss)
+    if criterion.kind == PEAK:
+        raise ValueError(
+            f'loss="{PEAK}" needs the expected error at each step, which a recording does not '
+            'give: use kf.tune, or loss="relative_mse"'
+        )
     rest = criterion, has_gaps(model, series), method.needs_key, None, values(ready_density(method))
     if horizon is not None:
         if states is not None:

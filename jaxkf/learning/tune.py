@@ -1,6 +1,7 @@
 """Learning from simulated data."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from os import PathLike
 from typing import Any
@@ -21,8 +22,9 @@ from ..methods.shortcuts import DiscreteSettings, ready_density
 from ..models import AbstractModel
 from ..models.checks import check_choice, check_count, check_key
 from ..models.learnable import tied, values
+from .minimax import minimax
 from .objectives.expected_loss import Exact, Simulated, has_exact_loss, one_run, reference_errors
-from .objectives.losses import ON_SQUARES, Loss
+from .objectives.losses import ON_SQUARES, PEAK, Loss
 from .objectives.problem import Problem
 from .optimizers.driver import Options, check_trainable, optimize
 from .optimizers.history import INTERRUPTED
@@ -40,7 +42,7 @@ def _check_exact(model: AbstractModel, method: Method, truth: Any, loss: Any, ru
     if runs is not None:
         raise ValueError("exact=True simulates nothing, so `runs` has no effect: leave out one")
     if loss not in ON_SQUARES:
-        raise ValueError(f'exact=True needs loss="mse" or "relative_mse", got {loss!r}')
+        raise ValueError(f'exact=True needs loss="mse", "relative_mse" or "{PEAK}", got {loss!r}')
     if reason := obstacle(model, method, truth):
         raise ValueError(f"exact=True cannot be used: {reason}")
 
@@ -111,8 +113,9 @@ def tune(
         key: A random key.
         truth: The model that the sequences are drawn from; by default `model` as it starts.
         runs: Sequences in each iteration; by default 128.
-        loss: As in `fit`.
-        exact: Whether to take "mse" or "relative_mse" from `error_covariance`, free of noise and
+        loss: As in `fit`, or "peak_relative_mse": the largest ratio over steps and states, where
+            "relative_mse" is their mean. `history` then holds smooth bounds on it.
+        exact: Whether to take a loss on squared errors from `error_covariance`, free of noise and
             of `key`. By default it is, if the truth and the filter are linear and `runs` is not
             given.
         inputs: As in `filter`.
@@ -160,9 +163,16 @@ def tune(
         reference = reference_errors(objective, model, reference_key)
         objective = dataclasses.replace(objective, loss=Loss(loss, reference))
     problem = Problem(model, method, objective, count * steps if loss == "nll" else None, penalty)
-    if isinstance(method, DiscreteSettings) and method._is_searched:
-        fitted = _with_search(problem, steps, key, options)
+
+    def solve(problem: Problem, options: Options) -> Fit:
+        if isinstance(method, DiscreteSettings) and method._is_searched:
+            return _with_search(problem, steps, key, options)
+        return optimize("tune", problem, key, options)
+
+    if loss == PEAK:
+        divisor = functools.partial(reference_errors, objective, model)
+        fitted = minimax(problem, key, options, solve, divisor)
     else:
-        fitted = optimize("tune", problem, key, options)
+        fitted = solve(problem, options)
     announce("tune", fitted)
     return dataclasses.replace(fitted, model=with_usual_spacing(fitted.model, series, times))

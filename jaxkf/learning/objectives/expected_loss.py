@@ -68,7 +68,9 @@ class Exact(Objective):
         self.squares(model, method)
 
 
-def reference_errors(objective: Exact | Simulated, model: AbstractModel, key: Any) -> Array:
+def reference_errors(
+    objective: Exact | Simulated, model: AbstractModel, key: Any, batches: int = _REFERENCE_BATCHES
+) -> Array:
     """The default method's mean squared error at each step, with the model as it starts."""
     method = usual_method(model, getattr(objective, "density", None))
     truth, series = objective.truth, objective.series
@@ -77,7 +79,7 @@ def reference_errors(objective: Exact | Simulated, model: AbstractModel, key: An
     if has_exact_loss(model, method, truth, series):
         return Exact(truth, one_run(series), objective.loss).squares(model, method)
     means = []
-    for batch_key in jax.random.split(key, _REFERENCE_BATCHES):
+    for batch_key in jax.random.split(key, batches):
         data, result = objective.run(model, method, batch_key)
         for outcome in (data, result):
             raise_on_failure(outcome.status, outcome.failed_step)

@@ -12,7 +12,8 @@ from ...inference.results import Filtered
 from ...models import AbstractModel
 from ...models.checks import check_function
 
-ON_SQUARES = ("mse", "relative_mse")
+PEAK = "peak_relative_mse"
+ON_SQUARES = ("mse", "relative_mse", PEAK)
 NAMES = ("nll", *ON_SQUARES)
 
 
@@ -26,7 +27,7 @@ class Loss(eqx.Module):
     """One of `NAMES`, or a user's function of (estimates, states)."""
 
     kind: str | Callable[[Filtered, Any], Any]
-    # For "relative_mse": the default method's mean squared error at each step and coordinate.
+    # For a relative loss: the default method's mean squared error at each step and coordinate.
     reference: Float[Array, "#T n"] | None = None
 
     def __check_init__(self) -> None:
@@ -63,10 +64,15 @@ class Loss(eqx.Module):
         return value
 
     def of_squares(self, squares: Float[Array, "*runs T n"], known: Array) -> Array:
-        """The mean of the squared errors that are `known`, each divided by its reference."""
+        """The mean of the squared errors that are `known`, each divided by its reference.
+
+        For `PEAK` it is over the runs alone, since `minimax` pools batches before it takes a peak.
+        """
         if self.reference is not None:
             # Where the default method is exact there is no ratio to take.
             reference = jnp.broadcast_to(self.reference, squares.shape)
             known = known & (reference > 0)
             squares = jnp.where(known, squares / jnp.where(known, reference, 1), 0)
+        if self.kind == PEAK:
+            return squares.reshape(-1, *squares.shape[-2:]).mean(0)
         return jnp.sum(squares) / jnp.sum(known).astype(squares.dtype)

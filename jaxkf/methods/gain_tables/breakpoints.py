@@ -139,6 +139,12 @@ class _Search:
                 for by in (1, -1):
                     while self.shift(moved, by, scales):
                         by *= 2
+            # For the same reason one may gain by a leap to another's step, and not on the way.
+            for moved in places[:, None]:
+                gaps = ends - before.point[moved]
+                for by in (*np.sort(gaps[gaps > 1])[:1], *np.sort(gaps[gaps < -1])[-1:]):
+                    if self.best is before:
+                        self.shift(moved, by, scales)
 
     def relocations(self) -> Iterator[np.ndarray]:
         """The best point with two segments merged and one split, in every way."""
