@@ -47,6 +47,13 @@ tuned = kf.tune(model, closest, steps=300, loss="relative_mse", exact=True).meth
 print(tuned)
 
 # %% [markdown]
+# That is the mean of the ratios over all steps. If the requirement is on the worst step,
+# `"peak_relative_mse"` lowers the largest of them instead.
+
+# %%
+level = kf.tune(model, closest, steps=300, loss="peak_relative_mse", exact=True).method
+
+# %% [markdown]
 # ## What the shortcut costs
 #
 # A table carries no covariance, so it cannot tell you its own error. `error_covariance` can, for
@@ -61,7 +68,8 @@ def variances(method):
 
 best = variances(kf.Kalman())
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), sharey=True, layout="constrained")
-for name, table in {"constant": constant, "closest": closest, "tuned": tuned}.items():
+tables = {"constant": constant, "closest": closest, "peak": level, "tuned": tuned}
+for name, table in tables.items():
     ratio = variances(table) / best
     print(f"{name:8}  mean {ratio.mean():.3f}, worst step {ratio.max():.2f}")
     for panel, column, title in zip(axes, ratio.T, ["angle", "rate"], strict=True):
@@ -75,7 +83,8 @@ assert ratio.mean() < 1.05
 # %% [markdown]
 # The constant gain is off the chart at the start, when the filter has most to learn, and ideal in
 # the end. Seven tuned values stay within a few percent of the Kalman filter on average, though
-# single steps are much worse than that. In return, a step needs far less arithmetic:
+# single steps are much worse than that. The table tuned on the peak has no such step, and pays for
+# it in the mean. In return for either loss of accuracy, a step needs far less arithmetic:
 
 # %%
 print(kf.cost(model, kf.Kalman()))

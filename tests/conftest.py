@@ -6,6 +6,8 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+# On busy cores SciPy's L-BFGS spends most of its time waiting for its own threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of objects that live on, which the collector would visit again and again.
 gc.set_threshold(50_000, 20, 100)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxkf as kf
@@ -13,6 +14,7 @@ MODEL, STEPS = kf.problems.landing(), 300
 COUNT = np.arange(1, STEPS + 1)
 STATES = ("angle", "rate")
 PREFERRED = (3, 4)
+PEAKS = {"tuned on the peak": 0, "tuned on both": 5}  # the weight of the mean beside the peak
 
 
 def variances(method: kf.Method) -> np.ndarray:
@@ -31,6 +33,27 @@ def fitted_and_tuned(segments: tuple[int, int], linear: bool) -> tuple[kf.GainTa
     return fitted, tuned.method
 
 
+def lowest_peak(start: kf.GainTable, best: np.ndarray, weight: float) -> kf.GainTable:
+    """The table with the least sum of its largest ratio and `weight` times its mean one."""
+
+    def mean_ratio(model: kf.LinearModel, table: kf.GainTable) -> jax.Array:
+        errors = kf.error_covariance(model, table, steps=STEPS)
+        return weight * jnp.mean(jnp.einsum("tii->ti", errors) / best)
+
+    options: dict[str, Any] = {"exact": True, "penalty": mean_ratio if weight else None}
+    return kf.tune(MODEL, start, steps=STEPS, loss="peak_relative_mse", **options).method
+
+
+def simulated_peaks(start: kf.GainTable, best: np.ndarray) -> None:
+    rows = []
+    for runs in (128, 1024):
+        options: dict[str, Any] = {"runs": runs, "key": jax.random.key(0)}
+        tuned = kf.tune(MODEL, start, steps=STEPS, loss="peak_relative_mse", **options)
+        rows.append([runs, tuned.loss, np.max(variances(tuned.method) / best)])
+    print("Tuned on the peak by simulation")
+    print_table(["runs", "reported peak", "exact peak"], rows)
+
+
 def compare(tables: dict[str, kf.GainTable], best: np.ndarray, runs: int) -> None:
     plain = {name: kf.learn.values(table) for name, table in tables.items()}
     report = kf.monte_carlo(MODEL, plain, runs=runs, steps=STEPS, key=jax.random.key(1))
@@ -44,13 +67,13 @@ def compare(tables: dict[str, kf.GainTable], best: np.ndarray, runs: int) -> Non
 
 
 def draw_filters(tables: dict[str, kf.GainTable], best: np.ndarray) -> Any:
-    figure, axes = panels(4, 2)
+    figure, axes = panels(5, 2)
     run = kf.simulate(MODEL, steps=STEPS, key=jax.random.key(2))
     kalman = kf.GainTable.from_kalman(MODEL, steps=STEPS, segments=STEPS).gains(STEPS)
     leading = ("variant 3", "least squares", "tuned")
     colors = {name: f"C{k}" for k, name in enumerate(dict.fromkeys([*leading, *tables]))}
     for i, (state, unit) in enumerate(zip(STATES, ("degrees", "degrees a second"), strict=True)):
-        path, gain, near, far = axes[:, i]
+        path, gain, near, peaks, far = axes[:, i]
         if i == 0:
             path.plot(COUNT, run.observations[:, 0], ".", color="0.75", ms=3, label="measured")
         path.plot(COUNT, run.states[:, i], "k--", label="true")
@@ -65,8 +88,11 @@ def draw_filters(tables: dict[str, kf.GainTable], best: np.ndarray) -> Any:
             if name in leading:
                 gain.step(COUNT, table.gains(STEPS)[:, i, 0], where="mid", **style)
             ratio = variances(table)[:, i] / best[:, i]
-            (near if name in (*leading, "variant 4") else far).plot(COUNT, ratio, **style)
-        for ratios, scale in ((near, "linear"), (far, "log")):
+            if name in ("variant 3", *PEAKS):
+                peaks.plot(COUNT, ratio, **style)
+            if name not in PEAKS:
+                (near if name in (*leading, "variant 4") else far).plot(COUNT, ratio, **style)
+        for ratios, scale in ((near, "linear"), (peaks, "linear"), (far, "log")):
             ratios.set(title=f"Variance over Kalman's: {state}", xscale="log", yscale=scale)
     for each in axes.flat:
         each.set_xlabel("step")
@@ -159,10 +185,14 @@ def main() -> None:
     fitted, tuned = designs[PREFERRED, False]
     print("Tuned", tuned, end="\n\n")
     tables = published | {"least squares": fitted, "tuned": tuned}
+    for name, weight in PEAKS.items():
+        tables[name] = lowest_peak(fitted, best, weight)
+        print(name.capitalize(), tables[name], end="\n\n")
     compare(tables, best, 200 if options.quick else 100_000)
     save(sizes(designs, published, best), options.out, "gain-table-sizes")
     save(draw_filters(tables, best), options.out, "gain-tables")
     if not options.quick:
+        simulated_peaks(fitted, best)
         settling()
         claims(published, best)
 
