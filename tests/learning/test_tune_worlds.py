@@ -145,6 +145,7 @@ def test_design_moves_only_the_marks_that_the_truth_shares():
         (dict(risk=0), "`risk` must be above 0"),
         (dict(risk=0.1, runs=5), "`runs` of at least 10"),
         (dict(risk=0.1, exact=True), "`risk` has no effect"),
+        (dict(risk=0.1, loss="peak_relative_mse"), "ranks the runs by their own losses"),
         (dict(compare=[0], exact=True), "cannot be used with `compare`"),
         (dict(compare=[0], loss="nll"), "`compare` has no effect"),
         (dict(compare=[1]), "indices below the truth's 1"),
