@@ -66,22 +66,23 @@ def minimax(
     `reference(key, batches)` gives the errors to divide by.
     """
 
-    def measure(pair: Pair, stage: int) -> tuple[Objective, np.ndarray]:
-        """The ratios as an objective, and their mean on draws that nothing has been fitted to."""
+    def measure(pair: Pair, stage: int) -> tuple[Objective, np.ndarray, int]:
+        """The ratios as an objective, their mean on fresh batches, and how many broke down."""
         objective: Any = problem.objective
         pool = key if key is None else jax.random.fold_in(key, _POOL_STREAM - stage)
         objective = dataclasses.replace(objective, loss=Loss(PEAK, reference(pool, _POOL)))
-        keys, total = [None] if pool is None else jax.random.split(pool, _POOL), np.float32(0)
-        for batch in keys:
-            total = total + np.asarray(_ratios(objective, pair, batch)) / len(keys)
-            if not np.isfinite(total).all():
-                objective.explain(*pair, batch)
-        return objective, np.asarray(total)
+        keys = [None] if pool is None else jax.random.split(pool, _POOL)
+        batches = (np.asarray(_ratios(objective, pair, batch)) for batch in keys)
+        # A rare breakdown does not stop a descent, and must not stop this.
+        sound = [ratios for ratios in batches if np.isfinite(ratios).all()]
+        if not sound:
+            Problem(*pair, objective, None).refuse_start(keys[0])
+        return objective, np.mean(sound, 0), len(keys) - len(sound)
 
     powers, left = _EXACT if key is None else _SIMULATED, options.iterations
     powers = powers[-(left or 0) :]  # each needs an iteration
     pair, fits = problem.pair, []
-    ratios, first = measure(pair, 0)
+    ratios, first, _ = measure(pair, 0)
     measured = first
     try:
         for stage, power in enumerate(powers):
@@ -91,14 +92,17 @@ def minimax(
             fits.append(fit := solve(Problem(*pair, norm, None, problem.penalty), options))
             pair, left = (fit.model, fit.method), left and left - (len(fit.history) - 1)
             options = dataclasses.replace(options, starts=1, checkpoint=None)
-            ratios, measured = measure(pair, stage + 1)
+            ratios, measured, broken = measure(pair, stage + 1)
             if fit.message == INTERRUPTED:
                 break
     except KeyboardInterrupt:
         if not fits:
             raise
         fit = dataclasses.replace(fits[-1], converged=False, message=INTERRUPTED)
-        measured = measure(pair, len(fits))[1]
+        _, measured, broken = measure(pair, len(fits))
+    if broken and fit.message != INTERRUPTED:
+        message = f"a run broke down in {broken} of {_POOL} batches; the loss is that of the others"
+        fit = dataclasses.replace(fit, converged=False, message=message)
 
     # The first norm leads away from a start that is near the minimax, and may not come back.
     penalty = problem.penalty_at(problem.start)

@@ -84,6 +84,16 @@ def test_a_nonlinear_filter_reports_the_peak_of_a_monte_carlo_study():
     assert at < min(below, above) and tuned.loss == pytest.approx(at, rel=0.02)
 
 
+def test_rare_breakdowns_are_reported_and_do_not_stop_it(defaults, monkeypatch):
+    calls, ratios = itertools.count(), minimax._ratios
+    monkeypatch.setattr(
+        minimax, "_ratios", lambda *given: ratios(*given) * (1 if next(calls) % 128 else np.nan)
+    )
+    with pytest.warns(kf.ConvergenceWarning, match="broke down in 2 of 256"):
+        tuned = tuned_constant(0.9, runs=32)
+    assert tuned.loss == pytest.approx(best_constant()[1], rel=0.05)
+
+
 def test_breakpoints_match_an_exhaustive_search():
     def least(ends):
         def slack(z):
