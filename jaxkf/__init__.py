@@ -21,8 +21,6 @@ from .learning.fit import fit
 from .learning.result import Fit, Fits
 from .learning.tune import tune
 from .learning.uncertainty import IdentifiabilityWarning
-from .methods.densities.bernoulli import Bernoulli
-from .methods.densities.counts import NegativeBinomial, Poisson
 from .methods.ensemble.filter import EnsembleKF
 from .methods.gain_tables.table import GainTable
 from .methods.gaussian.kalman import Kalman
@@ -40,6 +38,9 @@ from .methods.protocol import Estimate, Method
 from .methods.switching.imm import IMM
 from .methods.truncated import Truncated
 from .models import LinearModel, Model, Step
+from .models.densities.bernoulli import Bernoulli
+from .models.densities.counts import NegativeBinomial, Poisson
+from .models.densities.student import StudentT
 from .models.residual import Residual
 from .models.sde.model import SDEModel
 from .models.splines.function import Splines
@@ -93,6 +94,7 @@ __all__ = [
     "Splines",
     "Status",
     "Step",
+    "StudentT",
     "Tracker",
     "Truncated",
     "UKF",

@@ -117,6 +117,7 @@ def observed_series(
     dtype = float_dtype(array) if declares and not is_widened() else model.dtype
     if not is_traced(array):
         check_observations("ys", array)
+        model.check_observations("ys", array)
         if model.observed_quaternions and array.ndim > 1:
             model.observations.check("observed", array.shape[-1])
             model.observations.check_lengths("ys", array)

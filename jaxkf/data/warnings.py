@@ -13,6 +13,7 @@ from ..compiler.calls.float64 import ENABLE_FLOAT64, NeedsFloat64
 from ..compiler.devices import precise_jit
 from ..models.base import AbstractModel
 from ..models.checks import is_traced
+from ..models.densities.distributions import log_prob
 from .columns import namespace_of
 from .timeline import Rows, moment, started
 
@@ -33,12 +34,17 @@ def fields_read(model: AbstractModel, row: Rows, dtype: np.dtype) -> frozenset[s
 
     def use(row: Rows) -> Any:
         step, (x, cov) = moment(model, jnp.int32(1), row).step, started(model, row).prior()
-        normals = jnp.ones(model.normals_per_move(step), dtype)
+        normals, y = jnp.ones(model.normals_per_move(step), dtype), model.observe(x, step)
         return (
             model.draw_move(x, step, normals),
-            model.observe(x, step),
+            y,
             model.observation_noise(step, x),
             cov,
+            [
+                log_prob(own, value, x, step)
+                for own, value in ((model.density, y), (model.process_density, x))
+                if callable(own)
+            ],
         )
 
     jaxpr = jax.make_jaxpr(use)(row).jaxpr

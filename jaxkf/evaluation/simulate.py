@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..compiler.calls.float64 import rounded_early
+from ..compiler.calls.float64 import is_widened, rounded_early
 from ..compiler.devices import precise_jit
 from ..data.series import Series
 from ..data.timeline import Instant, Rows, Timeline
@@ -16,18 +16,20 @@ from ..errors import Status, raise_on_failure
 from ..inference.eager import eager
 from ..inference.step import Health, is_beyond_range, step_fault
 from ..linalg import ldl, matmul, status_if
-from ..methods.densities.base import Density, check_ready
 from ..methods.protocol import Method
 from ..methods.shortcuts import ready_density
 from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import check_choice, check_count, check_key
+from ..models.densities.base import Density, check_ready
+from ..models.densities.distributions import sample_move, sample_observation
 from ..models.learnable import resolved
 from ..models.sde.averages import draw_interval, normals_per_interval
 from ..models.sde.model import SDEModel
 from .normals import normal
 from .world import (
     DENSITY_STREAM,
+    PROCESS_STREAM,
     Source,
     World,
     example_of,
@@ -114,7 +116,7 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: b
     return Simulation(states, observations, health.status, health.failed_step)
 
 
-def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
+def _simulate_states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
     """Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
     model, first = timeline.at(0)
     model.observations.check("observed", model.observation_size(first))
@@ -124,8 +126,11 @@ def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: b
     start, normals = _normals(key, timeline, n + moves, moves + seen)
 
     def moved(x: Array, into: Instant, normals: Array) -> Array:
-        # Normals of zero would leave the Itô correction of a diffusion in the move.
         model, step = into
+        if key is not None and model.process_density is not None:
+            own = jax.random.fold_in(jax.random.fold_in(key, PROCESS_STREAM), step.index)
+            return sample_move(model, x, step, own)
+        # Normals of zero would leave the Itô correction of a diffusion in the move.
         return model.move(x, step) if key is None else model.draw_move(x, step, normals)
 
     x = model.draw_prior(start[:n])
@@ -149,13 +154,22 @@ def simulate_one(
     timeline: Timeline, key: PRNGKeyArray | None, density: Density | None = None
 ) -> Simulation:
     """One run. Its states are the same with a `density` as without. It has no noise if no key."""
-    run = _simulate_gaussian(timeline, key, density is None and key is not None)
+    model = timeline.model
+    density = model.density if density is None else resolved(density, model.dtype)
+    run = _simulate_states(timeline, key, density is None and key is not None)
     if density is None or key is None:
         return run
-    signals = run.observations
-    density = resolved(density, signals.dtype).for_components(signals.shape[1], signals.dtype)
-    density, signals = jax.lax.stop_gradient((density, signals))
-    observations = density.draw(jax.random.fold_in(key, DENSITY_STREAM), signals)
+    key = jax.random.fold_in(key, DENSITY_STREAM)
+    if isinstance(density, Density):
+        density = density.for_components(run.observations.shape[1], model.dtype)
+        density, signals = jax.lax.stop_gradient((density, run.observations))
+        observations = density.draw(key, signals)
+    else:
+        rows = run.states.astype(model.dtype), jax.random.split(key, timeline.length)
+        observations = timeline.at_once(
+            lambda now, _, row: sample_observation(now.model, row[0], now.step, row[1]), rows
+        )
+        observations = model.wrap_observation(observations)
     health = Health(run.status, run.failed_step).after_pass(observations)
     return Simulation(run.states, observations, health.status, health.failed_step)
 
@@ -226,6 +240,8 @@ def simulate(
         raise ValueError("noise=False draws no observations, so `density` has no effect")
     example = example_of("model", model, key)
     check_can_simulate("model", example, density)
+    if is_widened() and not example.is_gaussian:  # The verb then keeps to the caller's dtype.
+        raise TypeError("a density would draw other numbers in float64")
     changes = {k: v for k, v in dict(scheme=scheme, substeps=substeps).items() if v is not None}
     if changes:
         name = next(iter(changes))

@@ -20,17 +20,18 @@ from ..compiler.calls.snapshot import Trace, call_user, recording
 from ..data.series import Series, empty_series
 from ..data.timeline import Rows
 from ..data.warnings import fields_read
-from ..methods.densities.base import Density
 from ..methods.protocol import Method
 from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import check_function, check_key, is_traced
+from ..models.densities.base import Density
 from ..models.learnable import marks, with_raws
 from ..models.space import Space, indices
 
 Source = AbstractModel | Callable[[PRNGKeyArray], AbstractModel]
 # A run's key is folded with these. They are far from the small numbers of `jax.random.split`.
 METHOD_STREAM, DENSITY_STREAM, _MODEL_STREAM, _INPUT_STREAM = (2**31 - k for k in range(1, 5))
+PROCESS_STREAM = 2**31 - 9
 
 
 def is_drawn(value: Any) -> bool:

@@ -22,7 +22,13 @@ T = TypeVar("T")
 _ESTIMATES = ("mean", "std", "cov")
 SMOOTHED = (*_ESTIMATES, "log_likelihood")
 FILTERED = (*SMOOTHED, "log_likelihood_terms", "innovation", "innovation_cov", "extras")
-FORECAST = (*_ESTIMATES, "observation_mean", "observation_std", "observation_cov")
+FORECAST = (
+    *_ESTIMATES,
+    "observation_mean",
+    "observation_mean",
+    "observation_std",
+    "observation_cov",
+)
 
 
 class ResultTooLarge(MemoryError, ValueError):

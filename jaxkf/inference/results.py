@@ -143,7 +143,8 @@ class Forecast(Estimates):
 
         Each has shape (steps, m), and the tails are equal. With a ready density, such as
         `kf.Poisson()`, the bounds are whole numbers that belong to the interval, whose chance is
-        then at least `level`. Otherwise they are a Gaussian's.
+        then at least `level`. With another density on the model they come from random draws, and
+        otherwise they are a Gaussian's.
         """
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ValueError(

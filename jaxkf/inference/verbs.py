@@ -18,7 +18,7 @@ from ..data.labels import labels_of, with_future
 from ..data.series import Series, observed_series
 from ..errors import Status, raise_on_failure
 from ..methods.default import choose_method
-from ..methods.protocol import Estimate, History, Method, as_estimate
+from ..methods.protocol import Cloud, Estimate, History, Method, as_estimate
 from ..methods.shortcuts import ready_density, shortcuts_of
 from ..models import AbstractModel
 from ..models.checks import check_count, check_key, is_traced
@@ -27,6 +27,7 @@ from .forward import method_key, run
 from .gaps import Gaps, has_gaps
 from .iterated.smooth import Iterated, checked_passes, refined, warn_unless_converged
 from .outputs import EVERYTHING, FILTERED, FORECAST, SMOOTHED, Outputs, variances_of
+from .predictive import drawn
 from .results import Estimates, Filtered, Forecast, Smoothed
 from .step import Health
 
@@ -150,7 +151,7 @@ def filter(
     key, gaps = method_key(method, key), has_gaps(model, series, ys)
     kept = Outputs.named(outputs, FILTERED)
     result = evaluate(checked_filter, model, method, series, key, gaps, outputs=kept)
-    labels = labels_of(model, ys, times, counts=ready_density(method) is not None)
+    labels = labels_of(model, ys, times, counts=ready_density(method, model) is not None)
     return handed_over(result, labels, throw, series)
 
 
@@ -224,7 +225,7 @@ def smooth(
     kept, pads = Outputs.named(outputs, SMOOTHED), shortcuts_of(method).smooths_padded
     result = evaluate(_smooth, model, method, series, key, gaps, passes, outputs=kept, pads=pads)
     warn_unless_converged(result, iterations)
-    labels = labels_of(model, ys, times, counts=ready_density(method) is not None)
+    labels = labels_of(model, ys, times, counts=ready_density(method, model) is not None)
     return handed_over(result, labels, throw, series)
 
 
@@ -254,6 +255,17 @@ def _forecast(
         outputs.check_fits(_arrays(whole), series)
         first = history.timeline.last + 1 - steps
         rows = jax.tree.map(lambda past: lax.dynamic_slice_in_dim(past, first, steps), rows)
+        if isinstance(rows["_predictive"], Cloud):
+            rows["_predictive"] = draws = drawn(
+                history.timeline, first, rows["_predictive"], series.batch or 1
+            )
+            if callable(model.density):  # Nothing else tells the moments of a user's own.
+                mean, cov = draws.moments()
+                rows["observation_mean"] = outputs.keep(mean, "observation_mean")
+                rows["observation_cov"] = outputs.keep(cov, "observation_cov")
+                rows["_observation_std"] = outputs.keep(
+                    jnp.sqrt(jnp.diagonal(cov, axis1=1, axis2=2)), "observation_std"
+                )
         return dataclasses.replace(whole, **rows), in_doubt(history, health)
 
     report = outputs.report(series, outputs.of_future_step)

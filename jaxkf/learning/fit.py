@@ -22,6 +22,7 @@ from ..methods.protocol import Method
 from ..methods.shortcuts import ready_density
 from ..models import AbstractModel
 from ..models.checks import check_choice, check_key
+from ..models.copies import with_fields
 from ..models.learnable import is_learnable, values
 from .objectives.data_loss import Recorded, true_states
 from .objectives.horizon import Ahead, check_horizon
@@ -48,7 +49,13 @@ def _recorded(
             f'loss="{PEAK}" needs the expected error at each step, which a recording does not '
             'give: use kf.tune, or loss="relative_mse"'
         )
-    rest = criterion, has_gaps(model, series), method.needs_key, None, values(ready_density(method))
+    rest = (
+        criterion,
+        has_gaps(model, series),
+        method.needs_key,
+        None,
+        values(ready_density(method, model)),
+    )
     if horizon is not None:
         if states is not None:
             raise ValueError("`horizon` compares with `ys`, not `states`: leave out one of the two")
@@ -163,7 +170,9 @@ def fit(
         raise ValueError("`patience` needs `validation`, whose loss it waits on")
     if horizon is not None and window is not None:
         raise ValueError("`horizon` cannot be used with `window`; `batch_size` alone can")
-    if (density := ready_density(method)) is not None and is_learnable(getattr(model, "R", None)):
+    if (density := ready_density(method, model)) is not None and is_learnable(
+        getattr(model, "R", None)
+    ):
         raise ValueError(
             f"`R` is marked, but {type(density).__name__} makes no use of it: give R=0"
         )
@@ -187,6 +196,10 @@ def fit(
 
     def spaced(fitted: Fit, index: int | None) -> Fit:
         model = with_usual_spacing(fitted.model, series, times, index)
+        if (density := ready_density(fitted.method)) is not None:
+            # So that no later verb takes the counts for Gaussian. The marks stay the method's.
+            unstated = model.replace(density=values(density)).unstated
+            model = with_fields(model, density=values(density), unstated=unstated)
         return dataclasses.replace(fitted, model=model)
 
     return _each(spaced, result)

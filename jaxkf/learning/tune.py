@@ -83,8 +83,8 @@ def _check_states(model: AbstractModel, truth: AbstractModel, world: World, loss
 
 def _links(model: AbstractModel, truth: AbstractModel, world: World) -> tuple[int, ...]:
     """For each mark of the truth, which of the model's it is."""
-    if world.density is not None:
-        kind = type(world.density).__name__
+    if (density := world.density or ready_density(truth)) is not None:
+        kind = type(density).__name__
         raise ValueError(f"design=True needs derivatives of the draws, and {kind} ones have none")
     if not marks(truth):
         raise ValueError(
@@ -205,9 +205,10 @@ def tune(
     name, source = ("model", model) if truth is None else ("truth", truth)
     truth = example_of(name, source, seed)
     check_can_simulate(name, truth)
-    check_can_draw_for(type(method).__name__, method, ready_density(method))
+    density = None if truth.density is not None else values(ready_density(method))
+    check_can_draw_for(type(method).__name__, method, density or truth.density)
     source = source if design or is_drawn(source) else values(source)
-    world = world_of(source, truth, values(ready_density(method)), inputs, compare)
+    world = world_of(source, truth, density, inputs, compare)
     links, truth = _links(model, truth, world) if design else None, values(truth)
     steps, criterion = check_count("steps", steps), Loss(loss)
     risk = None if risk is None else check_share("risk", risk)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_model
 from ..models.sde.model import SDEModel
@@ -9,13 +11,30 @@ from .gaussian.kalman import Kalman
 from .gaussian.likelihoods.laplace import Laplace
 from .gaussian.linearize.ekf import EKF
 from .kalman_bucy.filter import KalmanBucy
+from .particles.filter import ParticleFilter
 from .protocol import Method
 
 
 def _usual(model: AbstractModel) -> Method:
+    if model.process_density is not None:
+        return ParticleFilter()
+    if model.density is not None:
+        return Laplace()
     if isinstance(model, SDEModel) and model.observed == "continuous":
         return KalmanBucy()
     return Kalman() if isinstance(model, LinearModel) else EKF()
+
+
+def _check_densities(model: AbstractModel, method: Method) -> None:
+    """A method that knows nothing of a density needs the Gaussian noise that it is to assume."""
+    cases = ("R", "density", (Laplace, ParticleFilter)), ("Q", "process_density", (ParticleFilter,))
+    for noise, name, kinds in cases:
+        parts = jax.tree.leaves(method, lambda part, kinds=kinds: isinstance(part, kinds))  # type: ignore[misc]
+        if noise in model.unstated and not any(isinstance(part, kinds) for part in parts):
+            raise ValueError(
+                f"{type(method).__name__} cannot follow the model's `{name}`: leave out `method`, "
+                f"or give the model the `{noise}` that it is to assume"
+            )
 
 
 def choose_method(model: AbstractModel, method: Any = None) -> Method:
@@ -27,6 +46,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
         raise TypeError(f"`method` must be an instance: write {method.__name__}(...)")
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be a kf.Method, such as kf.EKF(); got {method!r}")
+    _check_densities(model, method)
     if model.is_diffuse and not method.allows_diffuse:
         raise ValueError(
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "

@@ -48,6 +48,14 @@ class Estimate(eqx.Module):
     predictive: Any = None
 
 
+class Cloud(NamedTuple):
+    """A `predictive` that is only a belief about the state, from which a forecast then draws."""
+
+    points: Float[Array, "N n"]
+    weights: Float[Array, " N"]
+    cov: Float[Array, "n n"] | None = None  # of a Gaussian about each point
+
+
 class History(NamedTuple):
     """A finished forward pass over one sequence; every array has a leading time axis."""
 

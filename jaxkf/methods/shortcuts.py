@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compiler.calls.snapshot import is_ours
 from ..models import AbstractModel
-from .densities.base import Density
+from ..models.densities.base import Density
 from .protocol import Method
 
 
@@ -39,9 +39,9 @@ def shortcuts_of(method: Method) -> Shortcuts:
     return getattr(method, "_shortcuts", Shortcuts()) if is_ours(type(method)) else Shortcuts()
 
 
-def ready_density(method: Method) -> Density | None:
-    """The density within `method`, such as `kf.Poisson()`, that stands in for the model's noise."""
-    parts = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, Density))
+def ready_density(*holders: Method | AbstractModel) -> Density | None:
+    """The first density within a method or a model, such as `kf.Poisson()`, that is of counts."""
+    parts = jax.tree.leaves(holders, is_leaf=lambda node: isinstance(node, Density))
     return next((part for part in parts if isinstance(part, Density)), None)
 
 

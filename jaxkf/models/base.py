@@ -16,8 +16,10 @@ from ..errors import Status
 from ..gaussian import Gaussian, Linearization
 from ..linalg import diagonal, epsilon, ldl, matmul, safe_sqrt
 from .arguments import Sizes, checked_fields, of_errors, usual_step
-from .checks import float_dtype
+from .checks import float_dtype, is_traced
 from .copies import with_fields
+from .densities import distributions
+from .densities.base import Density
 from .learnable import Diagonal, resolved, values
 from .matrices import Slot, is_stated, needs_state
 from .prior import Start, check_given
@@ -30,6 +32,11 @@ PRIOR = (
 )
 PROCESS_NOISE = Slot("Q", "nn", is_covariance=True)
 OBSERVATION_NOISE = Slot("R", "mm", is_covariance=True)
+_DENSITIES = {"R": "density", "Q": "process_density"}
+
+
+def _is_zero(value: Any) -> bool:
+    return not (callable(value) or is_traced(value) or np.any(np.asarray(value)))
 
 
 def is_no_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -54,6 +61,10 @@ class AbstractModel(eqx.Module):
     state_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
     observed_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
     diffuse: bool | tuple[bool, ...] = eqx.field(static=True, default=False, kw_only=True)
+    density: Any = eqx.field(default=None, kw_only=True)
+    process_density: Any = eqx.field(default=None, kw_only=True)
+    # "R" or "Q" where a density stands in for it, and the model has none for a method to assume.
+    unstated: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
     # The time of the first step without `times`. It is set if `dt` was taken from fitted data.
     origin: float | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
     _start: Start | None = eqx.field(default=None, kw_only=True, repr=False)
@@ -63,9 +74,24 @@ class AbstractModel(eqx.Module):
     slots: ClassVar[tuple[Slot, ...]]
 
     def _set_fields(
-        self, given: dict[str, Any], diffuse: Any, *shared: Any, is_linear: bool
+        self,
+        given: dict[str, Any],
+        diffuse: Any,
+        *shared: Any,
+        densities: tuple[Any, Any],
+        is_linear: bool,
     ) -> None:
         """The constructors' common part: `given` fills the slots, and the rest is checked too."""
+        self.density, self.process_density = map(
+            distributions.checked, _DENSITIES.values(), densities
+        )
+        replaced = [
+            name
+            for name, of in _DENSITIES.items()
+            if name in given and distributions.replaces_noise(getattr(self, of))
+        ]
+        given = given | {name: 0.0 for name in replaced if given[name] is None}
+        self.unstated = tuple(name for name in replaced if _is_zero(given[name]))
         for slot in self.slots:
             if slot.is_required and given[slot.name] is None:
                 raise ValueError(f"{type(self).__name__} needs `{slot.name}`")
@@ -81,8 +107,19 @@ class AbstractModel(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed, checked like a new model."""
         names = list(inspect.signature(type(self).__init__).parameters)[1:]
-        model = type(self)(**{name: getattr(self, name) for name in names} | changes)
+        kept = {name: getattr(self, name) for name in names if name not in self.unstated}
+        model = type(self)(**kept | changes)
         return model if "dt" in changes else with_fields(model, origin=self.origin)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether all its noise is that of one `Q` and one `R`."""
+        return self.density is None and self.process_density is None
+
+    def check_observations(self, name: str, ys: Any) -> None:
+        """Refuse, on the host, a value that a ready density cannot have given."""
+        if isinstance(self.density, Density):
+            self.density.check(name, ys)
 
     @property
     def first_dt(self) -> Any:

@@ -39,6 +39,10 @@ class LinearModel(AbstractModel):
         predict_first: Whether `m0` and `P0` stand one step before the first observation.
         state_angles: Indices of the states that are angles, in radians.
         observed_angles: The same for the observation.
+        density: The observation's distribution, if it is not Gaussian: `kf.StudentT(dof)`, a ready
+            density such as `kf.Poisson()`, or a function of (x, step) that returns an object with
+            `log_prob(value)` and `sample(key)`. Only the first needs `R`.
+        process_density: The same for the next state, given x: `kf.StudentT(dof)` or a function.
     """
 
     F: Any
@@ -57,9 +61,9 @@ class LinearModel(AbstractModel):
         self,
         *,
         F: Any,
-        Q: Any,
+        Q: Any = None,
         H: Any,
-        R: Any,
+        R: Any = None,
         m0: Any = None,
         P0: Any = None,
         B: Any = None,
@@ -72,10 +76,12 @@ class LinearModel(AbstractModel):
         predict_first: bool = False,
         state_angles: Sequence[int] = (),
         observed_angles: Sequence[int] = (),
+        density: Any = None,
+        process_density: Any = None,
     ) -> None:
         given = dict(F=F, Q=Q, H=H, R=R, m0=m0, P0=P0, B=B, D=D, b=b, d=d)
         shared = diffuse, params, dt, predict_first, state_angles, observed_angles
-        self._set_fields(given, *shared, is_linear=True)
+        self._set_fields(given, *shared, densities=(density, process_density), is_linear=True)
         if isinstance(P0, str):
             check_stable("F", self.F, self.diffuse_errors)
 

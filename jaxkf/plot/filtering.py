@@ -13,11 +13,12 @@ from ..evaluation.simulate import simulate
 from ..inference import signal_and_gain
 from ..inference.results import Estimates, Filtered, Forecast
 from ..methods.default import choose_method
-from ..methods.densities.base import Density, check_ready
 from ..methods.protocol import Method
+from ..methods.shortcuts import ready_density
 from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import numbers_of
+from ..models.densities.base import Density, check_ready
 from ..models.learnable import values
 from .drawing import abscissa, band, between, dots, finish, grid, one_run, truth
 
@@ -102,12 +103,13 @@ def observations(
 
     The band of `filter` or `smooth` is for the signal, without the observations' noise; that of
     `forecast` is for future observations, with it. `model`, `ys`, `inputs` and `times` are those
-    that gave `result`. For counts, give its ready `density` too, which turns the signal into the
-    mean count. The other arguments are as in `estimates`.
+    that gave `result`. A ready `density`, by default the model's, turns the signal into the mean
+    count. The other arguments are as in `estimates`.
     """
     check_model("model", model)
     labels = one_run(result, Estimates, _ANY_VERB)
     check_ready(density)
+    density = density or ready_density(model)
     if labels.counts and density is None:
         raise ValueError("`result` comes from counts: give their `density`, such as kf.Poisson()")
     if isinstance(result, Forecast):

@@ -48,9 +48,10 @@ PLACES = {
     "Truncated": "..methods.truncated:Truncated",
     "UKF": "..methods.gaussian.linearize.sigma_points:UKF",
     # Densities
-    "Bernoulli": "..methods.densities.bernoulli:Bernoulli",
-    "NegativeBinomial": "..methods.densities.counts:NegativeBinomial",
-    "Poisson": "..methods.densities.counts:Poisson",
+    "Bernoulli": "..models.densities.bernoulli:Bernoulli",
+    "NegativeBinomial": "..models.densities.counts:NegativeBinomial",
+    "Poisson": "..models.densities.counts:Poisson",
+    "StudentT": "..models.densities.student:StudentT",
     # The parts of ready models
     "arima": "..problems.autoregressive.arima:ArimaModel",
     "arima.F": "..problems.autoregressive.lags:Transition",

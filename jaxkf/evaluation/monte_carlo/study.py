@@ -26,10 +26,10 @@ from ...compiler.devices import (
 )
 from ...data.warnings import warn
 from ...methods.default import choose_method
-from ...methods.densities.base import Density
 from ...methods.protocol import Method
 from ...models import AbstractModel, LinearModel
 from ...models.checks import check_count, check_key, is_traced
+from ...models.densities.base import Density
 from ...progress import progress_bar
 from ..simulate import check_can_draw_for, check_can_simulate, simulate_series
 from ..world import Source, World, example_of, is_drawn, series_for, world_of
@@ -58,7 +58,8 @@ def _entry(world: World, name: str, entry: Any, key: Any) -> tuple[Source, Abstr
         method = choose_method(model, method)
     except (TypeError, ValueError) as error:
         raise type(error)(f"methods[{name!r}]: {error}") from None
-    check_can_draw_for(f"methods[{name!r}]", method, world.density)
+    truth = example_of("truth", world.truth, key)
+    check_can_draw_for(f"methods[{name!r}]", method, world.density or truth.density)
     return source, model, method
 
 
@@ -161,7 +162,7 @@ def _own_bounds(study: Study, count: int) -> Any:
 def _bound(study: Study, truth: AbstractModel, runs: int, snapshot: Snapshot) -> np.ndarray | None:
     """It is found when it is first read, but for the truth as it stood in the study."""
     world, series = study.world, study.series
-    if world.density is not None or callable(world.compare):
+    if world.density is not None or not truth.is_gaussian or callable(world.compare):
         return None
     if truth.state_quaternions or truth.observed_quaternions:
         return None

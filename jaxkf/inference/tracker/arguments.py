@@ -22,6 +22,7 @@ def checked_observation(y: Any, model: AbstractModel, method: Method) -> Any:
         raise ValueError(f"`y` must be one observation, of shape (m,); got shape {y.shape}")
     if not is_traced(y):
         check_observations("y", y)
+        model.check_observations("y", y)
         method.check_observations("y", y)
     y = y.reshape(-1)
     if len(y) > max(model.observed_quaternions, default=0) + 3:  # else its width is refused later

@@ -87,8 +87,9 @@ class Recorded(Objective):
         """By default only what the named losses and the statistics read is kept."""
         assert self.series.ys is not None
         names, size = {"mean", "log_likelihood", "log_likelihood_terms"}, self.series.ys.shape[-1]
-        # Gaussian tests would reject a right model of counts.
-        if ready_density(method) is None and self.series.ys.size * size**2 <= _MOST_TESTED:
+        # Gaussian tests would reject a right model of counts or of heavy tails.
+        is_normal = ready_density(method) is None and model.density is model.process_density is None
+        if is_normal and self.series.ys.size * size**2 <= _MOST_TESTED:
             names |= {"innovation", "innovation_cov"}
             count = self.series.ys.size // size * (model.state_size + size) ** 2
             if self.series.steps is not None and count <= _FEW_NUMBERS:

@@ -1,1 +1,1 @@
-"""Observations that are not Gaussian: ready densities, a user's own, and their forecasts."""
+"""What methods make of a density: its value at what was seen, and its forecasts."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...models.checks import is_traced
-from .base import Density
+from ...models.densities.base import Density
 
 # A Gaussian signal is laid on a grid, as fine as this many numbers in all allow.
 _NUMBERS, _FEWEST, _MOST, _REACH = 2**18, 241, 4001, 6.0

@@ -25,10 +25,13 @@ from ...linalg import (
 from ...linalg.moments import MAX_ORDER, shape_extras
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice, check_count
+from ...models.densities.base import Density
+from ...models.densities.distributions import sample_move
+from ...models.densities.student import StudentT
 from .. import weighted_points
-from ..densities.base import Density, LogDensity, checked_density, of_seen
+from ..densities.observed import LogDensity, checked_density, of_seen
 from ..densities.predictive import Predictive
-from ..protocol import Estimate, History, Method
+from ..protocol import Cloud, Estimate, History, Method
 from ..settings import check_smooths_means, fixed_number
 from ..shortcuts import ready_density
 from ..weighted_points import LOG_ZERO
@@ -60,7 +63,7 @@ class ParticleFilter(Method):
         soft: At 0, resampled weights are equal but keep their ancestors' derivatives, and the
             gradient tends to the true one. Above 0, this share of the draws ignores the weights
             (soft resampling): the gradient is less noisy, but biased.
-        log_density: To use in place of the model's Gaussian noise: a ready density such as
+        log_density: To use in place of the model's noise or `density`: a ready density such as
             `kf.Poisson()`, a function of (y, x, step), or an Equinox module with learnable values.
             If a function returns a number for each component, gaps are left out for it. If it
             returns one for all, it finds NaN in a partial gap.
@@ -155,6 +158,10 @@ class ParticleFilter(Method):
         assert step.key is not None
         choice_key, move_key = jax.random.split(step.key)
         state = self._resample(state, choice_key)
+        if model.process_density is not None:
+            keys = jax.random.split(move_key, self.particles)
+            moved = jax.vmap(lambda x, key: sample_move(model, x, step, key))(state.points, keys)
+            return dataclasses.replace(state, points=model.wrap_state(moved))
         shape = (self.particles, model.normals_per_move(step))
         normals = jax.random.normal(move_key, shape, model.dtype)
         moved = weighted_points.moved(model, state.points, step, normals)
@@ -169,13 +176,17 @@ class ParticleFilter(Method):
         step: Step,
     ) -> tuple[Particles, Estimate]:
         points, expected = state.points, weighted_points.observed(model, state.points, step)
-        shares, predictive = jnp.exp(weighted_points.normalized(state.log_weights)), None
-        if isinstance(self.log_density, Density):
-            density = self.log_density.for_components(len(y), y.dtype)
+        shares = jnp.exp(weighted_points.normalized(state.log_weights))
+        predictive: Any = None
+        density = model.density if self.log_density is None else self.log_density
+        if isinstance(density, Density):
+            density = density.for_components(len(y), y.dtype)
             predictive = Predictive(density, expected, shares)
             expected, variances = jax.vmap(density.given)(expected)
+        elif self.log_density is None and not model.is_gaussian:
+            predictive = Cloud(points, shares)
         before = weighted_points.of_observations(model, expected, shares)
-        if self.log_density is None:
+        if density is None:
             logs, noise, indefinite = particle_weights.gaussian(
                 model, points, expected, y, seen, step
             )
@@ -185,7 +196,10 @@ class ParticleFilter(Method):
         else:
             logs = jax.vmap(of_seen(self.log_density, model, y, seen, before.mean, step))(points)
             innovation_cov, indefinite = None, jnp.bool_(False)
-            if predictive is not None:
+            if isinstance(density, StudentT):
+                scales = jax.vmap(lambda x: model.observation_noise(step, x))(points)
+                innovation_cov = before.cov + density.covariance(jnp.tensordot(shares, scales, 1))
+            if isinstance(density, Density):
                 innovation_cov = before.cov + diagonal_matrix(matmul(shares, variances))
 
         logs = jnp.maximum(state.log_weights + logs, LOG_ZERO)

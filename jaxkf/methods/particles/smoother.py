@@ -19,6 +19,8 @@ from ...data.timeline import Instant
 from ...gaussian import Gaussian, Linearization
 from ...linalg import epsilon, ldl, matmul, only_where, reciprocal, sandwich
 from ...linalg.products import invert_unit
+from ...models.densities.distributions import log_prob
+from ...models.densities.student import penalty
 from .. import weighted_points
 from ..charts import charted, charted_map
 from ..protocol import History
@@ -34,14 +36,22 @@ _ENOUGH = 100
 def _transition(following: Instant, x: Array, later: Array) -> tuple[Array, Array]:
     """The log density of the move from `x` to `later`, and whether that move can happen."""
     model, step = following
+    if callable(model.process_density):
+        density = jnp.sum(log_prob(model.process_density, later, x, step))
+        return density, density > -jnp.inf
     move = model.linearize_move(x, step)
     noise = ldl(move.noise)
     whiten, noisy = invert_unit(noise.unit), noise.pivots > 0
     white = matmul(whiten, model.state_difference(later, move.value))
-    terms = white * (white * reciprocal(noise.pivots)) + jnp.log(jnp.where(noisy, noise.pivots, 1))
+    squared, count = (
+        jnp.sum(white * (white * reciprocal(noise.pivots))),
+        jnp.sum(noisy.astype(x.dtype)),
+    )
+    cost = penalty(model.process_density, squared, count, len(white))
+    cost += jnp.sum(jnp.log(jnp.where(noisy, noise.pivots, 1)))
     sizes = [model.states.magnitudes(model.states.charted(point)) for point in (later, move.value)]
     rounding = 16 * epsilon(x) * matmul(jnp.abs(whiten), sizes[0] + sizes[1])
-    return -0.5 * jnp.sum(terms), jnp.all(noisy | (jnp.abs(white) <= rounding))
+    return -cost / 2, jnp.all(noisy | (jnp.abs(white) <= rounding))
 
 
 def _paths(history: History, key: PRNGKeyArray, count: int, report: Callable[..., Any]) -> Any:
@@ -110,6 +120,9 @@ def smooth(history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]
 
     def step(later: Gaussian, now: Instant, following: Instant, row: Any) -> Any:
         particles, (paths, trust) = row
+
+        if callable(now.model.process_density):  # A linear step would need its covariance.
+            return paths, (paths.mean, paths.cov)
 
         def blended() -> Gaussian:
             linear = _looked_back(following, particles, later)

@@ -15,6 +15,7 @@ from ...gaussian import Gaussian, Linearization, with_infinities
 from ...linalg import status_if
 from ...models import AbstractModel, Step
 from .. import weighted_points
+from ..densities.predictive import Predictive
 from ..gaussian.base import GaussianMethod, check_gaussian
 from ..gaussian.linearize.ekf import EKF
 from ..protocol import Estimate, History, Method, Wrapper
@@ -143,7 +144,9 @@ class IMM(Wrapper):
             innovation_cov=spread,
             status=jnp.max(jnp.stack([*faults, jnp.max(broken), impossible])),
             digits=jax.tree.map(jnp.any, each.digits),
-            predictive=each.predictive and each.predictive.mixed(prior),
+            predictive=each.predictive.mixed(prior)
+            if isinstance(each.predictive, Predictive)
+            else None,
             extras={"probabilities": posterior, "mode_means": each.mean, "mode_covs": each.cov},
         )
 

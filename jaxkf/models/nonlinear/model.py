@@ -57,9 +57,9 @@ class Model(AbstractModel):
         self,
         *,
         f: Callable[[Array, Step], Any],
-        Q: Any,
+        Q: Any = None,
         h: Callable[[Array, Step], Any],
-        R: Any,
+        R: Any = None,
         m0: Any = None,
         P0: Any = None,
         diffuse: bool | Sequence[bool] = False,
@@ -71,6 +71,8 @@ class Model(AbstractModel):
         input_noise: Any = None,
         state_quaternions: Sequence[int] = (),
         observed_quaternions: Sequence[int] = (),
+        density: Any = None,
+        process_density: Any = None,
     ) -> None:
         if isinstance(P0, str):
             raise TypeError(
@@ -80,7 +82,16 @@ class Model(AbstractModel):
         self.f, self.h = check_function("f", f), check_function("h", h)
         given = dict(Q=Q, R=R, m0=m0, P0=P0)
         kinds = state_angles, observed_angles, state_quaternions, observed_quaternions
-        self._set_fields(given, diffuse, params, dt, predict_first, *kinds, is_linear=False)
+        self._set_fields(
+            given,
+            diffuse,
+            params,
+            dt,
+            predict_first,
+            *kinds,
+            densities=(density, process_density),
+            is_linear=False,
+        )
         self.input_noise = noisy_inputs.checked(input_noise, self.dtype)
 
     def move(self, x: Float[Array, " n"], step: Step) -> Float[Array, " n"]:

@@ -98,7 +98,7 @@ class SDEModel(AbstractModel):
         drift: Any,
         diffusion: Any,
         h: Any,
-        R: Any,
+        R: Any = None,
         m0: Any = None,
         P0: Any = None,
         diffuse: bool | Sequence[bool] = False,
@@ -112,6 +112,8 @@ class SDEModel(AbstractModel):
         observed_angles: Sequence[int] = (),
         state_quaternions: Sequence[int] = (),
         observed_quaternions: Sequence[int] = (),
+        density: Any = None,
+        process_density: Any = None,
     ) -> None:
         if callable(diffusion) and not binds(diffusion, 1):
             check_function("diffusion", diffusion)
@@ -120,12 +122,23 @@ class SDEModel(AbstractModel):
         given = dict(drift=drift, diffusion=diffusion, h=h, R=R, m0=m0, P0=P0)
         kinds = state_angles, observed_angles, state_quaternions, observed_quaternions
         is_linear = not any(map(callable, (drift, diffusion, h)))
-        self._set_fields(given, diffuse, params, dt, predict_first, *kinds, is_linear=is_linear)
+        self._set_fields(
+            given,
+            diffuse,
+            params,
+            dt,
+            predict_first,
+            *kinds,
+            densities=(density, process_density),
+            is_linear=is_linear,
+        )
         self.predict_first |= observed == "continuous"
         usual = 4 if observed == "sampled" else 1
         self.substeps = usual if substeps is None else check_count("substeps", substeps)
         self.observed, self.scheme = observed, scheme
         _check_quaternions(self)
+        if observed == "continuous" and not self.is_gaussian:
+            raise ValueError('a density cannot be used with observed="continuous"')
         if isinstance(P0, str):
             check_stable("drift", self.drift, self.diffuse_errors, is_drift=True)
 

@@ -38,9 +38,10 @@ class Exact(NamedTuple):
 
 
 def on_a_grid(x, chances, F, Q, prior, transition=((1.0,),)):
-    """`chances` (T, points) are NaN in a gap. `Q` may have an entry for each mode."""
+    """`chances` (T, points) are NaN in a gap. `Q` may list a variance or a noise for each mode."""
     transition, width = np.array(transition), x[1] - x[0]
-    moves = [stats.norm.pdf(x[:, None], F * x, q**0.5) * width for q in np.atleast_1d(Q)]
+    noises = [q if hasattr(q, "pdf") else stats.norm(0, q**0.5) for q in np.atleast_1d(Q)]
+    moves = [noise.pdf(x[:, None] - F * x) * width for noise in noises]
     chances = np.nan_to_num(chances, nan=1)
     weights, total = np.tile(prior * width / len(moves), (len(moves), 1)), 0.0
     filtered, predicted = [], []

@@ -14,15 +14,17 @@ from ....linalg.affine import AFFINE, dependence
 from ....models import AbstractModel, Step
 from ....models.checks import check_choice, check_count
 from ....models.copies import with_fields
+from ....models.densities.base import Density
+from ....models.densities.student import StudentT
 from ....models.space import Space, linearized
 from ...charts import charted
-from ...densities.base import Density, LogDensity, checked_density, of_seen
+from ...densities.observed import LogDensity, checked_density, of_seen
 from ...densities.predictive import Predictive
-from ...protocol import Method
+from ...protocol import Cloud, Method
 from ...weighted_points import LOG_ZERO
 from ..base import Correction, GaussianMethod, predicted_cov
 from ..linearize.ekf import EKF
-from . import misfit
+from . import misfit, scale_mixture
 from .base import Likelihood, checked_linearization
 from .peak import Peak, parabola
 from .variational import Variational
@@ -39,7 +41,7 @@ class Laplace(Likelihood):
     Args:
         log_density: `kf.Poisson()`, `kf.NegativeBinomial(...)`, `kf.Bernoulli()`, or a twice
             differentiable function of (y, x, step) as for `ParticleFilter`. The model's `R` is
-            not used.
+            not used. By default it follows the model's `density`, which may be `kf.StudentT` too.
         iterations: By default Newton's method runs until it converges, and the run fails if it
             does not. Given a number, it takes just that many steps.
         method: What linearises the move: `EKF` (the default), `UKF` or another like them.
@@ -47,12 +49,12 @@ class Laplace(Likelihood):
     """
 
     method: GaussianMethod = eqx.field(default_factory=EKF, kw_only=True)
-    log_density: LogDensity
+    log_density: LogDensity | None
     iterations: int | None = eqx.field(static=True)
 
     def __init__(
         self,
-        log_density: LogDensity,
+        log_density: LogDensity | None = None,
         iterations: int | None = None,
         *,
         method: GaussianMethod | None = None,
@@ -69,7 +71,7 @@ class Laplace(Likelihood):
 
     @property
     def reads_data(self) -> bool:
-        return not isinstance(self.log_density, Density)
+        return callable(self.log_density)
 
     def check_observations(self, name: str, ys: Any) -> None:
         if isinstance(self.log_density, Density):
@@ -78,11 +80,18 @@ class Laplace(Likelihood):
     def prepare(self, model: AbstractModel, step: Step) -> Self:
         if model.observed_quaternions:
             raise ValueError("Laplace cannot take observed quaternions: use kf.EKF() or kf.UKF()")
+        if self._density(model) is None:
+            raise ValueError("Laplace needs a `log_density`, or a model with a `density`")
+        if self.iterations is not None and isinstance(self._density(model), StudentT):
+            raise ValueError("the update for StudentT takes no steps: leave out `iterations`")
         return super().prepare(model, step)
+
+    def _density(self, model: AbstractModel) -> Any:
+        return model.density if self.log_density is None else self.log_density
 
     def init(self, model: AbstractModel, step: Step) -> Gaussian:
         state = super().init(model, step)
-        if isinstance(self.log_density, Density):
+        if not callable(self._density(model)):
             return state
         return state._replace(misfit=jnp.zeros((), state.cov.dtype))
 
@@ -97,9 +106,21 @@ class Laplace(Likelihood):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> Correction:
-        if isinstance(self.log_density, Density):
-            density = self.log_density.for_components(len(y), y.dtype)
+        density = self._density(model)
+        if isinstance(density, Density):
+            density = density.for_components(len(y), y.dtype)
             return _by_averages(density, self.iterations, model, belief, y, seen, step)
+        reported: dict[str, Any] = {}
+        if self.log_density is None:
+            reported["predictive"] = Cloud(belief.mean[None], jnp.ones(1, y.dtype), belief.cov)
+        if isinstance(density, StudentT):
+            sensor = self.linearize_observation(model, belief, y, seen, step)
+            given = Observation(sensor, model.observation_difference(y, sensor.value), seen)
+            cov = predicted_cov(belief, sensor._replace(noise=density.covariance(sensor.noise)))
+            reported |= {"innovation": given.innovation, "innovation_cov": cov}
+            return Correction(
+                *scale_mixture.update(density, charted(model.states, belief), given), reported
+            )
 
         prior, signal = charted(model.states, belief), model.observe(belief.mean, step)
         log_density = _of_shift(self.log_density, model, belief.mean, y, seen, step)
@@ -117,7 +138,9 @@ class Laplace(Likelihood):
         result = _judged(
             result, is_impossible, (~is_peak, Status.NO_MODE), (is_skewed, Status.SKEWED)
         )
-        return Correction(observation, result, {"innovation": model.wrap_observation(y - signal)})
+        return Correction(
+            observation, result, reported | {"innovation": model.wrap_observation(y - signal)}
+        )
 
     def first_order_form(self) -> Method:
         return _AlongPath(self.log_density, sqrt=self.sqrt)
@@ -126,7 +149,7 @@ class Laplace(Likelihood):
 class _AlongPath(GaussianMethod):
     """The Kalman filter, with what iterated smoothing needs of a density."""
 
-    density: LogDensity
+    density: LogDensity | None  # None for the model's
 
     def along_path(
         self, model: AbstractModel, x: Array, y: Array, seen: Array, step: Step
@@ -138,7 +161,7 @@ class _AlongPath(GaussianMethod):
 
 
 def _of_shift(
-    density: LogDensity, model: AbstractModel, x: Array, y: Array, seen: Array, step: Step
+    density: Any, model: AbstractModel, x: Array, y: Array, seen: Array, step: Step
 ) -> Any:
     """The log density of what was seen, as a function of the state's shift from `x`."""
     of_state = of_seen(density, model, y, seen, model.observe(x, step), step)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ....linalg import Factor, matmul, reciprocal
 from ....linalg.products import invert_unit
+from ....models.densities.student import by_count
 
 
 class Distances(NamedTuple):
@@ -39,29 +39,11 @@ def distances(
     return Distances(*(group_sums(jnp.where(used, term, 0), members) for term in terms))
 
 
-def by_count(table: Any, counts: Float[Array, " g"]) -> Float[Array, " g"]:
-    """`table[counts]`, as arithmetic that a loop can fuse."""
-    chosen = counts[:, None] == np.arange(len(table), dtype=counts.dtype)[None, :]
-    return jnp.sum(jnp.where(chosen, jnp.asarray(table, counts.dtype)[None, :], 0), 1)
-
-
 def chi_squared_limits(probability: float, largest: int) -> np.ndarray:
     """The quantile for each number of components from 0 up; an empty group gets that of one."""
     from scipy.special import chdtri
 
     return chdtri(np.maximum(np.arange(largest + 1), 1), 1 - probability)
-
-
-def student_constants(dof: Float[Array, ""], largest: int) -> Float[Array, " k"]:
-    """log Γ((ν + k) / 2) - log Γ(ν / 2) - (k / 2) log(ν / 2), for k from 0 up."""
-    # The two log-gammas cancel for large ν, where their expansion is exact to rounding.
-    small, inverse = jnp.minimum(dof, 40) / 2, 2 / jnp.maximum(dof, 30)
-    direct = lax.lgamma(small + 0.5) - lax.lgamma(small) - 0.5 * jnp.log(small)
-    series = -inverse / 8 + inverse**3 / 192 - inverse**5 / 640 + 17 * inverse**7 / 14336
-    table = [jnp.zeros_like(dof), jnp.where(dof < 35, direct, series)]
-    for k in range(largest - 1):
-        table.append(table[k] + jnp.log1p(k / dof))
-    return jnp.stack(table)
 
 
 def student_log_density(found: Distances, dof: Any, constants: Array) -> Float[Array, ""]:

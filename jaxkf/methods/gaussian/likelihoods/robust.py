@@ -20,6 +20,7 @@ from ....linalg.factors import as_factor_of
 from ....models import AbstractModel, Step
 from ....models.checks import check_count
 from ....models.copies import with_fields
+from ....models.densities.student import by_count, student_constants
 from ...charts import charted, charted_map
 from ...settings import fixed_number, number
 from ..base import Correction, GaussianMethod, predicted_cov
@@ -101,7 +102,7 @@ class Robust(Likelihood):
         largest = self._members(model.innovation_size(step)).sum(1).max()
         constants = None
         if self.dof is not None:
-            constants = outliers.student_constants(jnp.asarray(self.dof, model.dtype), largest)
+            constants = student_constants(jnp.asarray(self.dof, model.dtype), largest)
         return with_fields(super().prepare(model, step), _constants=constants)
 
     def _screen(
@@ -135,10 +136,10 @@ class Robust(Likelihood):
         rejected = outliers.group_sums(wild.astype(y.dtype), members) > 0
         if self.gate is not None:
             limits = outliers.chi_squared_limits(self.gate, members.sum(1).max())
-            rejected |= alone.squared > outliers.by_count(limits, alone.counts)
+            rejected |= alone.squared > by_count(limits, alone.counts)
         if self.dof is None:
             excess = jnp.zeros_like(innovation)
-            density = outliers.gated_log_density(chained, outliers.by_count(limits, chained.counts))
+            density = outliers.gated_log_density(chained, by_count(limits, chained.counts))
         else:
             assert self._constants is not None
             excess = outliers.spread_out(outliers.student_excess(alone, self.dof), members)

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float
 
 from ....gaussian import Conditioned, Gaussian, Linearization, Observation
 from ....linalg import diagonal_matrix, epsilon, ldl, matmul, safe_sqrt
-from ...densities.base import Density
+from ....models.densities.base import Density
 from ...weighted_points import log_sum
 from .information import finite_variances, from_information, without_innovation
 from .newton import fixed_point

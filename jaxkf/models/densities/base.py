@@ -1,20 +1,14 @@
-"""What a ready density provides, and how a method evaluates one or a user's function."""
+"""What a ready density provides."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...compiler.calls.snapshot import call_user
-from ...models import AbstractModel, Step
-from ...models.checks import check_function, entry, first_index, is_traced, numbers_of
-from ..weighted_points import LOG_ZERO
+from ..checks import entry, first_index, is_traced, numbers_of
 
 
 class Density(eqx.Module):
@@ -79,59 +73,9 @@ class Density(eqx.Module):
             )
 
 
-LogDensity = Density | Callable[[Array, Array, Step], Any]
-
-
 def check_ready(density: Any) -> None:
     if density is not None and not isinstance(density, Density):
         raise TypeError(
             "`density` must be a ready density: kf.Poisson(), kf.NegativeBinomial(...) or "
-            f"kf.Bernoulli(); got {density!r}"
+            f"kf.Bernoulli(); got {density!r}. Give any other to the model, as its `density`"
         )
-
-
-def checked_density(given: Any) -> LogDensity:
-    if isinstance(given, type) and issubclass(given, Density):
-        raise TypeError(f"`log_density` must be an instance: write {given.__name__}(...)")
-    if isinstance(given, Density):
-        return given
-    return check_function("log_density", given, ("y", "x", "step"))
-
-
-def of_seen(
-    density: LogDensity,
-    model: AbstractModel,
-    y: Float[Array, " m"],
-    seen: Bool[Array, " m"],
-    typical: Float[Array, " m"],
-    step: Step,
-) -> Callable[[Float[Array, " n"]], Float[Array, ""]]:
-    """The log density of the seen components, as a function of the state.
-
-    What is masked afterward must still have finite derivatives, so it gets the `typical` value.
-    """
-    if isinstance(density, Density):
-        possible, ready = density.is_possible(y), density.for_components(len(y), y.dtype)
-
-        def of_ready(x: Array) -> Array:
-            signal = jnp.where(seen, model.observe(x, step), 0)
-            terms = ready.log_probability(jnp.where(possible, y, 0), signal)
-            return jnp.where(possible.all(), jnp.sum(jnp.where(seen, terms, 0)), LOG_ZERO)
-
-        return of_ready
-
-    def at(y: Array, x: Array) -> Array:
-        return jnp.asarray(call_user(density, y, x, step), x.dtype)
-
-    filled = jnp.where(seen, y, lax.stop_gradient(typical))
-    shape = jax.eval_shape(at, y, jax.ShapeDtypeStruct((model.state_size,), y.dtype)).shape
-    if shape == y.shape:
-        return lambda x: jnp.sum(jnp.where(seen, at(filled, x), 0))
-    if shape != ():
-        raise ValueError(
-            f"`log_density` must return one number, or one for each of the {len(y)} observed "
-            f"components; it returned shape {shape}"
-        )
-    # Only the function itself can leave a component out of a joint density.
-    with_gaps = jnp.where(seen | ~seen.any(), filled, jnp.nan)
-    return lambda x: jnp.where(seen.any(), at(with_gaps, x), 0)

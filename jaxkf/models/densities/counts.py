@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...linalg import diagonal, diagonal_matrix
-from ...models.checks import finite_numbers, float_dtype, is_traced
-from ...models.learnable import is_learnable, values
+from ..checks import finite_numbers, float_dtype, is_traced
+from ..learnable import is_learnable, values
 from .base import Density
 
 # The series of Stirling's remainder in 1 / x², and from where it is good to float64's last digits.
@@ -25,7 +25,7 @@ _SERIES_FROM = 8
 _LARGE_RATE = 1e4
 
 
-def _remainder(x: Array) -> Array:
+def stirling_remainder(x: Array) -> Array:
     """log Γ(x) less Stirling's (x - ½) log x - x + ½ log 2π, for x above zero."""
     is_small = x < _SERIES_FROM
     small, large = jnp.where(is_small, x, 1), jnp.where(is_small, x + _SERIES_FROM, x)
@@ -42,7 +42,7 @@ def _remainder(x: Array) -> Array:
 def _against_count(y: Array, signal: Array) -> tuple[Array, Array, Array]:
     """`y` with 1 for 0, the log of the mean's ratio to it, and Poisson's peak log probability."""
     count = jnp.where(y > 0, y, 1)
-    peak = -_remainder(count) - jnp.log(2 * math.pi * count) / 2
+    peak = -stirling_remainder(count) - jnp.log(2 * math.pi * count) / 2
     return count, jnp.where(y > 0, signal - jnp.log(count), 0), peak
 
 
@@ -67,7 +67,7 @@ def _draw_poisson(key: PRNGKeyArray, rates: Array) -> Array:
 class Poisson(Density):
     """Counts with the mean and the variance exp(h(x)).
 
-    Give it to `Laplace`, `ParticleFilter` or `simulate`. The model's `R` is then not used.
+    Give it to a model as its `density`, or to `Laplace`, `ParticleFilter` or `simulate`.
     """
 
     def log_probability(self, y: Float[Array, " m"], signal: Float[Array, " m"]) -> Array:
@@ -124,7 +124,7 @@ class NegativeBinomial(Density):
     def log_probability(self, y: Float[Array, " m"], signal: Float[Array, " m"]) -> Array:
         (count, log_ratio, peak), shape = _against_count(y, signal), 1 / self.dispersion
         total = count + shape
-        peak += _remainder(total) - _remainder(shape) - jnp.log1p(count / shape) / 2
+        peak += stirling_remainder(total) - stirling_remainder(shape) - jnp.log1p(count / shape) / 2
         misfit = shape * _log_blend(count / total, shape / total, log_ratio)
         misfit += count * _log_blend(shape / total, count / total, -log_ratio)
         return jnp.where(y > 0, peak - misfit, -shape * softplus(signal - jnp.log(shape)))
