@@ -19,6 +19,7 @@ nav:
   - Models:
       - Models and conventions: conventions.md
       - Ready models and data: problems.md
+      - Noise that is not Gaussian: densities.md
       - Continuous time: continuous-time.md
       - Rotations: rotations.md
       - Precision: precision.md

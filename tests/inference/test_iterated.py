@@ -191,7 +191,7 @@ def test_a_linear_model_is_done_at_once_and_other_methods_are_refused():
     result = kf.smooth(level, YS, iterations=2, outputs=("mean", "std"))
     assert result.converged and result.cov is None
     assert_allclose(np.c_[result.mean, result.std], [[YS.mean(), 3**-0.5]] * 3)
-    for method in (kf.Robust(), kf.ParticleFilter(10), kf.IMM([{}, {}]), kf.Laplace(kf.Poisson())):
+    for method in (kf.Robust(), kf.ParticleFilter(10), kf.IMM([{}, {}])):
         with pytest.raises(ValueError, match=f"not what {type(method).__name__} estimates"):
             kf.smooth(SQUARE, YS, method, iterations=2, key=jax.random.key(0))
     with pytest.raises(ValueError, match="`iterations` must be at least 1"):
