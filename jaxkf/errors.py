@@ -64,7 +64,7 @@ _CAUSES = {
     ),
     Status.SKEWED: (
         "the posteriors are too skewed for a Gaussian at their peak, as they are for rare counts; "
-        "use a ready density such as kf.Poisson(), a narrower prior, or kf.ParticleFilter"
+        "use kf.ParticleFilter, a narrower prior, or a ready density of a linear signal"
     ),
     Status.COLLAPSED: (
         "the particles have collapsed onto a few, and do not recover; look for a P0 that is wide "

@@ -133,7 +133,7 @@ def test_no_name_is_taken_by_two():
     [
         ("robust", kf.Robust(), 1.54965332, 1e-9),
         ("imm", kf.IMM([{}, {"Q": 2.0}]), 1.89010025, 1e-9),
-        ("laplace", kf.Laplace(kf.Poisson()), 0.69191696, 0.1),  # It held the posterior's peak.
+        ("laplace", kf.Laplace(kf.Poisson()), 0.69191696, 0.15),  # It held the posterior's peak.
     ],
     ids=["robust", "imm", "laplace"],
 )

@@ -115,7 +115,9 @@ class GaussianMethod(Method):
         moved = propagate(state, charted_map(model.states, move))
         rounding = propagate_rounding(state, move.jacobian)
         off = drift.after_move(rounding.drift, model, state, move, step)
-        return moved._replace(mean=move.value, rounding=rounding._replace(drift=off))
+        return moved._replace(
+            mean=move.value, rounding=rounding._replace(drift=off), misfit=state.misfit
+        )
 
     def update(
         self,
@@ -135,6 +137,8 @@ class GaussianMethod(Method):
         after = after._replace(
             mean=model.wrap_state(after.mean), rounding=rounding._replace(drift=off)
         )
+        if after.misfit is None:
+            after = after._replace(misfit=state.misfit)
         cov = with_infinities(after.cov, after.diffuse)
         return after, Estimate(
             after.mean, cov, result.log_likelihood, status=result.status, digits=digits, **reported

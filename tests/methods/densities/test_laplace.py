@@ -104,9 +104,9 @@ def test_a_curved_signal_against_a_grid():
         chances = stats.poisson.pmf(ys[:, None], np.exp(fields(x[:, None]))).prod(2)
         exact = on_a_grid(x, chances, 0.9, 0.05, stats.norm.pdf(x, 0, 0.3**0.5))
         result, (means, deviations) = kf.filter(model, ys, POISSON), exact.moments(exact.filtered)
-        assert np.sqrt(np.mean(((result.mean[:, 0] - means) / deviations) ** 2)) < 0.15
-        assert_allclose(np.mean(result.std[:, 0] / deviations), 1, atol=0.1)
-        assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=2)
+        assert np.sqrt(np.mean(((result.mean[:, 0] - means) / deviations) ** 2)) < 0.1
+        assert_allclose(np.mean(result.std[:, 0] / deviations), 1, atol=0.02)
+        assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=1)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -173,7 +173,9 @@ def test_imm_of_counts_against_a_grid_for_each_mode():
         exact = on_a_grid(x, CHANCE(ys, x + 2), 0.9, [0.02, 0.8], prior, switch)
         result = kf.filter(model, ys, method)
         assert_near(result, exact, exact.filtered, 0.2)
-        assert_near(kf.smooth(model, ys, method), exact, exact.smoothed, 0.3)
+        means, deviations = exact.moments(exact.smoothed)
+        misses = (kf.smooth(model, ys, method).mean[:, 0] - means) / deviations
+        assert np.sqrt(np.mean(misses**2)) < 0.15
         assert_allclose(result.extras["probabilities"], exact.filtered.sum(2), atol=0.1)
         assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.5)
         below = np.cumsum(CHANCE(np.arange(99)[:, None], x + 2) @ exact.predicted[-1].sum(0))
@@ -197,9 +199,14 @@ def test_counts_of_a_rotation_equal_those_of_its_angle():
     def about_z(q, step):
         return 2 + kf.quaternion.log(q)[2:]
 
-    shared = dict(f=lambda x, _: x, Q=0.01, R=0.0, P0=0.1)
-    turning = kf.Model(h=about_z, m0=[1.0, 0, 0, 0], state_quaternions=(0,), **shared)
-    plain = kf.filter(kf.Model(h=lambda x, _: 2 + x, m0=0.0, **shared), COUNTS, POISSON)
+    shared, z = dict(f=lambda x, _: x, R=0.0), np.diag([0.0, 0, 1])
+    turning = kf.Model(
+        h=about_z, m0=[1.0, 0, 0, 0], Q=z / 100, P0=z / 10, state_quaternions=(0,), **shared
+    )
+    at_peaks = kf.Laplace(lambda y, x, _: jax.scipy.stats.poisson.logpmf(y, jnp.exp(2 + x)))
+    plain = kf.filter(
+        kf.Model(h=lambda x, _: 2 + x, m0=0.0, Q=0.01, P0=0.1, **shared), COUNTS, at_peaks
+    )
     result = kf.filter(turning, COUNTS, POISSON)
     assert_allclose(kf.quaternion.log(result.mean)[:, 2], plain.mean[:, 0], atol=1e-7)
     assert_allclose(result.log_likelihood, plain.log_likelihood)

@@ -4,19 +4,20 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ....errors import Status
 from ....gaussian import Conditioned, Gaussian, Linearization, Observation
 from ....gaussian.belief import map_diffuse
-from ....linalg import diagonal, matmul, reciprocal, status_if
+from ....linalg import diagonal, matmul, reciprocal
 from ....linalg.affine import AFFINE, dependence
 from ....models import AbstractModel, Step
 from ....models.checks import check_choice, check_count
 from ....models.copies import with_fields
 from ....models.densities.base import Density
 from ....models.densities.student import StudentT
-from ....models.space import Space, linearized
+from ....models.space import value_and_jacobian
 from ...charts import charted
 from ...densities.observed import LogDensity, checked_density, of_seen
 from ...densities.predictive import Predictive
@@ -24,7 +25,7 @@ from ...protocol import Cloud, Method
 from ...weighted_points import LOG_ZERO
 from ..base import Correction, GaussianMethod, predicted_cov
 from ..linearize.ekf import EKF
-from . import misfit, scale_mixture
+from . import scale_mixture
 from .base import Likelihood, checked_linearization
 from .peak import Peak, parabola
 from .variational import Variational
@@ -33,10 +34,11 @@ from .variational import Variational
 class Laplace(Likelihood):
     """A Gaussian filter for counts and other observations whose noise is not Gaussian.
 
-    With a ready density, each update gives the Gaussian that is closest to the posterior in
-    Kullback and Leibler's sense, which holds up for rare events too. With a function
-    of your own it is Laplace's approximation: the posterior's peak, and the inverse of the
-    curvature there. For a linear model with a Gaussian density that equals `Kalman`.
+    With a ready density of a signal that is linear in the state, each update gives the Gaussian
+    that is closest to the posterior in Kullback and Leibler's sense, which holds for rare events
+    too. With `kf.StudentT` it has the posterior's mean and covariance. Otherwise it is Laplace's
+    approximation: the posterior's peak, and the inverse of the curvature there. For a linear model
+    with a Gaussian density that equals `Kalman`.
 
     Args:
         log_density: `kf.Poisson()`, `kf.NegativeBinomial(...)`, `kf.Bernoulli()`, or a twice
@@ -90,13 +92,7 @@ class Laplace(Likelihood):
         return model.density if self.log_density is None else self.log_density
 
     def init(self, model: AbstractModel, step: Step) -> Gaussian:
-        state = super().init(model, step)
-        if not callable(self._density(model)):
-            return state
-        return state._replace(misfit=jnp.zeros((), state.cov.dtype))
-
-    def predict(self, model: AbstractModel, state: Gaussian, step: Step) -> Gaussian:
-        return super().predict(model, state, step)._replace(misfit=state.misfit)
+        return super().init(model, step)._replace(misfit=jnp.zeros((), model.dtype))
 
     def correct(
         self,
@@ -106,10 +102,10 @@ class Laplace(Likelihood):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> Correction:
-        density = self._density(model)
+        density, prior = self._density(model), charted(model.states, belief)
         if isinstance(density, Density):
             density = density.for_components(len(y), y.dtype)
-            return _by_averages(density, self.iterations, model, belief, y, seen, step)
+            return self._of_counts(density, model, belief, y, seen, step)
         reported: dict[str, Any] = {}
         if self.log_density is None:
             reported["predictive"] = Cloud(belief.mean[None], jnp.ones(1, y.dtype), belief.cov)
@@ -118,29 +114,43 @@ class Laplace(Likelihood):
             given = Observation(sensor, model.observation_difference(y, sensor.value), seen)
             cov = predicted_cov(belief, sensor._replace(noise=density.covariance(sensor.noise)))
             reported |= {"innovation": given.innovation, "innovation_cov": cov}
-            return Correction(
-                *scale_mixture.update(density, charted(model.states, belief), given), reported
-            )
-
-        prior, signal = charted(model.states, belief), model.observe(belief.mean, step)
+            return Correction(*scale_mixture.update(density, prior, given), reported)
         log_density = _of_shift(self.log_density, model, belief.mean, y, seen, step)
-        observation, result, is_peak = Peak(prior, log_density).solve(self.iterations)
-        is_skewed, after = jnp.bool_(False), result.belief
-        if belief.misfit is not None:
-            total = misfit.accumulated(
-                belief.misfit, log_density, after.mean - prior.mean, after.cov
-            )
-            result, is_skewed = (
-                result._replace(belief=after._replace(misfit=total)),
-                total > misfit.LIMIT,
-            )
+        observation, result = Peak(prior, log_density).solve(self.iterations)
+        reported["innovation"] = model.wrap_observation(y - model.observe(belief.mean, step))
         is_impossible = log_density(jnp.zeros_like(prior.mean)) <= LOG_ZERO
-        result = _judged(
-            result, is_impossible, (~is_peak, Status.NO_MODE), (is_skewed, Status.SKEWED)
-        )
-        return Correction(
-            observation, result, reported | {"innovation": model.wrap_observation(y - signal)}
-        )
+        return Correction(observation, _ruled_out(result, is_impossible), reported)
+
+    def _of_counts(
+        self,
+        density: Density,
+        model: AbstractModel,
+        belief: Gaussian,
+        y: Array,
+        seen: Array,
+        step: Step,
+    ) -> Correction:
+        def signal_at(shift: Array) -> Array:
+            return model.observe(model.states.add(belief.mean, shift), step)
+
+        prior, nothing = charted(model.states, belief), jnp.zeros(len(belief.cov), y.dtype)
+        value, jacobian = value_and_jacobian(signal_at, nothing)
+        reported, possible = _predicted(density, belief, value, jacobian, y), density.is_possible(y)
+        value, jacobian = jnp.where(seen, value, 0), jnp.where(seen[:, None], jacobian, 0)
+        y, weights = jnp.where(possible, y, 0), jnp.ones_like(y)
+        if belief.diffuse is not None:
+            y, weights = density.with_jeffreys(y, _leverages(map_diffuse(jacobian, belief.diffuse)))
+
+        def log_density(shift: Array) -> Array:
+            terms = density.log_probability(y, jnp.where(seen, signal_at(shift), 0))
+            return jnp.sum(jnp.where(seen, weights * terms, 0))
+
+        # A curved signal is not Gaussian, and its own curvature tells much of the state.
+        update: Variational | Peak = Peak(prior, log_density)
+        if dependence(signal_at, nothing)([AFFINE])[0] <= AFFINE:
+            update = Variational(density, prior, y, weights, seen, value, jacobian)
+        observation, result = update.solve(self.iterations)
+        return Correction(observation, _ruled_out(result, ~possible.all()), reported)
 
     def first_order_form(self) -> Method:
         return _AlongPath(self.log_density, sqrt=self.sqrt)
@@ -168,54 +178,11 @@ def _of_shift(
     return lambda shift: of_state(model.states.add(x, shift))
 
 
-def _judged(result: Conditioned, is_impossible: Array, *faults: Any) -> Conditioned:
-    own = status_if((is_impossible, Status.IMPOSSIBLE_OBSERVATION), *faults)
+def _ruled_out(result: Conditioned, is_impossible: Array) -> Conditioned:
     return result._replace(
         log_likelihood=jnp.where(is_impossible, LOG_ZERO, result.log_likelihood),
-        status=jnp.where(is_impossible | (result.status == 0), own, result.status),
+        status=jnp.where(is_impossible, np.int32(Status.IMPOSSIBLE_OBSERVATION), result.status),
     )
-
-
-def _by_averages(
-    density: Density,
-    iterations: int | None,
-    model: AbstractModel,
-    belief: Gaussian,
-    y: Array,
-    seen: Array,
-    step: Step,
-) -> Correction:
-    def signal_at(shift: Array) -> Array:
-        return model.observe(model.states.add(belief.mean, shift), step)
-
-    def tangent(shift: Array) -> tuple[Array, Array]:
-        value, jacobian = linearized(signal_at, shift, Space(), Space())
-        return value - matmul(jacobian, shift), jacobian
-
-    prior, nothing = charted(model.states, belief), jnp.zeros(len(belief.cov), y.dtype)
-    value, jacobian = tangent(nothing)
-    reported = _predicted(density, belief, value, jacobian, y)
-    possible = density.is_possible(y)
-    y, weights = jnp.where(possible, y, 0), jnp.ones_like(y)
-    if belief.diffuse is not None:
-        loadings = map_diffuse(jnp.where(seen[:, None], jacobian, 0), belief.diffuse)
-        y, weights = density.with_jeffreys(y, _leverages(loadings))
-
-    is_peak = jnp.bool_(True)
-    if dependence(signal_at, nothing)([AFFINE])[0] > AFFINE:
-
-        def log_density(shift: Array) -> Array:
-            terms = density.log_probability(y, jnp.where(seen, signal_at(shift), 0))
-            return jnp.sum(jnp.where(seen, weights * terms, 0))
-
-        _, at_peak, is_peak = Peak(prior, log_density).solve(iterations)
-        value, jacobian = tangent(at_peak.belief.mean - prior.mean)
-    signals = jnp.where(seen, value, 0), jnp.where(seen[:, None], jacobian, 0)
-    observation, result, converged = Variational(density, prior, y, weights, seen, *signals).solve(
-        iterations
-    )
-    result = _judged(result, ~possible.all(), (~(is_peak & converged), Status.NO_MODE))
-    return Correction(observation, result, reported)
 
 
 def _leverages(loadings: Float[Array, "m d"]) -> Float[Array, " m"]:

@@ -7,20 +7,21 @@ Page's test, so that one poor step passes, and a gross or lasting one does not. 
 it is positive where the variance of the log rate is above 0.9.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ....linalg import ldl, matmul, reciprocal, safe_sqrt
-from .peak import LogDensity
 
 LIMIT = 30.0  # nats
 _REACH, _ALLOWANCE = 3, 10
 
 
 def accumulated(
-    misfit: Float[Array, ""], log_density: LogDensity, peak: Array, cov: Array
+    misfit: Float[Array, ""], log_density: Callable[[Array], Array], peak: Array, cov: Array
 ) -> Float[Array, ""]:
     peak, cov = lax.stop_gradient((peak, cov))
     (height, slope), changes = jax.linearize(jax.value_and_grad(log_density), peak)

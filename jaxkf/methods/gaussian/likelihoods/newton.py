@@ -9,7 +9,9 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool
 
-from ....linalg import epsilon, only_where
+from ....errors import Status
+from ....gaussian import Conditioned
+from ....linalg import epsilon, only_where, status_if
 
 T = TypeVar("T")
 Advance = Callable[[T], tuple[T, Array]]  # to the next point, and the size of the step
@@ -47,3 +49,8 @@ def fixed_point(
     for _ in range(_FINAL_STEPS):
         point, size = plain(point)
     return point, size <= _CLOSE
+
+
+def with_faults(result: Conditioned, *faults: tuple[Bool[Array, ""], Status]) -> Conditioned:
+    """The update's own failure comes first, since it would cause these."""
+    return result._replace(status=jnp.where(result.status == 0, status_if(*faults), result.status))

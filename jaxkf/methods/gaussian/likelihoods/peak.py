@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ....errors import Status
 from ....gaussian import Conditioned, Gaussian, Observation
 from ....linalg import (
     diagonal,
@@ -27,8 +28,9 @@ from ....linalg import (
     safe_sqrt,
     sandwich,
 )
+from . import misfit
 from .information import finite_variances, from_information, without_innovation
-from .newton import fixed_point
+from .newton import fixed_point, with_faults
 
 _SHORTER = 0.25 ** np.arange(1, 33)  # shares of a step that overshoots
 
@@ -108,8 +110,8 @@ class Peak(NamedTuple):
         squared = matmul(local.slope - point.pull, change)
         return _Point(change, pull - point.pull), squared, local.height - matmul(*point) / 2
 
-    def solve(self, iterations: int | None) -> tuple[Observation, Conditioned, Array]:
-        """The pseudo-observation, the update, and whether it is at a peak."""
+    def solve(self, iterations: int | None) -> tuple[Observation, Conditioned]:
+        """The pseudo-observation and the update."""
         newton = jax.jit(self.newton)  # traced once for both kinds of step
 
         def along(point: _Point, change: _Point, share: Any) -> _Point:
@@ -153,5 +155,10 @@ class Peak(NamedTuple):
             factor = only_where(jnp.any(local.added > 0), lambda: ldl(after.cov), after.factor)
             after = after._replace(factor=lax.stop_gradient(factor))
         total = local.height - (matmul(*point) + log_determinant) / 2
+        faults = [(~(converged & exists), Status.NO_MODE)]
+        if self.prior.misfit is not None:
+            worse = misfit.accumulated(self.prior.misfit, self.log_density, point.shift, after.cov)
+            after = after._replace(misfit=worse)
+            faults.append((worse > misfit.LIMIT, Status.SKEWED))
         result = result._replace(belief=after, log_likelihood=total + result.log_likelihood)
-        return local.observation, result, converged & exists
+        return local.observation, with_faults(result, *faults)

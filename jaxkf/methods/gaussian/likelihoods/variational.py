@@ -22,12 +22,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ....errors import Status
 from ....gaussian import Conditioned, Gaussian, Linearization, Observation
 from ....linalg import diagonal_matrix, epsilon, ldl, matmul, safe_sqrt
 from ....models.densities.base import Density
 from ...weighted_points import log_sum
 from .information import finite_variances, from_information, without_innovation
-from .newton import fixed_point
+from .newton import fixed_point, with_faults
 
 # Sweeps over Newton's equations, which for a single channel one sweep solves exactly.
 _SWEEPS = 3
@@ -128,8 +129,8 @@ class Variational(NamedTuple):
             dt = t_for(mean_misfit, dt, dv)
         return _Point(jnp.where(self.seen, dt, 0), jnp.where(self.seen, dv, 0))
 
-    def solve(self, iterations: int | None) -> tuple[Observation, Conditioned, Array]:
-        """The pseudo-observation, the update, and whether Newton's method has converged."""
+    def solve(self, iterations: int | None) -> tuple[Observation, Conditioned]:
+        """The pseudo-observation and the update."""
 
         def size(point: _Point, change: _Point) -> Array:
             shares = jnp.abs(jnp.stack(change)) / (1 + jnp.abs(jnp.stack(point)))
@@ -161,7 +162,9 @@ class Variational(NamedTuple):
             result.log_likelihood - distance / 2 + self._log_ratio(point, shift, result.belief.cov)
         )
         after = result.belief._replace(mean=self.prior.mean + shift)
-        return observation, result._replace(belief=after, log_likelihood=total), converged
+        return observation, with_faults(
+            result._replace(belief=after, log_likelihood=total), (~converged, Status.NO_MODE)
+        )
 
     def _log_ratio(self, point: _Point, shift: Array, cov: Array) -> Float[Array, ""]:
         """The rest of the log-likelihood, which for a single channel is exact but for quadrature.
