@@ -43,6 +43,7 @@ from .models import LinearModel, Model, Step
 from .models.residual import Residual
 from .models.sde.model import SDEModel
 from .models.splines.function import Splines
+from .models.switching import Switching
 from .saving.archive import LoadError
 from .saving.verbs import load, save
 
@@ -93,6 +94,7 @@ __all__ = [
     "Splines",
     "Status",
     "Step",
+    "Switching",
     "Tracker",
     "Truncated",
     "UKF",

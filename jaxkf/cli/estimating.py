@@ -180,7 +180,7 @@ def run(verb: Any, part: Part, recording: Recording, ys: np.ndarray) -> Run:
         with _failures_by_line(part, recording, tracks):
             result = verb(part.model, **data)
         cov = getattr(result, "innovation_cov", None)
-        standardized = None if cov is None else standardize(result.innovation, cov)
+        standardized = None if cov is None else standardize(result)
         fields = [*_signal(part, result, data), result.mean, _deviations(result.cov)]
         found.append((fields, standardized))
         totals.append(result.log_likelihood)

@@ -13,6 +13,7 @@ from ..compiler.calls.float64 import ENABLE_FLOAT64, NeedsFloat64
 from ..compiler.devices import precise_jit
 from ..models.base import AbstractModel
 from ..models.checks import is_traced
+from ..models.switching import modes_of
 from .columns import namespace_of
 from .timeline import Rows, moment, started
 
@@ -32,6 +33,9 @@ def fields_read(model: AbstractModel, row: Rows, dtype: np.dtype) -> frozenset[s
     model, tree = model.resolved(dtype), jax.tree.structure(row)
 
     def use(row: Rows) -> Any:
+        return [use_of(mode, row) for mode in modes_of(*moment(model, jnp.int32(0), row))]
+
+    def use_of(model: AbstractModel, row: Rows) -> Any:
         step, (x, cov) = moment(model, jnp.int32(1), row).step, started(model, row).prior()
         normals = jnp.ones(model.normals_per_move(step), dtype)
         return (

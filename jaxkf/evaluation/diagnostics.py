@@ -76,8 +76,8 @@ def _least(p_values: np.ndarray) -> float:
     return min(float(tested.min()) * len(tested), 1.0) if len(tested) else np.nan
 
 
-def standardize(innovation: Any, cov: Any) -> Float[np.ndarray, "*rows m"]:
-    """Innovations with unit variance, each component given those before it.
+def _whitened(innovation: Any, cov: Any) -> Float[np.ndarray, "2 *rows m"]:
+    """Each component over its deviation, given the components before it; and that deviation.
 
     NaN where a value is missing, certain, or spent on resolving a diffuse start.
     """
@@ -88,15 +88,42 @@ def standardize(innovation: Any, cov: Any) -> Float[np.ndarray, "*rows m"]:
     seen &= ~(seen & ~np.isfinite(variances)).any(-1, keepdims=True)
     rest = np.where(seen[..., :, None] & seen[..., None, :], cov, 0)
     residual[~seen] = 0
-    result = np.full(residual.shape, np.nan)
+    result = np.full((2, *residual.shape), np.nan)
     for j in range(residual.shape[-1]):
         used = seen[..., j] & (rest[..., j, j] > rounding * variances[..., j])
         pivot = np.where(used, rest[..., j, j], np.inf)
-        result[..., j] = np.where(used, residual[..., j] / np.sqrt(pivot), np.nan)
+        result[..., j] = np.where(used, [residual[..., j] / np.sqrt(pivot), np.sqrt(pivot)], np.nan)
         slopes = rest[..., j + 1 :, j] / pivot[..., None]
         residual[..., j + 1 :] -= slopes * residual[..., j, None]
         rest[..., j + 1 :, j + 1 :] -= slopes[..., :, None] * rest[..., None, j, j + 1 :]
     return result
+
+
+def standardize(result: Filtered) -> Float[np.ndarray, "*rows m"]:
+    """Innovations that are independent standard normals under the right model; NaN if untested.
+
+    For a mixture each is the normal quantile of its probability, given the components before it
+    (Rosenblatt's transform). For one Gaussian that is the whitened innovation.
+    """
+    if (mixture := result._mixture) is None:
+        return _whitened(result.innovation, result.innovation_cov)[0]
+    from scipy.special import log_ndtr, logsumexp, ndtri_exp
+
+    missing = np.isnan(np.asarray(result.innovation))[..., None, :]
+    z, stds = _whitened(np.where(missing, np.nan, mixture.innovations), mixture.covs)
+    weights = np.asarray(mixture.weights, float)[..., None]
+    is_out = np.broadcast_to(weights == 0, z.shape)
+    # A component that no mode tests says nothing of the mode. One that only some test has an atom,
+    # and its NaN spreads along the row.
+    is_idle = (np.isnan(z) | is_out).all(-2, keepdims=True)
+    with np.errstate(all="ignore"):
+        fits = np.where(is_idle, 0, -(z**2) / 2 - np.log(stds))
+        earlier = np.concatenate([np.zeros_like(weights), np.cumsum(fits, -1)[..., :-1]], -1)
+        logs = np.where(is_out, -np.inf, np.log(weights) + earlier)
+        logs -= logsumexp(logs, -2, keepdims=True)
+        # In logarithms, and from the nearer end, an outlier keeps its size.
+        below, above = (logsumexp(logs + log_ndtr(np.where(is_out, 0, x)), -2) for x in (z, -z))
+        return np.sign(above - below) * ndtri_exp(np.minimum(below, above))
 
 
 def _chi_squared_tails(degrees: int, value: float) -> tuple[float, float]:
@@ -135,6 +162,8 @@ def _tests(values: Float[np.ndarray, "B T"], lags: int) -> tuple[np.ndarray, flo
 def diagnose(result: Filtered, *, lags: int = _LAGS) -> Diagnostics:
     """Test whether a filter's innovations are as large, white and Gaussian as its model says.
 
+    An `IMM` predicts a mixture, so its innovations are first made Gaussian by their quantiles.
+
     Args:
         result: What `filter` returned, for one sequence or a batch.
         lags: How many autocorrelations to test; at most a fifth of a component's values.
@@ -154,7 +183,7 @@ def diagnose(result: Filtered, *, lags: int = _LAGS) -> Diagnostics:
     if result._labels is not None and result._labels.counts:
         message = "counts are not Gaussian, so the test of normality may reject a right model"
         warnings.warn(message, stacklevel=2)
-    z = standardize(result.innovation, result.innovation_cov)
+    z = standardize(result)
     z = z.reshape(-1, *z.shape[-2:])
     count, total = int(np.sum(~np.isnan(z))), float(np.nansum(z**2))
     nis, p = np.nan, np.nan

@@ -46,6 +46,8 @@ def obstacle(model: AbstractModel, method: Method, truth: AbstractModel) -> str 
     """Why there is no exact error, as far as that shows without tracing the filter."""
     if not isinstance(truth, LinearModel):
         return f"the data must come from a LinearModel, got a {type(truth).__name__}"
+    if not truth.is_gaussian:
+        return "the data must come from one Gaussian model, and this one switches"
     if truth.state_size != model.state_size:
         return f"`truth` has {truth.state_size} states and `model` has {model.state_size}"
     if method.needs_key:

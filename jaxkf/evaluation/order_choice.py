@@ -135,6 +135,8 @@ def choose_order(
     """
     method = MomentFilter(4, closure)
     choose_method(model, method)
+    if model.modes is not None:
+        raise ValueError("choose_order sets up a MomentFilter, which cannot follow `modes`")
     if is_traced((model, ys, inputs, times)):
         raise TypeError("choose_order decides what to compile, so call it outside jit and grad")
     if finite_numbers("tolerance", tolerance).ndim or tolerance <= 0:

@@ -1,6 +1,7 @@
 """Drawing states and observations from a model."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..compiler.calls.float64 import rounded_early
 from ..compiler.devices import precise_jit
-from ..data.series import Series
+from ..data.series import Series, check_stacks
 from ..data.timeline import Instant, Rows, Timeline
 from ..errors import Status, raise_on_failure
 from ..inference.eager import eager
@@ -19,15 +20,17 @@ from ..linalg import ldl, matmul, status_if
 from ..methods.densities.base import Density, check_ready
 from ..methods.protocol import Method
 from ..methods.shortcuts import ready_density
-from ..models import AbstractModel
+from ..models import AbstractModel, Step
 from ..models.base import check_model
 from ..models.checks import check_choice, check_count, check_key
 from ..models.learnable import resolved
 from ..models.sde.averages import draw_interval, normals_per_interval
 from ..models.sde.model import SDEModel
+from ..models.switching import chain_of, own_step
 from .normals import normal
 from .world import (
     DENSITY_STREAM,
+    MODE_STREAM,
     Source,
     World,
     example_of,
@@ -48,6 +51,7 @@ class Simulation(eqx.Module):
         failed_step: The step at which it did, or -1.
         model: The model that was drawn, if a function was given for it; else None.
         inputs: Likewise, the inputs that were drawn.
+        modes: The index of each step's mode, shape (T,), if the model switches; else None.
     """
 
     states: Float[Array, "*runs T n"]
@@ -56,6 +60,7 @@ class Simulation(eqx.Module):
     failed_step: Int[Array, "*runs"]
     model: AbstractModel | None = None
     inputs: Any = None
+    modes: Int[Array, "*runs T"] | None = None
 
 
 def check_can_simulate(name: str, model: Any, density: Any = None) -> None:
@@ -145,11 +150,71 @@ def _simulate_gaussian(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: b
     return Simulation(states, observations, health.status, health.failed_step)
 
 
+def _simulate_switching(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -> Simulation:
+    """Every mode takes each step, with the same normals, and that of the chain's mode is kept."""
+    model, first = timeline.at(0)
+    model.observations.check("observed", model.observation_size(first))
+    chain = chain_of(timeline.model, timeline.model, first)
+    for i, each in enumerate(chain.modes):
+        check_stacks(each, timeline.length, f" in `modes[{i}]`")
+    n, seen = model.error_size, model.innovation_size(first)
+    moves = max(each.normals_per_move(own_step(each, first)) for each in chain.modes)
+    start, normals = _normals(key, timeline, n + moves, moves + seen)
+    # In float32, so that a key gives the same modes in either dtype.
+    shape = (timeline.length + 2,)
+    uniforms = jax.random.uniform(jax.random.fold_in(key, MODE_STREAM), shape, jnp.float32)
+    shares = jnp.vstack([chain.transition, chain.probabilities])
+    limits = jnp.cumsum(shares, 1)[:, :-1] / jnp.sum(shares, 1, keepdims=True)
+    is_invalid = ~jnp.all(shares >= 0)  # which tracing can hide from the host
+
+    def chosen(mode: Array, options: Any) -> Any:
+        return jax.tree.map(lambda *leaves: jax.lax.select_n(mode, *leaves), *options)
+
+    def under(mode: Array, at: Step, function: Callable[..., Any]) -> Any:
+        return chosen(mode, [function(each, own_step(each, at)) for each in chain.modes])
+
+    def drawn(limits: Array, uniform: Array) -> Array:
+        return jnp.sum(uniform.astype(limits.dtype) >= limits, dtype=jnp.int32)
+
+    def moved(mode: Array, x: Array, into: Step, normals: Array, uniform: Array) -> Any:
+        def move(each: AbstractModel, own: Step) -> Array:
+            return each.draw_move(x, own, normals[: each.normals_per_move(own)])
+
+        mode = drawn(chosen(mode, limits[:-1]), uniform)
+        return mode, under(mode, into, move)
+
+    mode = drawn(limits[-1], uniforms[0])
+    x = under(mode, first, lambda each, _: each.draw_prior(start[:n]))
+    if model.predict_first:
+        mode, x = moved(mode, x, first, start[n:], uniforms[1])
+
+    def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
+        mode, x, (normals, uniform) = carry[0], model.wrap_state(carry[1]), row
+
+        def observed(each: AbstractModel, own: Step) -> tuple[Array, Health]:
+            y = each.draw_observation(x, own, normals[moves:]) if is_noisy else each.observe(x, own)
+            y = model.wrap_observation(y) if is_noisy else y
+            return y, _health_after(carry[2], Instant(each, own), x, y)
+
+        y, health = under(mode, now.step, observed)
+        later = moved(mode, x, following.step, normals[:moves], uniform)
+        return (*later, health), (rounded_early((x, y)), mode)
+
+    carry = mode, jnp.where(is_invalid, jnp.nan, x), Health.fresh()
+    (*_, health), ((states, ys), modes) = timeline.scan(step, carry, (normals, uniforms[2:]))
+    return Simulation(states, ys, health.status, health.failed_step, modes=modes)
+
+
 def simulate_one(
     timeline: Timeline, key: PRNGKeyArray | None, density: Density | None = None
 ) -> Simulation:
     """One run. Its states are the same with a `density` as without. It has no noise if no key."""
-    run = _simulate_gaussian(timeline, key, density is None and key is not None)
+    if timeline.model.modes is None:
+        run = _simulate_gaussian(timeline, key, density is None and key is not None)
+    elif key is None:
+        raise ValueError("a model that switches has no one response, so `noise` cannot be False")
+    else:
+        run = _simulate_switching(timeline, key, density is None)
     if density is None or key is None:
         return run
     signals = run.observations
@@ -157,7 +222,7 @@ def simulate_one(
     density, signals = jax.lax.stop_gradient((density, signals))
     observations = density.draw(jax.random.fold_in(key, DENSITY_STREAM), signals)
     health = Health(run.status, run.failed_step).after_pass(observations)
-    return Simulation(run.states, observations, health.status, health.failed_step)
+    return Simulation(run.states, observations, health.status, health.failed_step, modes=run.modes)
 
 
 def simulate_run(
@@ -233,6 +298,8 @@ def simulate(
             raise TypeError(f"`{name}` cannot change a model that is drawn: set it in the function")
         if not isinstance(model, SDEModel):
             raise TypeError(f"`{name}` needs an SDEModel, got a {type(model).__name__}")
+        if any(not isinstance(m, dict) or m.keys() & changes.keys() for m in model.modes or ()):
+            raise TypeError(f"`{name}` cannot change a mode that has its own: set it in the mode")
         model = example = model.replace(**changes)
     steps, world = check_count("steps", steps), world_of(model, example, density, inputs)
     key = check_key(key, "simulate") if noise or world.is_random else None

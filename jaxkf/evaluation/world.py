@@ -31,6 +31,7 @@ from ..models.space import Space, indices
 Source = AbstractModel | Callable[[PRNGKeyArray], AbstractModel]
 # A run's key is folded with these. They are far from the small numbers of `jax.random.split`.
 METHOD_STREAM, DENSITY_STREAM, _MODEL_STREAM, _INPUT_STREAM = (2**31 - k for k in range(1, 5))
+MODE_STREAM = 2**31 - 16
 
 
 def is_drawn(value: Any) -> bool:

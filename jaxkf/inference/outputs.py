@@ -14,14 +14,15 @@ from jaxtyping import Array, Float
 from ..compiler.devices import memory_bytes
 from ..data.padding import NeedsExactLength
 from ..data.series import Series
+from ..gaussian.mixture import GaussianMixture
 from ..linalg import diagonal
 from ..methods.protocol import Estimate
 
 T = TypeVar("T")
 
 _ESTIMATES = ("mean", "std", "cov")
-SMOOTHED = (*_ESTIMATES, "log_likelihood")
-FILTERED = (*SMOOTHED, "log_likelihood_terms", "innovation", "innovation_cov", "extras")
+SMOOTHED = (*_ESTIMATES, "log_likelihood", "extras")
+FILTERED = (*SMOOTHED, "log_likelihood_terms", "innovation", "innovation_cov")
 FORECAST = (*_ESTIMATES, "observation_mean", "observation_std", "observation_cov")
 
 
@@ -74,6 +75,11 @@ class Outputs:
         """Whether deviations are wanted without the covariance that they could be read from."""
         return self.wants(f"{prefix}std") and not self.wants(f"{prefix}cov")
 
+    def mixture(self, estimate: Estimate) -> GaussianMixture | None:
+        """The parts of `innovation_cov`, which `diagnose` needs beside it."""
+        is_mixture = isinstance(estimate.predictive, GaussianMixture)
+        return self.keep(estimate.predictive, "innovation_cov") if is_mixture else None
+
     def of_step(self, estimate: Estimate) -> Estimate:
         """What a filter keeps of one step."""
         variances = None
@@ -85,7 +91,7 @@ class Outputs:
             variances=variances,
             innovation_cov=self.keep(estimate.innovation_cov, "innovation_cov"),
             innovation_variances=None,
-            predictive=None,
+            predictive=self.mixture(estimate),
             extras=estimate.extras if self.wants("extras") else {},
         )
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from ..compiler.calls.float64 import put_like
 from ..compiler.host import is_on_one_cpu
 from ..data.labels import Labels, frame, names_for
+from ..gaussian.mixture import GaussianMixture
 
 Result = TypeVar("Result", bound="Estimates")
 
@@ -33,7 +34,7 @@ def _deviations(kept: Array | None, cov: Array | None) -> Float[Array, "*rows n"
 def with_rows(result: "Result", change: Callable[[Any], Any]) -> "Result":
     """`result` with `change` applied to a dict of its fields that have a row for each step."""
     names = "mean", "cov", "_std", "log_likelihood_terms", "innovation", "innovation_cov", "extras"
-    rows = {name: getattr(result, name) for name in names if hasattr(result, name)}
+    rows = {name: getattr(result, name) for name in (*names, "_mixture") if hasattr(result, name)}
     return dataclasses.replace(result, **change(rows))
 
 
@@ -97,9 +98,11 @@ class Smoothed(Estimates):
 
     Attributes:
         log_likelihood: The log density of the sequence's observations; -inf if it failed.
+        extras: The smoother's own outputs, by name.
     """
 
     log_likelihood: Float[Array, "*batch"] | None
+    extras: dict[str, Any] = eqx.field(default_factory=dict, kw_only=True)
 
 
 class Filtered(Estimates):
@@ -118,6 +121,7 @@ class Filtered(Estimates):
     innovation: Float[Array, "*batch T m"] | None
     innovation_cov: Float[Array, "*batch T m m"] | None
     extras: dict[str, Any]
+    _mixture: GaussianMixture | None = eqx.field(default=None, kw_only=True, repr=False)
 
 
 class Forecast(Estimates):
@@ -143,16 +147,18 @@ class Forecast(Estimates):
 
         Each has shape (steps, m), and the tails are equal. With a ready density, such as
         `kf.Poisson()`, the bounds are whole numbers that belong to the interval, whose chance is
-        then at least `level`. Otherwise they are a Gaussian's.
+        then at least `level`. An `IMM`'s are those of its mixture. Otherwise they are a Gaussian's.
         """
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ValueError(
                 f"`level` must be a number between 0 and 1, such as 0.95; got {level!r}"
             )
         tail = (1 - float(level)) / 2
+        mean, std = self.observation_mean, self.observation_std
+        if mean is not None and std is not None and mean.shape != std.shape:
+            raise ValueError("an observed quaternion has no interval: see `observation_cov`")
         if self._predictive is not None:
             return self._predictive.quantile(tail), self._predictive.quantile(1 - tail)
-        mean, std = self.observation_mean, self.observation_std
         if mean is None or std is None:
             raise ValueError(
                 "an interval needs `observation_mean` and `observation_std`. Either `outputs` left "

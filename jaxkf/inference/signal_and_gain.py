@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..compiler.devices import precise_jit
@@ -12,7 +13,9 @@ from ..data.timeline import Instant, Rows, Timeline
 from ..errors import raise_on_failure
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
+from ..models.copies import with_fields
 from ..models.space import linearized
+from ..models.switching import modes_of
 from .forward import method_key, run
 from .results import Estimates
 from .step import Health
@@ -33,7 +36,13 @@ def _signal(model: AbstractModel, series: Series, mean: Array, cov: Array | None
         return value, jnp.where(jnp.isnan(variances), jnp.inf, jnp.maximum(variances, 0)) ** 0.5
 
     def one(_: Array, rows: Rows, mean: Array, cov: Array | None) -> Any:
-        return Timeline(model.resolved(series.dtype), rows, series.length).map(at, (mean, cov))
+        whole = Timeline(model.resolved(series.dtype), rows, series.length)
+        modes = modes_of(whole.model, whole.at(0).step)
+        lines = [
+            Timeline(with_fields(m, dt=whole.model.dt, origin=model.origin), rows, series.length)
+            for m in modes
+        ]
+        return [line.map(at, (mean, cov)) for line in lines]
 
     return series.map(one, mean, cov)
 
@@ -48,7 +57,13 @@ def signal(
             f"`result` must come from this model and `ys`, and so have shape "
             f"{(series.length, model.state_size)}; it has shape {result.mean.shape}"
         )
-    return _signal(model, series, result.mean, result.cov)
+    first, *others = _signal(model, series, result.mean, result.cov)
+    if not all(np.allclose(other[0], first[0], atol=0, equal_nan=True) for other in others):
+        raise ValueError(
+            "the model's modes have different sensors, so the state alone does not give the "
+            'signal: look at the states, and at extras["probabilities"]'
+        )
+    return first
 
 
 @precise_jit

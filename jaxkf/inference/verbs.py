@@ -65,6 +65,7 @@ def as_filtered(
         innovation=None if innovation is None else jnp.where(history.seen, innovation, jnp.nan),
         innovation_cov=estimates.innovation_cov,
         extras=estimates.extras,
+        _mixture=outputs.mixture(estimates),
         _std=_roots(estimates.variances) if outputs.wants_diagonal() else None,
     )
 
@@ -166,7 +167,7 @@ def _smooth(
 ) -> tuple[Smoothed, Array]:
     def finish(method: Method, history: History, health: Health) -> tuple[Smoothed, Array]:
         cov: Any = None
-        variances = None
+        variances, extras = None, {}
         kind: Any = Smoothed
         if passes is not None:
             mean, cov, digits, history, health, converged = refined(method, history, health, passes)
@@ -176,6 +177,7 @@ def _smooth(
         else:
             found = as_estimate(method.smooth(history))
             mean, cov, digits = found.mean, found.cov, found.digits
+            extras = found.extras if outputs.wants("extras") else {}
             if not outputs.wants("cov"):
                 cov, variances = None, jax.vmap(variances_of)(found.variances, cov)
             health = health.after_pass(mean, digits)
@@ -187,6 +189,7 @@ def _smooth(
             health.status,
             health.failed_step,
             outputs.keep(total, "log_likelihood"),
+            extras=extras,
             _std=outputs.keep(_roots(variances), "std"),
         )
         result = rounded_early(result)

@@ -86,6 +86,11 @@ def _links(model: AbstractModel, truth: AbstractModel, world: World) -> tuple[in
     if world.density is not None:
         kind = type(world.density).__name__
         raise ValueError(f"design=True needs derivatives of the draws, and {kind} ones have none")
+    if marks((truth.transition, truth.probabilities)):
+        raise ValueError(
+            "design=True needs derivatives of the draws, and modes have none: give the truth a "
+            "plain `transition` and `probabilities`"
+        )
     if not marks(truth):
         raise ValueError(
             "design=True moves the marks of the truth, and it has none: mark `model`, and leave "

@@ -10,9 +10,12 @@ from .gaussian.likelihoods.laplace import Laplace
 from .gaussian.linearize.ekf import EKF
 from .kalman_bucy.filter import KalmanBucy
 from .protocol import Method
+from .switching.imm import IMM
 
 
 def _usual(model: AbstractModel) -> Method:
+    if model.modes is not None:
+        return IMM()
     if isinstance(model, SDEModel) and model.observed == "continuous":
         return KalmanBucy()
     return Kalman() if isinstance(model, LinearModel) else EKF()
@@ -44,4 +47,5 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
 
 def usual_method(model: AbstractModel, density: Any) -> Method:
     """The default method for the model's own noise, or for observations of a ready `density`."""
-    return choose_method(model, None if density is None else Laplace(density))
+    method = None if density is None else Laplace(density)
+    return choose_method(model, method if model.modes is None else IMM(method=method))

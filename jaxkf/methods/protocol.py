@@ -121,7 +121,8 @@ class Method(eqx.Module):
     def smooth(self, history: History) -> Estimate | tuple[Array, Array]:
         """Means and covariances given all observations; by default Rauch-Tung-Striebel's.
 
-        In place of the pair it may give an `Estimate` of all steps, with `variances` or `digits`.
+        In place of the pair it may give an `Estimate` of all steps, with `variances`, `digits` or
+        `extras`.
         """
         return rts_smoother.smooth_estimates(history.timeline, *_moments(self, history))
 

@@ -30,6 +30,7 @@ PRIOR = (
 )
 PROCESS_NOISE = Slot("Q", "nn", is_covariance=True)
 OBSERVATION_NOISE = Slot("R", "mm", is_covariance=True)
+_CHAIN = ("modes", "transition", "probabilities")
 
 
 def is_no_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -54,6 +55,10 @@ class AbstractModel(eqx.Module):
     state_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
     observed_quaternions: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
     diffuse: bool | tuple[bool, ...] = eqx.field(static=True, default=False, kw_only=True)
+    # Those of a model that switches, which `Switching` sets.
+    modes: tuple[Any, ...] | None = eqx.field(default=None, kw_only=True)
+    transition: Any = eqx.field(default=None, kw_only=True)
+    probabilities: Any = eqx.field(default=None, kw_only=True)
     # The time of the first step without `times`. It is set if `dt` was taken from fitted data.
     origin: float | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
     _start: Start | None = eqx.field(default=None, kw_only=True, repr=False)
@@ -71,7 +76,8 @@ class AbstractModel(eqx.Module):
                 raise ValueError(f"{type(self).__name__} needs `{slot.name}`")
         check_given(type(self).__name__, given["m0"], given["P0"], diffuse, is_linear)
         fields = checked_fields(self.slots, self._implied_sizes, given, diffuse, *shared)
-        for name, value in (fields | {"origin": None, "_start": None, "_variances": None}).items():
+        unset = dict.fromkeys(("origin", "_start", "_variances", *_CHAIN))
+        for name, value in (fields | unset).items():
             setattr(self, name, value)
 
     def _implied_sizes(self, arrays: dict[str, Any], sizes: Sizes, quaternions: int) -> Sizes:
@@ -81,8 +87,16 @@ class AbstractModel(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed, checked like a new model."""
         names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        if given := [name for name in _CHAIN if name in changes and name not in names]:
+            raise TypeError(f"to change `{given[0]}`, call kf.Switching(model, modes, transition)")
         model = type(self)(**{name: getattr(self, name) for name in names} | changes)
+        model = with_fields(model, **{name: getattr(self, name) for name in _CHAIN})
         return model if "dt" in changes else with_fields(model, origin=self.origin)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether one move and one sensor, each with Gaussian noise, are all there is to it."""
+        return self.modes is None
 
     @property
     def first_dt(self) -> Any:

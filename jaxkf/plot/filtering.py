@@ -154,7 +154,7 @@ def innovations(
     """
     labels = one_run(result, Filtered, "kf.filter")
     correlations = diagnose(result, lags=lags).autocorrelation
-    z = standardize(result.innovation, result.innovation_cov)
+    z = standardize(result)
     x, time_name = abscissa(len(z), times, labels.times, labels.index)
     names = names_for(names, labels.observed, "y", z.shape[1])
     figure, axes = grid(axes, len(names), 2, width_ratios=(3, 1))

@@ -161,7 +161,7 @@ def _own_bounds(study: Study, count: int) -> Any:
 def _bound(study: Study, truth: AbstractModel, runs: int, snapshot: Snapshot) -> np.ndarray | None:
     """It is found when it is first read, but for the truth as it stood in the study."""
     world, series = study.world, study.series
-    if world.density is not None or callable(world.compare):
+    if world.density is not None or not truth.is_gaussian or callable(world.compare):
         return None
     if truth.state_quaternions or truth.observed_quaternions:
         return None

@@ -1,6 +1,5 @@
 """Fixed-lag smoothing: a method's own backward pass, over a tracker's window alone."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +12,11 @@ from ...compiler import scan
 from ...compiler.devices import precise_jit
 from ...data.timeline import START, Instant, Timeline
 from ...errors import raise_on_failure
-from ...methods.protocol import History, Method, smoothed_by
+from ...methods.protocol import History, Method, as_estimate
 from ...methods.shortcuts import shortcuts_of
 from ...models.checks import is_traced
 from ..eager import in_doubt, is_raised
-from ..results import Smoothed
+from ..results import Smoothed, with_rows
 from ..step import Health
 from .advance import Record, _Progress, in_use, more_precise
 from .window import with_factors
@@ -65,8 +64,10 @@ def _smooth_window(
     timeline = Tail(model, records.row, steps, key, indices=steps - count + rows)
     history = history_of(method, timeline, records)
     real = jnp.maximum(rows, count - steps)
-    mean, cov, digits = jax.tree.map(
-        lambda found: found.at[real].get(mode="promise_in_bounds"), smoothed_by(method, history)
+    found = as_estimate(method.smooth(history))
+    mean, cov, digits, extras = jax.tree.map(
+        lambda each: each.at[real].get(mode="promise_in_bounds"),
+        (found.mean, found.cov, found.digits, found.extras),
     )
     own = Health.fresh().after_pass(mean, digits)
     own = own._replace(good_steps=jnp.maximum(own.good_steps + steps - count, 0))
@@ -80,7 +81,8 @@ def _smooth_window(
     total = jax.tree.map(
         lambda totals: jnp.where(health.status == 0, totals[-1], -jnp.inf), progress.log_likelihood
     )
-    result = Smoothed(model.wrap_state(mean), cov, health.status, health.failed_step, total)
+    outcome = health.status, health.failed_step, total
+    result = Smoothed(model.wrap_state(mean), cov, *outcome, extras=extras)
     return result, in_doubt(history, health, digits)
 
 
@@ -88,8 +90,9 @@ def smoothed(pair: Any, key: Any, newest: _Progress, records: Record | None) -> 
     """The smoothed window, found again more precisely if need be. Without a lag it has one row."""
     health = newest.health
     if records is None:
-        mean, cov = jax.tree.map(lambda row: row[None], (newest.estimate.mean, newest.estimate.cov))
-        return Smoothed(mean, cov, health.status, health.failed_step, newest.log_likelihood)
+        last, outcome = newest.estimate, (health.status, health.failed_step, newest.log_likelihood)
+        mean, cov, extras = jax.tree.map(lambda row: row[None], (last.mean, last.cov, last.extras))
+        return Smoothed(mean, cov, *outcome, extras=extras)
     result, doubt = _smooth_window(pair, newest.method, key, records)
     if is_raised(doubt) and (precise := more_precise(newest.method)) is not None:
         result = _smooth_window(pair, precise, key, with_factors(records))[0]
@@ -109,5 +112,4 @@ def _without_padding(result: Smoothed, steps: Any) -> Smoothed:
         last = slice(-int(steps), None)
         return rows[last] if is_traced(rows) else jax.device_put(np.asarray(rows)[last])
 
-    mean, cov = jax.tree.map(cut, (result.mean, result.cov))
-    return dataclasses.replace(result, mean=mean, cov=cov)
+    return with_rows(result, lambda rows: jax.tree.map(cut, rows))

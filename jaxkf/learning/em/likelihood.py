@@ -50,6 +50,8 @@ class Point(NamedTuple):
 def _check_marks(model: AbstractModel, method: Method) -> None:
     if not isinstance(model, LinearModel):
         raise Unsuitable(f"needs a LinearModel, got a {type(model).__name__}")
+    if not model.is_gaussian:
+        raise Unsuitable("needs one Gaussian model, and this one switches")
     if type(method) is not type(choose_method(model)):
         raise Unsuitable(f"maximises the exact likelihood, not that of {type(method).__name__}")
     if model.state_angles or model.observed_angles:

@@ -37,6 +37,8 @@ def check_horizon(horizon: Any, model: AbstractModel, method: Method, loss: Loss
         return check_count("horizon", horizon)
     if horizon != FREE:
         raise ValueError(f'`horizon` must be a number of steps or "{FREE}", got {horizon!r}')
+    if model.modes is not None:
+        raise ValueError(f'horizon="{FREE}" runs one model ahead, and this one switches')
     if model.is_diffuse:
         raise ValueError(
             f'horizon="{FREE}" simulates from `m0`, so the start cannot be diffuse: give '

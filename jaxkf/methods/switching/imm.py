@@ -1,9 +1,7 @@
 """The interacting multiple model filter."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,27 +10,33 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ...data.timeline import Instant
 from ...errors import Status
 from ...gaussian import Gaussian, Linearization, with_infinities
+from ...gaussian.mixture import GaussianMixture
 from ...linalg import status_if
 from ...models import AbstractModel, Step
+from ...models.copies import with_fields
+from ...models.switching import Modes, chain_of, checked_chain, own_step
 from .. import weighted_points
 from ..gaussian.base import GaussianMethod, check_gaussian
 from ..gaussian.linearize.ekf import EKF
 from ..protocol import Estimate, History, Method, Wrapper
 from ..weighted_points import LOG_ZERO
 from . import mixture, smoother
-from .arguments import as_model, checked_modes, checked_probabilities, log_probabilities, own_step
-from .mixture import Mixture, collapse, pick, stack
+from .mixture import Mixture, collapse, log_probabilities, pick, stack
+
+_STAY = 0.95
 
 
 class IMM(Wrapper):
     """A Gaussian filter for each of several modes, between which the system switches at random.
 
-    `extras` has each mode's "probabilities" (K,), "mode_means" (K, n) and "mode_covs".
+    `extras` has each mode's "probabilities" (K,), "mode_means" (K, n) and "mode_covs". The
+    smoother's has "probabilities".
 
     Args:
         modes: Each is a dict of changes to the model that the verb is given, such as `{}` or
             `{"Q": 10.0}`; what it leaves alone is shared, also in learning. Or it is a whole
-            model with the same states, which runs on the given model's `dt`.
+            model with the same states, which runs on the given model's `dt`. If left out, the
+            modes, `transition` and `probabilities` are those of a `Switching` model.
         transition: Entry (i, j) is the probability of going from mode i to mode j in a step. Or
             the probability of staying, for all modes or for each, with the rest shared evenly.
             Mark a matrix with `kf.learn.positive` (its rows are then normalised), and a
@@ -42,25 +46,26 @@ class IMM(Wrapper):
             `Robust`, `Laplace` or any other that carries one Gaussian.
     """
 
-    modes: tuple[Any, ...]
+    modes: Any
     transition: Any
     probabilities: Any
 
     def __init__(
         self,
-        modes: Sequence[Mapping[str, Any] | AbstractModel],
-        transition: Any = 0.95,
+        modes: Modes | None = None,
+        transition: Any = _STAY,
         *,
         probabilities: Any = None,
         method: GaussianMethod | None = None,
     ) -> None:
-        self.modes = checked_modes(modes)
-        count = len(self.modes)
-        shapes = (), (count,), (count, count)
-        self.transition = checked_probabilities("transition", transition, shapes)
-        if probabilities is None:
-            probabilities = [1 / count] * count
-        self.probabilities = checked_probabilities("probabilities", probabilities, ((count,),))
+        if modes is None and not (transition is _STAY and probabilities is None):
+            raise ValueError(
+                "an IMM without `modes` takes `transition` and `probabilities` from the model too: "
+                "to give your own, write kf.IMM(model.modes, transition)"
+            )
+        chain = {} if modes is None else checked_chain(modes, transition, probabilities)
+        for name in ("modes", "transition", "probabilities"):
+            setattr(self, name, chain.get(name))
         self.method = EKF() if method is None else check_gaussian(method)
 
     @property
@@ -71,16 +76,12 @@ class IMM(Wrapper):
         return None
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:
-        modes = tuple(as_model(f"modes[{i}]", m, model, step) for i, m in enumerate(self.modes))
+        if self.modes is None and model.modes is None:
+            raise ValueError("IMM needs `modes`, or a model that has them, from kf.Switching")
+        chain = chain_of(model if self.modes is None else self, model, step)
         # From here on there is a `method` for each mode.
-        methods = tuple(self.method.prepare(mode, own_step(mode, step)) for mode in modes)
-        count, matrix = len(modes), self.transition
-        if matrix.ndim < 2:
-            stay = jnp.broadcast_to(matrix, count)[:, None]
-            matrix = jnp.where(np.eye(count, dtype=bool), stay, (1 - stay) / (count - 1))
-        return eqx.tree_at(
-            lambda imm: (imm.modes, imm.method, imm.transition), self, (modes, methods, matrix)
-        )
+        methods = tuple(self.method.prepare(mode, own_step(mode, step)) for mode in chain.modes)
+        return with_fields(self, method=methods, **chain._asdict())
 
     def _each(self, step: Step) -> list[tuple[GaussianMethod, AbstractModel, Step]]:
         return [
@@ -127,12 +128,15 @@ class IMM(Wrapper):
         prior, posterior = jnp.exp(state.log_probabilities), jnp.exp(after.log_probabilities)
         total = collapse(model, beliefs._replace(factor=None), posterior)
         innovations = weighted_points.summary(model.observations.of_errors, each.innovation, prior)
-        spread = None
+        spread, predictive = None, each.predictive and each.predictive.mixed(prior)
         if each.innovation_cov is not None:
             is_endless = jnp.isinf(each.innovation_cov)
             shares = prior[:, None, None] * jnp.where(is_endless, 0, each.innovation_cov)
             endless = jnp.where(is_endless & (prior > 0)[:, None, None], each.innovation_cov, 0)
             spread = innovations.cov + jnp.sum(shares + endless, 0)
+            # Angles are taken to the same turn.
+            aligned = innovations.mean[None, :] + innovations.deviations
+            predictive = predictive or GaussianMixture(prior, aligned, each.innovation_cov)
         broken = jnp.where(each.status == Status.IMPOSSIBLE_OBSERVATION.value, 0, each.status)
         impossible = status_if((jnp.all(logs < LOG_ZERO / 2), Status.IMPOSSIBLE_OBSERVATION))
         return after, Estimate(
@@ -143,7 +147,7 @@ class IMM(Wrapper):
             innovation_cov=spread,
             status=jnp.max(jnp.stack([*faults, jnp.max(broken), impossible])),
             digits=jax.tree.map(jnp.any, each.digits),
-            predictive=each.predictive and each.predictive.mixed(prior),
+            predictive=predictive,
             extras={"probabilities": posterior, "mode_means": each.mean, "mode_covs": each.cov},
         )
 
@@ -151,7 +155,7 @@ class IMM(Wrapper):
         method, mode, own = self._each(following.step)[index]
         return method.linearize_move(mode, belief, own)
 
-    def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+    def smooth(self, history: History) -> Estimate:
         return smoother.smooth(history, self._each, log_probabilities(self.transition))
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:

@@ -30,6 +30,12 @@ class Mixture(NamedTuple):
 Move = Callable[[int, Gaussian, Instant], Linearization]
 
 
+def log_probabilities(shares: Float[Array, "*rows K"]) -> Float[Array, "*rows K"]:
+    """The logarithms of each row over its sum; NaN if an optimiser has made a share negative."""
+    shares = shares / jnp.sum(shares, -1, keepdims=True)
+    return jnp.where(shares == 0, LOG_ZERO, jnp.log(jnp.where(shares == 0, 1, shares)))
+
+
 def stack(trees: Any) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 

@@ -33,7 +33,7 @@ from ...models.space import Space
 from .. import weighted_points
 from ..charts import shifted
 from ..gaussian.base import GaussianMethod
-from ..protocol import History
+from ..protocol import Estimate, History
 from ..weighted_points import LOG_ZERO
 from .mixture import Mixture, collapse, diffuse_factor, pick, stack
 
@@ -138,9 +138,7 @@ def _merged(pairs: _Pair, weights: Float[Array, " K"]) -> _Likelihood:
     return base.times(change._replace(information=symmetrize(change.information)))
 
 
-def smooth(
-    history: History, modes: Modes, log_transition: Float[Array, "K K"]
-) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+def smooth(history: History, modes: Modes, log_transition: Float[Array, "K K"]) -> Estimate:
     """Each mode hands back the likelihood of its step's and all later observations."""
 
     def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
@@ -171,10 +169,9 @@ def smooth(
             offset = model.state_difference(predicted.mean, plain.mean[i])
             future = pick(merged, i).about(offset).reset(model.states, offset)
             earlier.append(future.times(_observed(each, predicted, y, seen)))
-        return (stack(earlier), weighted_points.log_sum(logs)), (
-            total.mean,
-            with_infinities(total.cov, total.diffuse),
-        )
+        logs, cov = weighted_points.log_sum(logs), with_infinities(total.cov, total.diffuse)
+        found = Estimate(total.mean, cov, extras={"probabilities": jnp.exp(logs)})
+        return (stack(earlier), logs), found
 
     def is_last(now: Instant) -> Array:
         return now.step.index == history.timeline.length - 1
