@@ -76,7 +76,7 @@ def _least(p_values: np.ndarray) -> float:
     return min(float(tested.min()) * len(tested), 1.0) if len(tested) else np.nan
 
 
-def _whitened(innovation: Any, cov: Any) -> Float[np.ndarray, "2 *rows m"]:
+def whitened(innovation: Any, cov: Any) -> Float[np.ndarray, "2 *rows m"]:
     """Each component over its deviation, given the components before it; and that deviation.
 
     NaN where a value is missing, certain, or spent on resolving a diffuse start.
@@ -106,11 +106,11 @@ def standardize(result: Filtered) -> Float[np.ndarray, "*rows m"]:
     (Rosenblatt's transform). For one Gaussian that is the whitened innovation.
     """
     if (mixture := result._mixture) is None:
-        return _whitened(result.innovation, result.innovation_cov)[0]
+        return whitened(result.innovation, result.innovation_cov)[0]
     from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
     missing = np.isnan(np.asarray(result.innovation))[..., None, :]
-    z, stds = _whitened(np.where(missing, np.nan, mixture.innovations), mixture.covs)
+    z, stds = whitened(np.where(missing, np.nan, mixture.innovations), mixture.covs)
     weights = np.asarray(mixture.weights, float)[..., None]
     is_out = np.broadcast_to(weights == 0, z.shape)
     # A component that no mode tests says nothing of the mode. One that only some test has an atom,
@@ -183,6 +183,12 @@ def diagnose(result: Filtered, *, lags: int = _LAGS) -> Diagnostics:
     if result._labels is not None and result._labels.counts:
         message = "counts are not Gaussian, so the test of normality may reject a right model"
         warnings.warn(message, stacklevel=2)
+    elif result._mixture is None and "mode_covs" in (result.extras or ()):
+        warnings.warn(
+            "this large batch has not kept the IMM's mixtures, so the test of normality may reject "
+            'a right model: filter with outputs=("innovation", "innovation_cov")',
+            stacklevel=2,
+        )
     z = standardize(result)
     z = z.reshape(-1, *z.shape[-2:])
     count, total = int(np.sum(~np.isnan(z))), float(np.nansum(z**2))

@@ -92,6 +92,10 @@ def checked_filter(
 
     def of_step(estimate: Estimate) -> Estimate:
         kept = outputs.of_step(estimate)
+        # Storing a mixture for `diagnose` would slow a large batch by a fifth.
+        is_large = isinstance(series.batch, int) and series.batch * series.length > _SHORT
+        if is_large and outputs.names is None and model.modes is None:
+            kept = dataclasses.replace(kept, predictive=None)
         # `fit` shares the program of a short series, and needs all its digits.
         is_short = is_widened() and (series.batch or 1) * series.length <= _SHORT
         if is_short or not outputs.must_fit:
@@ -133,8 +137,8 @@ def filter(
             component, and pads sequences of unequal length. Its dtype is that of the results.
             A pandas object's labels come back in the result's `to_frame`; its index is not taken
             for `times`.
-        method: By default `Kalman` for a `LinearModel`, `KalmanBucy` for an `SDEModel` that is
-            observed continuously, and otherwise `EKF`.
+        method: By default `IMM` for a `Switching` model, `Kalman` for a `LinearModel`, `KalmanBucy`
+            for an `SDEModel` that is observed continuously, and otherwise `EKF`.
         inputs: A row for each step, found in `step.u`: an array, or a dict of arrays. For a
             batch, shared or with a leading batch axis.
         times: The time of each step, shape (T,) or (B, T). Dates become seconds since the first.

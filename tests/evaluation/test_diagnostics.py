@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxkf as kf
-from jaxkf.evaluation.diagnostics import _chi_squared_tails, standardize
+from jaxkf.evaluation.diagnostics import _chi_squared_tails, whitened
 from tests.oracles import random_covariance
 
 MODEL = kf.LinearModel(F=0.9, H=[[1.0], [2.0]], Q=1.0, R=[[1, 0.5], [0.5, 2]], m0=0.0, P0=1.0)
@@ -28,12 +28,12 @@ def test_standardising_is_a_cholesky_solve_on_the_seen_components():
     rng = np.random.default_rng(0)
     cov = np.array([random_covariance(rng, 4) for _ in range(30)])
     innovation = np.where(rng.random((30, 4)) < 0.3, np.nan, rng.normal(size=(30, 4)))
-    for z, r, S in zip(standardize(innovation, cov), innovation, cov, strict=True):
+    for z, r, S in zip(whitened(innovation, cov)[0], innovation, cov, strict=True):
         seen = ~np.isnan(r)
         assert_allclose(z[seen], np.linalg.solve(np.linalg.cholesky(S[seen][:, seen]), r[seen]))
         assert np.isnan(z[~seen]).all()
     cov = np.array([[[np.inf, 0], [0, 1]], [[4, 4], [4, 4.0]]])
-    assert_allclose(standardize(np.ones((2, 2)), cov), [[np.nan, np.nan], [0.5, np.nan]])
+    assert_allclose(whitened(np.ones((2, 2)), cov)[0], [[np.nan, np.nan], [0.5, np.nan]])
 
 
 @pytest.mark.core

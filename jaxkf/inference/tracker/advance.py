@@ -1,5 +1,6 @@
 """One step of a tracker, as a function of arrays."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -132,6 +133,8 @@ def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> 
         expected = model.observations.add(filled, -estimate.innovation)
         masked = jnp.where(seen, estimate.innovation, jnp.nan)
         estimate = eqx.tree_at(lambda e: e.innovation, estimate, masked)
+    if old is not None and old.estimate.predictive is None:  # as in a tracker saved without one
+        estimate = dataclasses.replace(estimate, predictive=None)
     health = health.after(estimate.status)
     total, remainder = _added(total, remainder, estimate.log_likelihood, health.status == 0)
     prepared = hidden((model, method) if given.computes_prior else method)

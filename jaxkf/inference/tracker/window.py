@@ -115,7 +115,11 @@ def _where(flag: Bool[Array, ""], these: Any, others: Any) -> Any:
 def _restarted(records: Record, first: Record, newer: Any) -> Record:
     """With copies of a new `first` step in front of the `newer` ones."""
     is_older = np.arange(len(records.y), dtype=np.int32)[::-1] >= newer
-    return jax.vmap(_where, (0, None, 0))(is_older, first.with_method(None), records)
+    # A saved tracker may lack parts that a first step now has.
+    first = jax.tree.map(
+        lambda kept, new: None if kept is None else new, records, first, is_leaf=lambda x: x is None
+    )
+    return jax.vmap(_where, (0, None, 0))(is_older, first, records)
 
 
 def _refused(records: Record) -> Record:

@@ -56,15 +56,18 @@ def test_draws_follow_the_chain_and_each_steps_mode(predict_first):
 
 
 def test_smoothed_probabilities_approach_the_sum_over_all_mode_sequences():
-    paths, logs = np.array(list(itertools.product(range(2), repeat=len(YS)))), []
+    ys = kf.simulate(TRACK, steps=8, runs=300, key=KEY).observations
+    paths, logs = np.array(list(itertools.product(range(2), repeat=8))), []
     for path in paths:
         noises = {name: np.array([(CALM, WILD)[j][name] for j in path]) for name in "QR"}
         prior = (START @ SWITCH)[path[0]] * np.prod(SWITCH[path[:-1], path[1:]])
-        logs.append(np.log(prior) + brute_force(SHARED | noises, YS, None, True).log_likelihood)
-    exact = softmax(logs) @ paths
-    both, forward = (verb(TRACK, YS, None).extras["probabilities"] for verb in (smoothed, filtered))
-    print("ENUM", np.abs(both[:, 1] - exact).max(), np.abs(forward[:, 1] - exact).max())
-    assert np.abs(both[:, 1] - exact).max() < min(0.1, np.abs(forward[:, 1] - exact).max() / 2)
+        logs.append(np.log(prior) + filtered(MODEL.replace(**noises), ys, None).log_likelihood)
+    exact = softmax(logs, 0).T @ paths
+    both, forward = (
+        np.abs(verb(TRACK, ys, None).extras["probabilities"][..., 1] - exact).mean()
+        for verb in (smoothed, filtered)
+    )
+    assert both < min(0.05, forward / 3)
 
 
 def test_smoothed_probabilities_are_exact_for_a_hidden_markov_chain_and_in_a_tracker():
@@ -79,7 +82,7 @@ def test_smoothed_probabilities_are_exact_for_a_hidden_markov_chain_and_in_a_tra
     for y in ys:
         tracker = tracker.step(y)
     assert_allclose(tracker.smoothed.extras["probabilities"][:, 1], exact)
-    bounds = np.array(tracker.forecast().interval(0.9))
+    bounds = np.array(tracker.predict().interval(0.9))
     weights = np.array([1 - exact[-1], exact[-1]]) @ SWITCH
     assert_allclose(stats.norm.cdf(bounds, [0, 2]) @ weights, [0.05, 0.95])
     assert_allclose(np.array(kf.forecast(model, ys, steps=2).interval(0.9))[:, 0], bounds)
@@ -112,15 +115,24 @@ def test_diagnostics_are_calibrated_and_catch_a_wrong_model(dtype):
         result = filtered(model, ys, None)
         rows = (jax.tree.map(lambda a, i=i: np.asarray(a)[i], result) for i in range(len(ys)))
         found = map(kf.diagnose, rows)
-        return np.array([[d.nis_p_value, *d.whiteness_p_value, *d.normality_p_value] for d in found])
+        return np.array(
+            [[d.nis_p_value, *d.whiteness_p_value, *d.normality_p_value] for d in found]
+        )
 
     right = tests(level(), ys)
-    print("CAL", (right < 0.01).mean(0), (right < 0.05).mean(0), right.mean(0))
     assert ((right < 0.01).mean(0) <= 0.05).all()
     assert_allclose(right.mean(0), 0.5, atol=0.1)
     wrong = tests(level(Q=0.4), ys)
     ys[:, 200] += 30
     assert (wrong[:, 0] < 0.01).mean() > 0.8 and (tests(level(), ys)[:, 2] < 0.01).all()
+
+
+def test_an_imm_with_its_own_modes_is_tested_alike():
+    ys = kf.simulate(TRACK, steps=200, runs=100, key=KEY).observations
+    expected, named = kf.diagnose(kf.filter(TRACK, ys)), ("innovation", "innovation_cov")
+    assert_allclose(kf.diagnose(kf.filter(MODEL, ys, imm(), outputs=named)).nis, expected.nis)
+    with pytest.warns(UserWarning, match="has not kept the IMM's mixtures"):
+        assert kf.diagnose(kf.filter(MODEL, ys, imm())).normality_p_value < 1e-9
 
 
 def test_fit_learns_the_modes_and_the_transition(tmp_path):
@@ -144,7 +156,6 @@ def test_a_tuned_imm_does_as_well_on_fresh_runs_as_the_true_one(float32):
     methods = {"start": start, "tuned": tuned, "true": kf.IMM()}
     report = kf.monte_carlo(truth, methods, runs=1000, steps=50, key=jax.random.key(1))
     before, after, best = (report[name].mse.mean() for name in methods)
-    print("TUNE", before, after, best, tuned)
     assert after < 1.03 * best < 0.7 * before and report.cramer_rao is None
 
 
