@@ -44,6 +44,7 @@ from .models.densities.student import StudentT
 from .models.residual import Residual
 from .models.sde.model import SDEModel
 from .models.splines.function import Splines
+from .models.switching import Switching
 from .saving.archive import LoadError
 from .saving.verbs import load, save
 
@@ -95,6 +96,7 @@ __all__ = [
     "Status",
     "Step",
     "StudentT",
+    "Switching",
     "Tracker",
     "Truncated",
     "UKF",

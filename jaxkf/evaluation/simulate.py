@@ -1,6 +1,7 @@
 """Drawing states and observations from a model."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..compiler.calls.float64 import is_widened, rounded_early
 from ..compiler.devices import precise_jit
-from ..data.series import Series
+from ..data.series import Series, check_stacks
 from ..data.timeline import Instant, Rows, Timeline
 from ..errors import Status, raise_on_failure
 from ..inference.eager import eager
@@ -18,7 +19,7 @@ from ..inference.step import Health, is_beyond_range, step_fault
 from ..linalg import ldl, matmul, status_if
 from ..methods.protocol import Method
 from ..methods.shortcuts import ready_density
-from ..models import AbstractModel
+from ..models import AbstractModel, Step
 from ..models.base import check_model
 from ..models.checks import check_choice, check_count, check_key
 from ..models.densities.base import Density, check_ready
@@ -26,9 +27,11 @@ from ..models.densities.distributions import sample_move, sample_observation
 from ..models.learnable import resolved
 from ..models.sde.averages import draw_interval, normals_per_interval
 from ..models.sde.model import SDEModel
+from ..models.switching import chain_of, own_step
 from .normals import normal
 from .world import (
     DENSITY_STREAM,
+    MODE_STREAM,
     PROCESS_STREAM,
     Source,
     World,
@@ -50,6 +53,7 @@ class Simulation(eqx.Module):
         failed_step: The step at which it did, or -1.
         model: The model that was drawn, if a function was given for it; else None.
         inputs: Likewise, the inputs that were drawn.
+        modes: The index of each step's mode, shape (T,), if the model switches; else None.
     """
 
     states: Float[Array, "*runs T n"]
@@ -58,6 +62,7 @@ class Simulation(eqx.Module):
     failed_step: Int[Array, "*runs"]
     model: AbstractModel | None = None
     inputs: Any = None
+    modes: Int[Array, "*runs T"] | None = None
 
 
 def check_can_simulate(name: str, model: Any, density: Any = None) -> None:
@@ -116,6 +121,17 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: b
     return Simulation(states, observations, health.status, health.failed_step)
 
 
+def _key_at(key: PRNGKeyArray, stream: int, step: Step) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.fold_in(key, stream), step.index)
+
+
+def _moved(into: Instant, x: Array, normals: Array, key: PRNGKeyArray) -> Array:
+    model, step = into
+    if model.process_density is None:
+        return model.draw_move(x, step, normals)
+    return sample_move(model, x, step, _key_at(key, PROCESS_STREAM, step))
+
+
 def _simulate_states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
     """Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
     model, first = timeline.at(0)
@@ -126,12 +142,8 @@ def _simulate_states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: boo
     start, normals = _normals(key, timeline, n + moves, moves + seen)
 
     def moved(x: Array, into: Instant, normals: Array) -> Array:
-        model, step = into
-        if key is not None and model.process_density is not None:
-            own = jax.random.fold_in(jax.random.fold_in(key, PROCESS_STREAM), step.index)
-            return sample_move(model, x, step, own)
         # Normals of zero would leave the Itô correction of a diffusion in the move.
-        return model.move(x, step) if key is None else model.draw_move(x, step, normals)
+        return into.model.move(x, into.step) if key is None else _moved(into, x, normals, key)
 
     x = model.draw_prior(start[:n])
     if model.predict_first:
@@ -150,13 +162,80 @@ def _simulate_states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: boo
     return Simulation(states, observations, health.status, health.failed_step)
 
 
+def _simulate_switching(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -> Simulation:
+    """Every mode takes each step, with the same normals, and that of the chain's mode is kept."""
+    model, first = timeline.at(0)
+    model.observations.check("observed", model.observation_size(first))
+    chain = chain_of(timeline.model, timeline.model, first)
+    for i, each in enumerate(chain.modes):
+        check_stacks(each, timeline.length, f" in `modes[{i}]`")
+    n, seen = model.error_size, model.innovation_size(first)
+    moves = max(each.normals_per_move(own_step(each, first)) for each in chain.modes)
+    start, normals = _normals(key, timeline, n + moves, moves + seen)
+    # In float32, so that a key gives the same modes in either dtype.
+    shape = (timeline.length + 2,)
+    uniforms = jax.random.uniform(jax.random.fold_in(key, MODE_STREAM), shape, jnp.float32)
+    shares = jnp.vstack([chain.transition, chain.probabilities])
+    limits = jnp.cumsum(shares, 1)[:, :-1] / jnp.sum(shares, 1, keepdims=True)
+    is_invalid = ~jnp.all(shares >= 0)  # which tracing can hide from the host
+
+    def chosen(mode: Array, options: Any) -> Any:
+        return jax.tree.map(lambda *leaves: jax.lax.select_n(mode, *leaves), *options)
+
+    def under(mode: Array, at: Step, function: Callable[..., Any]) -> Any:
+        return chosen(mode, [function(each, own_step(each, at)) for each in chain.modes])
+
+    def drawn(limits: Array, uniform: Array) -> Array:
+        return jnp.sum(uniform.astype(limits.dtype) >= limits, dtype=jnp.int32)
+
+    def moved(mode: Array, x: Array, into: Step, normals: Array, uniform: Array) -> Any:
+        def move(each: AbstractModel, own: Step) -> Array:
+            return _moved(Instant(each, own), x, normals[: each.normals_per_move(own)], key)
+
+        mode = drawn(chosen(mode, limits[:-1]), uniform)
+        return mode, under(mode, into, move)
+
+    mode = drawn(limits[-1], uniforms[0])
+    x = under(mode, first, lambda each, _: each.draw_prior(start[:n]))
+    if model.predict_first:
+        mode, x = moved(mode, x, first, start[n:], uniforms[1])
+
+    def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
+        mode, x, (normals, uniform) = carry[0], model.wrap_state(carry[1]), row
+
+        def observed(each: AbstractModel, own: Step) -> tuple[Array, Health]:
+            if not is_noisy:
+                y = each.observe(x, own)
+            elif each.density is None:
+                y = model.wrap_observation(each.draw_observation(x, own, normals[moves:]))
+            else:
+                y = model.wrap_observation(
+                    sample_observation(each, x, own, _key_at(key, DENSITY_STREAM, own))
+                )
+            return y, _health_after(carry[2], Instant(each, own), x, y)
+
+        y, health = under(mode, now.step, observed)
+        later = moved(mode, x, following.step, normals[:moves], uniform)
+        return (*later, health), (rounded_early((x, y)), mode)
+
+    carry = mode, jnp.where(is_invalid, jnp.nan, x), Health.fresh()
+    (*_, health), ((states, ys), modes) = timeline.scan(step, carry, (normals, uniforms[2:]))
+    return Simulation(states, ys, health.status, health.failed_step, modes=modes)
+
+
 def simulate_one(
     timeline: Timeline, key: PRNGKeyArray | None, density: Density | None = None
 ) -> Simulation:
     """One run. Its states are the same with a `density` as without. It has no noise if no key."""
     model = timeline.model
     density = model.density if density is None else resolved(density, model.dtype)
-    run = _simulate_states(timeline, key, density is None and key is not None)
+    if model.modes is None:
+        run = _simulate_states(timeline, key, density is None and key is not None)
+    elif key is None:
+        raise ValueError("a model that switches has no one response, so `noise` cannot be False")
+    else:  # The noise of a mode can be drawn only where that mode is known.
+        density = density if isinstance(density, Density) else None
+        run = _simulate_switching(timeline, key, density is None)
     if density is None or key is None:
         return run
     key = jax.random.fold_in(key, DENSITY_STREAM)
@@ -171,7 +250,7 @@ def simulate_one(
         )
         observations = model.wrap_observation(observations)
     health = Health(run.status, run.failed_step).after_pass(observations)
-    return Simulation(run.states, observations, health.status, health.failed_step)
+    return Simulation(run.states, observations, health.status, health.failed_step, modes=run.modes)
 
 
 def simulate_run(
@@ -240,7 +319,8 @@ def simulate(
         raise ValueError("noise=False draws no observations, so `density` has no effect")
     example = example_of("model", model, key)
     check_can_simulate("model", example, density)
-    if is_widened() and not example.is_gaussian:  # The verb then keeps to the caller's dtype.
+    if is_widened() and not example.density is example.process_density is None:
+        # The eager verb answers this by keeping to the caller's dtype.
         raise TypeError("a density would draw other numbers in float64")
     changes = {k: v for k, v in dict(scheme=scheme, substeps=substeps).items() if v is not None}
     if changes:
@@ -249,6 +329,8 @@ def simulate(
             raise TypeError(f"`{name}` cannot change a model that is drawn: set it in the function")
         if not isinstance(model, SDEModel):
             raise TypeError(f"`{name}` needs an SDEModel, got a {type(model).__name__}")
+        if any(not isinstance(m, dict) or m.keys() & changes.keys() for m in model.modes or ()):
+            raise TypeError(f"`{name}` cannot change a mode that has its own: set it in the mode")
         model = example = model.replace(**changes)
     steps, world = check_count("steps", steps), world_of(model, example, density, inputs)
     key = check_key(key, "simulate") if noise or world.is_random else None

@@ -66,6 +66,7 @@ def as_filtered(
         innovation=None if innovation is None else jnp.where(history.seen, innovation, jnp.nan),
         innovation_cov=estimates.innovation_cov,
         extras=estimates.extras,
+        _mixture=outputs.mixture(estimates),
         _std=_roots(estimates.variances) if outputs.wants_diagonal() else None,
     )
 
@@ -92,6 +93,10 @@ def checked_filter(
 
     def of_step(estimate: Estimate) -> Estimate:
         kept = outputs.of_step(estimate)
+        # Storing a mixture for `diagnose` would slow a large batch by a fifth.
+        is_large = isinstance(series.batch, int) and series.batch * series.length > _SHORT
+        if is_large and outputs.names is None and model.modes is None:
+            kept = dataclasses.replace(kept, predictive=None)
         # `fit` shares the program of a short series, and needs all its digits.
         is_short = is_widened() and (series.batch or 1) * series.length <= _SHORT
         if is_short or not outputs.must_fit:
@@ -133,8 +138,9 @@ def filter(
             component, and pads sequences of unequal length. Its dtype is that of the results.
             A pandas object's labels come back in the result's `to_frame`; its index is not taken
             for `times`.
-        method: By default `Kalman` for a `LinearModel`, `KalmanBucy` for an `SDEModel` that is
-            observed continuously, and otherwise `EKF`.
+        method: By default `IMM` for a `Switching` model, `Kalman` for a `LinearModel`, `KalmanBucy`
+            for an `SDEModel` that is observed continuously, and otherwise `EKF`. A model with a
+            `density` gets `Laplace`, and one with a `process_density` gets `ParticleFilter`.
         inputs: A row for each step, found in `step.u`: an array, or a dict of arrays. For a
             batch, shared or with a leading batch axis.
         times: The time of each step, shape (T,) or (B, T). Dates become seconds since the first.
@@ -167,7 +173,7 @@ def _smooth(
 ) -> tuple[Smoothed, Array]:
     def finish(method: Method, history: History, health: Health) -> tuple[Smoothed, Array]:
         cov: Any = None
-        variances = None
+        variances, extras = None, {}
         kind: Any = Smoothed
         if passes is not None:
             mean, cov, digits, history, health, converged = refined(method, history, health, passes)
@@ -177,6 +183,7 @@ def _smooth(
         else:
             found = as_estimate(method.smooth(history))
             mean, cov, digits = found.mean, found.cov, found.digits
+            extras = found.extras if outputs.wants("extras") else {}
             if not outputs.wants("cov"):
                 cov, variances = None, jax.vmap(variances_of)(found.variances, cov)
             health = health.after_pass(mean, digits)
@@ -188,6 +195,7 @@ def _smooth(
             health.status,
             health.failed_step,
             outputs.keep(total, "log_likelihood"),
+            extras=extras,
             _std=outputs.keep(_roots(variances), "std"),
         )
         result = rounded_early(result)

@@ -13,9 +13,14 @@ from .gaussian.linearize.ekf import EKF
 from .kalman_bucy.filter import KalmanBucy
 from .particles.filter import ParticleFilter
 from .protocol import Method
+from .switching.imm import IMM
 
 
 def _usual(model: AbstractModel) -> Method:
+    if model.modes is not None:
+        if model.process_density is not None:
+            raise ValueError("no method follows both `modes` and a `process_density`: name one")
+        return IMM(method=None if model.density is None else Laplace())
     if model.process_density is not None:
         return ParticleFilter()
     if model.density is not None:
@@ -27,10 +32,14 @@ def _usual(model: AbstractModel) -> Method:
 
 def _check_densities(model: AbstractModel, method: Method) -> None:
     """A method that knows nothing of a density needs the Gaussian noise that it is to assume."""
+    inner = jax.tree.leaves(method, lambda part: isinstance(part, AbstractModel))
+    models = [model, *(part for part in inner if isinstance(part, AbstractModel))]
     cases = ("R", "density", (Laplace, ParticleFilter)), ("Q", "process_density", (ParticleFilter,))
     for noise, name, kinds in cases:
         parts = jax.tree.leaves(method, lambda part, kinds=kinds: isinstance(part, kinds))  # type: ignore[misc]
-        if noise in model.unstated and not any(isinstance(part, kinds) for part in parts):
+        if any(noise in each.unstated for each in models) and not any(
+            isinstance(part, kinds) for part in parts
+        ):
             raise ValueError(
                 f"{type(method).__name__} cannot follow the model's `{name}`: leave out `method`, "
                 f"or give the model the `{noise}` that it is to assume"
@@ -64,4 +73,5 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
 
 def usual_method(model: AbstractModel, density: Any) -> Method:
     """The default method for the model's own noise, or for observations of a ready `density`."""
-    return choose_method(model, None if density is None else Laplace(density))
+    method = None if density is None else Laplace(density)
+    return choose_method(model, method and (method if model.modes is None else IMM(method=method)))

@@ -258,3 +258,27 @@ def test_tuning_and_studies_meet_the_outliers(defaults):
     )
     assert errors[0] == pytest.approx(float(exact.mean()), rel=0.02)
     assert errors[0] > errors[1] > 1.03 * errors[2]
+
+
+@pytest.mark.parametrize("name", ["StudentT", "Poisson"])
+def test_a_model_with_a_density_can_switch(name):
+    base = HEAVY if name == "StudentT" else COUNTS.replace(Q=0.2)
+    model = kf.Switching(base, [{"Q": 0.02}, {"Q": 0.6}], 0.9)
+    data = kf.simulate(model, steps=50, runs=100, key=KEY)
+    if name == "StudentT":
+        assert (
+            stats.kstest(
+                np.ravel(data.observations - data.states), stats.t(3, 0, 0.5**0.5).cdf
+            ).pvalue
+            > 0.001
+        )
+    for ys in np.array(data.observations[:3]):
+        chances = (
+            stats.t.pdf(ys, 3, X, 0.5**0.5)
+            if name == "StudentT"
+            else stats.poisson.pmf(ys, np.exp(X + 1.4))
+        )
+        exact = on_a_grid(X, chances, 0.9, [0.02, 0.6], stats.norm.pdf(X), [[0.9, 0.1], [0.1, 0.9]])
+        result = kf.filter(model, ys)
+        assert_near(result, exact, exact.filtered, 0.3)
+        assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.7)

@@ -183,7 +183,7 @@ class ParticleFilter(Method):
             density = density.for_components(len(y), y.dtype)
             predictive = Predictive(density, expected, shares)
             expected, variances = jax.vmap(density.given)(expected)
-        elif self.log_density is None and not model.is_gaussian:
+        elif self.log_density is None and not density is model.process_density is None:
             predictive = Cloud(points, shares)
         before = weighted_points.of_observations(model, expected, shares)
         if density is None:

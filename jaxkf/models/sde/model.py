@@ -137,7 +137,7 @@ class SDEModel(AbstractModel):
         self.substeps = usual if substeps is None else check_count("substeps", substeps)
         self.observed, self.scheme = observed, scheme
         _check_quaternions(self)
-        if observed == "continuous" and not self.is_gaussian:
+        if observed == "continuous" and not density is process_density is None:
             raise ValueError('a density cannot be used with observed="continuous"')
         if isinstance(P0, str):
             check_stable("drift", self.drift, self.diffuse_errors, is_drift=True)
