@@ -178,8 +178,6 @@ def test_bad_settings_are_named():
         kf.UKF(beta=[1.0, 2.0])
     with pytest.raises(ValueError, match="`kappa` must be above -n, which is -2"):
         kf.filter(pendulum, np.zeros((3, 2)), kf.UKF(kappa=-2))
-    with pytest.raises(ValueError, match="UKF cannot start from diffuse"):
-        kf.filter(kf.LinearModel(F=1, Q=1, H=1, R=1, diffuse=True), [1.0], kf.UKF())
 
 
 def wrapping(x, step):

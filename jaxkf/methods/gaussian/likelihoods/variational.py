@@ -122,7 +122,7 @@ class Variational(NamedTuple):
         projection = matmul(ldl(matmul(tests, images.T)).inverse(), tests)
         steepest = 1 + variance * jnp.minimum(matmul(precision, variance), 1) / 2
         dt, dv = t_for(mean_misfit, zero, zero), zero
-        for _ in range(1 if len(J) == 1 else _SWEEPS):
+        for _ in range(_SWEEPS if len(J) > 1 and (frozen or not _are_few(*J.shape)) else 1):
             rest = variance_misfit - shrinkage(dt, dv) - dv
             amounts = matmul(projection, rest)
             dv += matmul(amounts, directions) + (rest - matmul(amounts, images)) / steepest
@@ -153,7 +153,10 @@ class Variational(NamedTuple):
             change = self.newton(point, frozen=True)
             return jax.tree.map(jnp.add, point, change), size(point, change)
 
-        start = _Point(self.density.signal_near(self.y), jnp.zeros_like(self.y))
+        # The prediction is the better start, unless it is far from what was seen.
+        near = self.density.signal_near(self.y)
+        t = jnp.where(jnp.abs(self.value - near) < 3, self.value, near)
+        start = _Point(t, jnp.zeros_like(t))
         point, converged = fixed_point(cautious, plain, start, iterations)
         observation, result = self.conditioned(point)
         shift = matmul(result.gain, observation.innovation)
@@ -184,11 +187,15 @@ class Variational(NamedTuple):
         return jnp.sum(jnp.where(self.seen, terms, 0))
 
 
+def _are_few(m: int, n: int) -> bool:
+    return min(m, n * (n + 1) // 2) <= _MOST_DIRECTIONS
+
+
 def _directions(jacobian: Float[Array, "m n"], variances: Array) -> Float[Array, "k m"]:
     """All the ways in which the signals' variances can change, if they are few, or the main one."""
     m, n = jacobian.shape
     pairs = list(itertools.combinations_with_replacement(range(n), 2))
-    if min(m, len(pairs)) > _MOST_DIRECTIONS:
+    if not _are_few(m, n):
         return variances[None, :]
     if m <= len(pairs):
         return jnp.eye(m, dtype=jacobian.dtype)
