@@ -63,8 +63,8 @@ _CAUSES = {
         "density, or use kf.ParticleFilter"
     ),
     Status.SKEWED: (
-        "the posteriors are too skewed for a Gaussian at their peak, as they are for rare counts; "
-        "use kf.ParticleFilter, a narrower prior, or a ready density of a linear signal"
+        "the posteriors are too skewed for one Gaussian, as after a long run of zero counts; use "
+        "kf.smooth(..., iterations=30), kf.ParticleFilter, a narrower prior, or a ready density"
     ),
     Status.COLLAPSED: (
         "the particles have collapsed onto a few, and do not recover; look for a P0 that is wide "

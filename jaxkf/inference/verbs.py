@@ -17,7 +17,7 @@ from ..compiler.tracing import directly
 from ..data.labels import labels_of, with_future
 from ..data.series import Series, observed_series
 from ..errors import Status, raise_on_failure
-from ..methods.default import choose_method
+from ..methods.default import choose_method, follows_density
 from ..methods.protocol import Cloud, Estimate, History, Method, as_estimate
 from ..methods.shortcuts import ready_density, shortcuts_of
 from ..models import AbstractModel
@@ -274,6 +274,8 @@ def _forecast(
                 rows["_observation_std"] = outputs.keep(
                     jnp.sqrt(jnp.diagonal(cov, axis1=1, axis2=2)), "observation_std"
                 )
+        elif callable(model.density) and follows_density(method):  # h(x) need not be its mean.
+            rows["observation_mean"] = None
         return dataclasses.replace(whole, **rows), in_doubt(history, health)
 
     report = outputs.report(series, outputs.of_future_step)

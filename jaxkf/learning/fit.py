@@ -59,6 +59,10 @@ def _recorded(
     if horizon is not None:
         if states is not None:
             raise ValueError("`horizon` compares with `ys`, not `states`: leave out one of the two")
+        if callable(model.density):
+            raise ValueError(
+                "`horizon` needs the observation's mean, which your `density` does not tell"
+            )
         return Ahead(series, None, *rest, horizon=check_horizon(horizon, model, method, criterion))
     if states is not None and criterion.kind == "nll":
         raise ValueError('loss="nll" makes no use of `states`: leave out one of the two')

@@ -30,16 +30,25 @@ def _usual(model: AbstractModel) -> Method:
     return Kalman() if isinstance(model, LinearModel) else EKF()
 
 
+def _inside(method: Method, kind: Any) -> list[Any]:
+    parts = jax.tree.leaves(method, lambda part: isinstance(part, kind))
+    return [part for part in parts if isinstance(part, kind)]
+
+
+def follows_density(method: Method) -> bool:
+    """Whether it takes the observations by a density, and not as Gaussian."""
+    return bool(_inside(method, Laplace | ParticleFilter))
+
+
 def _check_densities(model: AbstractModel, method: Method) -> None:
     """A method that knows nothing of a density needs the Gaussian noise that it is to assume."""
-    inner = jax.tree.leaves(method, lambda part: isinstance(part, AbstractModel))
-    models = [model, *(part for part in inner if isinstance(part, AbstractModel))]
-    cases = ("R", "density", (Laplace, ParticleFilter)), ("Q", "process_density", (ParticleFilter,))
-    for noise, name, kinds in cases:
-        parts = jax.tree.leaves(method, lambda part, kinds=kinds: isinstance(part, kinds))  # type: ignore[misc]
-        if any(noise in each.unstated for each in models) and not any(
-            isinstance(part, kinds) for part in parts
-        ):
+    cases = (
+        ("R", "density", follows_density(method)),
+        ("Q", "process_density", _inside(method, ParticleFilter)),
+    )
+    for noise, name, follows in cases:
+        models = model, *_inside(method, AbstractModel)
+        if not follows and any(noise in each.unstated for each in models):
             raise ValueError(
                 f"{type(method).__name__} cannot follow the model's `{name}`: leave out `method`, "
                 f"or give the model the `{noise}` that it is to assume"

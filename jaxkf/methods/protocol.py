@@ -55,6 +55,9 @@ class Cloud(NamedTuple):
     weights: Float[Array, " N"]
     cov: Float[Array, "n n"] | None = None  # of a Gaussian about each point
 
+    def quantile(self, probability: float) -> Array:
+        raise ValueError("a tracker draws nothing from the model's densities: use kf.forecast")
+
 
 class History(NamedTuple):
     """A finished forward pass over one sequence; every array has a leading time axis."""

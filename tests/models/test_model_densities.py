@@ -282,3 +282,51 @@ def test_a_model_with_a_density_can_switch(name):
         result = kf.filter(model, ys)
         assert_near(result, exact, exact.filtered, 0.3)
         assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.7)
+
+
+def log_normal(x, step):
+    return dist.LogNormal(x, 0.5)
+
+
+def test_a_gap_needs_no_value_that_the_density_rules_out():
+    ys = np.array([0.3, np.nan, 0.2, 0.4])
+
+    def total(Q, method):
+        model = kf.LinearModel(**BASE, Q=Q, density=log_normal)
+        return kf.filter(model, ys, method, key=KEY).log_likelihood
+
+    def exact(Q):
+        return kf.filter(kf.LinearModel(**BASE, Q=Q, R=0.25), np.log(ys)).log_likelihood
+
+    assert_allclose(total(0.1, None), exact(0.1) - np.nansum(np.log(ys)))
+    assert_allclose(jax.grad(total)(0.1, None), jax.grad(exact)(0.1))
+    assert_allclose(jax.grad(total)(0.1, kf.ParticleFilter(20_000)), jax.grad(exact)(0.1), atol=0.3)
+
+
+def test_h_is_never_passed_off_as_the_mean_of_a_density_of_ones_own():
+    model, ys = kf.LinearModel(**BASE, Q=0.1, density=log_normal), [0.3, 0.2]
+    future = kf.forecast(model, ys, steps=1)
+    mean = kf.forecast(model, ys, steps=1, outputs=["observation_mean"]).observation_mean
+    assert_allclose(mean, np.exp(future.mean + (future.std**2 + 0.25) / 2), rtol=0.02)
+    assert (
+        kf.forecast(model, ys, kf.IMM([{}, {}], method=kf.Laplace()), steps=1).observation_mean
+        is None
+    )
+    ahead = kf.Tracker(model).step(0.3).predict()
+    assert ahead.observation_mean is None
+    with pytest.raises(ValueError, match="use kf.forecast"):
+        ahead.interval()
+    with pytest.raises(ValueError, match="needs the observation's mean"):
+        kf.fit(model.replace(F=kf.learn.free(0.5)), ys * 4, horizon=2)
+
+
+def test_a_categorical_distribution_is_given_whole_numbers():
+    model = kf.LinearModel(
+        **BASE, Q=0.1, density=lambda x, _: dist.Categorical(logits=jnp.append(0.0, x))
+    )
+    ys, ready = [1, 0, np.nan, 1], kf.LinearModel(**BASE, Q=0.1, density=kf.Bernoulli())
+    found, expected = (
+        kf.filter(each, ys, kf.ParticleFilter(50), key=KEY) for each in (model, ready)
+    )
+    assert_allclose(found.mean, expected.mean)
+    assert kf.filter(model, [0.5], throw=False).status != 0

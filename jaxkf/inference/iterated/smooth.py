@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...data.warnings import warn
-from ...errors import ConvergenceWarning
+from ...errors import ConvergenceWarning, Status
 from ...gaussian.rounding import Digits
 from ...methods.protocol import History, Method, smoothed_by
 from ...models import LinearModel
@@ -92,6 +92,10 @@ def refined(method: Method, history: History, health: Health, passes: Int[Array,
     """Smooth one sequence at most `passes` times, the first with the method's own smoother."""
     model = history.timeline.model
     mean, cov, digits = smoothed_by(method, history)
+    # The first pass is only a start, and a skewed posterior does not spoil the most probable path.
+    codes = history.estimates.status
+    if isinstance(method.first_order_form(), OfDensity):
+        health = Health.of(jnp.where(codes == Status.SKEWED.value, 0, codes))
     health = health.after_pass(mean, digits)
     problem = Problem(method.first_order_form(), history.timeline, history.ys, history.seen)
     is_linear = isinstance(model, LinearModel) and not (model.state_angles or model.observed_angles)

@@ -278,13 +278,15 @@ class Tracker:
         seconds = arguments.in_seconds(t, self._epoch, is_first)[0]
         arguments.check_ahead(arguments.checked_time(seconds, self._time, is_first), self._time)
         ahead = self.step(None, u, t, throw=throw)
+        spread = ahead._read(lambda record: record.progress.estimate.innovation_cov)
+        is_unknown = spread is None and callable(self.model.density)  # h(x) need not be its mean
         return Forecast(
             ahead.mean,
             ahead.cov,
             ahead._read(lambda record: record.progress.health.status),
             ahead._read(lambda record: record.failed_step),
-            ahead._read(lambda record: record.expected),
-            ahead._read(lambda record: record.progress.estimate.innovation_cov),
+            None if is_unknown else ahead._read(lambda record: record.expected),
+            spread,
             _predictive=ahead._read(lambda record: record.progress.estimate.predictive),
         )
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...compiler.calls.snapshot import call_user
-from ...linalg import ldl, matmul
+from ...linalg import ldl, matmul, only_where
 from ...models import AbstractModel, Step
 from ...models.checks import check_function
 from ...models.densities.base import Density
@@ -37,12 +37,13 @@ def of_seen(
     model: AbstractModel,
     y: Float[Array, " m"],
     seen: Bool[Array, " m"],
-    typical: Float[Array, " m"],
+    typical: Float[Array, " n"],
     step: Step,
 ) -> Callable[[Float[Array, " n"]], Float[Array, ""]]:
     """The log density of the seen components, as a function of the state.
 
-    What is masked afterward must still have finite derivatives, so it gets the `typical` value.
+    What is masked afterward must still have finite derivatives, so it gets a value that is
+    possible in the `typical` state.
     """
     is_models = density is None
     density = model.density if is_models else density
@@ -74,15 +75,23 @@ def of_seen(
             return log_prob(density, y, x, step)
         return jnp.asarray(call_user(density, y, x, step), x.dtype)
 
-    filled = jnp.where(seen, y, lax.stop_gradient(typical))
     shape = jax.eval_shape(at, y, jax.ShapeDtypeStruct((model.state_size,), y.dtype)).shape
-    if shape == y.shape:
-        return lambda x: jnp.sum(jnp.where(seen, at(filled, x), 0))
-    if shape != ():
+    if shape not in (y.shape, ()):
         raise ValueError(
             f"a log density must return one number, or one for each of the {len(y)} observed "
             f"components; it returned shape {shape}"
         )
+
+    def possible() -> Array:
+        x = lax.stop_gradient(typical)
+        found = jnp.full_like(y, 1 / max(len(y), 2))  # for shares, and within the unit interval
+        for tried in (jnp.ones_like(y), model.observe(x, step)):
+            found = jnp.where(at(tried, x) > LOG_ZERO, tried, found)
+        return jnp.where(seen, y, lax.stop_gradient(found))
+
+    filled = only_where(~seen.all(), possible, y)
+    if shape == y.shape:
+        return lambda x: jnp.sum(jnp.where(seen, at(filled, x), 0))
     # Only the function itself can leave a component out of a joint density.
     with_gaps = jnp.where(seen | ~seen.any(), filled, jnp.nan)
     return lambda x: jnp.where(seen.any(), at(with_gaps, x), 0)

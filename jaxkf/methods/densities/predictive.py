@@ -42,12 +42,11 @@ class Predictive(eqx.Module):
     variances: Float[Array, "*rows points m"] | None = None  # without `points` for one signal
 
     def mixed(self, weights: Float[Array, " points"]) -> "Predictive":
-        """The mixture of a stack of Gaussian signals."""
-        density = jax.tree.map(lambda stacked: stacked[0], self.density)
-        return Predictive(density, self.signals[:, 0], weights, self.variances)
+        """The mixture of a stack of Gaussian signals, each with its own density."""
+        return Predictive(self.density, self.signals[:, 0], weights, self.variances)
 
-    def _points(self) -> tuple[np.ndarray, np.ndarray]:
-        """Signals and their weights, along the first axis."""
+    def _points(self) -> tuple[Density, np.ndarray, np.ndarray]:
+        """The density, the signals and their weights, along the first axis."""
 
         def by_point(array: Any) -> np.ndarray:
             shape = *self.signals.shape[:-1], -1
@@ -56,22 +55,27 @@ class Predictive(eqx.Module):
         signals = by_point(self.signals)
         weights = np.ones_like(signals) if self.weights is None else by_point(self.weights)
         if self.variances is None:
-            return signals, weights
+            return self.density, signals, weights
         grid = np.linspace(-_REACH, _REACH, np.clip(_NUMBERS // signals.size, _FEWEST, _MOST))
         grid = grid.reshape(-1, *[1] * signals.ndim)
         signals = signals + grid * np.sqrt(np.maximum(by_point(self.variances), 0))
-        return np.concatenate(signals), np.concatenate(weights * np.exp(-(grid**2) / 2))
+        density = self.density
+        if self.weights is not None:
+            density = jax.tree.map(
+                lambda each: np.concatenate([by_point(each)] * len(grid)), density
+            )
+        return density, np.concatenate(signals), np.concatenate(weights * np.exp(-(grid**2) / 2))
 
     def quantile(self, probability: float) -> Float[Array, "*rows m"]:
         """The least count that is not exceeded with this probability; NaN after a failure."""
         if is_traced(self):
             raise TypeError("an interval of counts cannot be found under jit, grad or vmap")
-        signals, weights = self._points()
+        density, signals, weights = self._points()
         failed = ~np.isfinite(signals + weights).all(0)
 
         def is_enough(counts: np.ndarray) -> np.ndarray:
             with np.errstate(over="ignore"):
-                chances = np.sum(weights * self.density.cumulative(counts, signals), 0)
+                chances = np.sum(weights * density.cumulative(counts, signals), 0)
             return failed | (chances >= probability * weights.sum(0))
 
         counts = np.where(failed, np.nan, _least_count(is_enough, signals.shape[1:]))

@@ -194,7 +194,7 @@ class ParticleFilter(Method):
                 noise if noise.ndim == 2 else jnp.tensordot(shares, noise, 1)
             )
         else:
-            logs = jax.vmap(of_seen(self.log_density, model, y, seen, before.mean, step))(points)
+            logs = jax.vmap(of_seen(self.log_density, model, y, seen, points[0], step))(points)
             innovation_cov, indefinite = None, jnp.bool_(False)
             if isinstance(density, StudentT):
                 scales = jax.vmap(lambda x: model.observation_noise(step, x))(points)

@@ -80,6 +80,10 @@ class IMM(Wrapper):
         if self.modes is None and model.modes is None:
             raise ValueError("IMM needs `modes`, or a model that has them, from kf.Switching")
         chain = chain_of(model if self.modes is None else self, model, step)
+        if len({type(mode.density) for mode in chain.modes}) > 1 and hasattr(
+            self.method, "log_density"
+        ):
+            raise ValueError("all `modes` must have the same kind of `density`")
         # From here on there is a `method` for each mode.
         methods = tuple(self.method.prepare(mode, own_step(mode, step)) for mode in chain.modes)
         return with_fields(self, method=methods, **chain._asdict())

@@ -37,12 +37,18 @@ def replaces_noise(density: Any) -> bool:
 
 def _ask(function: Any, member: str, argument: Any, x: Array, step: Step) -> Array:
     distribution = function(x, step)
-    if not hasattr(distribution, member):
+    if not (hasattr(distribution, "log_prob") and hasattr(distribution, "sample")):
         raise TypeError(
             "a model's density must return an object with log_prob(value) and sample(key), such "
             f"as a distribution of NumPyro's; it returned a {type(distribution).__name__}"
         )
-    return jnp.asarray(getattr(distribution, member)(argument), x.dtype)
+    drawn = jax.eval_shape(lambda: distribution.sample(jax.random.key(0)))
+    if member == "sample" or not jnp.issubdtype(drawn.dtype, jnp.integer):
+        return jnp.asarray(getattr(distribution, member)(argument), x.dtype)
+    # A discrete distribution may use its value as an index.
+    found = jnp.asarray(distribution.log_prob(argument.astype(drawn.dtype)), x.dtype)
+    is_whole = argument == jnp.round(argument)
+    return jnp.where(is_whole if found.shape == argument.shape else is_whole.all(), found, -jnp.inf)
 
 
 def log_prob(function: Any, value: Array, x: Float[Array, " n"], step: Step) -> Array:

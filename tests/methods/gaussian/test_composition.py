@@ -287,3 +287,27 @@ def test_the_manuals_table_is_true(name):
         else:
             with pytest.raises((TypeError, ValueError), match=r"cannot|sqrt|`method`|`iterations`"):
                 tried(name, feature)
+
+
+def test_an_outbreak_after_many_zeros_is_smoothed_or_refused():
+    model = kf.LinearModel(**TREND, diffuse=True, density=kf.Poisson())
+    late = [1, 0, 0, 1, 2, 1, 3, 2, 4, 5.0]
+    with pytest.raises(kf.FilterError, match="iterations=30"):
+        kf.filter(model, [0] * 30 + late)
+    ys = np.array([0] * 30 + late)[:, None]
+    result = kf.smooth(model, ys, iterations=60)
+    assert result.converged
+    assert_allclose(jax.grad(path_cost)(result.mean, ys, lambda level: level), 0, atol=1e-3)
+    few = kf.filter(model, ys[27:]), kf.smooth(model, ys[27:], iterations=60)
+    assert_allclose((few[0].mean - few[1].mean)[-1] / few[1].std[-1], 0, atol=0.5)
+
+
+def test_an_interval_of_counts_has_each_modes_own_dispersion():
+    model = kf.LinearModel(F=0.9, Q=1e-3, H=1.0, d=2.0, R=0.0, m0=0.0, P0=1e-2)
+    modes = [model.replace(density=kf.NegativeBinomial(each)) for each in (3.0, 0.01)]
+    found = kf.forecast(model, [7, 8, 6] * 6, kf.IMM(modes, 0.999, method=kf.Laplace()), steps=1)
+    assert_allclose(
+        np.ravel(found.interval(0.9)), stats.nbinom.interval(0.9, 100, 100 / 107.3), atol=1
+    )
+    with pytest.raises(ValueError, match="IMM cannot follow the model's `density`"):
+        kf.filter(model, [7], kf.IMM(modes))

@@ -13,8 +13,7 @@ from ....gaussian.belief import map_diffuse
 from ....linalg import diagonal, matmul, reciprocal
 from ....linalg.affine import AFFINE, dependence
 from ....models import AbstractModel, Step
-from ....models.checks import check_choice, check_count
-from ....models.copies import with_fields
+from ....models.checks import check_count
 from ....models.densities.base import Density
 from ....models.densities.student import StudentT
 from ....models.space import value_and_jacobian
@@ -26,7 +25,7 @@ from ...weighted_points import LOG_ZERO
 from ..base import Correction, GaussianMethod, predicted_cov
 from ..linearize.ekf import EKF
 from . import scale_mixture
-from .base import Likelihood, checked_linearization
+from .base import Likelihood
 from .peak import Peak, parabola
 from .variational import Variational
 
@@ -64,12 +63,9 @@ class Laplace(Likelihood):
     ) -> None:
         self.log_density = checked_density(log_density)
         self.iterations = None if iterations is None else check_count("iterations", iterations)
-        check_choice("sqrt", sqrt, (False, True))
-        method = checked_linearization(method)
+        super().__init__(method, sqrt=sqrt)
         if getattr(method, "iterations", 1) > 1:
             raise ValueError("`method` linearises only the move here: leave out its `iterations`")
-        self.sqrt = sqrt or method.sqrt
-        self.method = with_fields(method, sqrt=self.sqrt)
 
     @property
     def reads_data(self) -> bool:
@@ -174,7 +170,7 @@ def _of_shift(
     density: Any, model: AbstractModel, x: Array, y: Array, seen: Array, step: Step
 ) -> Any:
     """The log density of what was seen, as a function of the state's shift from `x`."""
-    of_state = of_seen(density, model, y, seen, model.observe(x, step), step)
+    of_state = of_seen(density, model, y, seen, x, step)
     return lambda shift: of_state(model.states.add(x, shift))
 
 

@@ -25,7 +25,7 @@ from ...charts import charted, charted_map
 from ...settings import fixed_number, number
 from ..base import Correction, GaussianMethod, predicted_cov
 from . import outliers
-from .base import Likelihood, checked_linearization
+from .base import Likelihood
 
 # A value this many deviations away is rejected before its square can overflow.
 _FARTHEST = 1e6
@@ -72,7 +72,7 @@ class Robust(Likelihood):
         gate: float | None = None,
         groups: str | Sequence[int] | None = None,
     ) -> None:
-        self.method = checked_linearization(method)
+        super().__init__(method)
         if dof is None and gate is None:
             dof = 4.0
         if dof is not None:
@@ -85,7 +85,7 @@ class Robust(Likelihood):
         if not (groups is None or isinstance(groups, str)):
             groups = tuple(check_count("groups", label, 0) for label in np.ravel(groups).tolist())
         self.dof, self.gate, self.groups = dof, gate, groups
-        self.sqrt, self._constants = self.method.sqrt, None
+        self._constants = None
 
     def _members(self, size: int) -> Bool[np.ndarray, "g m"]:
         if not isinstance(self.groups, tuple):

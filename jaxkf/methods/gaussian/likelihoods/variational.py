@@ -34,6 +34,7 @@ from .newton import fixed_point, with_faults
 _SWEEPS = 3
 _MOST_DIRECTIONS = 10
 _NODES = 9
+_WIDE, _FAR = 9.0, 9.0  # the variance of a signal, and the squared length of a shift in deviations
 
 
 class _Point(NamedTuple):
@@ -165,8 +166,17 @@ class Variational(NamedTuple):
             result.log_likelihood - distance / 2 + self._log_ratio(point, shift, result.belief.cov)
         )
         after = result.belief._replace(mean=self.prior.mean + shift)
+        faults = [(~converged, Status.NO_MODE)]
+        if self.prior.misfit is not None and len(self.y) < len(shift):
+            # Zeros leave a wide belief with too light a tail. An event out there sets the signal
+            # right, but the states that it does not pin down move as that tail says.
+            is_wide = jnp.any(self.seen & (point.v > _WIDE))
+            after = after._replace(
+                misfit=jnp.where(is_wide, 1, self.prior.misfit * ~self.seen.any())
+            )
+            faults.append(((self.prior.misfit > 0) & (distance > _FAR), Status.SKEWED))
         return observation, with_faults(
-            result._replace(belief=after, log_likelihood=total), (~converged, Status.NO_MODE)
+            result._replace(belief=after, log_likelihood=total), *faults
         )
 
     def _log_ratio(self, point: _Point, shift: Array, cov: Array) -> Float[Array, ""]:
