@@ -280,12 +280,13 @@ class Tracker:
         ahead = self.step(None, u, t, throw=throw)
         spread = ahead._read(lambda record: record.progress.estimate.innovation_cov)
         is_unknown = spread is None and callable(self.model.density)  # h(x) need not be its mean
+        expected: Any = None if is_unknown else ahead._read(lambda record: record.expected)
         return Forecast(
             ahead.mean,
             ahead.cov,
             ahead._read(lambda record: record.progress.health.status),
             ahead._read(lambda record: record.failed_step),
-            None if is_unknown else ahead._read(lambda record: record.expected),
+            expected,
             spread,
             _predictive=ahead._read(lambda record: record.progress.estimate.predictive),
         )

@@ -82,14 +82,14 @@ def of_seen(
             f"components; it returned shape {shape}"
         )
 
-    def possible() -> Array:
+    def within_support() -> Array:
         x = lax.stop_gradient(typical)
         found = jnp.full_like(y, 1 / max(len(y), 2))  # for shares, and within the unit interval
         for tried in (jnp.ones_like(y), model.observe(x, step)):
             found = jnp.where(at(tried, x) > LOG_ZERO, tried, found)
         return jnp.where(seen, y, lax.stop_gradient(found))
 
-    filled = only_where(~seen.all(), possible, y)
+    filled = only_where(~seen.all(), within_support, y)
     if shape == y.shape:
         return lambda x: jnp.sum(jnp.where(seen, at(filled, x), 0))
     # Only the function itself can leave a component out of a joint density.
