@@ -116,6 +116,14 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: b
     return Simulation(states, observations, health.status, health.failed_step)
 
 
+def _averages_with_outliers(timeline: Timeline, signals: Array, key: PRNGKeyArray) -> Array:
+    def noise(now: Instant, _: Instant, key: PRNGKeyArray) -> Array:
+        return now.model.density.draw(key, now.model.observation_noise(now.step))
+
+    noises = timeline.at_once(noise, jax.random.split(key, timeline.length))
+    return timeline.model.wrap_observation(signals + noises)
+
+
 def _simulate_states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
     """Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
     model, first = timeline.at(0)
@@ -164,6 +172,8 @@ def simulate_one(
         density = density.for_components(run.observations.shape[1], model.dtype)
         density, signals = jax.lax.stop_gradient((density, run.observations))
         observations = density.draw(key, signals)
+    elif isinstance(model, SDEModel) and model.observed == "continuous":
+        observations = _averages_with_outliers(timeline, run.observations, key)
     else:
         rows = run.states.astype(model.dtype), jax.random.split(key, timeline.length)
         observations = timeline.at_once(

@@ -37,6 +37,20 @@ def _check_densities(model: AbstractModel, method: Method) -> None:
             )
 
 
+def _check_averages(model: AbstractModel, method: Method) -> None:
+    """The methods that follow a density take it about h of one state, and not about an average."""
+    if model.density is None or getattr(model, "observed", None) != "continuous":
+        return
+    kinds = Laplace, ParticleFilter
+    for part in jax.tree.leaves(method, lambda part: isinstance(part, kinds)):
+        if isinstance(part, kinds):
+            raise ValueError(
+                f"{type(part).__name__}, like the default method, cannot follow a `density` with "
+                'observed="continuous": name kf.KalmanBucy(), which assumes Gaussian noise with '
+                'the model\'s `R`, or use observed="sampled" with R / dt'
+            )
+
+
 def choose_method(model: AbstractModel, method: Any = None) -> Method:
     """`method` if it can run on `model`; for None, the usual one for the model's class."""
     check_model("model", model)
@@ -47,6 +61,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be a kf.Method, such as kf.EKF(); got {method!r}")
     _check_densities(model, method)
+    _check_averages(model, method)
     if model.is_diffuse and not method.allows_diffuse:
         raise ValueError(
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "

@@ -16,6 +16,7 @@ from ...linalg.affine import AFFINE, CONSTANT, UNKNOWN, dependence
 from ..arguments import Sizes
 from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel
 from ..checks import binds, check_choice, check_count, check_function
+from ..densities.distributions import replaces_noise
 from ..learnable import values
 from ..matrices import Slot
 from ..nonlinear.model import evaluate
@@ -56,6 +57,16 @@ def _check_quaternions(model: "SDEModel") -> None:
         raise ValueError('P0="stationary" takes no `state_quaternions`: give `m0` and `P0`')
 
 
+def _check_densities(model: "SDEModel") -> None:
+    if model.observed == "continuous" and model.process_density is not None:
+        raise ValueError('observed="continuous" takes no `process_density`: use observed="sampled"')
+    if model.observed == "continuous" and replaces_noise(model.density):
+        raise ValueError(
+            'observed="continuous" takes no `density` but kf.StudentT(dof), as any other is of the '
+            'state at an instant: use observed="sampled"'
+        )
+
+
 class SDEModel(AbstractModel):
     """dx = drift(x, step) dt + diffusion dW in Itô's sense, seen through h(x, step) and noise.
 
@@ -72,7 +83,8 @@ class SDEModel(AbstractModel):
             needed, as in `Model`.
         observed: "sampled" for observations at instants. "continuous" if y[k] is the signal's
             average over the interval that ends at step k; the prior then stands at the start of
-            the first interval, whatever `predict_first` says.
+            the first interval, whatever `predict_first` says. Its only `density` is `StudentT`,
+            whose scale is then R / dt.
         substeps: Into how many equal parts each interval is cut. By default 4 for sampled
             observations and 1 for continuous ones.
         scheme: "euler" (Euler-Maruyama), "rk4" (Runge-Kutta, of weak order 2), or "auto", which
@@ -137,8 +149,7 @@ class SDEModel(AbstractModel):
         self.substeps = usual if substeps is None else check_count("substeps", substeps)
         self.observed, self.scheme = observed, scheme
         _check_quaternions(self)
-        if observed == "continuous" and not self.is_gaussian:
-            raise ValueError('a density cannot be used with observed="continuous"')
+        _check_densities(self)
         if isinstance(P0, str):
             check_stable("drift", self.drift, self.diffuse_errors, is_drift=True)
 
