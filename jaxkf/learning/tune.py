@@ -29,7 +29,7 @@ from .objectives.expected_loss import Exact, Simulated, has_exact_loss, one_run,
 from .objectives.losses import ON_SQUARES, PEAK, Loss
 from .objectives.problem import Problem
 from .optimizers.driver import Options, check_trainable, optimize
-from .optimizers.history import INTERRUPTED
+from .optimizers.history import INTERRUPTED, at_limit
 from .result import Fit
 from .summary import announce
 
@@ -107,7 +107,11 @@ def _with_search(problem: Problem, steps: int, key: Any, options: Options) -> Fi
     iterations = options.iterations
 
     def fit_values(problem: Problem, **changes: Any) -> Fit:
-        return optimize("tune", problem, key, dataclasses.replace(options, **changes))
+        part = dataclasses.replace(options, **changes)
+        fit = optimize("tune", problem, key, part)
+        if iterations and part.iterations and fit.message == at_limit(part.iterations):
+            return dataclasses.replace(fit, message=at_limit(iterations))
+        return fit
 
     def loss_of(model: AbstractModel, method: Method) -> Problem:
         return Problem(model, method, problem.objective, None, problem.penalty)

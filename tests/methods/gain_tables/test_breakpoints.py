@@ -106,3 +106,9 @@ def test_without_softness_the_relaxed_table_is_the_table():
     relaxed = kf.learn.values(RelaxedTable(table, 0.0))
     gains = jax.jit(jax.vmap(lambda k: relaxed._gain(relaxed._lookup(), k)))(np.arange(12))
     np.testing.assert_allclose(gains, table.gains(12), atol=1e-15)
+
+
+def test_a_tuning_in_two_parts_names_the_whole_limit():
+    table = kf.learn.free(kf.GainTable({10: 0.5, 13: 0.5, 16: 0.5}))
+    with pytest.warns(kf.ConvergenceWarning, match="limit of 2 iterations"):
+        kf.tune(kf.LinearModel(**WALK), table, steps=16, key=KEY, runs=8, iterations=2)
