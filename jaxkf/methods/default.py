@@ -37,9 +37,13 @@ def _check_densities(model: AbstractModel, method: Method) -> None:
             )
 
 
+def _has_outliers_in_averages(model: AbstractModel) -> bool:
+    return model.density is not None and getattr(model, "observed", None) == "continuous"
+
+
 def _check_averages(model: AbstractModel, method: Method) -> None:
     """The methods that follow a density take it about h of one state, and not about an average."""
-    if model.density is None or getattr(model, "observed", None) != "continuous":
+    if not _has_outliers_in_averages(model):
         return
     kinds = Laplace, ParticleFilter
     for part in jax.tree.leaves(method, lambda part: isinstance(part, kinds)):
@@ -79,4 +83,9 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
 
 def usual_method(model: AbstractModel, density: Any) -> Method:
     """The default method for the model's own noise, or for observations of a ready `density`."""
+    if _has_outliers_in_averages(model):
+        raise ValueError(
+            "a relative loss divides by the default method's error, and there is none for a "
+            '`density` with observed="continuous": use loss="mse"'
+        )
     return choose_method(model, None if density is None else Laplace(density))

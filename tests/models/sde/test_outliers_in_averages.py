@@ -57,3 +57,9 @@ def test_a_method_that_would_follow_the_density_refuses(method):
 def test_other_densities_are_refused(name, density):
     with pytest.raises(ValueError, match=f'observed="continuous" takes no `{name}`'):
         PLAIN.replace(**{name: density})
+
+
+def test_a_relative_loss_says_that_it_has_nothing_to_divide_by():
+    method = kf.KalmanBucy(kf.learn.positive(0.1))
+    with pytest.raises(ValueError, match="a relative loss divides"):
+        kf.tune(HEAVY, method, steps=5, loss="relative_mse", key=KEY)
