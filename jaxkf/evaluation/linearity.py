@@ -13,7 +13,7 @@ from ..inference.step import filter_step
 from ..linalg import epsilon
 from ..linalg.affine import AFFINE, CONSTANT, dependence
 from ..methods.protocol import Method
-from .simulate import simulate_one
+from .one_run import simulate_one
 
 # How far the test strays, in differences between two runs: far enough to meet an outlier gate.
 _STRIDES = (1.0, 100.0)

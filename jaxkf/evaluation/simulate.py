@@ -1,38 +1,27 @@
 """Drawing states and observations from a model."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from ..compiler.calls.float64 import is_widened, rounded_early
+from ..compiler.calls.float64 import is_widened
 from ..compiler.devices import precise_jit
-from ..data.series import Series, check_stacks
-from ..data.timeline import Instant, Rows, Timeline
-from ..errors import Status, raise_on_failure
+from ..data.series import Series
+from ..data.timeline import Rows, Timeline
+from ..errors import raise_on_failure
 from ..inference.eager import eager
-from ..inference.step import Health, is_beyond_range, step_fault
-from ..linalg import ldl, matmul, status_if
 from ..methods.protocol import Method
 from ..methods.shortcuts import ready_density
-from ..models import AbstractModel, Step
+from ..models import AbstractModel
 from ..models.base import check_model
 from ..models.checks import check_choice, check_count, check_key
 from ..models.densities.base import Density, check_ready
-from ..models.densities.distributions import sample_move, sample_observation
-from ..models.learnable import resolved
-from ..models.sde.averages import draw_interval, normals_per_interval
 from ..models.sde.model import SDEModel
-from ..models.switching import chain_of, own_step
-from .normals import normal
+from .one_run import Simulation, simulate_one
 from .world import (
-    DENSITY_STREAM,
-    MODE_STREAM,
-    PROCESS_STREAM,
     Source,
     World,
     example_of,
@@ -41,28 +30,6 @@ from .world import (
     series_for,
     world_of,
 )
-
-
-class Simulation(eqx.Module):
-    """A simulated sequence, or with `runs` a batch of them along the first axis.
-
-    Attributes:
-        states: Shape (T, n).
-        observations: Shape (T, m).
-        status: A `Status` code: 0 unless the run broke down.
-        failed_step: The step at which it did, or -1.
-        model: The model that was drawn, if a function was given for it; else None.
-        inputs: Likewise, the inputs that were drawn.
-        modes: The index of each step's mode, shape (T,), if the model switches; else None.
-    """
-
-    states: Float[Array, "*runs T n"]
-    observations: Float[Array, "*runs T m"]
-    status: Int[Array, "*runs"]
-    failed_step: Int[Array, "*runs"]
-    model: AbstractModel | None = None
-    inputs: Any = None
-    modes: Int[Array, "*runs T"] | None = None
 
 
 def check_can_simulate(name: str, model: Any, density: Any = None) -> None:
@@ -88,169 +55,6 @@ def check_can_draw_for(name: str, method: Method, density: Any) -> None:
         "Gaussian noise is not what it expects. Draw the observations yourself, and give them to "
         "kf.fit or kf.filter with the true `states` of kf.simulate"
     )
-
-
-def _health_after(health: Health, now: Instant, x: Array, y: Array) -> Health:
-    broken = is_beyond_range(jnp.sum(x) + jnp.sum(y))
-    return health.after(status_if(*step_fault(now, x, y), (broken, Status.NOT_FINITE)))
-
-
-def _normals(key: PRNGKeyArray | None, timeline: Timeline, first: int, each: int) -> list[Array]:
-    """Those of the start and those of the steps; zeros without a key."""
-    shapes, dtype = ((first,), (timeline.length, each)), timeline.model.dtype
-    if key is None:
-        return [jnp.zeros(shape, dtype) for shape in shapes]
-    return [normal(k, shape, dtype) for k, shape in zip(jax.random.split(key), shapes, strict=True)]
-
-
-def _simulate_averages(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
-    """One run of a model that is observed continuously."""
-    model, first = timeline.at(0)
-    moves, seen = normals_per_interval(model, first), model.observation_size(first)
-    start, normals = _normals(key, timeline, model.state_size, moves + seen)
-
-    def step(carry: Any, now: Instant, _: Instant, normals: Array) -> Any:
-        x, signal = draw_interval(now.model, carry[0], now.step, normals[:moves], key is not None)
-        if is_noisy:
-            signal += matmul(ldl(now.model.observation_noise(now.step)).root(), normals[moves:])
-        x, y = model.wrap_state(x), model.wrap_observation(signal)
-        return (x, _health_after(carry[1], now, x, y)), (x, y)
-
-    x = model.draw_prior(start)
-    (_, health), (states, observations) = timeline.scan(step, (x, Health.fresh()), normals)
-    return Simulation(states, observations, health.status, health.failed_step)
-
-
-def _key_at(key: PRNGKeyArray, stream: int, step: Step) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.fold_in(key, stream), step.index)
-
-
-def _moved(into: Instant, x: Array, normals: Array, key: PRNGKeyArray) -> Array:
-    model, step = into
-    if model.process_density is None:
-        return model.draw_move(x, step, normals)
-    return sample_move(model, x, step, _key_at(key, PROCESS_STREAM, step))
-
-
-def _simulate_states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
-    """Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
-    model, first = timeline.at(0)
-    model.observations.check("observed", model.observation_size(first))
-    n, moves, seen = model.error_size, model.normals_per_move(first), model.innovation_size(first)
-    if isinstance(model, SDEModel) and model.observed == "continuous":
-        return _simulate_averages(timeline, key, is_noisy)
-    start, normals = _normals(key, timeline, n + moves, moves + seen)
-
-    def moved(x: Array, into: Instant, normals: Array) -> Array:
-        # Normals of zero would leave the Itô correction of a diffusion in the move.
-        return into.model.move(x, into.step) if key is None else _moved(into, x, normals, key)
-
-    x = model.draw_prior(start[:n])
-    if model.predict_first:
-        x = moved(x, Instant(model, first), start[n:])
-
-    def step(carry: Any, now: Instant, following: Instant, normals: Array) -> Any:
-        x, health = model.wrap_state(carry[0]), carry[1]
-        if is_noisy:
-            y = model.wrap_observation(now.model.draw_observation(x, now.step, normals[moves:]))
-        else:
-            y = now.model.observe(x, now.step)
-        health = _health_after(health, now, x, y)
-        return (moved(x, following, normals[:moves]), health), rounded_early((x, y))
-
-    (_, health), (states, observations) = timeline.scan(step, (x, Health.fresh()), normals)
-    return Simulation(states, observations, health.status, health.failed_step)
-
-
-def _simulate_switching(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -> Simulation:
-    """Every mode takes each step, with the same normals, and that of the chain's mode is kept."""
-    model, first = timeline.at(0)
-    model.observations.check("observed", model.observation_size(first))
-    chain = chain_of(timeline.model, timeline.model, first)
-    for i, each in enumerate(chain.modes):
-        check_stacks(each, timeline.length, f" in `modes[{i}]`")
-    n, seen = model.error_size, model.innovation_size(first)
-    moves = max(each.normals_per_move(own_step(each, first)) for each in chain.modes)
-    start, normals = _normals(key, timeline, n + moves, moves + seen)
-    # In float32, so that a key gives the same modes in either dtype.
-    shape = (timeline.length + 2,)
-    uniforms = jax.random.uniform(jax.random.fold_in(key, MODE_STREAM), shape, jnp.float32)
-    shares = jnp.vstack([chain.transition, chain.probabilities])
-    limits = jnp.cumsum(shares, 1)[:, :-1] / jnp.sum(shares, 1, keepdims=True)
-    is_invalid = ~jnp.all(shares >= 0)  # which tracing can hide from the host
-
-    def chosen(mode: Array, options: Any) -> Any:
-        return jax.tree.map(lambda *leaves: jax.lax.select_n(mode, *leaves), *options)
-
-    def under(mode: Array, at: Step, function: Callable[..., Any]) -> Any:
-        return chosen(mode, [function(each, own_step(each, at)) for each in chain.modes])
-
-    def drawn(limits: Array, uniform: Array) -> Array:
-        return jnp.sum(uniform.astype(limits.dtype) >= limits, dtype=jnp.int32)
-
-    def moved(mode: Array, x: Array, into: Step, normals: Array, uniform: Array) -> Any:
-        def move(each: AbstractModel, own: Step) -> Array:
-            return _moved(Instant(each, own), x, normals[: each.normals_per_move(own)], key)
-
-        mode = drawn(chosen(mode, limits[:-1]), uniform)
-        return mode, under(mode, into, move)
-
-    mode = drawn(limits[-1], uniforms[0])
-    x = under(mode, first, lambda each, _: each.draw_prior(start[:n]))
-    if model.predict_first:
-        mode, x = moved(mode, x, first, start[n:], uniforms[1])
-
-    def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
-        mode, x, (normals, uniform) = carry[0], model.wrap_state(carry[1]), row
-
-        def observed(each: AbstractModel, own: Step) -> tuple[Array, Health]:
-            if not is_noisy:
-                y = each.observe(x, own)
-            elif each.density is None:
-                y = model.wrap_observation(each.draw_observation(x, own, normals[moves:]))
-            else:
-                y = model.wrap_observation(
-                    sample_observation(each, x, own, _key_at(key, DENSITY_STREAM, own))
-                )
-            return y, _health_after(carry[2], Instant(each, own), x, y)
-
-        y, health = under(mode, now.step, observed)
-        later = moved(mode, x, following.step, normals[:moves], uniform)
-        return (*later, health), (rounded_early((x, y)), mode)
-
-    carry = mode, jnp.where(is_invalid, jnp.nan, x), Health.fresh()
-    (*_, health), ((states, ys), modes) = timeline.scan(step, carry, (normals, uniforms[2:]))
-    return Simulation(states, ys, health.status, health.failed_step, modes=modes)
-
-
-def simulate_one(
-    timeline: Timeline, key: PRNGKeyArray | None, density: Density | None = None
-) -> Simulation:
-    """One run. Its states are the same with a `density` as without. It has no noise if no key."""
-    model = timeline.model
-    density = model.density if density is None else resolved(density, model.dtype)
-    if model.modes is None:
-        run = _simulate_states(timeline, key, density is None and key is not None)
-    elif key is None:
-        raise ValueError("a model that switches has no one response, so `noise` cannot be False")
-    else:  # The noise of a mode can be drawn only where that mode is known.
-        density = density if isinstance(density, Density) else None
-        run = _simulate_switching(timeline, key, density is None)
-    if density is None or key is None:
-        return run
-    key = jax.random.fold_in(key, DENSITY_STREAM)
-    if isinstance(density, Density):
-        density = density.for_components(run.observations.shape[1], model.dtype)
-        density, signals = jax.lax.stop_gradient((density, run.observations))
-        observations = density.draw(key, signals)
-    else:
-        rows = run.states.astype(model.dtype), jax.random.split(key, timeline.length)
-        observations = timeline.at_once(
-            lambda now, _, row: sample_observation(now.model, row[0], now.step, row[1]), rows
-        )
-        observations = model.wrap_observation(observations)
-    health = Health(run.status, run.failed_step).after_pass(observations)
-    return Simulation(run.states, observations, health.status, health.failed_step, modes=run.modes)
 
 
 def simulate_run(
@@ -310,7 +114,7 @@ def simulate(
         substeps: Likewise, a number of substeps.
         density: A ready density, such as `kf.Poisson()`, from which to draw the observations in
             place of the model's Gaussian noise.
-        noise: If False, the run starts at `m0` and has no noise. It then needs a key only for a
+        noise: If False, the run starts at `m0` and has no noise; counts are their means. It then needs a key only for a
             model or inputs that are drawn.
         throw: As in `filter`.
     """

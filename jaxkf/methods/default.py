@@ -55,6 +55,20 @@ def _check_densities(model: AbstractModel, method: Method) -> None:
             )
 
 
+def _has_outliers_in_averages(model: AbstractModel) -> bool:
+    return model.density is not None and getattr(model, "observed", None) == "continuous"
+
+
+def _check_averages(model: AbstractModel, method: Method) -> None:
+    """The methods that follow a density take it about h of one state, and not about an average."""
+    if _has_outliers_in_averages(model) and (parts := _inside(method, Laplace | ParticleFilter)):
+        raise ValueError(
+            f"{type(parts[0]).__name__}, like the default method, cannot follow a `density` with "
+            'observed="continuous": name kf.KalmanBucy(), which assumes Gaussian noise with '
+            'the model\'s `R`, or use observed="sampled" with R / dt'
+        )
+
+
 def choose_method(model: AbstractModel, method: Any = None) -> Method:
     """`method` if it can run on `model`; for None, the usual one for the model's class."""
     check_model("model", model)
@@ -65,6 +79,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be a kf.Method, such as kf.EKF(); got {method!r}")
     _check_densities(model, method)
+    _check_averages(model, method)
     if model.is_diffuse and not method.allows_diffuse:
         raise ValueError(
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "
@@ -82,5 +97,10 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
 
 def usual_method(model: AbstractModel, density: Any) -> Method:
     """The default method for the model's own noise, or for observations of a ready `density`."""
+    if _has_outliers_in_averages(model):
+        raise ValueError(
+            "a relative loss divides by the default method's error, and there is none for a "
+            '`density` with observed="continuous": use loss="mse"'
+        )
     method = None if density is None else Laplace(density)
     return choose_method(model, method and (method if model.modes is None else IMM(method=method)))

@@ -330,3 +330,15 @@ def test_a_categorical_distribution_is_given_whole_numbers():
     )
     assert_allclose(found.mean, expected.mean)
     assert kf.filter(model, [0.5], throw=False).status != 0
+
+
+def test_without_noise_counts_are_their_means():
+    run = kf.simulate(COUNTS.replace(m0=1.0), steps=3, noise=False)
+    assert_allclose(run.observations[:, 0], np.exp(1.4 + 0.9 ** np.arange(3)))
+
+
+def test_a_relative_loss_divides_by_the_particle_filters_error():
+    model = kf.LinearModel(**BASE, Q=kf.learn.positive(0.1), R=0.5, process_density=kf.StudentT(30))
+    data = kf.simulate(model, steps=300, key=KEY)
+    fitted = kf.fit(model, data.observations, kf.Kalman(), states=data.states, loss="relative_mse")
+    assert fitted.loss == pytest.approx(1, abs=0.05)

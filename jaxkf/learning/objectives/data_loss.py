@@ -202,7 +202,8 @@ class Recorded(Objective):
 
     def with_reference(self, model: AbstractModel) -> "Recorded":
         """The default method's mean squared error: for each step of a batch, or for a whole run."""
-        result = self.filtered(model, usual_method(model, self.density), None)
+        method = usual_method(model, self.density)
+        result = self.filtered(model, method, jax.random.key(0) if method.needs_key else None)
         raise_on_failure(result.status, result.failed_step)
         squares, known = squared_errors(model, result.mean, self.counted(self.states))
         reference = squares.sum(0) / jnp.maximum(known.sum(0), 1).astype(squares.dtype)
