@@ -114,8 +114,8 @@ def simulate(
         substeps: Likewise, a number of substeps.
         density: A ready density, such as `kf.Poisson()`, from which to draw the observations in
             place of the model's Gaussian noise.
-        noise: If False, the run starts at `m0` and has no noise; counts are their means. It then needs a key only for a
-            model or inputs that are drawn.
+        noise: If False, the run starts at `m0` and has no noise; counts are their means.
+            It then needs a key only for a model or inputs that are drawn.
         throw: As in `filter`.
     """
     check_choice("noise", noise, (False, True))

@@ -28,6 +28,7 @@ from ...methods.protocol import Method
 from ...methods.shortcuts import ready_density, shortcuts_of
 from ...models import AbstractModel
 from ...models.checks import numbers_of
+from ...models.copies import with_fields
 from .losses import ON_SQUARES, Loss, squared_errors
 from .problem import CannotStart, Objective
 
@@ -203,7 +204,8 @@ class Recorded(Objective):
     def with_reference(self, model: AbstractModel) -> "Recorded":
         """The default method's mean squared error: for each step of a batch, or for a whole run."""
         method = usual_method(model, self.density)
-        result = self.filtered(model, method, jax.random.key(0) if method.needs_key else None)
+        keyed = with_fields(self, random=method.needs_key)
+        result = keyed.filtered(model, method, jax.random.key(0))
         raise_on_failure(result.status, result.failed_step)
         squares, known = squared_errors(model, result.mean, self.counted(self.states))
         reference = squares.sum(0) / jnp.maximum(known.sum(0), 1).astype(squares.dtype)
