@@ -41,7 +41,7 @@ class Gaussian(NamedTuple):
     factor: Factor | None = None
     diffuse: Float[Array, "n d"] | None = None
     rounding: Rounding | None = None
-    misfit: Float[Array, ""] | None = None  # of Laplace's approximation, summed over the steps
+    misfit: Float[Array, ""] | None = None  # how poorly it fits a skewed posterior, for `Laplace`
 
 
 class Linearization(NamedTuple):

@@ -56,13 +56,8 @@ class Variational(NamedTuple):
     def averages(self, t: Array, v: Array) -> tuple[Array, Array, Array]:
         """μ, g and log λ."""
         mean, slope, log_precision = self.density.averages(self.y, t, v)
-        log_precision += jnp.log(self.weights)
-        # A signal is a logarithm, so this floor does not depend on any unit.
-        return (
-            mean,
-            self.weights * slope,
-            jnp.maximum(log_precision, 2 * math.log(epsilon(t))),
-        )
+        floor = 2 * math.log(epsilon(t))  # A signal is a logarithm, so it depends on no unit.
+        return mean, self.weights * slope, jnp.maximum(log_precision + jnp.log(self.weights), floor)
 
     def conditioned(self, point: _Point) -> tuple[Observation, Conditioned]:
         """The pseudo-observation, scaled to unit noise, and the update if it had no innovation."""
@@ -143,12 +138,10 @@ class Variational(NamedTuple):
             # Toward a greater curvature, which grows exponentially, Newton's step overshoots.
             bend = jax.jvp(lambda t: self.density.averages(self.y, t, v)[2], (t,), (dt,))[1]
             reach = 2 + jnp.abs(t)
-            longest = jnp.where(
-                bend > 0, jnp.maximum(jnp.log1p(jnp.abs(dt)), reach / 2 - 4), 2 * reach
-            )
-            return _Point(t + jnp.clip(dt, -longest, longest), jnp.maximum(v + dv, v / 8)), size(
-                point, change
-            )
+            uphill = jnp.maximum(jnp.log1p(jnp.abs(dt)), reach / 2 - 4)
+            longest = jnp.where(bend > 0, uphill, 2 * reach)
+            moved = _Point(t + jnp.clip(dt, -longest, longest), jnp.maximum(v + dv, v / 8))
+            return moved, size(point, change)
 
         def plain(point: _Point) -> tuple[_Point, Array]:
             change = self.newton(point, frozen=True)
@@ -162,22 +155,17 @@ class Variational(NamedTuple):
         observation, result = self.conditioned(point)
         shift = matmul(result.gain, observation.innovation)
         distance = matmul(shift, matmul(result.weight, observation.innovation))
-        total = (
-            result.log_likelihood - distance / 2 + self._log_ratio(point, shift, result.belief.cov)
-        )
         after = result.belief._replace(mean=self.prior.mean + shift)
-        faults = [(~converged, Status.NO_MODE)]
-        if self.prior.misfit is not None and len(self.y) < len(shift):
+        total = result.log_likelihood - distance / 2 + self._log_ratio(point, shift, after.cov)
+        faults, was_wide = [(~converged, Status.NO_MODE)], self.prior.misfit
+        if was_wide is not None and len(self.y) < len(shift):
             # Zeros leave a wide belief with too light a tail. An event out there sets the signal
             # right, but the states that it does not pin down move as that tail says.
             is_wide = jnp.any(self.seen & (point.v > _WIDE))
-            after = after._replace(
-                misfit=jnp.where(is_wide, 1, self.prior.misfit * ~self.seen.any())
-            )
-            faults.append(((self.prior.misfit > 0) & (distance > _FAR), Status.SKEWED))
-        return observation, with_faults(
-            result._replace(belief=after, log_likelihood=total), *faults
-        )
+            after = after._replace(misfit=jnp.where(self.seen.any(), is_wide, was_wide))
+            faults.append(((was_wide > 0) & (distance > _FAR), Status.SKEWED))
+        result = result._replace(belief=after, log_likelihood=total)
+        return observation, with_faults(result, *faults)
 
     def _log_ratio(self, point: _Point, shift: Array, cov: Array) -> Float[Array, ""]:
         """The rest of the log-likelihood, which for a single channel is exact but for quadrature.
