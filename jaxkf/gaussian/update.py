@@ -63,6 +63,7 @@ class Conditioned(NamedTuple):
     whitening: Any = None  # W with Wᵀ W = S⁻¹; None from `diffuse.py`
     largest: Float[Array, " n"] | None = None  # from `diffuse.py`: the largest variances on the way
     reduced: Any = None  # from `channels/`: the few components that the update was made on
+    widening: Float[Array, "n n"] | None = None  # what a likelihood has added to P⁺
 
 
 def _update(prior: Gaussian, sensor: Linearization, e: Array, seen: Array) -> Conditioned:

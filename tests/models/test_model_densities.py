@@ -342,3 +342,14 @@ def test_a_relative_loss_divides_by_the_particle_filters_error():
     data = kf.simulate(model, steps=300, key=KEY)
     fitted = kf.fit(model, data.observations, kf.Kalman(), states=data.states, loss="relative_mse")
     assert fitted.loss == pytest.approx(1, abs=0.05)
+
+
+def test_doubt_about_an_outlier_widens_the_draws_and_the_factored_smoother_too():
+    ys = np.array([0.1, -0.2, 3.0, 0.3, 0.0, -3.2])[:, None]
+    exact = on_a_grid(X, stats.t.pdf(ys, 3, X, 0.5**0.5), 0.9, 0.2, stats.norm.pdf(X))
+    result = kf.smooth(HEAVY, ys)
+    assert_near(result, exact, exact.smoothed, 0.1)
+    assert_allclose(kf.smooth(HEAVY, ys, kf.Laplace(sqrt=True)).std, result.std, rtol=1e-9)
+    assert_allclose(
+        kf.sample_posterior(HEAVY, ys, key=KEY, draws=20_000).std(0), result.std, rtol=0.02
+    )

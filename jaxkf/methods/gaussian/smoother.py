@@ -18,6 +18,7 @@ since the second would add rotations that must be composed. With `sqrt=True` thi
 those, and the derivatives.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -210,7 +211,8 @@ def _backward_pass(
 
 def _in_square_roots(
     method: Linearizer, history: History, offsets: Array | None
-) -> tuple[_Smoothed, Digits]:
+) -> tuple[_Smoothed, Digits, Any]:
+    """Also whether a likelihood has widened some belief, which this smoother cannot follow."""
     timeline, space = history.timeline, history.timeline.model.states
 
     def linearized(now: Instant, following: Instant, row: Any) -> Any:
@@ -230,10 +232,11 @@ def _in_square_roots(
         # What a robust filter rejected, or what told it nothing, has no gain.
         counts = seen & jnp.any(gain != 0, axis=0)
         step = square_root_smoother.Linearized(linear, innovation, counts, gain, move)
-        return step, result.belief.mean, jnp.any(seen & (diagonal(linear.noise) == 0))
+        is_widened = None if result.widening is None else result.widening.any()
+        return step, result.belief.mean, jnp.any(seen & (diagonal(linear.noise) == 0)), is_widened
 
     rows = history.before, history.after, history.ys, history.seen, offsets
-    steps, turns, noiseless = timeline.map(linearized, rows)
+    steps, turns, noiseless, widened = timeline.map(linearized, rows)
     first = jax.tree.map(lambda rows: rows[0], history.before)
     shift, cov, diffuse = square_root_smoother.smooth(timeline, charted(space, first), steps)
     shift, cov = jax.vmap(space.reset)(turns, shift), jax.vmap(space.reset_cov)(turns, cov)
@@ -242,7 +245,8 @@ def _in_square_roots(
     filtered, smoothed = jax.vmap(diagonal)(history.after.cov), jax.vmap(diagonal)(result.cov)
     errors = epsilon(smoothed) * jnp.sqrt(lax.stop_gradient(filtered)) * jnp.sqrt(smoothed)
     digits_of = jax.vmap(smoothed_digits, (0, 0, 0, 0, None))
-    return result, digits_of(errors, result.cov, history.before, history.after, noiseless.any())
+    digits = digits_of(errors, result.cov, history.before, history.after, noiseless.any())
+    return result, digits, None if widened is None else widened.any()
 
 
 def _smoothed(
@@ -251,9 +255,12 @@ def _smoothed(
     """The smoother's result if `offsets` were taken from the innovations, and its `Digits`."""
     if history.after.factor is None:
         return _backward_pass(method, history, offsets)
-    accurate, digits = _in_square_roots(method, _without_rounding(history), offsets)
+    accurate, digits, is_widened = _in_square_roots(method, _without_rounding(history), offsets)
     plain = history._replace(after=history.after._replace(factor=None))
-    differentiable = _backward_pass(method, plain, offsets)[0]
+    differentiable, plain_digits = _backward_pass(method, plain, offsets)
+    if is_widened is not None:
+        both = (differentiable, plain_digits), (accurate, digits)
+        accurate, digits = jax.tree.map(functools.partial(jnp.where, is_widened), *both)
     shift, cov = with_value(accurate[:2], differentiable[:2])
     if (space := history.timeline.model.states).quaternions and offsets is None:
         is_far = jax.vmap(lambda shift: _is_far(space, shift))(differentiable.shift)
@@ -289,7 +296,7 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Estimate:
         (linear, _, seen, variances), result, _ = method.correct(
             now.model, before, y, seen, now.step
         )
-        observe_normals = observe_normals[: len(seen)]
+        observe_normals, widening_normals = observe_normals[: len(seen)], observe_normals[-size:]
         if result.reduced is None or variances is None:
             # An unseen component that is undefined has NaN for its noise.
             defined = jnp.where(jnp.isnan(linear.noise), 0, linear.noise)
@@ -297,7 +304,10 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Estimate:
         else:
             noise = safe_sqrt(variances) * observe_normals
         innovation = jnp.where(seen, matmul(linear.jacobian, error) + noise, 0)
-        error = space.reset(result.belief.mean, error - matmul(result.gain, innovation))
+        error -= matmul(result.gain, innovation)
+        if result.widening is not None:
+            error += matmul(ldl(result.widening).root(), widening_normals)
+        error = space.reset(result.belief.mean, error)
         move = method.linearize_move(following.model, after, following.step)
         moved = matmul(move.jacobian, error) + matmul(ldl(move.noise).root(), move_normals)
         return moved, (error, innovation)
@@ -310,11 +320,11 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Estimate:
     rows = (
         *(history.before, history.after, history.ys, history.seen),
         normals(move_key, size),
-        # A pseudo-observation may have a component for each state.
+        # A pseudo-observation may have a component for each state, and so may its widening.
         jnp.hstack(
             [
                 normals(observe_key, history.seen.shape[1]),
-                normals(jax.random.fold_in(observe_key, 1), size),
+                normals(jax.random.fold_in(observe_key, 1), 2 * size),
             ]
         ),
     )

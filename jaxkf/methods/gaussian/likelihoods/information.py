@@ -10,7 +10,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ....gaussian import Conditioned, Gaussian, Linearization, Observation
-from ....linalg import diagonal, diagonal_matrix, epsilon, ldl, matmul, reciprocal, safe_sqrt
+from ....linalg import (
+    diagonal,
+    diagonal_matrix,
+    epsilon,
+    ldl,
+    matmul,
+    only_where,
+    reciprocal,
+    safe_sqrt,
+)
 from ....linalg.guards import cancelled
 from ....linalg.products import invert_unit
 
@@ -47,3 +56,12 @@ def without_innovation(observation: Observation, prior: Gaussian) -> Conditioned
     result = observation._replace(innovation=nothing).condition(prior)
     constants = jnp.sum(observation.seen.astype(nothing.dtype)) * math.log(2 * math.pi) / 2
     return result._replace(log_likelihood=result.log_likelihood + constants)
+
+
+def widened(result: Conditioned, widening: Float[Array, "n n"]) -> Conditioned:
+    """For a posterior that is wider than any observation would leave it."""
+    after = result.belief._replace(cov=result.belief.cov + widening)
+    if after.factor is not None:
+        factor = only_where(widening.any(), lambda: ldl(after.cov), after.factor)
+        after = after._replace(factor=lax.stop_gradient(factor))
+    return result._replace(belief=after, widening=widening)

@@ -29,7 +29,7 @@ from ....linalg import (
     sandwich,
 )
 from . import misfit
-from .information import finite_variances, from_information, without_innovation
+from .information import finite_variances, from_information, widened, without_innovation
 from .newton import fixed_point, with_faults
 
 _SHORTER = 0.25 ** np.arange(1, 33)  # shares of a step that overshoots
@@ -146,14 +146,9 @@ class Peak(NamedTuple):
         nothing = jnp.zeros_like(self.prior.mean)
         point, converged = fixed_point(cautious, plain, _Point(nothing, nothing), iterations)
         local, result = self.conditioned(point)
-        after = result.belief
-        middle, log_determinant, exists = _widening(after.cov, local.added)
-        after = after._replace(
-            mean=self.prior.mean + point.shift, cov=after.cov + sandwich(after.cov, middle)
-        )
-        if after.factor is not None:
-            factor = only_where(jnp.any(local.added > 0), lambda: ldl(after.cov), after.factor)
-            after = after._replace(factor=lax.stop_gradient(factor))
+        middle, log_determinant, exists = _widening(result.belief.cov, local.added)
+        result = widened(result, sandwich(result.belief.cov, middle))
+        after = result.belief._replace(mean=self.prior.mean + point.shift)
         total = local.height - (matmul(*point) + log_determinant) / 2
         faults = [(~(converged & exists), Status.NO_MODE)]
         if self.prior.misfit is not None:

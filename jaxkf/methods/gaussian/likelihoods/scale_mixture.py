@@ -15,7 +15,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from ....gaussian import Conditioned, Gaussian, Observation, spread
@@ -24,6 +23,7 @@ from ....linalg import ldl, matmul, sandwich, symmetrize
 from ....models.densities.counts import stirling_remainder
 from ....models.densities.student import StudentT
 from ...weighted_points import log_sum, normalized
+from .information import widened
 
 _NODES = 32
 _NATS = 12.0  # how far the density of log w has fallen at the ends of the quadrature
@@ -73,9 +73,6 @@ def update(
     unjudged = sensor.noise * (dof + 3) / (dof + 1)  # the Gaussian with the same information
     sensor = sensor._replace(noise=jnp.where(is_judged, symmetrize(noise) + unseen, unjudged))
     observation = Observation(sensor, e, seen)
-    result = observation.condition(prior)
-    after = result.belief._replace(cov=result.belief.cov + jnp.where(is_judged, doubt, 0))
-    if after.factor is not None:
-        after = after._replace(factor=lax.stop_gradient(ldl(after.cov)))
+    result = widened(observation.condition(prior), jnp.where(is_judged, doubt, 0))
     total = jnp.where(is_judged, total, result.log_likelihood)
-    return observation, result._replace(belief=after, log_likelihood=total)
+    return observation, result._replace(log_likelihood=total)
