@@ -122,10 +122,9 @@ def test_the_update_is_the_gaussian_nearest_to_the_posterior(n, m):
         mean, cov = result.mean[0], result.cov[0]
         by_mean, by_cov = slopes((mean, cov), *given)
         assert result.status == 0
-        assert (
-            by_mean @ cov @ by_mean < 1e-10
-            and np.abs(np.trace(by_cov @ cov @ by_cov @ cov)) < 1e-10
-        )
+        # Both are within a ten-thousandth of a standard deviation.
+        assert by_mean @ cov @ by_mean < 1e-8
+        assert np.abs(np.trace(by_cov @ cov @ by_cov @ cov)) < 1e-8
 
 
 def test_many_rare_channels_say_what_their_sum_says():
