@@ -13,6 +13,7 @@ from ..compiler.calls.float64 import put_like
 from ..compiler.host import is_on_one_cpu
 from ..models import AbstractModel
 from ..models.checks import is_traced
+from ..models.modules import parts_of
 from .series import Series
 
 _SHORTEST = 256
@@ -39,8 +40,7 @@ def _common_length(length: int, per_step: int) -> int | None:
 def padded(series: Series, model: AbstractModel, *others: Any) -> Series:
     """`series` at a common length, if the call is eager and nothing in `others` has a length."""
     assert series.ys is not None
-    parts = jax.tree.leaves((model, others), is_leaf=lambda node: isinstance(node, AbstractModel))
-    has_stacks = any(part.stacks() for part in parts if isinstance(part, AbstractModel))
+    has_stacks = any(part.stacks() for part in parts_of((model, others), AbstractModel))
     arrays = [series.ys, *jax.tree.leaves(series.rows)]
     if has_stacks or is_traced((model, others)) or not all(map(is_on_one_cpu, arrays)):
         return series

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..compiler.calls.float64 import remembering
 from ..models import AbstractModel
-from ..models.copies import with_fields
 from ..models.learnable import is_learnable
+from ..models.modules import with_fields
 from .columns import in_seconds
 from .series import Series
 from .warnings import fields_read

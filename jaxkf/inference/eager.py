@@ -30,6 +30,7 @@ from ..gaussian.rounding import Digits
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
 from ..models.checks import is_staging, is_traced
+from ..models.modules import parts_of
 from .outputs import EVERYTHING, Outputs, ResultTooLarge
 from .results import Result, with_rows
 from .step import Health
@@ -46,8 +47,7 @@ def is_float64_free(*given: Any) -> bool:
         return False
     leaves = jax.tree.leaves(given)
     # The draws depend on the dtype, and a key must give the same ones as under `jit`.
-    methods = jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, Method))
-    is_random = any(isinstance(node, Method) and node.needs_key for node in methods)
+    is_random = any(method.needs_key for method in parts_of(given, Method))
     return not (is_random or any(isinstance(x, jax.Array) and x.committed for x in leaves))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -16,6 +15,7 @@ from ..methods.shortcuts import shortcuts_of
 from ..models import AbstractModel
 from ..models.checks import check_key
 from ..models.learnable import resolved
+from ..models.modules import parts_of
 from .gaps import Gaps, Pattern, map_with_gaps
 from .step import Health, check_width, filter_step
 
@@ -28,8 +28,7 @@ def method_key(method: Method, key: Any) -> Any:
 
 def inner_models(method: Method) -> list[AbstractModel]:
     """The models that a prepared method holds, such as the modes of `IMM`."""
-    parts = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, AbstractModel))
-    return [part for part in parts if isinstance(part, AbstractModel)]
+    return parts_of(method, AbstractModel)
 
 
 def start(method: Method, timeline: Timeline) -> tuple[Method, Any]:

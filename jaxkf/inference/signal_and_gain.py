@@ -13,7 +13,7 @@ from ..data.timeline import Instant, Rows, Timeline
 from ..errors import raise_on_failure
 from ..methods.protocol import History, Method
 from ..models import AbstractModel
-from ..models.copies import with_fields
+from ..models.modules import with_fields
 from ..models.space import linearized
 from ..models.switching import modes_of
 from .forward import method_key, run

@@ -22,8 +22,8 @@ from ..methods.protocol import Method
 from ..methods.shortcuts import ready_density
 from ..models import AbstractModel
 from ..models.checks import check_choice, check_key
-from ..models.copies import with_fields
 from ..models.learnable import is_learnable, values
+from ..models.modules import with_fields
 from .objectives.data_loss import Recorded, true_states
 from .objectives.horizon import Ahead, check_horizon
 from .objectives.losses import PEAK, Loss

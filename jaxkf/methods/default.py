@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax
-
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_model
+from ..models.modules import parts_of
 from ..models.sde.model import SDEModel
 from .gaussian.kalman import Kalman
 from .gaussian.likelihoods.laplace import Laplace
@@ -30,24 +29,19 @@ def _usual(model: AbstractModel) -> Method:
     return Kalman() if isinstance(model, LinearModel) else EKF()
 
 
-def _inside(method: Method, kind: Any) -> list[Any]:
-    parts = jax.tree.leaves(method, lambda part: isinstance(part, kind))
-    return [part for part in parts if isinstance(part, kind)]
-
-
 def follows_density(method: Method) -> bool:
     """Whether it takes the observations by a density, and not as Gaussian."""
-    return bool(_inside(method, Laplace | ParticleFilter))
+    return bool(parts_of(method, Laplace | ParticleFilter))
 
 
 def _check_densities(model: AbstractModel, method: Method) -> None:
     """A method that knows nothing of a density needs the Gaussian noise that it is to assume."""
     cases = (
         ("R", "density", follows_density(method)),
-        ("Q", "process_density", _inside(method, ParticleFilter)),
+        ("Q", "process_density", parts_of(method, ParticleFilter)),
     )
+    models = model, *parts_of(method, AbstractModel)
     for noise, name, follows in cases:
-        models = model, *_inside(method, AbstractModel)
         if not follows and any(noise in each.unstated for each in models):
             raise ValueError(
                 f"{type(method).__name__} cannot follow the model's `{name}`: leave out `method`, "
@@ -61,7 +55,7 @@ def _has_outliers_in_averages(model: AbstractModel) -> bool:
 
 def _check_averages(model: AbstractModel, method: Method) -> None:
     """The methods that follow a density take it about h of one state, and not about an average."""
-    if _has_outliers_in_averages(model) and (parts := _inside(method, Laplace | ParticleFilter)):
+    if _has_outliers_in_averages(model) and (parts := parts_of(method, Laplace | ParticleFilter)):
         raise ValueError(
             f"{type(parts[0]).__name__}, like the default method, cannot follow a `density` with "
             'observed="continuous": name kf.KalmanBucy(), which assumes Gaussian noise with '

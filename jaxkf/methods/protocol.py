@@ -11,7 +11,7 @@ from ..compiler.calls.snapshot import watch_overrides
 from ..data.timeline import Timeline
 from ..gaussian.rounding import Digits
 from ..models import AbstractModel, Step
-from ..models.copies import with_fields
+from ..models.modules import with_fields
 from . import rts_smoother
 
 

@@ -4,12 +4,12 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
 from ..compiler.calls.snapshot import is_ours
 from ..models import AbstractModel
 from ..models.densities.base import Density
+from ..models.modules import parts_of
 from .protocol import Method
 
 
@@ -41,8 +41,7 @@ def shortcuts_of(method: Method) -> Shortcuts:
 
 def ready_density(*holders: Method | AbstractModel) -> Density | None:
     """The first density within a method or a model, such as `kf.Poisson()`, that is of counts."""
-    parts = jax.tree.leaves(holders, is_leaf=lambda node: isinstance(node, Density))
-    return next((part for part in parts if isinstance(part, Density)), None)
+    return next(iter(parts_of(holders, Density)), None)
 
 
 class FlatLoss(Protocol):

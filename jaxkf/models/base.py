@@ -17,11 +17,11 @@ from ..gaussian import Gaussian, Linearization
 from ..linalg import diagonal, epsilon, ldl, matmul, safe_sqrt
 from .arguments import Sizes, checked_fields, of_errors, usual_step
 from .checks import float_dtype, is_traced
-from .copies import with_fields
 from .densities import distributions
 from .densities.base import Density
 from .learnable import Diagonal, resolved, values
 from .matrices import Slot, is_stated, needs_state
+from .modules import with_fields
 from .prior import Start, check_given
 from .space import Space, linearized
 from .step import Step

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from .base import AbstractModel, check_model
 from .checks import check_covariance, finite_numbers, float_dtype, is_traced
-from .copies import with_fields
 from .learnable import is_learnable, values
 from .matrices import is_stated
+from .modules import with_fields
 from .step import Step
 
 M = TypeVar("M", bound=AbstractModel)

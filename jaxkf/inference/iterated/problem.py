@@ -19,7 +19,7 @@ from ...gaussian.rounding import Digits
 from ...linalg import matmul, sandwich
 from ...methods.protocol import History, smoothed_by
 from ...models import AbstractModel, LinearModel, Step
-from ...models.copies import with_fields
+from ...models.modules import with_fields
 from ...models.space import Space, linearized
 from ..forward import forward
 from ..step import Health

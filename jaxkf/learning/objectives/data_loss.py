@@ -28,7 +28,7 @@ from ...methods.protocol import Method
 from ...methods.shortcuts import ready_density, shortcuts_of
 from ...models import AbstractModel
 from ...models.checks import numbers_of
-from ...models.copies import with_fields
+from ...models.modules import with_fields
 from .losses import ON_SQUARES, Loss, squared_errors
 from .problem import CannotStart, Objective
 

@@ -22,7 +22,7 @@ from ...models.checks import (
     is_traced,
     numbers_of,
 )
-from ...models.copies import with_fields
+from ...models.modules import with_fields
 from .. import weighted_points
 from ..protocol import Estimate, History, Method
 from ..settings import number

@@ -28,7 +28,7 @@ from ...gaussian.rounding import audit, initial_rounding, propagate_rounding
 from ...linalg import ldl
 from ...models import AbstractModel, Step
 from ...models.checks import check_choice
-from ...models.copies import with_fields
+from ...models.modules import with_fields
 from ..charts import charted, charted_map, uncharted
 from ..protocol import Estimate, History, Method
 from ..shortcuts import Shortcuts

@@ -13,7 +13,7 @@ from ...gaussian import Gaussian, Linearization, with_infinities
 from ...gaussian.mixture import GaussianMixture
 from ...linalg import status_if
 from ...models import AbstractModel, Step
-from ...models.copies import with_fields
+from ...models.modules import with_fields
 from ...models.switching import Modes, chain_of, checked_chain, own_step
 from .. import weighted_points
 from ..densities.predictive import Predictive

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ...linalg import diagonal_matrix, matmul, mirror
 from ..checks import is_traced
-from ..copies import with_fields
+from ..modules import with_fields
 
 T = TypeVar("T")
 MARK_IN_PARAMS = (

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from ..copies import with_fields
+from ..modules import with_fields
 from .kinds import Learnable, is_flax, is_learnable
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 from ....gaussian import Gaussian, Linearization
 from ....models import AbstractModel, Step
 from ....models.checks import check_choice
-from ....models.copies import with_fields
+from ....models.modules import with_fields
 from ...protocol import Method, Wrapper
 from ..base import GaussianMethod, check_gaussian
 from ..linearize.ekf import EKF

@@ -19,8 +19,8 @@ from ....linalg import diagonal, ldl
 from ....linalg.factors import as_factor_of
 from ....models import AbstractModel, Step
 from ....models.checks import check_count
-from ....models.copies import with_fields
 from ....models.densities.student import by_count, student_constants
+from ....models.modules import with_fields
 from ...charts import charted, charted_map
 from ...settings import fixed_number, number
 from ..base import Correction, GaussianMethod, predicted_cov

@@ -15,6 +15,7 @@ from ....linalg import diagonal, matmul, mirror, sandwich
 from ....linalg.affine import AFFINE, dependence
 from ....models import AbstractModel, Step
 from ....models.checks import check_choice
+from ....models.modules import parts_of
 from ....models.residual import Residual, Scaled
 from ....models.sde.model import SDEModel
 from ....models.sde.substep import Stepped, Substep
@@ -151,8 +152,7 @@ def _as_ridges(given: Any, x: Array, step: Step) -> _Ridges | None:
 
 def _has_splines(model: AbstractModel, step: Step) -> bool:
     functions = _moves_by(model), getattr(model, "h", None)
-    parts = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, Splines))
-    if any(isinstance(part, Splines) for part in parts):
+    if parts_of(functions, Splines):
         return True
     # A plain function may call splines that it closes over.
     move = model.drift_at if isinstance(model, SDEModel) else model.move
