@@ -47,8 +47,8 @@ def check_can_draw_for(name: str, method: Method, density: Any) -> None:
     parts = jax.tree.leaves(method, lambda part: hasattr(part, "log_density"))
     if density is not None or all(getattr(part, "log_density", None) is None for part in parts):
         return
-    if ready_density(method) is not None:
-        kind = type(ready_density(method)).__name__
+    if (ready := ready_density(method)) is not None:
+        kind = type(ready).__name__
         raise ValueError(f"{name} expects {kind} observations: draw them with `density=`")
     raise ValueError(
         f"{name} has a `log_density` of your own, from which nothing can be drawn, and the model's "

@@ -1,7 +1,7 @@
 """The arithmetic of a Gaussian belief. It knows nothing of models or of time.
 
-`update.py` has the Kalman update, and `belief.py` the prediction. `condition` is the way in: it
-takes a diffuse belief or many channels to the forms of that update which suit them.
+`update.py` has the Kalman update, and `belief.py` the prediction. `Observation.condition` is the
+way in: it takes a diffuse belief or many channels to the forms of that update which suit them.
 """
 
 from .belief import Gaussian, Linearization, propagate, spread, with_infinities

@@ -46,7 +46,9 @@ _MAX_THREADS = 8
 _BOUND_RUNS, _BOUND_NUMBERS = 2000, 2**24
 
 
-def _entry(world: World, name: str, entry: Any, key: Any) -> tuple[Source, AbstractModel, Method]:
+def _entry(
+    world: World, truth: AbstractModel, name: str, entry: Any, key: Any
+) -> tuple[Source, AbstractModel, Method]:
     """Its model as given and as an example, and its method."""
     if isinstance(entry, AbstractModel) or is_drawn(entry):
         entry = entry, None
@@ -54,11 +56,10 @@ def _entry(world: World, name: str, entry: Any, key: Any) -> tuple[Source, Abstr
         entry = entry.model, entry.method
     source, method = entry if isinstance(entry, tuple) and len(entry) == 2 else (world.truth, entry)
     try:
-        model = example_of("model", source, key)
+        model = truth if source is world.truth else example_of("model", source, key)
         method = choose_method(model, method)
     except (TypeError, ValueError) as error:
         raise type(error)(f"methods[{name!r}]: {error}") from None
-    truth = example_of("truth", world.truth, key)
     check_can_draw_for(f"methods[{name!r}]", method, world.density or truth.density)
     return source, model, method
 
@@ -225,7 +226,7 @@ def monte_carlo(
         )
     runs, steps = check_count("runs", runs, 2), check_count("steps", steps)
     key, world = check_key(key, "monte_carlo"), world_of(truth, example, density, inputs, compare)
-    found = {name: _entry(world, name, entry, key) for name, entry in methods.items()}
+    found = {name: _entry(world, example, name, entry, key) for name, entry in methods.items()}
     entries = tuple(_entries(world, example, found))
     sources, models, _ = zip((truth, example, None), *found.values(), strict=True)
     quiet = any(entry.method.reads_data for entry in entries)

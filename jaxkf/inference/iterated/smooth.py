@@ -92,12 +92,12 @@ def refined(method: Method, history: History, health: Health, passes: Int[Array,
     """Smooth one sequence at most `passes` times, the first with the method's own smoother."""
     model = history.timeline.model
     mean, cov, digits = smoothed_by(method, history)
+    problem = Problem(method.first_order_form(), history.timeline, history.ys, history.seen)
     # The first pass is only a start, and a skewed posterior does not spoil the most probable path.
     codes = history.estimates.status
-    if isinstance(method.first_order_form(), OfDensity):
+    if isinstance(problem.method, OfDensity):
         health = Health.of(jnp.where(codes == Status.SKEWED.value, 0, codes))
     health = health.after_pass(mean, digits)
-    problem = Problem(method.first_order_form(), history.timeline, history.ys, history.seen)
     is_linear = isinstance(model, LinearModel) and not (model.state_angles or model.observed_angles)
     if is_linear and not isinstance(problem.method, OfDensity):
         return Refined(mean, cov, digits, history, health, health.status == 0)

@@ -98,10 +98,11 @@ class Laplace(Likelihood):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> Correction:
-        density, prior = self._density(model), charted(model.states, belief)
+        density = self._density(model)
         if isinstance(density, Density):
             density = density.for_components(len(y), y.dtype)
             return self._of_counts(density, model, belief, y, seen, step)
+        prior = charted(model.states, belief)
         reported: dict[str, Any] = {}
         if self.log_density is None:
             reported["predictive"] = Cloud(belief.mean[None], jnp.ones(1, y.dtype), belief.cov)

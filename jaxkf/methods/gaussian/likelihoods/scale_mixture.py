@@ -53,7 +53,8 @@ def update(
     def given(log_weight: Array) -> tuple[Array, Array]:
         factor = ldl(signal + R * jnp.exp(-log_weight))
         log_determinant = jnp.sum(jnp.log(jnp.where(factor.pivots > 0, factor.pivots, 1)))
-        return factor.inverse(), -(log_determinant + matmul(e, factor.inverse(), e)) / 2
+        inverse = factor.inverse()
+        return inverse, -(log_determinant + matmul(e, inverse, e)) / 2
 
     inverses, fits = jax.vmap(given)(logs)
     constant = jnp.log(dof / (4 * math.pi)) / 2 - stirling_remainder(dof / 2)
