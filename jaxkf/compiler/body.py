@@ -4,6 +4,7 @@ import abc
 import contextlib
 import functools
 import gc
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -14,9 +15,10 @@ from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from .fallback import attempted
-from .graph import Graph, Nodes, derivatives
-from .graph.blocks import constants
-from .graph.program import Program, inputs, plain_dtype
+from .graph import Graph, Nodes, NotScalar, derivatives
+from .graph.long import columns
+from .graph.program import Program, check_passes, fixed, inputs
+from .graph.random import MOST_DRAWN, PRIMITIVES
 from .graph.scalarize import scalarize
 
 T = TypeVar("T")
@@ -70,8 +72,10 @@ class Body(abc.ABC):
     Attributes:
         reads: For each output, the positions of the inputs that it may depend on.
         wanted_carry: For each carry, whether anything reads its last value.
+        saved: For each input and then each output, whether it is a carry saved for a derivative.
     """
 
+    body: "Body"
     is_derivative = False  # and so linear in its whole carry
     node_limit = 4 * _NODE_LIMIT  # of a derivative
 
@@ -86,9 +90,20 @@ class Body(abc.ABC):
         self.n_consts, self.n_carry = len(consts), len(carry)
         self.inputs, self.outputs = list(map(like, (*consts, *carry, *x))), list(map(like, outputs))
         self.reads, self.wanted_carry = reads, [True] * len(carry)
+        self.saved = [False] * (len(self.inputs) + len(self.outputs))
         self._programs: dict[bool, Program | None] = {}
         self._sources: dict[Flags, derivatives.Source] = {}
         self._derived: dict[Any, Any] = {}
+
+    @property
+    def long(self) -> int | None:
+        """The length of the axis that its graph sweeps over. A derived body has its source's."""
+        return self.body.long
+
+    @property
+    def is_summed(self) -> bool:
+        """Whether a batch gives the sum of its sequences' `y`, and not each."""
+        return self.body.is_summed
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self.inputs)} -> {len(self.outputs)})"
@@ -124,10 +139,10 @@ class Body(abc.ABC):
 
     def source(self, moving: Sequence[bool], dense: bool) -> derivatives.Source:
         """The body in a graph that all its derivatives by the `moving` inputs are taken from."""
-        key = dense, *moving
+        key = dense and not self.long, *moving
         with _building, collector_paused():
             if key not in self._sources:
-                graph = Graph(Body.node_limit, dense=dense)
+                graph = Graph(Body.node_limit, dense=dense, long=self.long)
                 self._sources[key] = derivatives.Source(graph, self.build, self.inputs, moving)
             return self._sources[key]
 
@@ -137,12 +152,12 @@ class Body(abc.ABC):
 
     @functools.cached_property
     def _traced(self) -> "Traced":
-        return Traced(self, *self.split(self.inputs), passes_large=False)
+        return Traced(self, *self.split(self.inputs), passes_large=False, long=self.long)
 
     def program(self, dense: bool) -> Program | None:
         """The body as a graph, with or without blocks, if it has such a form."""
         with _building, collector_paused():
-            return self._program(dense)
+            return self._program(dense) if dense or not self.long else None
 
     def _program(self, dense: bool) -> Program | None:
         def new() -> Program | None:
@@ -158,7 +173,7 @@ class Body(abc.ABC):
 
     def _built(self, dense: bool) -> tuple[Graph, Sequence[Nodes], Sequence[Nodes]] | None:
         """A graph, with the names of the inputs and the outputs in it."""
-        graph = Graph(self.node_limit, dense=dense)
+        graph = Graph(self.node_limit, dense=dense, long=self.long)
         arguments = [inputs(graph, value) for value in self.inputs]
         return graph, arguments, self.build(graph, arguments)
 
@@ -177,6 +192,23 @@ class Body(abc.ABC):
                 carry = [self.n_consts + k in seen for k in range(self.n_carry)]
                 return (*carry, *hit[self.n_carry :])
             seen = grown
+
+    def per_sequence(self, batched: Sequence[bool]) -> Flags:
+        """Which results of a batch have a row for each sequence."""
+        varying = self.reached(batched)
+        return tuple(
+            f and not (self.is_summed and k >= self.n_carry) for k, f in enumerate(varying)
+        )
+
+    def summed(self, results: Sequence[Any]) -> list[Any]:
+        """A batch's results, from those that have a row for each sequence or group of them."""
+        count = self.n_carry if self.is_summed else len(results)
+        return [*results[:count], *(rows.sum(0) for rows in results[count:])]
+
+    def in_groups(self, results: Sequence[Any], groups: int) -> list[Any]:
+        """The shapes that `summed` takes to those of `results`."""
+        count = self.n_carry if self.is_summed else len(results)
+        return [*results[:count], *(y.update(shape=(groups, *y.shape)) for y in results[count:])]
 
     def needed(self, wanted: Sequence[bool]) -> Flags:
         """Which inputs the flagged outputs can depend on, after any number of steps."""
@@ -198,6 +230,7 @@ class Traced(Body):
     """
 
     node_limit = _NODE_LIMIT
+    is_summed = False
 
     def __init__(
         self,
@@ -206,25 +239,55 @@ class Traced(Body):
         carry: Sequence[Any],
         x: Sequence[Any],
         passes_large: bool = True,
+        long: int | None = None,
     ) -> None:
         with collector_paused():
             closed = jax.make_jaxpr(function)(*map(like, (*consts, *carry, *x)))
-        self._jaxpr = closed.jaxpr
-        self._is_captured = [
-            isinstance(const, Tracer) or (passes_large and _is_large(const))
-            for const in closed.consts
-        ]
+        self._jaxpr, self._long = closed.jaxpr, long
+
+        def passes(const: Any) -> bool:
+            is_odd = _is_large(const, long) or not columns.is_plain(const, long)
+            return isinstance(const, Tracer) or (passes_large and is_odd)
+
+        self._is_captured = list(map(passes, closed.consts))
         self.captured = chosen(closed.consts, self._is_captured)
         self._fixed = merged([None] * len(self.captured), self._is_captured, closed.consts)
         if self.captured and hasattr(self._jaxpr, "consts"):
             # The jaxpr outlives the trace, so it must not hold the tracers.
             self._jaxpr = self._jaxpr.replace(consts=())
+        if not all(columns.is_plain(value, long) for value in self.captured):
+            self._capture_plainly()
         self._variables = [*self._jaxpr.constvars, *self._jaxpr.invars]
         count = sum(map(len, (self.captured, consts, carry, x)))
         sources = self._all([1 << k for k in range(count)], [0] * len(self._fixed))
         masks = _sources(self._jaxpr, dict(zip(self._variables, sources, strict=True)))
         reads = [{k for k in range(count) if mask >> k & 1} for mask in masks]
         super().__init__([*self.captured, *consts], carry, x, closed.out_avals, reads)
+
+    def _capture_plainly(self) -> None:
+        """Put equations in front that rebuild the captured values. The rest is not retraced."""
+        jaxpr, likes = self._jaxpr, list(map(like, self.captured))
+        self.captured = columns.apart(self.captured, self.long)
+        front = jax.make_jaxpr(lambda *given: columns.together(given, likes, self.long))(
+            *map(like, self.captured)
+        ).jaxpr
+        variables, count = [*jaxpr.constvars, *jaxpr.invars], len(self._fixed)
+        names = dict(zip(front.outvars, chosen(variables[:count], self._is_captured), strict=True))
+
+        def renamed(atoms: Sequence[Any]) -> list[Any]:
+            return [atom if isinstance(atom, Literal) else names.get(atom, atom) for atom in atoms]
+
+        eqns = [e.replace(invars=renamed(e.invars), outvars=renamed(e.outvars)) for e in front.eqns]
+        stays = [not flag for flag in self._is_captured]
+        given = [*renamed(front.invars), *chosen(variables[:count], stays), *variables[count:]]
+        info = jaxpr.debug_info.with_unknown_names()
+        self._jaxpr = Jaxpr((), given, jaxpr.outvars, [*eqns, *jaxpr.eqns], jaxpr.effects, info)
+        self._fixed = [*[None] * len(self.captured), *chosen(self._fixed, stays)]
+        self._is_captured = [value is None for value in self._fixed]
+
+    @property
+    def long(self) -> int | None:
+        return self._long
 
     @property
     def traced(self) -> "Traced":
@@ -235,8 +298,12 @@ class Traced(Body):
         return eval_jaxpr(self._jaxpr, values[:count], *values[count:])
 
     def build(self, graph: Graph, args: Sequence[Nodes]) -> list[Nodes]:
-        fixed = [c if c is None else constants(graph, c, plain_dtype(c)) for c in self._fixed]
-        values, count = self._all(args, fixed), len(self._jaxpr.constvars)
+        if self.holds(functools.partial(_draws_many, graph)):
+            raise NotScalar(f"it draws more than {MOST_DRAWN} random numbers at once")
+        for output in self.outputs:
+            check_passes(graph, output)
+        known = [value if value is None else fixed(graph, value) for value in self._fixed]
+        values, count = self._all(args, known), len(self._jaxpr.constvars)
         return scalarize(graph, self._jaxpr, values[count:], values[:count])
 
     @functools.cached_property
@@ -283,6 +350,7 @@ class Traced(Body):
             lambda *args: eval_jaxpr(part, (), *self._all(args, self._fixed)),
             *self.split(self.inputs),
             passes_large=False,
+            long=self.long,
         )
 
     def _all(self, args: Sequence[Any], fixed: Sequence[Any]) -> list[Any]:
@@ -313,8 +381,15 @@ def _computed_bytes(eqns: Sequence[Any]) -> int:
     )
 
 
-def _is_large(const: Any) -> bool:
+def _draws_many(graph: Graph, eqn: Any) -> bool:
+    is_drawn = eqn.primitive.name in PRIMITIVES
+    return is_drawn and math.prod(graph.short(eqn.outvars[0].aval.shape)) > MOST_DRAWN
+
+
+def _is_large(const: Any, long: int | None) -> bool:
     """Masks and sparse matrices are not: their zeros are worth folding."""
+    if isinstance(const, Tracer) or long in np.shape(const):
+        return True
     if np.size(const) <= LARGEST_FOLDED or not isinstance(const.dtype, np.dtype):
         return False
     return const.dtype.kind != "b" and 8 * int(np.count_nonzero(const)) > np.size(const)

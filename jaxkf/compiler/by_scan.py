@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .body import Body, Flags, chosen
-from .graph import Node
+from .graph import Node, NotScalar
 from .graph.program import Program
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -44,7 +44,7 @@ def plain(*args: Any, body: Body, length: int, reverse: bool, batched: Flags = (
         return one(*args)
     varying, in_axes = body.reached(batched), [0 if flag else None for flag in batched]
     if not body.is_derivative or batch_size(args, batched) == 0:
-        return jax.vmap(one, in_axes, [0 if flag else None for flag in varying])(*args)
+        return body.summed(jax.vmap(one, in_axes, [0 if f else None for f in varying])(*args))
     # The graph can tell that a change is shared where JAX cannot.
     results = jax.vmap(one, in_axes)(*args)
     return [result if flag else result[0] for result, flag in zip(results, varying, strict=True)]
@@ -55,6 +55,8 @@ def _evaluate(node: Node, args: list[Any]) -> Any:
         return node.value
     if node.op == "convert":
         return lax.convert_element_type(args[0], node.dtype)
+    if node.op == "bitcast":
+        return lax.bitcast_convert_type(args[0], node.dtype)
     if node.op == "select":
         return lax.select_n(args[0], *jnp.broadcast_arrays(*args)[1:])
     return (_FUNCTIONS.get(node.op) or getattr(lax, node.op))(*args)
@@ -68,7 +70,10 @@ def by_scalars(
     On an accelerator XLA then fuses a step into a few kernels that read and write memory in order.
     """
     graph, varying, live = program.graph, program.reached(batched), set(program.live)
+    if any(jax.dtypes.canonicalize_dtype(d) != d for d in set(map(graph.dtype, live))):
+        raise NotScalar("it chooses among keys, which are 64 bits wide in a graph")
     batch = tuple(arg.shape[0] for arg in chosen(args, batched)[:1])
+    n_carry, is_apart = body.n_carry, body.per_sequence(batched)
     (consts, carry, xs), has_runs = body.split(range(len(args))), body.reached(batched)
 
     def arranged(k: int, *time: int) -> Any:
@@ -102,9 +107,9 @@ def by_scalars(
     def step(state: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
         values = fixed | dict(zip(program.carried, state, strict=True)) | read(xs, rows)
         values = compute(values, changing=True)
-        ys = list(enumerate(program.outputs))[body.n_carry :]
+        ys = [stacked(values, names, k) for k, names in enumerate(program.outputs) if k >= n_carry]
         following = [int(new[0]) for new in program.carried.values()]
-        return carried(values, following), [stacked(values, names, k) for k, names in ys]
+        return carried(values, following), [y.sum(-1) for y in ys] if body.is_summed else ys
 
     fixed = compute(read(consts, [arranged(k) for k in consts]), changing=False)
     start = carried(read(carry, [arranged(k) for k in carry]), list(program.carried))
@@ -112,8 +117,8 @@ def by_scalars(
     values = dict(zip(program.carried, last, strict=True))
     finals = [stacked(values, names, k) for k, names in enumerate(program.carry)]
     return [
-        (jnp.moveaxis(found, -1, 0) if has_runs[k] else found).reshape(
-            (*batch * has_runs[k], *[length] * (k >= body.n_carry), *out.shape)
+        (jnp.moveaxis(found, -1, 0) if is_apart[k] else found).reshape(
+            (*batch * is_apart[k], *[length] * (k >= n_carry), *out.shape)
         )
         for k, (found, out) in enumerate(zip([*finals, *ys], body.outputs, strict=True))
     ]

@@ -41,7 +41,7 @@ def _filled(change: Any) -> Any:
 
 
 def _abstract(*args: Any, body: Body, length: int, reverse: bool, batched: Flags) -> list[Any]:
-    batch, varying = [batch_size(args, batched)], body.reached(batched)
+    batch, varying = [batch_size(args, batched)], body.per_sequence(batched)
     return [
         ShapedArray((*batch * varying[k], *[length] * (k >= body.n_carry), *out.shape), out.dtype)
         for k, out in enumerate(body.outputs)
@@ -51,6 +51,7 @@ def _abstract(*args: Any, body: Body, length: int, reverse: bool, batched: Flags
 def _jvp(
     args: Sequence[Any], tangents: Sequence[Any], *, body: Body, batched: Flags, **loop: Any
 ) -> tuple[list[Any], list[Any]]:
+    assert not body.is_summed, "sums over a batch have no derivative"
     given = [not isinstance(tangent, Zero) for tangent in tangents]
     moved = [
         flag and out.dtype.kind == "f"
@@ -174,9 +175,10 @@ def _batch(
         is_many = any(mapped) and (not isinstance(outer, int) or outer >= _MANY_SEQUENCES)
         is_shared = is_many and attempted(lambda: _mostly_shares_matrices(loop["body"], mapped))
         run = plain if is_shared else loop_p.bind
-        varying = loop["body"].reached(mapped)
+        varying = loop["body"].per_sequence(mapped)
         return list(run(*args, batched=mapped, **loop)), [0 if flag else None for flag in varying]
 
+    assert not loop["body"].is_summed, "sums are taken over one batch only"
     # A batch of batches runs as one long batch.
     inner = next(a.shape[m] for a, m, flag in zip(args, mapped, batched, strict=True) if flag)
 

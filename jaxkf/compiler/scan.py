@@ -15,11 +15,13 @@ from .body import Body, Traced, byte_size, chosen, holds, like, merged
 from .by_scan import plain
 from .checkpoint import run_in_bounded_memory
 from .derived.bodies import Pruned, Remembering, Skipping
+from .graph.long import columns
 from .graph.nodes import LARGEST_BLOCK
 from .primitive import loop_p
 
 # The largest body, in instructions, whose gradient still compiles in seconds.
 _BODY_LIMIT = 25_000
+_SHORTEST_LONG = 8  # A shorter axis is written out.
 
 
 _is_unfused = contextvars.ContextVar("is_unfused", default=False)
@@ -67,12 +69,20 @@ def _as_written(body: Body, args: Sequence[Any], length: int, reverse: bool) -> 
     return plain(*args, body=body, length=length, reverse=reverse)
 
 
+def _is_compiled(body: Body) -> bool:
+    program = body.program(dense=True)
+    return program is not None and program.size <= _BODY_LIMIT
+
+
+def _summing(axis: str | None, last: Any, ys: Any) -> tuple[Any, Any]:
+    return last, ys if axis is None else lax.psum(ys, axis)
+
+
 def _run(
     body: Body, args: Sequence[Any], length: int, reverse: bool, active: Any, may_fuse: bool = True
 ) -> list[Any]:
     whole = body if active is None else Skipping(body)
-    program = whole.program(dense=True) if may_fuse else None
-    if program is not None and program.size <= _BODY_LIMIT:
+    if may_fuse and _is_compiled(whole):
         run, stored = _as_primitive, byte_size(body.outputs[: body.n_carry])
     else:
         run, stored = _as_written, body.traced.computed_bytes()
@@ -115,42 +125,61 @@ def scan(
     reverse: bool = False,
     active: Any = None,
     fuse: bool = True,
+    long: int | None = None,
+    summed: str | None = None,
 ) -> tuple[Any, Any]:
     """As `jax.lax.scan`. A body that can be written as a graph is compiled into one kernel.
 
     `active` may hold a flag for each step. A step without it leaves the carry, and gives zeros.
     Without `fuse` the body is left to XLA, and only the gradient's memory is bounded.
+    `long` is the length of an axis, such as that of particles, to run as SIMD loops on a CPU.
+    `summed` names the innermost `vmap`, over which the rows of the results are added up, as by
+    `lax.psum`. They must be floats that differ along it, and the loop then has no derivative.
     """
     carry, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
     rows, row_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, xs))
     length = rows[0].shape[0] if length is None and rows else length
     is_eager = jax.config.jax_disable_jit and active is None  # type: ignore[attr-defined]
     if is_eager or not length or any(row.shape[0] != length for row in rows):
-        return lax.scan(step, init, xs, length=length, reverse=reverse)
+        return _summing(summed, *lax.scan(step, init, xs, length=length, reverse=reverse))
+    long = long if fuse and long and long >= _SHORTEST_LONG else None
+    given = [*map(like, carry), *(jax.ShapeDtypeStruct(r.shape[1:], r.dtype) for r in rows)]
     trees: list[Any] = []
+    outputs: list[Any] = []
 
-    def flat_step(*values: Any) -> list[Any]:
+    def flat_step(*arrays: Any) -> list[Any]:
+        values = columns.together(arrays, given, long)
         results = step(
             jax.tree.unflatten(carry_tree, values[: len(carry)]),
             jax.tree.unflatten(row_tree, values[len(carry) :]),
         )
         trees.extend(map(jax.tree.structure, results))
-        return jax.tree.leaves(results)
+        leaves = list(map(jnp.asarray, jax.tree.leaves(results)))
+        outputs.extend(map(like, leaves))
+        return columns.apart(leaves, long)
 
-    row = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in rows]
-    body = Traced(flat_step, (), carry, row)
+    first, table = columns.apart(carry, long), columns.apart(rows, long, rows=1)
+    row = [jax.ShapeDtypeStruct(row.shape[1:], row.dtype) for row in table]
+    body = Traced(flat_step, (), first, row, long=long)
     if loops := list(filter(_is_a_loop, body.invariant)):
         # These run once. Cheaper constants stay inside, where their zeros and ones can be folded.
-        body = Traced(body.given(body.captured, loops), (), carry, row)
-    args, body.captured = [*body.captured, *carry, *rows], []
-    if trees[0] != carry_tree or body.outputs[: len(carry)] != list(map(like, carry)):
+        body = Traced(body.given(body.captured, loops), (), first, row, long=long)
+    args, body.captured = [*body.captured, *first, *table], []
+    if trees[0] != carry_tree or outputs[: len(carry)] != given[: len(carry)]:
         # JAX promotes a weakly typed carry, or else explains the mismatch.
         found = lax.scan(step, init, xs, length=length, reverse=reverse)
         promoted = jax.tree.map(lambda new, old: jnp.asarray(old, new.dtype), found[0], init)
-        return found if active is None else scan(step, promoted, xs, length, reverse, active, fuse)
+        if active is None:
+            return _summing(summed, *found)
+        return scan(step, promoted, xs, length, reverse, active, fuse, long, summed)
     may_fuse = fuse and is_fusing() and not body.holds(_has_reverse_rule)
-    results = _with_huge_apart(body, args, length, reverse, active) if may_fuse else None
+    results = None
+    if summed and active is None and may_fuse and _is_compiled(body):
+        body.is_summed, summed = True, None
+        results = _as_primitive(body, args, length, reverse)
+    elif may_fuse and not long:
+        results = _with_huge_apart(body, args, length, reverse, active)
     results = results or _run(body, args, length, reverse, active, may_fuse)
-    return jax.tree.unflatten(carry_tree, results[: len(carry)]), jax.tree.unflatten(
-        trees[1], results[len(carry) :]
-    )
+    results = columns.together(results, outputs, long)
+    last, ys = results[: len(carry)], results[len(carry) :]
+    return _summing(summed, jax.tree.unflatten(carry_tree, last), jax.tree.unflatten(trees[1], ys))

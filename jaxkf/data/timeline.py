@@ -31,6 +31,17 @@ class Instant(NamedTuple):
     step: Step
 
 
+StepFunction = Callable[[Any, Instant, Instant, Any], tuple[Any, Any]]
+
+
+class Loop(NamedTuple):
+    """The arguments of a scan, so that another loop can take its steps."""
+
+    step: Callable[[Any, Any], tuple[Any, Any]]
+    carry: Any
+    rows: Any
+
+
 def moment(
     model: AbstractModel, index: Array, row: Rows, key: PRNGKeyArray | None = None, stream: int = 0
 ) -> Instant:
@@ -113,24 +124,32 @@ class Timeline(eqx.Module):
         columns = jax.tree.map(lambda column: column[index], self._table()[1:])
         return self._instant((jnp.int32(index % self.length), *columns), stream)
 
-    def scan(
-        self,
-        function: Callable[[Any, Instant, Instant, Any], tuple[Any, Any]],
-        carry: Any,
-        xs: Any = None,
-        reverse: bool = False,
-    ) -> tuple[Any, Any]:
-        """Scan `function(carry, now, following, x) -> (carry, y)` over the steps.
-
-        At the last step `following` is that step again. A loop can so end each step with the
-        move out of it, and needs no special case for a first step that no move leads into.
-        """
+    def loop(self, function: StepFunction, carry: Any, xs: Any = None) -> Loop:
+        """The loop of `scan`, not yet run."""
 
         def step(carry: Any, entry: Any) -> tuple[Any, Any]:
             now, later, x = entry
             return function(carry, *self._both(now, later), x)
 
-        return scan(step, carry, (*self._pairs(), xs), self.length, reverse, self._is_real())
+        return Loop(step, carry, (*self._pairs(), xs))
+
+    def scan(
+        self,
+        function: StepFunction,
+        carry: Any,
+        xs: Any = None,
+        reverse: bool = False,
+        **options: Any,
+    ) -> tuple[Any, Any]:
+        """Scan `function(carry, now, following, x) -> (carry, y)` over the steps.
+
+        At the last step `following` is that step again. A loop can so end each step with the
+        move out of it, and needs no special case for a first step that no move leads into.
+        `options` are those of `compiler.scan`.
+        """
+        return scan(
+            *self.loop(function, carry, xs), self.length, reverse, self._is_real(), **options
+        )
 
     def map(self, function: Callable[[Instant, Instant, Any], Any], xs: Any = None) -> Any:
         """`function(now, following, x)` at every step."""

@@ -51,7 +51,7 @@ def structure(method: Method, timeline: Timeline, state: Any, y: Array) -> Struc
 def acts_affine(method: Method, timeline: Timeline, world: Timeline) -> Bool[Array, ""]:
     """A test on data, for a filter that is affine only by cancellation, as sigma points are."""
     keys = jax.random.split(jax.random.key(0))
-    base, other = jax.vmap(lambda key: simulate_one(world, key).observations)(keys)
+    base, other = jax.vmap(lambda key: simulate_one(world, key, None, False).observations)(keys)
 
     def estimates(ys: Array) -> tuple[Array, Array]:
         _, history, health = forward(method, timeline, ys, "complete")

@@ -1,7 +1,8 @@
-"""`jax.random.normal`'s numbers, drawn several times faster on a CPU.
+"""`jax.random.normal`'s numbers, any few of them by themselves, or all several times faster.
 
-Drawing noise is most of a Monte Carlo study's time. On a CPU, JAX runs the rounds of its Threefry
-generator (Salmon et al., 2011) as a loop over whole arrays; written out, they fuse into one pass.
+On a CPU, JAX runs the rounds of its Threefry generator as a loop over whole arrays; written out,
+they fuse into one pass. Each number depends only on the key and its position, so a loop over time
+can also draw just the row that it needs.
 """
 
 import math
@@ -11,42 +12,58 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, PRNGKeyArray
 
 from ..compiler.calls.float64 import is_widened
 from ..compiler.devices import default_device
+from ..compiler.graph.random import is_threefry, rounds
+from ..compiler.scan import is_fusing
 
-_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
+_LONGEST_ROW = 16  # Each number of a row adds 10 ms to compiling the loop.
 
 
-def _threefry(key: Array, counts: Array) -> tuple[Array, Array]:
-    keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    high, low = jnp.broadcast_to(keys[0], counts.shape), counts + keys[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            high = high + low
-            low = high ^ (low << np.uint32(bits) | low >> np.uint32(32 - bits))
-        high, low = high + keys[group % 3], low + keys[(group + 1) % 3] + np.uint32(group)
-    return high, low
+def _is_by_position(key: PRNGKeyArray, count: int) -> bool:
+    partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    return is_threefry(key.dtype) and partitionable and count < 2**32
+
+
+def _uniform(high: Array, low: Array, dtype: Any) -> Array:
+    """Between -1 and 1, in the caller's own dtype."""
+    if dtype == np.float64 and not is_widened():
+        fraction = high.astype(dtype) * 2.0**-32 + (low >> np.uint32(12)).astype(dtype) * 2.0**-52
+    else:
+        fraction = ((high ^ low) >> np.uint32(9)).astype(np.int32).astype(np.float32) * 2.0**-23
+    return 2 * fraction + np.nextafter(-1, 0, dtype=fraction.dtype)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
     """The same numbers as `jax.random.normal` gives in the caller's own dtype."""
-    if is_widened() and dtype != np.float32:
-        return normal(key, shape, np.float32).astype(dtype)
-    usual = key.dtype == jax.random.key_dtype("threefry2x32") and math.prod(shape) < 2**32
-    partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
     # Earlier versions drop the barrier below, and gain nothing.
     gains = default_device().platform == "cpu" and jax.__version_info__ >= (0, 12)
-    if not (usual and partitionable and gains):
-        return jax.random.normal(key, shape, dtype)
-    high, low = _threefry(jax.random.key_data(key), jnp.arange(math.prod(shape), dtype=np.uint32))
-    if dtype == np.float64:
-        fraction = high.astype(dtype) * 2.0**-32 + (low >> np.uint32(12)).astype(dtype) * 2.0**-52
-    else:
-        fraction = ((high ^ low) >> np.uint32(9)).astype(dtype) * 2.0**-23
+    if not (gains and _is_by_position(key, math.prod(shape))):
+        return jax.random.normal(key, shape, np.float32 if is_widened() else dtype).astype(dtype)
+
+    def do(op: str, a: Array, b: Array) -> Array:
+        return getattr(lax, f"bitwise_{op}" if op in ("or", "xor") else op)(a, b)
+
+    counts = jnp.arange(math.prod(shape), dtype=np.uint32)
+    words = rounds(*jax.random.key_data(key), jnp.zeros_like(counts), counts, do, np.uint32)
     # Fused with the inverse, the generator would run again for each of its branches.
-    uniform = lax.optimization_barrier(2 * fraction + np.nextafter(-1, 0, dtype=dtype))
+    uniform = lax.optimization_barrier(_uniform(*words, dtype))
     # Fused with the reshape, the inverse would loop over a last axis too short to vectorise.
-    return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(uniform)).reshape(shape)
+    found = lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(uniform))
+    return found.reshape(shape).astype(dtype)
+
+
+def draws_by_rows(key: PRNGKeyArray, shape: tuple[int, int]) -> bool:
+    """Whether `row` applies, and is quicker than drawing all of them ahead of a batch's loop."""
+    return is_fusing() and 0 < shape[1] <= _LONGEST_ROW and _is_by_position(key, math.prod(shape))
+
+
+def row(key: PRNGKeyArray, index: Array, size: int, dtype: Any) -> Array:
+    """`normal(key, (rows, size), dtype)[index]`."""
+    counts = index.astype(np.uint32) * np.uint32(size) + np.arange(size, dtype=np.uint32)
+    halves = (jnp.broadcast_to(half, size) for half in jax.random.key_data(key))
+    words = threefry2x32_p.bind(*halves, jnp.zeros_like(counts), counts)
+    return (math.sqrt(2) * lax.erf_inv(_uniform(*words, dtype))).astype(dtype)

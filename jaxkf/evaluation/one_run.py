@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..compiler import scan
 from ..compiler.calls.float64 import rounded_early
 from ..data.series import check_stacks
-from ..data.timeline import Instant, Timeline
+from ..data.timeline import Instant, Loop, Timeline
 from ..errors import Status
 from ..inference.step import Health, is_beyond_range, step_fault
 from ..linalg import ldl, matmul, status_if
@@ -22,7 +23,7 @@ from ..models.learnable import resolved
 from ..models.sde.averages import draw_interval, normals_per_interval
 from ..models.sde.model import SDEModel
 from ..models.switching import chain_of, own_step
-from .normals import normal
+from .normals import draws_by_rows, normal, row
 from .world import (
     DENSITY_STREAM,
     MODE_STREAM,
@@ -69,6 +70,7 @@ def _simulate_averages(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: b
     """One run of a model that is observed continuously."""
     model, first = timeline.at(0)
     moves, seen = normals_per_interval(model, first), model.observation_size(first)
+    model.observations.check("observed", seen)
     start, normals = _normals(key, timeline, model.state_size, moves + seen)
 
     def step(carry: Any, now: Instant, _: Instant, normals: Array) -> Any:
@@ -102,14 +104,25 @@ def _averages_with_outliers(timeline: Timeline, signals: Array, key: PRNGKeyArra
     return timeline.model.wrap_observation(signals + noises)
 
 
-def _simulate_states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
-    """Noise is drawn ahead of the loop, which vectorises it and keeps the loop small."""
+def _is_averaged(model: AbstractModel) -> bool:
+    return isinstance(model, SDEModel) and model.observed == "continuous"
+
+
+def _normals_per_step(timeline: Timeline) -> tuple[int, int]:
+    model, first = timeline.at(0)
+    return timeline.length, model.normals_per_move(first) + model.innovation_size(first)
+
+
+def _states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool, is_batch: bool) -> Loop:
+    """A batch draws its noise within the loop, in SIMD lanes. One run does so ahead of it."""
     model, first = timeline.at(0)
     model.observations.check("observed", model.observation_size(first))
-    n, moves, seen = model.error_size, model.normals_per_move(first), model.innovation_size(first)
-    if isinstance(model, SDEModel) and model.observed == "continuous":
-        return _simulate_averages(timeline, key, is_noisy)
-    start, normals = _normals(key, timeline, n + moves, moves + seen)
+    n, moves, shape = model.error_size, model.normals_per_move(first), _normals_per_step(timeline)
+    if key is not None and is_batch and draws_by_rows(key, shape):
+        (start_key, steps_key), normals = jax.random.split(key), None
+        start = normal(start_key, (n + moves,), model.dtype)
+    else:
+        start, normals = _normals(key, timeline, n + moves, shape[1])
 
     def moved(x: Array, into: Instant, normals: Array) -> Array:
         # Normals of zero would leave the Itô correction of a diffusion in the move.
@@ -119,8 +132,10 @@ def _simulate_states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: boo
     if model.predict_first:
         x = moved(x, Instant(model, first), start[n:])
 
-    def step(carry: Any, now: Instant, following: Instant, normals: Array) -> Any:
+    def step(carry: Any, now: Instant, following: Instant, normals: Array | None) -> Any:
         x, health = model.wrap_state(carry[0]), carry[1]
+        if normals is None:
+            normals = row(steps_key, now.step.index, shape[1], model.dtype)
         if is_noisy:
             y = model.wrap_observation(now.model.draw_observation(x, now.step, normals[moves:]))
         else:
@@ -128,7 +143,16 @@ def _simulate_states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: boo
         health = _health_after(health, now, x, y)
         return (moved(x, following, normals[:moves]), health), rounded_early((x, y))
 
-    (_, health), (states, observations) = timeline.scan(step, (x, Health.fresh()), normals)
+    return timeline.loop(step, (x, Health.fresh()), normals)
+
+
+def _simulate_states(
+    timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool, is_batch: bool
+) -> Simulation:
+    if _is_averaged(timeline.model):
+        return _simulate_averages(timeline, key, is_noisy)
+    loop = _states(timeline, key, is_noisy, is_batch)
+    (_, health), (states, observations) = scan(*loop, timeline.length)
     return Simulation(states, observations, health.status, health.failed_step)
 
 
@@ -170,8 +194,8 @@ def _simulate_switching(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -
     if model.predict_first:
         mode, x = moved(mode, x, first, start[n:], uniforms[1])
 
-    def step(carry: Any, now: Instant, following: Instant, row: Any) -> Any:
-        mode, x, (normals, uniform) = carry[0], model.wrap_state(carry[1]), row
+    def step(carry: Any, now: Instant, following: Instant, entry: Any) -> Any:
+        mode, x, (normals, uniform) = carry[0], model.wrap_state(carry[1]), entry
 
         def observed(each: AbstractModel, own: Step) -> tuple[Array, Health]:
             if not is_noisy:
@@ -194,13 +218,13 @@ def _simulate_switching(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -
 
 
 def simulate_one(
-    timeline: Timeline, key: PRNGKeyArray | None, density: Density | None = None
+    timeline: Timeline, key: PRNGKeyArray | None, density: Density | None, is_batch: bool
 ) -> Simulation:
     """One run. Its states are the same with a `density` as without. It has no noise if no key."""
     model = timeline.model
     density = model.density if density is None else resolved(density, model.dtype)
     if model.modes is None:
-        run = _simulate_states(timeline, key, density is None and key is not None)
+        run = _simulate_states(timeline, key, density is None and key is not None, is_batch)
     elif key is None:
         raise ValueError("a model that switches has no one response, so `noise` cannot be False")
     else:  # The noise of a mode can be drawn only where that mode is known.
@@ -216,13 +240,32 @@ def simulate_one(
         density = density.for_components(run.observations.shape[1], model.dtype)
         density, signals = jax.lax.stop_gradient((density, run.observations))
         observations = density.draw(key, signals)
-    elif isinstance(model, SDEModel) and model.observed == "continuous":
+    elif _is_averaged(model):
         observations = _averages_with_outliers(timeline, run.observations, key)
     else:
         rows = run.states.astype(model.dtype), jax.random.split(key, timeline.length)
         observations = timeline.at_once(
-            lambda now, _, row: sample_observation(now.model, row[0], now.step, row[1]), rows
+            lambda now, _, own: sample_observation(now.model, own[0], now.step, own[1]), rows
         )
         observations = model.wrap_observation(observations)
     health = Health(run.status, run.failed_step).after_pass(observations)
     return Simulation(run.states, observations, health.status, health.failed_step, modes=run.modes)
+
+
+def is_drawn_by_steps(timeline: Timeline, key: PRNGKeyArray, density: Density | None) -> bool:
+    """Whether a run of a batch needs no array over time."""
+    model = timeline.model
+    is_plain = density is None and model.is_gaussian and not _is_averaged(model)
+    return is_plain and draws_by_rows(key, _normals_per_step(timeline))
+
+
+def drawing(timeline: Timeline, key: PRNGKeyArray, density: Density | None) -> Loop:
+    """A run of a batch as a loop that gives each step's (x, y), and carries (_, `Health`)."""
+    if is_drawn_by_steps(timeline, key, density):
+        return _states(timeline, key, is_noisy=True, is_batch=True)
+    run = simulate_one(timeline, key, density, is_batch=True)
+    return replaying((None, Health(run.status, run.failed_step)), (run.states, run.observations))
+
+
+def replaying(carry: Any, rows: Any) -> Loop:
+    return Loop(lambda carry, drawn: (carry, drawn), carry, rows)

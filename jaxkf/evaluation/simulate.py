@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from ..compiler.calls.float64 import is_widened
 from ..compiler.devices import precise_jit
 from ..data.series import Series
-from ..data.timeline import Rows, Timeline
+from ..data.timeline import Rows
 from ..errors import raise_on_failure
 from ..inference.eager import eager
 from ..methods.protocol import Method
@@ -57,22 +57,18 @@ def check_can_draw_for(name: str, method: Method, density: Any) -> None:
     )
 
 
-def simulate_run(
-    world: World, series: Series, rows: Rows, key: PRNGKeyArray | None, noise: bool = True
-) -> tuple[Timeline, Simulation]:
-    """From a run's key to its model and inputs, and its data."""
-    model, rows = world.draw(rows, key, series.dtype)
-    timeline = Timeline(model.resolved(series.dtype, series.diagonals), rows, series.length)
-    run = simulate_one(timeline, key if noise else None, world.density)
-    return timeline, run if world.inputs is None else dataclasses.replace(run, inputs=rows.u)
-
-
 @precise_jit
 def simulate_series(
     world: World, series: Series, keys: PRNGKeyArray | None, noise: bool = True
 ) -> Simulation:
     """`simulate` on arguments that have been checked, with a key for each run."""
-    return series.map(lambda _, rows, key: simulate_run(world, series, rows, key, noise)[1], keys)
+
+    def one(_: None, rows: Rows, key: PRNGKeyArray | None) -> Simulation:
+        truth = world.timeline(series, rows, key)
+        run = simulate_one(truth, key if noise else None, world.density, series.batch is not None)
+        return run if world.inputs is None else dataclasses.replace(run, inputs=truth.rows.u)
+
+    return series.map(one, keys)
 
 
 @precise_jit

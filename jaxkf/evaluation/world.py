@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..compiler.calls.float64 import is_eager, is_widened
 from ..compiler.calls.snapshot import Trace, call_user, recording
 from ..data.series import Series, empty_series
-from ..data.timeline import Rows
+from ..data.timeline import Rows, Timeline
 from ..data.warnings import fields_read
 from ..methods.protocol import Method
 from ..models import AbstractModel
@@ -134,6 +134,11 @@ class World(eqx.Module):
             rows = rows._replace(u=jax.tree.map(convert, rows.u, drawn))
         model = model_for(self.truth, key)
         return model if self.raws is None else with_raws(model, self.raws), rows
+
+    def timeline(self, series: Series, rows: Rows, key: Any) -> Timeline:
+        """The same, resolved and laid over the steps."""
+        model, rows = self.draw(rows, key, series.dtype)
+        return Timeline(model.resolved(series.dtype, series.diagonals), rows, series.length)
 
     def compared(self, states: Float[Array, "*rows n"]) -> Float[Array, "*rows k"]:
         """The truth's states as the filter's."""

@@ -86,7 +86,8 @@ def forward(
         )
         health = Health.of(jnp.where(faults == 0, each.status, faults))
     else:
-        (_, health), kept = timeline.scan(step, (first, Health.fresh()), rows)
+        carry = first, Health.fresh()
+        (_, health), kept = timeline.scan(step, carry, rows, long=shortcuts.points)
     return method if runner is asked else asked, History(timeline, *kept), health
 
 

@@ -25,6 +25,7 @@ class Shortcuts(NamedTuple):
             many lengths.
         smooths_by_row: Whether `smooth` is one reverse `timeline.scan`, and otherwise treats each
             row alone.
+        points: How many particles or members it has, over which a step runs as SIMD loops.
     """
 
     stand_in: Callable[..., Method | None] = lambda timeline: None
@@ -32,6 +33,7 @@ class Shortcuts(NamedTuple):
     predictions: Callable[..., Any] | None = None
     smooths_padded: bool = False
     smooths_by_row: bool = False
+    points: int | None = None
 
 
 def shortcuts_of(method: Method) -> Shortcuts:

@@ -75,3 +75,9 @@ def normalized(logs: Array, axis: int = 0) -> Array:
     """The logarithms of weights that sum to one; exact even where all are far below zero."""
     logs = logs - lax.stop_gradient(jnp.max(logs, axis, keepdims=True))
     return logs - jnp.log(jnp.sum(jnp.exp(logs), axis, keepdims=True))
+
+
+def weights_of(logs: Float[Array, " N"]) -> Float[Array, " N"]:
+    """The weights, which sum to one. They share their exponentials with `normalized`."""
+    terms = jnp.exp(logs - lax.stop_gradient(jnp.max(logs)))
+    return terms * (1 / jnp.sum(terms))

@@ -69,6 +69,7 @@ def operations(a, b, also_a, special):
     binary = ["eq", "ne", "lt", "le", "gt", "ge", "max", "min"]
     binary += ["add", "sub", "mul", "div", "rem"] * (kind != "b")
     binary += ["pow", "atan2"] if kind == "f" else ["bitwise_and", "bitwise_or", "bitwise_xor"]
+    binary += ["shift_left", "shift_right_logical", "shift_right_arithmetic"] * (kind in "iu")
     unary = ["neg", "sign"] * (kind != "b") + ["abs"] * (kind in "if")
     unary += ["sqrt", "floor", "ceil", "round", "is_finite", *ROUNDED] * (kind == "f")
     unary += ["bitwise_not"] * (kind != "f")

@@ -31,6 +31,14 @@ def body(op: str, dtype: np.dtype) -> str | None:
     a, b = (f"({bits_type(dtype)}){name}" for name in "ab")
     if op in _WRAPPING:
         return f"wrap({_WRAPPING[op].format(a=a, b=b)})"
+    if op.startswith("shift"):
+        bits = 8 * dtype.itemsize
+        whole = f"({a} & {2**bits - 1:#x})"
+        moved = f"{b} >= {bits} ? 0 : {{}} {'<<' if op == 'shift_left' else '>>'} b"
+        if op != "shift_right_arithmetic":
+            return f"wrap({moved.format(whole)})"
+        flipped = moved.format(f"(~{a} & {2**bits - 1:#x})")
+        return f"wrap({whole} >> {bits - 1} ? ~({flipped}) : {moved.format(whole)})"
     if dtype.kind == "u":
         top = f"{np.iinfo(dtype).max:#x}"
         own = {

@@ -1,17 +1,20 @@
 """Choosing a loop's kernel, and calling it from JAX."""
 
 import functools
+import operator
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..body import Body, Flags, byte_size, chosen, collector_paused
+from ..body import Body, Flags, byte_size, chosen, collector_paused, positions
 from ..derived.bodies import Pruned
 from ..devices import cores
 from ..graph import NotScalar
+from ..graph.long.sweeps import swept
 from ..graph.program import Program
 from ..graph.sharing import apart
 from ..ir.kernel import SHORTEST_REPEAT, Kernel, repeating_kernel, takes_lanes, write_kernel
@@ -62,6 +65,8 @@ class Plan(NamedTuple):
     lanes: int
     threads: int
     in_haste: bool
+    is_summed: bool = False
+    saved: Sequence[bool] = ()
 
 
 def _is_brief(program: Program, steps: int) -> bool:
@@ -83,17 +88,20 @@ def _plan(body: Body, length: int, batched: Flags, batch: int, devices: int) -> 
     program, machine = body.program(dense=True), loader().machine
     if program is None or program.size > _LARGEST:
         raise NotScalar("it has no graph of a size that is worth compiling")
+    program = swept(program, body.outputs) if body.long else program
     if len(body.inputs) + len(body.outputs) > _MOST_GIVEN or max(length, batch) >= 2**31:
         raise NotScalar("it has too many arrays, steps or sequences")
     work = length * batch * program.work_of(program.changing)
     threads = min(_most_threads(devices, batch), work // _WORTH_THREADS + 1)
     in_haste, lanes = _is_brief(program, length * batch), 1
-    has_many = batch > threads and not in_haste
+    has_many = batch > threads and not (in_haste or body.long)
     if has_many and (wide := _on_lanes(body, program, batched, length * batch)):
         reals = [value.dtype for value in body.inputs if value.dtype.kind == "f"]
         most = min(map(machine.lanes, reals), default=machine.lanes(np.dtype(np.float32)))
         program, lanes = wide, min(most, power_of_two(2 * -(-batch // threads) - 1))
-    return Plan(program, lanes, min(threads, -(-batch // lanes)), in_haste)
+    return Plan(
+        program, lanes, min(threads, -(-batch // lanes)), in_haste, body.is_summed, body.saved
+    )
 
 
 def single_kernel(body: Body) -> Kernel:
@@ -141,8 +149,32 @@ def _call(
 ) -> Callable[..., list[Any]]:
     # They are the slowest routines to compile, and another core is idle while the rest is written.
     loader().start(list(products(loader().machine, plan.program).values()))
-    kernel = write_kernel(loader().machine, plan.program, batched, plan.lanes, reverse)
-    return _through_xla(kernel, plan.in_haste, length, batch, plan.threads, results)
+    program, lanes, count = plan.program, plan.lanes, len(batched)
+    # A saved carry goes from one kernel to the next in their own layout: XLA cancels the two
+    # transposes. That saves a fifth of a gradient's time.
+    saved = [*plan.saved[: -len(results)], *[False] * count][:count], plan.saved[-len(results) :]
+    flags = [*map(operator.and_, saved[0], batched), *saved[1]]
+    grouped = set(positions(flags) if lanes > 1 and batch % lanes == 0 else ())
+    kernel = write_kernel(
+        loader().machine, program, batched, lanes, reverse, plan.is_summed, grouped
+    )
+    shapes = [
+        y.update(shape=(batch // lanes, *y.shape[1:], lanes)) if k in grouped else y
+        for k, y in enumerate(results, count)
+    ]
+    call = _through_xla(kernel, plan.in_haste, length, batch, plan.threads, shapes)
+
+    def run(*args: Any) -> list[Any]:
+        given = [
+            jnp.moveaxis(x.reshape(-1, lanes, *x.shape[1:]), 1, -1) if k in grouped else x
+            for k, x in enumerate(args)
+        ]
+        return [
+            jnp.moveaxis(y, -1, 1).reshape(batch, *y.shape[1:-1]) if k in grouped else y
+            for k, y in enumerate(call(*given), count)
+        ]
+
+    return run
 
 
 def repeated(devices: int, results: Sequence[Any]) -> Callable[..., list[Any]]:
@@ -179,7 +211,7 @@ def compiled(
         [*results[:n_carry], *chosen(results[n_carry:], flags[n_carry:])]
         for flags in (varying, shared)
     )
-    first, rows = None, []
+    own_results, first, rows = body.in_groups(own_results, -(-batch // plan.lanes)), None, []
     if parts := _handing_over(plan, common, length, batched, batch):
         program, plan = parts[0], plan._replace(program=parts[1])
         rows = [
@@ -194,9 +226,9 @@ def compiled(
 
     def run(*args: Any) -> list[Any]:
         if run_common is None:
-            return run_own(*args)
+            return body.summed(run_own(*args))
         once = run_common(*args)
-        each = run_own(*args, *once[len(common_results) :])
+        each = body.summed(run_own(*args, *once[len(common_results) :]))
         carry = [each[k] if varying[k] else once[k] for k in range(n_carry)]
         ys = iter(once[n_carry:]), iter(each[n_carry:])
         return [*carry, *(next(ys[flag]) for flag in varying[n_carry:])]

@@ -25,7 +25,7 @@ def _zeros(values: Sequence[Any]) -> list[Any]:
 
 
 def _blanks(graph: Graph, values: Sequence[Any]) -> list[Nodes]:
-    return [blocks.zeros(graph, value.shape, value.dtype) for value in values]
+    return [blocks.zeros(graph, graph.short(value.shape), value.dtype) for value in values]
 
 
 def _renumbered(read: set[int], old: Sequence[int | None]) -> set[int]:
@@ -42,6 +42,7 @@ class Remembering(Body):
         saved = map(Packing.like, self.packings, carry)
         super().__init__(consts, carry, x, [*body.outputs, *saved], reads)
         self.body, self.is_derivative = body, body.is_derivative
+        self.saved = [*body.saved, *[True] * len(carry)]
 
     def _saved(self, args: Sequence[Any]) -> list[Any]:
         return list(map(Packing.packed, self.packings, self.split(args)[1]))
@@ -73,7 +74,7 @@ class Pruned(Body):
         super().__init__(consts, carry, x, chosen(body.outputs, kept), reads)
         self.body, self.is_input, self.kept = body, needed, kept
         self.wanted_carry = wanted_carry or self.wanted_carry
-        self.is_derivative = body.is_derivative
+        self.is_derivative, self.saved = body.is_derivative, chosen(body.saved, [*needed, *kept])
 
     def __call__(self, *args: Any) -> list[Any]:
         return chosen(self.body(*merged(args, self.is_input, _zeros(self.body.inputs))), self.kept)
@@ -137,6 +138,8 @@ class Tangent(Body):
         saved = list(map(Packing.like, self.packings, body.split(body.inputs)[1]))
         inputs = self.arrange(body.inputs, saved, body.inputs)
         super().__init__(*inputs, chosen(body.outputs, moved), reads)
+        flags = self.arrange(body.saved[:count], [True] * len(saved), [False] * count)
+        self.saved[: len(self.inputs)] = sum(flags, [])
 
     def arrange(
         self, values: Sequence[Any], saved: Sequence[Any], changes: Sequence[Any]
@@ -204,6 +207,7 @@ class Transposed(Body):
             reads.append(found | {n_fixed + at} if at < len(sums) else found)
         inputs = self.arrange(body.inputs, sums, body.outputs)
         super().__init__(*inputs, chosen(body.inputs, linear), reads)
+        self.saved[: len(old)] = [k is not None and body.saved[k] for k in old]
 
     def arrange(
         self, values: Sequence[Any], sums: Sequence[Any], arriving: Sequence[Any]

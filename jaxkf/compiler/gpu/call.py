@@ -12,7 +12,7 @@ from ..graph import NotScalar
 from ..graph.program import Program
 from ..ir.kernel import Kernel
 from .ptx import BLOCK, to_ptx
-from .thread import write_thread
+from .thread import WARP, write_thread
 
 TARGET = "__gpu$xla.gpu.ptx"
 # Instructions, each of which takes `ptxas` some 0.2 ms to compile.
@@ -27,6 +27,8 @@ _MOST_ARRAYS = 500  # A kernel's parameters may take 4 kB.
 
 def _program(body: Body) -> Program:
     """Scalars can stay in registers. Blocks lie in memory, but are looked up without a search."""
+    if body.long:
+        raise NotScalar("XLA gives each point of a long axis a thread")
     dense = body.program(dense=True)
     if dense is None or dense.size > _LARGEST:
         raise NotScalar("it has no graph of a size that is worth compiling")
@@ -71,7 +73,9 @@ def launched(
     """
     count, flags = len(batched), (*batched, *body.reached(batched))
     program = _program(body)
-    thread = write_thread(program, flags, reverse)
+    by_warps = body.is_summed and batch % WARP == 0
+    thread = write_thread(program, flags, reverse, by_warps)
+    results = body.in_groups(results, batch // WARP if by_warps else batch)
     spilled = program.size // _TO_A_SPILL * max((x.dtype.itemsize for x in body.inputs), default=0)
     if thread.kernel.scratch + thread.own_bytes + spilled > room:
         raise NotScalar("a thread would need too much memory")
@@ -93,6 +97,6 @@ def launched(
         values = launch(thread.kernel, length, batch, given, shapes) if shapes else ()
         for (k, is_transposed), value in zip(written.items(), values, strict=True):
             found[k] = jnp.moveaxis(value, -1, 0) if is_transposed else value
-        return found
+        return body.summed(found)
 
     return run

@@ -10,10 +10,10 @@ import numpy as np
 from ..ir.kernel import Kernel
 from ..ir.module import closure, parsed
 from ..ir.writer import Function, Symbol
-from .thread import WIDEST
+from .thread import WARP, WIDEST
 
 # One warp, so that a small batch is spread over many multiprocessors.
-BLOCK = 32
+BLOCK = WARP
 # Every later card runs this too.
 _OLDEST_CARD = "sm_70"
 

@@ -5,8 +5,10 @@ It has the arguments of a CPU's kernel, but its table holds only the arrays that
 The 32 threads of a warp are at the same step of neighbouring sequences. An array over time lies as
 (steps, entries, sequences), so that they move an entry in one transaction, and XLA transposes it.
 But if a row can be moved in wide pieces, that costs less than transposing, and it lies as in JAX.
+Rows that are summed over the batch are first summed within each warp, which then stores one.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -16,12 +18,13 @@ import numpy as np
 from ..graph.nodes import ENTRY
 from ..graph.program import Program, is_block
 from ..ir.kernel import Kernel, KernelWriter
-from ..ir.writer import Machine
+from ..ir.writer import Machine, value_type
 
 # In bytes: the widest access, to which XLA aligns every array; and the narrowest that pays.
 WIDEST, NARROWEST = 16, 8
 # Products of blocks then keep up to 96 of a thread's 255 registers for their sums.
 _MACHINE = Machine(WIDEST, 32, is_gpu=True)
+WARP = 32
 _MOST_AHEAD = 96  # bytes of a step's rows, which wait in registers
 
 
@@ -35,16 +38,15 @@ class Thread(NamedTuple):
 
 
 class _ThreadWriter(KernelWriter):
-    def __init__(self, program: Program, batched: Sequence[bool]) -> None:
+    def __init__(self, program: Program, batched: Sequence[bool], is_summed: bool) -> None:
         count = len(program.inputs)
-        super().__init__(_MACHINE, program, batched[:count], 1)
+        super().__init__(_MACHINE, program, batched[:count], 1, is_summed)
         self.batched, self.live = list(batched), set(program.live)
         wanted = enumerate(program.wanted_carry, count)
         self.finals = [k for k, flag in wanted if flag and self.arrays[k].size]
         self.used = [*self.consts, *self.carry, *self.xs, *self.finals, *self.ys]
-        self.transposed = {
-            k for k in (*self.xs, *self.ys) if batched[k] and self._piece(k) < NARROWEST
-        }
+        rows = [*self.xs, *(() if is_summed else self.ys)]
+        self.transposed = {k for k in rows if batched[k] and self._piece(k) < NARROWEST}
         # LLVM turns an allocation of its own into registers, unless a routine is given it.
         scalars = [k for k in (*self.consts, *self.carry) if not is_block(self.arrays[k])]
         copied = [*(k for k in scalars if batched[k] or k in self.carry), *self.xs]
@@ -59,9 +61,12 @@ class _ThreadWriter(KernelWriter):
         size = self._dtype(k).itemsize
         return math.gcd(self._bytes(k), WIDEST) if size >= 4 else size
 
+    def _start(self, k: int) -> str:
+        entry = self.out.at("%arrays", np.dtype(np.int64), self.used.index(k))
+        return self.out.let(f"load ptr, ptr {entry}")
+
     def _memory(self, k: int, rows: str | int = 1) -> str:
-        out, table = self.out, self.out.at("%arrays", np.dtype(np.int64), self.used.index(k))
-        pointer = out.let(f"load ptr, ptr {table}")
+        out, pointer = self.out, self._start(k)
         stride = 1 if k in self.transposed else out.integer("mul", rows, self.arrays[k].size)
         return out.at(pointer, self._dtype(k), ("%row", stride)) if self.batched[k] else pointer
 
@@ -92,21 +97,55 @@ class _ThreadWriter(KernelWriter):
         for piece in fetched:
             self.out.store(*piece)
 
+    def _value(self, name: int) -> str:
+        if name < ENTRY:
+            return self.step.value(name)
+        return self.out.load(self.step.pointer(name), self.graph.dtype(name))
+
+    def _exchanged(self, value: str, dtype: np.dtype, bit: int) -> str:
+        """The value of the thread whose number differs from this one's in that bit."""
+        out, index = self.out, np.dtype(np.int32)
+        kind, words = value_type(dtype), value_type(index, dtype.itemsize // 4)
+        parts = [out.let(f"bitcast {kind} {value} to {words}")]
+        if dtype.itemsize > 4:
+            parts = [out.let(f"extractelement {words} {parts[0]}, i64 {k}") for k in range(2)]
+        shuffle = "call i32 @llvm.nvvm.shfl.sync.bfly.i32(i32 -1, i32 {}, i32 {}, i32 31)"
+        found = out.joined([out.let(shuffle.format(part, bit)) for part in parts], index)
+        return out.let(f"bitcast {words} {found} to {kind}")
+
+    def _put_sums(self, k: int, step: str) -> None:
+        """In each round a thread keeps half of its entries, and trades the rest for more of those.
+
+        Thread j of a warp so ends with the sums of entries j, j + 32 and so on.
+        """
+        out, dtype, size = self.out, self._dtype(k), self.arrays[k].size
+        kind, lane = value_type(dtype), out.integer("and", "%row", WARP - 1)
+        values = list(map(self._value, self.arrays[k].tolist()))
+        for bit in (1 << power for power in range(WARP.bit_length() - 1)):
+            is_upper = out.integer("icmp ne", out.integer("and", lane, bit), 0)
+            pairs, values = itertools.zip_longest(values[::2], values[1::2], fillvalue="0.0"), []
+            for pair in pairs:
+                sent, kept = (
+                    out.let(f"select i1 {is_upper}, {kind} {a}, {kind} {b}")
+                    for a, b in (pair, pair[::-1])
+                )
+                values.append(out.let(f"fadd {kind} {kept}, {self._exchanged(sent, dtype, bit)}"))
+        first = out.integer("mul", out.integer("udiv", "%row", WARP), "%length")
+        row = out.at(self._start(k), dtype, (out.integer("add", first, step), size), lane)
+        for start, value in zip(range(0, size, WARP), values, strict=True):
+            begun = out.begin_if(out.integer("icmp slt", lane, size - start))
+            out.store(value, out.at(row, dtype, start), dtype)
+            out.end_if(begun)
+
     def _put(self, results: dict[int, np.ndarray], step: str | None = None) -> None:
         """What all sequences share is stored by the first alone."""
         out = self.out
-
-        def value(name: int, dtype: np.dtype) -> str:
-            if name < ENTRY:
-                return self.step.value(name)
-            return out.load(self.step.pointer(name), dtype)
-
         for is_own in (True, False):
             begun = None if is_own else out.begin_if(out.integer("icmp eq", "%row", 0))
             for k in (k for k in results if self.batched[k] == is_own):
                 dtype = self._dtype(k)
                 for entries, address, width, align in self._pieces(k, step):
-                    values = [value(name, dtype) for name in results[k][entries].tolist()]
+                    values = list(map(self._value, results[k][entries].tolist()))
                     out.store(out.joined(values, dtype), address, dtype, width, align)
             if begun:
                 out.end_if(begun)
@@ -129,7 +168,11 @@ class _ThreadWriter(KernelWriter):
             following = out.integer("min", out.integer("add", loop.index, 1), last)
             ahead = self._fetch(early, row(following))
             step.write((name for name in program.live if name in program.changing), repeated=True)
-            self._put({k: self.arrays[k] for k in self.ys}, row(loop.index))
+            if self.is_summed:
+                for k in self.ys:
+                    self._put_sums(k, row(loop.index))
+            else:
+                self._put({k: self.arrays[k] for k in self.ys}, row(loop.index))
             self._carry_on()
             self._keep(ahead)
         step.forget_loads()
@@ -147,8 +190,10 @@ class _ThreadWriter(KernelWriter):
         return Kernel(self.out.finish(), step.scratch.size, 1)
 
 
-def write_thread(program: Program, batched: Sequence[bool], reverse: bool) -> Thread:
-    """`batched` has a flag for each input and each output."""
-    writer = _ThreadWriter(program, batched)
+def write_thread(
+    program: Program, batched: Sequence[bool], reverse: bool, is_summed: bool
+) -> Thread:
+    """`batched` has a flag for each input and each output. Sums need whole warps."""
+    writer = _ThreadWriter(program, batched, is_summed)
     own_bytes = sum(map(writer._bytes, writer.own))
     return Thread(writer.write(reverse), writer.used, writer.transposed, own_bytes)

@@ -13,13 +13,13 @@ from .blocks import constants, each, elementwise
 from .folding import FOLDS
 from .nodes import BOOL, Graph, Nodes
 
-_REDUCTIONS = {
+REDUCTIONS = {
     "reduce_sum": ("add", 0), "reduce_prod": ("mul", 1), "reduce_max": ("max", -np.inf),
     "reduce_min": ("min", np.inf), "reduce_and": ("and", True), "reduce_or": ("or", False),
     "reduce_xor": ("xor", False), "unvmap_any": ("or", False), "unvmap_all": ("and", True),
     "unvmap_max": ("max", -np.inf),
 }  # fmt: skip
-_SCANS = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
+SCANS = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
 
 
 def operation(
@@ -80,6 +80,8 @@ def operation(
             return apply("select", *args)
         case "convert_element_type":
             return convert(args[0])
+        case "bitcast_convert_type" if graph.dtype(args[0]).itemsize == out.dtype.itemsize:
+            return each(functools.partial(graph.bitcast, dtype=out.dtype), args[0])
         case "empty" | "empty2":
             return np.full(out.shape, graph.constant(0, out.dtype))
         case "iota":
@@ -98,16 +100,16 @@ def operation(
         case "dot_general":
             left, right = map(convert, args)
             return contract(graph, left, right, params["dimension_numbers"], out.dtype)
-        case _ if name in _REDUCTIONS:
+        case _ if name in REDUCTIONS:
             axes = params.get("axes", tuple(range(args[0].ndim)))
-            return _reduce(graph, *_REDUCTIONS[name], args[0], axes, out.dtype)
-        case _ if name in _SCANS and args[0].size == 0:
+            return _reduce(graph, *REDUCTIONS[name], args[0], axes, out.dtype)
+        case _ if name in SCANS and args[0].size == 0:
             return args[0]
-        case _ if name in _SCANS:
+        case _ if name in SCANS:
             order = slice(None, None, -1 if params["reverse"] else 1)
             rows = list(np.moveaxis(args[0], params["axis"], 0)[order])
             for k in range(1, len(rows)):
-                rows[k] = apply(_SCANS[name], rows[k - 1], rows[k])
+                rows[k] = apply(SCANS[name], rows[k - 1], rows[k])
             return np.moveaxis(np.array(rows)[order], 0, params["axis"])
     return None
 

@@ -24,7 +24,7 @@ _FEWEST, _SCATTERED, _ALWAYS = 8, 16, 200
 _PRODUCT_OF_BLOCKS, _ANY_PRODUCT = 48, 250
 _DISTINCT_CONSTANTS = 40
 _COUNTED, _COUNT = 128, np.dtype(np.float32)  # from how many flags they are counted, and in what
-_VECTORISED = {"exp", "log", "sin", "cos", "tanh", "logistic"}
+_VECTORISED = {"exp", "log", "sin", "cos", "tanh", "logistic", "log1p", "erf_inv"}
 
 
 def each(function: Callable[..., int], *arrays: Nodes | int) -> Nodes:

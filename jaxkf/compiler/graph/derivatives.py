@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from . import blocks, solvers
+from .long import operations as long
 from .nodes import ENTRY, Block, Graph, Nodes, NotScalar
 from .program import inputs
 
@@ -170,8 +171,10 @@ class _Replay:
         if block is None:
             if op == "lookup":
                 return int(blocks.lookup(graph, args[1], np.array(args[0])))
-            if op in ("alias", "stop", "convert"):
-                return graph.convert(args[0], dtype)
+            if op in long.OPERATIONS:
+                return long.apply(graph, op, *args)
+            if op in ("alias", "stop", "convert", "bitcast"):
+                return (graph.bitcast if op == "bitcast" else graph.convert)(args[0], dtype)
             if op in ("add", "mul", "div") and 0 in map(self.source.value, sources):
                 return graph.exactly(op, *args)  # Only `exactly` leaves a zero in these.
             return self.scalar(op, *args)
@@ -243,6 +246,8 @@ def push(
             terms = [do(op, args[0], *moves[1:])]
         elif op == "lookup":
             terms = [int(blocks.lookup(graph, moves[1], np.array(args[0])))]
+        elif op in long.OPERATIONS:
+            terms = [long.apply(graph, op, moves[0], *args[1:])]
         elif op == "dot":
             pairs = (moves[0], args[1]), (args[0], moves[1])
             terms = [blocks.product(graph, *pairs[k], dtype) for k in moved]
@@ -336,7 +341,10 @@ def pull(
     graph.enter(0)
     for names, parts in zip(function.outputs, arriving, strict=True):
         if parts is not None and names.size:
-            adjoints.spread(names, 0, parts)
+            is_spread = parts.item(0) in graph.wide and names.item() not in source.wide
+            adjoints.spread(
+                names, 0, np.array([long.total(graph, "add", parts.item())]) if is_spread else parts
+            )
     for name in reversed(function.order):
         if name not in adjoints.parts:
             continue
@@ -355,6 +363,8 @@ def pull(
                 part = replay.array(
                     "select", replay.array("eq", places, args[0]), replay.zero(dtype), total
                 )
+            elif op in long.OPERATIONS:
+                part = long.transposed(graph, op, total, args)
             elif op == "dot":
                 matrix = total.reshape(len(args[0]), -1)
                 pair = (args[0].T, matrix) if k else (matrix, args[1].T)
@@ -367,6 +377,8 @@ def pull(
             else:
                 own = source.dtype(sources[k] if block is None else block.operands[k])
                 part = replay.scaled(name, k, total, args, own)
+            if name in source.wide and sources[k] not in source.wide:
+                part = long.total(graph, "add", part)  # Every point has read it.
             if block is None:
                 adjoints.add(sources[k], branch, part)
             else:

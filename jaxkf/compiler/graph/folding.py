@@ -29,6 +29,11 @@ def _smaller(a: Any, b: Any) -> Any:
     return np.where((a == b) & np.signbit(a), a, np.where(a == b, b, np.minimum(a, b)))
 
 
+def _shift(function: Callable[..., Any], kind: str) -> Callable[..., Any]:
+    """Like XLA's, NumPy's shifts take a negative count as a large one, and shift everything out."""
+    return lambda a, b: function(*(x.astype(f"{kind}{a.dtype.itemsize}") for x in (a, b)))
+
+
 def converted(value: Any, dtype: np.dtype) -> Any:
     """To an integer, NaN gives 0, and a float that does not fit gives the nearest that does."""
     with np.errstate(all="ignore"):
@@ -52,6 +57,9 @@ FOLDS: dict[str, Callable[..., Any] | None] = {
     "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh,
     "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
     "logistic": lambda a: 1 / (1 + np.exp(-a)), "erf": None, "erfc": None, "lgamma": None,
+    "erf_inv": None, "shift_left": _shift(np.left_shift, "u"),
+    "shift_right_logical": _shift(np.right_shift, "u"),
+    "shift_right_arithmetic": _shift(np.right_shift, "i"),
     "floor": np.floor, "ceil": np.ceil, "round": _round_away, "round_even": np.rint,
     "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal,
     "gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite,

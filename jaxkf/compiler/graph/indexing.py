@@ -26,7 +26,7 @@ def is_within(graph: Graph, index: int, top: int) -> bool:
     return True
 
 
-def _clamp(graph: Graph, index: int, top: int) -> int:
+def clamped(graph: Graph, index: int, top: int) -> int:
     index, dtype = graph.scalar(index), graph.dtype(index)
     if top == 0:
         return graph.constant(0, dtype)
@@ -39,7 +39,7 @@ def _clamp(graph: Graph, index: int, top: int) -> int:
 def _inside(graph: Graph, starts: Sequence[int], tops: Sequence[int]) -> int:
     inside = graph.constant(True, BOOL)
     for start, top in zip(starts, tops, strict=True):
-        inside = graph.apply("and", inside, graph.apply("eq", start, _clamp(graph, start, top)))
+        inside = graph.apply("and", inside, graph.apply("eq", start, clamped(graph, start, top)))
     return inside
 
 
@@ -56,7 +56,7 @@ def read(graph: Graph, array: Nodes, starts: Sequence[int], sizes: Sequence[int]
     if 0 in sizes:
         return np.zeros(sizes, np.int64)
     tops = np.subtract(array.shape, sizes).tolist()
-    starts = [_clamp(graph, start, top) for start, top in zip(starts, tops, strict=True)]
+    starts = [clamped(graph, start, top) for start, top in zip(starts, tops, strict=True)]
     known = [graph.value(start) for start in starts]
     corners = [
         range(top + 1) if at is None else range(int(at), int(at) + 1)
@@ -89,7 +89,7 @@ def write(
     """Put `update` at `starts`, or combine it by `op`. Unless `clamp`, drop one that sticks out."""
     tops = np.subtract(array.shape, update.shape).tolist()
     if clamp:
-        starts = [_clamp(graph, start, top) for start, top in zip(starts, tops, strict=True)]
+        starts = [clamped(graph, start, top) for start, top in zip(starts, tops, strict=True)]
     choices = [
         [
             at

@@ -57,11 +57,16 @@ class Graph:
         precompute: Whether JAX itself evaluates the loops and library calls that have only
             constant arguments. Each is then compiled alone, which is too slow for everyday use.
         dense: Whether large arrays may be blocks.
+        long: The length of an axis of which the graph holds one point, as `long/` describes.
     """
 
-    def __init__(self, limit: int, precompute: bool = False, dense: bool = False) -> None:
+    def __init__(
+        self, limit: int, precompute: bool = False, dense: bool = False, long: int | None = None
+    ) -> None:
         self.nodes: list[Node] = []
-        self.limit, self.precompute, self.dense = limit, precompute, dense
+        self.limit, self.precompute, self.dense = limit, precompute, dense and not long
+        self.long, self.wide = long, set[int]()  # the nodes that differ along that axis
+        self.halves: dict[int, tuple[int, int]] = {}  # the words that a key was made of
         self.blocks: dict[int, Block] = {}
         self.entries: dict[int, int] = {}  # the entry of a block that an "entry" node reads
         self.branches = [Branch(-1, (0,))]
@@ -83,6 +88,21 @@ class Graph:
 
     def input(self, dtype: np.dtype) -> int:
         return self._append(Node("input", (), dtype), 0)
+
+    def short(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the names that stand for an array."""
+        if self.long is None:
+            return shape
+        if shape.count(self.long) > 1:
+            raise NotScalar("it has an array with two long axes")
+        return tuple(1 if size == self.long else size for size in shape)
+
+    def position(self) -> int:
+        """The index along the long axis."""
+        if "position" not in self._known[0]:
+            name = self._known[0]["position"] = self._append(Node("position", (), INT), 0)
+            self.wide.add(name)
+        return self._known[0]["position"]
 
     def constant(self, value: Any, dtype: np.dtype) -> int:
         value = value[()] if isinstance(value, np.ndarray) else value
@@ -235,6 +255,14 @@ class Graph:
             return self.constant(converted(value, dtype), dtype)
         return self.operation("convert", (name,), dtype)
 
+    def bitcast(self, name: int, dtype: np.dtype) -> int:
+        """The same bits as another dtype of the same size."""
+        if self.dtype(name) == dtype:
+            return name
+        if (value := self.value(name)) is not None:
+            return self.constant(value.view(dtype), dtype)
+        return self.operation("bitcast", (self.scalar(name),), dtype)
+
     def select(self, which: int, *cases: int) -> int:
         """`cases[which]`, for a boolean or an integer within range."""
         which = self.selector(which)
@@ -366,6 +394,9 @@ class Graph:
             self.check_size(name + 1)
         self.nodes.append(node)
         self.branch_of.append(branch)
+        is_spread = self.long and not node.op.startswith(("total", "pick"))
+        if is_spread and (node.op in ("running", "tally") or not self.wide.isdisjoint(node.args)):
+            self.wide.add(name)
         moves = self.active and node.op != "stop" and not self.active.isdisjoint(node.args)
         if moves and node.dtype.kind == "f":
             self.active.add(name)

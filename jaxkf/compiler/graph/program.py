@@ -8,22 +8,53 @@ import numpy as np
 
 from . import blocks
 from .nodes import ENTRY, Graph, Nodes, NotScalar
+from .random import KEY, is_threefry
 
 # A result with this many entries of blocks is copied as a whole.
 _WHOLE = 16
+_POINTS_AT_ONCE = 4  # of a sweep, for the time of one scalar operation
 
 
 def plain_dtype(value: Any) -> np.dtype:
+    """That of the names which stand for an array."""
     dtype = getattr(value, "dtype", None)
-    if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
-        hint = " (random numbers)" if "key" in str(dtype) else ""
-        raise NotScalar(f"it holds values of type {dtype}{hint}")
-    return dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return dtype
+    if is_threefry(dtype):
+        return KEY
+    raise NotScalar(f"it holds values of type {dtype}")
+
+
+def check_passes(graph: Graph, like: Any) -> None:
+    """Refuse an array that cannot enter or leave a step as it is."""
+    if is_threefry(like.dtype):
+        raise NotScalar("it holds a key (random numbers)")
+    if graph.long in like.shape and len(like.shape) > 1:
+        raise NotScalar("it has too many columns along its long axis")
 
 
 def inputs(graph: Graph, like: Any) -> Nodes:
     """Fresh input nodes for an array with the shape and dtype of `like`."""
-    return blocks.inputs(graph, like.shape, plain_dtype(like))
+    check_passes(graph, like)
+    names = blocks.inputs(graph, graph.short(like.shape), plain_dtype(like))
+    if names.shape != like.shape:
+        graph.wide.add(names.item())
+    return names
+
+
+def fixed(graph: Graph, value: Any, dtype: np.dtype | None = None) -> Nodes:
+    """A constant array. Along a long axis it must stay the same, or count the points."""
+    dtype = dtype or plain_dtype(value)
+    if is_threefry(getattr(value, "dtype", dtype)):
+        raise NotScalar("it holds a key (random numbers)")
+    if graph.long not in (shape := np.shape(value)):
+        return blocks.constants(graph, value, dtype)
+    value, axis = np.asarray(value), shape.index(graph.long)
+    if (value == (first := value.take([0], axis))).all():
+        return blocks.constants(graph, first, dtype)
+    if (value == np.indices(shape, sparse=True)[axis]).all():
+        return np.full(graph.short(shape), graph.convert(graph.position(), dtype))
+    raise NotScalar("it has a table along its long axis")
 
 
 def is_block(names: Nodes) -> bool:
@@ -124,6 +155,8 @@ class Program:
         if node.op == "loop":
             inner = block.detail.program
             return block.detail.length * inner.work_of(inner.live)
+        if node.op == "sweep":
+            return block.detail.graph.long * len(block.detail.nodes) // _POINTS_AT_ONCE
         depth = (
             block.operands[0].shape[-1]
             if node.op in ("dot", "cholesky", "solve", "eliminate")

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from . import arrays, blocks, indexing, solvers
+from . import arrays, blocks, indexing, random, solvers
 from .blocks import constants, elementwise
+from .long import equations as long
 from .needs import CALLS, CUSTOM, WITH_DERIVATIVE, Needs, needs_of, refusal
 from .nodes import BOOL, INT, Block, Graph, Nodes, NotScalar
-from .program import Program, inputs, plain_dtype
+from .program import Program, fixed, plain_dtype
 
 # A `jax.named_scope` around a library call whose caller has a plain way to go on if it gives NaN.
 # In a graph it does give NaN, so only the plain way remains.
@@ -48,27 +49,30 @@ def scalarize(
     An output that `needs` leaves out may be anything.
     """
     if consts is None:
-        consts = [constants(graph, c, plain_dtype(c)) for c in getattr(jaxpr, "consts", ())]
+        consts = [fixed(graph, c) for c in getattr(jaxpr, "consts", ())]
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
     follows_rules = bool(graph.active) and not is_rule
 
     def read(var: Any) -> Nodes:
         if isinstance(var, Literal):
-            return constants(graph, var.val, plain_dtype(var.aval))
+            return fixed(graph, var.val, plain_dtype(var.aval))
         if var in needed and var not in products:
             return known[var]
-        return blocks.broadcast(constants(graph, 0, plain_dtype(var.aval)), var.aval.shape)
+        blank = constants(graph, 0, plain_dtype(var.aval))
+        return blocks.broadcast(blank, graph.short(var.aval.shape))
 
     eqns, products, needed = needs or needs_of(jaxpr, follows_rules)
     for eqn, inner in eqns:
         for var in eqn.outvars:
-            plain_dtype(var.aval)
-            graph.check_size(var.aval.size // (_DENSE_SHARE if graph.dense else 1))
+            graph.check_size(_like(graph, var).size // (_DENSE_SHARE if graph.dense else 1))
         results: Sequence[Nodes]
         if eqn.primitive.name == "reduce_sum" and eqn.invars[0] in products:
             left, right = map(read, products[eqn.invars[0]].invars)
-            results = [arrays.sum_of_products(graph, left, right, eqn.params["axes"])]
+            axes, shape = eqn.params["axes"], eqn.invars[0].aval.shape
+            sums = arrays.sum_of_products(graph, left, right, axes)
+            is_along = any(graph.short(shape)[axis] != shape[axis] for axis in axes)
+            results = [long.summed(graph, "add", sums, is_along)]
         else:
             operands = list(map(read, _operands(eqn, follows_rules)))
             if follows_rules and _has_own_rule(eqn) and any(map(graph.is_active, operands)):
@@ -76,8 +80,19 @@ def scalarize(
             else:
                 results = _results(graph, eqn, operands, is_rule, inner)
         for var, result in zip(eqn.outvars, results, strict=True):
-            known[var] = np.asarray(result, np.int64).reshape(var.aval.shape)
+            known[var] = np.asarray(result, np.int64).reshape(graph.short(var.aval.shape))
     return [read(var) for var in jaxpr.outvars]
+
+
+class _Like(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    size: int
+
+
+def _like(graph: Graph, var: Any) -> _Like:
+    shape = graph.short(var.aval.shape)
+    return _Like(shape, plain_dtype(var.aval), math.prod(shape))
 
 
 def _operands(eqn: Any, follows_rules: bool) -> Sequence[Any]:
@@ -93,7 +108,7 @@ def _has_own_rule(eqn: Any) -> bool:
     if name == "integer_pow":
         return eqn.params["y"] < 0
     known = name in _DIFFERENTIATED_IN_GRAPH or name in _UNCHANGED or name in _REARRANGE
-    return not known and any(var.aval.dtype.kind == "f" for var in eqn.outvars)
+    return not known and any(plain_dtype(var.aval).kind == "f" for var in eqn.outvars)
 
 
 def _by_rule(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
@@ -105,7 +120,7 @@ def _by_rule(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
         moving = [graph.is_active(arg) for arg in args]
         if eqn.primitive.name == WITH_DERIVATIVE:
             moving[:count] = [False] * count
-        blanks = [graph.constant(0, var.aval.dtype) for var in eqn.invars]
+        blanks = [graph.constant(0, plain_dtype(var.aval)) for var in eqn.invars]
         point, nudges = [], []
         for arg, blank, flag in zip(args, blanks, moving, strict=True):
             point.append(elementwise(graph, "alias", arg, blank))
@@ -198,15 +213,21 @@ def _results(
     name = eqn.primitive.name
     if name in ("jit", "qr") and SHORTCUT in str(eqn.source_info.name_stack):
         return [
-            np.full(var.aval.shape, graph.constant(np.nan, var.aval.dtype)) for var in eqn.outvars
+            np.full(_like(graph, var).shape, graph.constant(np.nan, var.aval.dtype))
+            for var in eqn.outvars
         ]
     ahead = graph.precompute and name not in (*CUSTOM, WITH_DERIVATIVE) and not eqn.effects
     ahead = ahead and all(
         graph.value(node) is not None for arg in args for node in arg.ravel().tolist()
     )
     if not (ahead and name in ("scan", "while")):
+
+        def plain(args: list[Nodes], **changes: Any) -> Any:
+            changed = eqn.replace(params=eqn.params | changes) if changes else eqn
+            return _equation(graph, changed, args, is_rule, inner)
+
         try:
-            results = _equation(graph, eqn, args, is_rule, inner)
+            results = long.equation(graph, eqn, args, plain) if graph.long else plain(args)
             return results if eqn.primitive.multiple_results else [results]
         except NotScalar:
             if not ahead:
@@ -254,7 +275,7 @@ def _equation(
     if name == "jaxkf_is_needed":
         return args
     if name == "stop_gradient":
-        blank = graph.constant(0, eqn.outvars[0].aval.dtype)
+        blank = graph.constant(0, plain_dtype(eqn.outvars[0].aval))
         return args[0] if is_rule else elementwise(graph, "alias", args[0], blank)
     if name in ("mul", "div") and _has_written_zero(eqn) and not is_rule:
         return blocks.each(functools.partial(graph.exactly, name), *args)
@@ -265,6 +286,8 @@ def _equation(
     if name == "platform_index":
         suits = [names is None or "cpu" in names for names in params["platforms"]]
         return graph.constant(suits.index(True), eqn.outvars[0].aval.dtype)
+    if name in random.PRIMITIVES:
+        return random.drawn(graph, eqn, args)
     if name in _CONTROL:
         return _CONTROL[name](graph, inside, eqn, args)
     if name in _UNCHANGED:
@@ -280,7 +303,7 @@ def _equation(
     if name in solvers.SOLVERS:
         return solvers.solve(graph, eqn, args)
     if not eqn.primitive.multiple_results:
-        result = arrays.operation(graph, name, args, params, eqn.outvars[0].aval)
+        result = arrays.operation(graph, name, args, params, _like(graph, eqn.outvars[0]))
         if result is not None:
             return result
     raise refusal(eqn, "has no scalar form")
@@ -327,15 +350,15 @@ def _repeat(graph: Graph, inside: Any, eqn: Any, args: list[Nodes]) -> list[Node
 def _scan(graph: Graph, inside: Any, eqn: Any, args: list[Nodes]) -> list[Nodes]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
     # Only the scanned arguments and results have an axis more than the body sees.
-    fixed = sum(a.ndim == b.ndim for a, b in zip(args, body.in_avals, strict=True))
+    n_fixed = sum(a.ndim == b.ndim for a, b in zip(args, body.in_avals, strict=True))
     carried = sum(a.aval.ndim == b.ndim for a, b in zip(eqn.outvars, body.out_avals, strict=True))
-    consts, carry, xs = args[: fixed - carried], args[fixed - carried : fixed], args[fixed:]
+    consts, carry, xs = args[: n_fixed - carried], args[n_fixed - carried : n_fixed], args[n_fixed:]
     filled = all(var.aval.size for var in (*eqn.invars, *eqn.outvars))
     is_long = length > (2 if SELDOM in str(eqn.source_info.name_stack) else _UNROLLED)
     if graph.dense and is_long and filled and not any(map(graph.is_active, args)):
         return _as_a_loop(graph, eqn, args, len(consts), carried)
     graph.check_size(length * len(body.eqns))
-    ys = [np.zeros(var.aval.shape, np.int64) for var in eqn.outvars[carried:]]
+    ys = [np.zeros(_like(graph, var).shape, np.int64) for var in eqn.outvars[carried:]]
     for k in range(length)[:: -1 if eqn.params["reverse"] else 1]:
         results = inside(body, [*consts, *carry, *(np.asarray(x[k]) for x in xs)])
         carry = results[:carried]
@@ -344,16 +367,20 @@ def _scan(graph: Graph, inside: Any, eqn: Any, args: list[Nodes]) -> list[Nodes]
     return [*carry, *ys]
 
 
-def _as_a_loop(graph: Graph, eqn: Any, args: list[Nodes], fixed: int, carried: int) -> list[Nodes]:
+def _as_a_loop(
+    graph: Graph, eqn: Any, args: list[Nodes], n_fixed: int, carried: int
+) -> list[Nodes]:
     body = eqn.params["jaxpr"]
     inner = Graph(graph.limit, dense=True)
-    arguments = [inputs(inner, aval) for aval in body.in_avals]
-    program = Program(inner, arguments, scalarize(inner, body, arguments), fixed, [True] * carried)
+    arguments = [blocks.inputs(inner, aval.shape, plain_dtype(aval)) for aval in body.in_avals]
+    program = Program(
+        inner, arguments, scalarize(inner, body, arguments), n_fixed, [True] * carried
+    )
     detail = InnerLoop(program, eqn.params["length"], eqn.params["reverse"])
     operands = tuple(blocks.contiguous(graph, arg.ravel()) for arg in args)
     loop = graph.block("loop", INT, Block(1, operands, detail), detail)
     return [
-        graph.block("result", var.aval.dtype, Block(var.aval.size, (loop,), k), k)
+        graph.block("result", plain_dtype(var.aval), Block(var.aval.size, (loop,), k), k)
         for k, var in enumerate(eqn.outvars)
     ]
 

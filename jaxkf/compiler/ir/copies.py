@@ -1,10 +1,10 @@
-"""Routines that only move numbers: whole arrays, scattered entries, and a batch into lanes."""
+"""Routines that move numbers: whole arrays, scattered entries, and a batch into lanes."""
 
 import functools
 
 import numpy as np
 
-from .writer import Function, Machine, Symbol, power_of_two, stored_type, table
+from .writer import Function, Machine, Symbol, counting, power_of_two, stored_type, table
 
 _INDEX = np.dtype(np.int32)
 # Up to this many moves are instructions of the kernel, which is quicker than a call.
@@ -214,5 +214,39 @@ def lanes_routine(dtype: np.dtype, lanes: int, inward: bool) -> Symbol:
                 rows = _transposed(out, [out.load(p, dtype, side) for p in sources], dtype)
                 for piece, target in zip(rows, targets, strict=True):
                     out.store(piece, target, dtype, side)
+        out.end_if(begun)
+    return out.finish()
+
+
+@functools.cache
+def lane_sums(dtype: np.dtype, lanes: int) -> Symbol:
+    """As `lanes_routine` outward, but a group has one row, with the sum of its sequences."""
+    out = Function(
+        "sums", stage="ptr", memory="ptr", count="i64", stride="i64", row="i64", batch="i64"
+    )
+    kind, left = stored_type(dtype, lanes), out.integer("sub", "%batch", "%row")
+    left = out.spread(out.let(f"trunc i64 {left} to i32"), _INDEX, lanes)
+    is_real = out.let(f"icmp slt {counting(range(lanes))}, {left}")
+    sums = out.at("%memory", dtype, (out.integer("udiv", "%row", lanes), "%stride"))
+
+    def entry(*place: str | int) -> str:
+        value = out.load(out.at("%stage", dtype, *((k, lanes) for k in place)), dtype, lanes)
+        return out.let(f"select <{lanes} x i1> {is_real}, {kind} {value}, {kind} zeroinitializer")
+
+    def neighbours_added(first: str, second: str) -> str:
+        even, odd = (
+            out.let(f"shufflevector {kind} {first}, {kind} {second}, {counting(picks)}")
+            for picks in (range(0, 2 * lanes, 2), range(1, 2 * lanes, 2))
+        )
+        return out.let(f"fadd {kind} {even}, {odd}")
+
+    for side, test in ((lanes, "sge"), (1, "slt")):
+        begun = out.begin_if(out.integer(f"icmp {test}", "%count", lanes))
+        with out.tiles("%count", side) as start:
+            rows = [entry(start, k) for k in range(side)] * (lanes // side)
+            while len(rows) > 1:
+                rows = list(map(neighbours_added, rows[::2], rows[1::2]))
+            found = rows[0] if side > 1 else out.let(f"extractelement {kind} {rows[0]}, i64 0")
+            out.store(found, out.at(sums, dtype, start), dtype, side)
         out.end_if(begun)
     return out.finish()

@@ -3,9 +3,11 @@
 The function takes the addresses of the loop's arguments and results, its own scratch memory, the
 number of steps, the first sequence of its group and the size of the batch. A group has a sequence
 in each SIMD lane, so its arrays are transposed on the way in and out, some steps at a time.
+If the rows of its results are summed, a group gives one row for all of its lanes. The arrays in
+`grouped` lie as (groups, steps, entries, lanes) already, and are read and written in place.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from .writer import Function, Machine, Symbol
 _ARGUMENTS = {"arrays": "ptr", "scratch": "ptr", "length": "i64", "row": "i64", "batch": "i64"}
 _POINTER = np.dtype(np.int64)
 _LINE = 64  # bytes of a cache line
+_AHEAD = 2  # steps
 SHORTEST_REPEAT = 2 * _LINE
 _STAGED_BYTES = 24 * 1024  # of one tile of steps, which should stay in the fastest cache
 
@@ -40,13 +43,19 @@ def takes_lanes(program: Program, varying: set[int]) -> bool:
 
 class KernelWriter:
     def __init__(
-        self, machine: Machine, program: Program, batched: Sequence[bool], lanes: int
+        self,
+        machine: Machine,
+        program: Program,
+        batched: Sequence[bool],
+        lanes: int,
+        is_summed: bool = False,
+        grouped: Collection[int] = (),
     ) -> None:
         if any(program.graph.nodes[name].dtype == np.float16 for name in program.live):
             raise NotScalar("a kernel has no float16")
         self.machine, self.program, self.graph, self.lanes = machine, program, program.graph, lanes
-        self.out = Function("loop", **_ARGUMENTS)
-        self.arrays = [*program.inputs, *program.outputs]
+        self.out, self.is_summed = Function("loop", **_ARGUMENTS), is_summed
+        self.grouped, self.arrays = grouped, [*program.inputs, *program.outputs]
         self.batched = [*batched, *[any(batched)] * len(program.outputs)]
         self.varying = program.reached(batched) if lanes > 1 else set()
         self.step = StepWriter(self.out, machine, program, self.varying, lanes, self._inner)
@@ -95,7 +104,10 @@ class KernelWriter:
         out, size, dtype = self.out, self.arrays[k].size, self._dtype(k)
         memory = out.at(self._memory(k), dtype, (start, size))
         counts = [f"i64 {out.integer('mul', count, size)}" for count in (rows, of)]
-        routine = copies.lanes_routine(dtype, self.lanes, inward)
+        if self.is_summed and k in self.ys:
+            routine = copies.lane_sums(dtype, self.lanes)
+        else:
+            routine = copies.lanes_routine(dtype, self.lanes, inward)
         out.call(routine, f"ptr {stage}", f"ptr {memory}", *counts, "i64 %row", "i64 %batch")
 
     def _place(self, k: int, pointer: str) -> None:
@@ -165,6 +177,13 @@ class KernelWriter:
             )
             out.store(value, out.at(pointer, dtype, offset * width), dtype, width)
 
+    def _ask_ahead(self, k: int, row: str, steps: int) -> None:
+        """Have a later row fetched into the cache. An address past the array is ignored."""
+        size = self.arrays[k].size * self.lanes * self._dtype(k).itemsize
+        for start in range(steps * size, (steps + 1) * size, _LINE):
+            line = self.out.at(row, BYTE, start)
+            self.out.do(f"call void @llvm.prefetch(ptr {line}, i32 0, i32 3, i32 1)")
+
     def _steps(self, count: str, rows: dict[int, str], reverse: bool) -> None:
         """`count` steps, over the rows that start at these addresses."""
         out, step, changing = self.out, self.step, self.program.changing
@@ -180,6 +199,8 @@ class KernelWriter:
 
             for k in self.xs:
                 self._place(k, row(k))
+                if k in self.grouped:
+                    self._ask_ahead(k, row(k), -_AHEAD if reverse else _AHEAD)
             step.write((name for name in self.program.live if name in changing), repeated=True)
             for k in self.ys:
                 self._store(self.arrays[k], row(k), self.lanes)
@@ -187,7 +208,8 @@ class KernelWriter:
         step.forget_loads()
 
     def _steps_in_tiles(self, reverse: bool) -> None:
-        out, staged = self.out, list(filter(self._is_staged, (*self.xs, *self.ys)))
+        out, over_time = self.out, (*self.xs, *self.ys)
+        staged = [k for k in over_time if self._is_staged(k) and k not in self.grouped]
         per_step = self.lanes * sum(self.arrays[k].size * self._dtype(k).itemsize for k in staged)
         size = 8 * min(max(_STAGED_BYTES // (8 * per_step or 1), 1), 8)
         stages = {k: self.step.in_scratch(self._reserve(k, size)) for k in staged}
@@ -196,13 +218,19 @@ class KernelWriter:
             count = out.integer("min", left, size)
             start = out.integer("sub", left, count) if reverse else tile.index
             rows = dict(stages)
-            for k in self.xs:
-                if k in stages:
+            for k in over_time:
+                memory, entries = self._memory(k), self.arrays[k].size
+                if k in self.grouped:
+                    memory = out.at(
+                        memory, self._dtype(k), ("%row", out.integer("mul", "%length", entries))
+                    )
+                    rows[k] = out.at(memory, self._dtype(k), (start, entries * self.lanes))
+                elif k not in stages:
+                    rows[k] = out.at(memory, self._dtype(k), (start, entries))
+                elif k in self.xs:
                     self._stage(k, stages[k], True, start, count, "%length")
-                else:
-                    rows[k] = out.at(self._memory(k), self._dtype(k), (start, self.arrays[k].size))
             self._steps(count, rows, reverse)
-            for k in self.ys:
+            for k in filter(stages.__contains__, self.ys):
                 self._stage(k, stages[k], False, start, count, "%length")
 
     def write(self, reverse: bool) -> Kernel:
@@ -228,9 +256,15 @@ class KernelWriter:
 
 
 def write_kernel(
-    machine: Machine, program: Program, batched: Sequence[bool], lanes: int, reverse: bool
+    machine: Machine,
+    program: Program,
+    batched: Sequence[bool],
+    lanes: int,
+    reverse: bool,
+    is_summed: bool = False,
+    grouped: Collection[int] = (),
 ) -> Kernel:
-    return KernelWriter(machine, program, batched, lanes).write(reverse)
+    return KernelWriter(machine, program, batched, lanes, is_summed, grouped).write(reverse)
 
 
 def repeating_kernel() -> Kernel:

@@ -16,10 +16,12 @@ _INTRINSICS = {
     "round_even": "rint",
 }  # fmt: skip
 _IN_C = {
-    "cbrt", "pow", "exp2", "expm1", "log2", "log1p", "tan", "atan2", "asin", "acos", "atan", "sinh",
+    "cbrt", "pow", "exp2", "expm1", "log2", "tan", "atan2", "asin", "acos", "atan", "sinh",
     "cosh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "rem",
 }  # fmt: skip
-_BY_SERIES = {"exp", "log", "tanh", "sin", "cos"}
+_BY_SERIES = {"exp", "log", "log1p", "erf_inv", "tanh", "sin", "cos"}
+_NAMES_IN_C = {"rem": "fmod", "erf_inv": "erfinv"}
+_SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 # LLVM's time to allocate registers grows with the product of branches and live values.
 _MOST_BRANCHES = 600
 
@@ -32,6 +34,9 @@ def operation(
         return _select(out, args, given, dtype, width)
     if op == "convert":
         return convert(out, args[0], given, dtype, width)
+    if op == "bitcast":
+        old, new = value_type(given, width), value_type(dtype, width)
+        return out.let(f"bitcast {old} {args[0]} to {new}")
     if op in PREDICATES:
         return _compare(out, op, args, given, width)
     return (_on_reals if dtype.kind == "f" else _on_integers)(out, op, args, dtype, width)
@@ -138,15 +143,16 @@ def _on_reals(out: Function, op: str, args: Sequence[str], dtype: np.dtype, widt
     if op in _IN_C or (out.on_gpu and op in _BY_SERIES):
         # Most cards are 32 or 64 times slower in float64.
         own = dtype if out.on_gpu else DOUBLE
-        symbol = elementary.by_lanes("fmod" if op == "rem" else op, len(args), width, own)
+        symbol = elementary.by_lanes(_NAMES_IN_C.get(op, op), len(args), width, own)
         wide = value_type(own, width)
         widened = [f"{wide} {convert(out, arg, dtype, own, width)}" for arg in args]
         return convert(out, out.call(symbol, *widened, result=wide), own, dtype, width)
     if op in ("sin", "cos"):
         return sin_and_cos(out, args[0], dtype, width)[op]
     if op in _BY_SERIES:
-        (value,) = elementary.series(out, op, convert(out, args[0], dtype, DOUBLE, width), width)
-        return convert(out, value, DOUBLE, dtype, width)
+        own = DOUBLE if op == "tanh" else dtype
+        (value,) = elementary.series(out, op, convert(out, args[0], dtype, own, width), width, own)
+        return convert(out, value, own, dtype, width)
 
     def do(op: str, *args: str) -> str:
         return _on_reals(out, op, args, dtype, width)
@@ -175,6 +181,15 @@ def _on_integers(out: Function, op: str, args: Sequence[str], dtype: np.dtype, w
 
     if op in ("add", "sub", "mul", "and", "or", "xor"):
         return out.let(f"{op} {kind} {x}, {args[1]}")
+    if op in _SHIFTS:
+        # LLVM leaves a shift by all of the bits undefined.
+        count, top = args[1], literal(8 * dtype.itemsize - 1, dtype, width)
+        known = count.rstrip(")").rpartition(" ")[2]
+        if known.isdigit() and int(known) < 8 * dtype.itemsize:
+            return out.let(f"{_SHIFTS[op]} {kind} {x}, {count}")
+        fits = out.let(f"icmp ule {kind} {count}, {top}")
+        moved = out.let(f"{_SHIFTS[op]} {kind} {x}, {_where(out, fits, count, top, dtype, width)}")
+        return moved if _SHIFTS[op] == "ashr" else _where(out, fits, moved, zero, dtype, width)
     if op in ("max", "min"):
         return out.let(
             f"call {kind} @llvm.{'s' if signed else 'u'}{op}({kind} {x}, {kind} {args[1]})"

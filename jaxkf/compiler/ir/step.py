@@ -9,7 +9,7 @@ import numpy as np
 from ..graph import views
 from ..graph.nodes import ENTRY, Nodes
 from ..graph.program import Program
-from . import copies, dense, operations, schedule
+from . import copies, dense, operations, schedule, sweep
 from .writer import Function, Machine, Symbol, literal, table, value_type
 
 BYTE = np.dtype(np.uint8)
@@ -95,7 +95,9 @@ class StepWriter:
         self._owned: set[int] = set()  # the blocks whose memory is free after their last use
         self._values: dict[int, str] = {}
         self._runs = [_Run(0, None, [], {})]
-        self._live = set(program.live)
+        self._results = collections.defaultdict[int, dict[int, int]](dict)  # by loop and position
+        for name in (name for name in program.live if self.graph.nodes[name].op == "result"):
+            self._results[self.graph.nodes[name].args[0]][self.graph.blocks[name].detail] = name
         self._paths = schedule.skippable_paths(program)
         self._last_use = schedule.last_uses(program, self._paths)
         self._products = products(machine, program)
@@ -244,6 +246,8 @@ class StepWriter:
             return []
         if op == "loop":
             return self._loop(name, operands, detail)
+        if op == "sweep":
+            return self._sweep(name, operands, detail)
         if op == "select" and [names.size for names in operands] == [1, size, size]:
             self._either(name, *operands)
             return [name]
@@ -252,12 +256,7 @@ class StepWriter:
             self._gather(to, operands[0], dtype)
             return [name]
         alone = [names.flat[0] < ENTRY for names in operands]
-        args = [
-            f"{value_type(self.graph.dtype(names))} {self.value(int(names[0]))}"
-            if flag
-            else f"ptr {self.pointer(names.flat[0])}"
-            for names, flag in zip(operands, alone, strict=True)
-        ]
+        args = list(map(self._argument, operands))
         if op == "dot":
             routine = self._products[name]
         elif op == "solve":
@@ -272,6 +271,19 @@ class StepWriter:
             args.append(f"i64 {size}")
         out.call(routine, f"ptr {to}", *args)
         return [name]
+
+    def _argument(self, names: Nodes) -> str:
+        """A lone scalar, or the address of an array."""
+        if names.flat[0] < ENTRY:
+            return f"{value_type(self.graph.dtype(names))} {self.value(int(names[0]))}"
+        return f"ptr {self.pointer(names.flat[0])}"
+
+    def _sweep(self, name: int, operands: tuple[Nodes, ...], detail: Any) -> list[int]:
+        results = self._results[name]
+        detail = detail._replace(writes=tuple(detail.writes[k] for k in results))
+        places = [f"ptr {self._allocate(result)}" for result in results.values()]
+        self.out.call(sweep.routine(self.machine, detail), *places, *map(self._argument, operands))
+        return sorted(results.values())
 
     def _either(self, name: int, which: Nodes, *cases: Nodes) -> None:
         """One of two whole arrays. The first keeps its memory if nothing else will read it."""
@@ -326,13 +338,9 @@ class StepWriter:
             out.store(self.value(int(names[place])), out.at(to, dtype, place), dtype)
 
     def _loop(self, name: int, operands: tuple[Nodes, ...], detail: Any) -> list[int]:
-        out, graph, program = self.out, self.graph, detail.program
+        out, program = self.out, detail.program
         routine, needed = self.inner(program, detail.reverse)
-        results = {
-            graph.blocks[other].detail: other
-            for other in self._live.intersection(graph.blocks)
-            if graph.nodes[other].op == "result" and graph.nodes[other].args == (name,)
-        }
+        results = self._results[name]
         pointers, borrowed = [self.pointer(names[0]) for names in operands], []
         for k, names in enumerate(program.outputs):
             if k in results:

@@ -83,6 +83,11 @@ def literal(value: Any, dtype: np.dtype, width: int = 1) -> str:
     return text if width == 1 else f"splat ({value_type(dtype)} {text})"
 
 
+def counting(numbers: range) -> str:
+    """A constant vector of integers, with its type."""
+    return f"<{len(numbers)} x i32> <{', '.join(f'i32 {k}' for k in numbers)}>"
+
+
 def power_of_two(most: int) -> int:
     return 1 << (most.bit_length() - 1)
 

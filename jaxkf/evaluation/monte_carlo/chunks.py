@@ -1,6 +1,8 @@
 """One chunk of a Monte Carlo study: simulate, filter and reduce, in one compiled call."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,22 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...compiler.body import byte_size
 from ...compiler.calls.meshes import WHOLE, on_each_device, shares_of
 from ...compiler.devices import precise_jit
 from ...data.series import Series
-from ...data.timeline import Rows, Timeline
-from ...inference.forward import forward, start
+from ...data.timeline import Loop, Rows, Timeline
+from ...inference.forward import start
 from ...linalg import diagonal, ldl, matmul, reciprocal
 from ...linalg.products import invert_unit
 from ...methods.protocol import Estimate, Method
 from ...models.learnable import resolved
 from ...models.space import Space
-from ..simulate import Simulation, simulate_run
+from ..following import follow
+from ..one_run import drawing, is_drawn_by_steps, replaying
 from ..world import METHOD_STREAM, Source, World, model_for
 from .online_statistics import Running
+
+_RUNS, _TESTS = "jaxkf_runs", ("nees", "nis")
+_FEW_DIGITS = 1e-3  # of a sum of squares, left after the square of the mean is taken off
 
 
 def _normalized_square(error: Array, cov: Array) -> Float[Array, " 2"]:
@@ -43,36 +49,71 @@ class Entry(eqx.Module):
         model: Its model, or a function of the key that the truth gets.
         method: Its method.
         space: That of its states.
+        size: The number of errors that it is judged on.
         compared: If it estimates the truth's state and `compare` applies, the space of the result.
     """
 
     model: Source
     method: Method
     space: Space = eqx.field(static=True)
+    size: int = eqx.field(static=True)
     compared: Space | None = eqx.field(static=True, default=None)
 
 
-def _judge(world: World, entry: Entry, timeline: Timeline, data: Simulation) -> Any:
-    """One method's errors on one run, and whether it finished."""
+def _judge(
+    world: World, entry: Entry, timeline: Timeline, run: Loop, is_counted: Array, shifts: Array
+) -> tuple[Array, Array, Array, list[str]]:
+    """One method on one run of a batch.
 
-    def report(estimate: Estimate, state: Array) -> dict[str, Array]:
-        error = -entry.space.difference(state, estimate.mean)
-        rows = {"errors": error} if entry.compared is None else {"means": estimate.mean}
-        if estimate.cov is not None:
-            rows["nees"] = _normalized_square(error, estimate.cov)
-        if estimate.innovation is not None and estimate.innovation_cov is not None:
-            rows["nis"] = _normalized_square(estimate.innovation, estimate.innovation_cov)
-        return rows
+    Returns its mean squared errors; whether it finished; the sums, over the runs that are counted,
+    of each step's statistics less `shifts` and of their squares; and which of the two it has.
+    """
+    names = []
 
-    method, states = resolved(entry.method, data.states.dtype), world.compared(data.states)
-    own = states if entry.compared is None else data.states
-    _, history, health = forward(
-        method, timeline, data.observations, "complete", False, report, own
-    )
-    rows: Any = history.estimates
-    if entry.compared is not None:
-        rows["errors"] = -entry.compared.difference(states, world.compared(rows.pop("means")))
-    return rows, (health.status == 0) & (data.status == 0)
+    def judge(estimate: Estimate, state: Array, shift: Array) -> tuple[Array, Array]:
+        own = world.compared(state) if entry.compared is None else state
+        error = shown = -entry.space.difference(own, estimate.mean)
+        if entry.compared is not None:
+            shown = -entry.compared.difference(world.compared(state), world.compared(estimate.mean))
+        rows = [shown, shown**2]
+        pairs = (error, estimate.cov), (estimate.innovation, estimate.innovation_cov)
+        for name, (miss, cov) in zip(_TESTS, pairs, strict=True):
+            has_it = miss is not None and cov is not None
+            names.extend([name] * has_it)
+            rows.append(_normalized_square(miss, cov) if has_it else jnp.zeros(2, shown.dtype))
+        row = jnp.where(is_counted, jnp.concatenate(rows) - shift, 0)
+        return shown**2, jnp.stack([row, row**2])
+
+    size = (shifts.shape[1] - 2 * len(_TESTS)) // 2
+    totals, sums, finished = follow(entry.method, timeline, run, judge, size, shifts, _RUNS)
+    return totals / timeline.length, finished, sums, names
+
+
+def _moments(
+    judged: Callable[[Array, Array], Any], wanted: Bool[Array, " runs"], blank: Array
+) -> tuple[Running, Array, Bool[Array, " runs"]]:
+    """The statistics of a batch, its runs' mean squared errors, and which runs count.
+
+    One pass is usual. A run is known to have failed only at its end, so then there is another
+    without it; and there is one about the means, if the squares would lose their digits to them.
+    """
+
+    def one_pass(state: Any) -> Any:
+        _, _, counted, shifts, _ = state
+        scores, finished, sums = judged(counted, shifts)
+        runs = jnp.sum(counted, dtype=np.int32)
+        offset = sums[:, 0] / jnp.maximum(runs, 1).astype(sums.dtype)
+        squares = jnp.maximum(sums[:, 1] - offset * sums[:, 0], 0)
+        fine = counted & finished & jnp.isfinite(jnp.mean(scores, 1))
+        has_failed = jnp.any(fine != counted)
+        # Nobody reads the spread of the tests.
+        cancels = (squares < _FEW_DIGITS * sums[:, 1])[:, : -2 * len(_TESTS)].any() & ~shifts.any()
+        found = Running(runs, shifts + offset, squares)
+        return found, scores, fine, jnp.where(has_failed, 0, found.mean), has_failed | cancels
+
+    scores = jnp.zeros((len(wanted), (blank.shape[1] - 2 * len(_TESTS)) // 2), blank.dtype)
+    first = Running(np.int32(0), blank, blank), scores, wanted, blank, np.True_
+    return lax.while_loop(lambda state: state[-1], one_pass, first)[:3]
 
 
 class Study(eqx.Module):
@@ -94,39 +135,66 @@ class Study(eqx.Module):
         method_key = jax.random.fold_in(key, METHOD_STREAM) if entry.method.needs_key else None
         return Timeline(model, rows, self.series.length, method_key)
 
-    def sizes(self) -> tuple[int, int, int]:
-        """The numbers in a state and in an observation, and the bytes that the methods carry."""
+    def sizes(self) -> tuple[int, int, int, bool]:
+        """The numbers in a state and in an observation, the bytes that the methods carry, and
+        whether the runs are drawn step by step."""
 
-        def traced(study: Study) -> tuple[int, int, list[Any]]:
+        def traced(study: Study) -> tuple[int, int, list[Any], bool]:
             (rows, key), dtype = study.run_of(0), study.series.dtype
-            model, rows = study.world.draw(rows, key, dtype)
-            truth, first = Timeline(model.resolved(dtype), rows, study.series.length).at(0)
+            timeline = study.world.timeline(study.series, rows, key)
+            truth, first = timeline.at(0)
             states = [
-                start(resolved(entry.method, dtype), study._timeline(entry, rows, key))[1]
+                start(resolved(entry.method, dtype), study._timeline(entry, timeline.rows, key))[1]
                 for entry in study.entries
             ]
-            return truth.state_size, truth.observation_size(first), states
+            by_steps = is_drawn_by_steps(timeline, key, study.world.density)
+            return truth.state_size, truth.observation_size(first), states, by_steps
 
-        size, observed, states = eqx.filter_eval_shape(traced, self)
-        return size, observed, byte_size(jax.tree.leaves(states))
+        size, observed, states, by_steps = eqx.filter_eval_shape(traced, self)
+        return size, observed, byte_size(jax.tree.leaves(states)), by_steps
 
-    def _run(self, index: Array) -> list[Any]:
-        rows, key = self.run_of(index)
-        truth, data = simulate_run(self.world, self.series, rows, key)
-        return [
-            _judge(self.world, entry, self._timeline(entry, truth.rows, key), data)
-            for entry in self.entries
-        ]
+    def _truths(self, indices: Array) -> tuple[Callable[[Array, Any], tuple[Timeline, Loop]], Any]:
+        """A function from a run's index and its entry of the second result to that run."""
+        world, series = self.world, self.series
+
+        def truth_of(index: Array) -> tuple[Timeline, PRNGKeyArray]:
+            rows, key = self.run_of(index)
+            return world.timeline(series, rows, key), key
+
+        def stored(index: Array) -> Any:
+            truth, key = truth_of(index)
+            by_steps = is_drawn_by_steps(truth, key, world.density)
+            return None if by_steps else drawing(truth, key, world.density)[1:]
+
+        def run(index: Array, kept: Any) -> tuple[Timeline, Loop]:
+            truth, key = truth_of(index)
+            return truth, drawing(truth, key, world.density) if kept is None else replaying(*kept)
+
+        return run, jax.vmap(stored)(indices)
 
     def _totals(self, indices: Array) -> tuple[list[dict[str, Running]], list[Running], Array]:
-        totals, scored = [], []
-        for rows, finished in jax.vmap(self._run)(indices):
-            squares = rows["errors"] ** 2
-            by_state = jnp.mean(squares, 1)
+        (run_at, stored), totals, scored = self._truths(indices), [], []
+        for entry in self.entries:
+            names: list[str] = []
+
+            def one(
+                index: Array, kept: Any, *given: Array, entry: Entry = entry, names: Any = names
+            ) -> Any:
+                truth, run = run_at(index, kept)
+                timeline = self._timeline(entry, truth.rows, self.run_of(index)[1])
+                *found, names[:] = _judge(self.world, entry, timeline, run, *given)
+                return found
+
+            batch = jax.vmap(one, (0, 0, 0, None), [0, 0, None], axis_name=_RUNS)
+            n = entry.size
+            blank = jnp.zeros((self.series.length, 2 * n + 2 * len(_TESTS)), self.series.dtype)
+            judged = functools.partial(batch, indices, stored)
+            rows, by_state, counted = _moments(judged, indices < self.runs, blank)
             scores = jnp.hstack([by_state, jnp.mean(by_state, 1, keepdims=True)])
-            counted = finished & (indices < self.runs) & jnp.isfinite(scores[:, -1])
-            rows = rows | {"squares": squares, "scores": scores}
-            totals.append({name: Running.of(values, counted) for name, values in rows.items()})
+            parts = rows.split([n, 2 * n, 2 * n + 2])
+            found = dict(zip(("errors", "squares", *_TESTS), parts, strict=True))
+            found = {name: found[name] for name in ("errors", "squares", *names)}
+            totals.append(found | {"scores": Running.of(scores, counted)})
             scored.append((scores, counted))
         pairs = itertools.combinations(scored, 2)
         differences = [Running.of(a - b, in_a & in_b) for (a, in_a), (b, in_b) in pairs]

@@ -36,6 +36,11 @@ class Running(NamedTuple):
         mean = jnp.sum(jnp.where(mask, values, 0), 0) / jnp.maximum(runs, 1).astype(values.dtype)
         return Running(runs, mean, jnp.sum(jnp.where(mask, values - mean[None], 0) ** 2, 0))
 
+    def split(self, ends: list[int]) -> list["Running"]:
+        """By columns."""
+        means, squares = (jnp.split(table, ends, -1) for table in self[1:])
+        return [Running(self.runs, *pair) for pair in zip(means, squares, strict=True)]
+
     def merged(self, other: "Running") -> "Running":
         """Both together, by Chan's formula, on the host in float64."""
         mine, theirs = int(self.runs), int(other.runs)

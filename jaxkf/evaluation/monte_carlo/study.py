@@ -40,6 +40,7 @@ from .report import Performance, Report
 
 # Numbers in the states and observations of a chunk that stays in a CPU's cache.
 _CPU_CHUNK = 2**19
+_IF_BY_STEPS = 8  # times more, if a chunk holds only its sums
 _CPU_BYTES, _MEMORY_SHARE = 2**27, 1 / 4
 _ROWS_HELD, _STATES_HELD = 4, 24
 _MAX_THREADS = 8
@@ -92,20 +93,21 @@ def _entries(world: World, truth: AbstractModel, found: dict[str, Any]) -> Itera
                 f"methods[{name!r}] has state_quaternions={model.state_quaternions}, but {whose} "
                 f"has {space.quaternions}"
             )
-        yield Entry(source, method, space, compared if is_whole and has_compare else None)
+        errors = size - len(compared.quaternions)
+        yield Entry(source, method, space, errors, compared if is_whole and has_compare else None)
 
 
 def _share(study: Study, runs: int, chunk: int | None, devices: int) -> int:
     """The runs of one chunk on each device."""
     if chunk is not None:
         return -(-min(check_count("chunk", chunk), runs) // devices)
-    states, observed, carried = study.sizes()
+    states, observed, carried, by_steps = study.sizes()
     numbers = study.series.length * (states + max(states, observed))
     size = study.series.dtype.itemsize
     # A run holds a few arrays over time, and a few dozen of the size of a method's state.
     held = _ROWS_HELD * size * numbers * len(study.entries) + _STATES_HELD * carried
     if default_device().platform == "cpu":
-        most = min(_CPU_CHUNK // numbers, _CPU_BYTES // held)
+        most = min(_CPU_CHUNK * (_IF_BY_STEPS if by_steps else 1) // numbers, _CPU_BYTES // held)
         most = max(most, 4 if 4 * held < memory_bytes() * _MEMORY_SHARE else 1)
     else:  # A card has a thread for each run, and needs tens of thousands to be busy.
         most = int(memory_bytes() * _MEMORY_SHARE) // held

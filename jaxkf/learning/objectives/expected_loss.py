@@ -12,20 +12,22 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...compiler.devices import precise_jit
 from ...data.series import Series
-from ...data.timeline import Rows
+from ...data.timeline import Rows, Timeline
 from ...errors import raise_on_failure
 from ...evaluation.exact_error import Errors, exact_errors, is_provably_affine, obstacle
+from ...evaluation.following import follow
 from ...evaluation.monte_carlo.chunks import Entry, Study
 from ...evaluation.monte_carlo.online_statistics import tail_weights
+from ...evaluation.one_run import drawing
 from ...evaluation.simulate import Simulation, simulate_series
 from ...evaluation.world import World, example_of, is_drawn
 from ...inference.results import Filtered
 from ...inference.verbs import filter_series
 from ...methods.default import usual_method
-from ...methods.protocol import Method
+from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.learnable import raws, values
-from .losses import Loss, squared_errors
+from .losses import ON_SQUARES, PEAK, Loss, squared_errors
 from .problem import Objective
 
 _REFERENCE_BATCHES = 16
@@ -69,7 +71,37 @@ class Simulated(_Expected):
             model, method, series, method_key if method.needs_key else None, False
         )
 
+    @precise_jit
+    def _of_squares(self, model: AbstractModel, method: Method, key: Any) -> Array:
+        """The loss on the runs of `run`, each of which is filtered as it is drawn."""
+        world, series, loss = self.world_for(model), self.series, self.loss
+        own = model.resolved(series.dtype, series.diagonals)
+        weights = loss.weights((series.length, model.error_size), series.dtype)
+
+        def judge(estimate: Estimate, state: Array, weights: Array) -> tuple[Array, Any]:
+            state = world.compared(state)
+            terms = weights * model.state_difference(estimate.mean, state) ** 2
+            if model.state_quaternions:
+                terms = jnp.where(model.states.is_malformed(state), jnp.nan, terms)
+            return jnp.sum(terms, keepdims=True), terms if loss.kind == PEAK else None
+
+        def one(_: None, rows: Rows, data_key: Any, method_key: Any) -> Array:
+            truth = world.timeline(series, rows, data_key)
+            timeline = Timeline(own, truth.rows, series.length, method_key, None, series.sparsities)
+            run = drawing(truth, data_key, world.density)
+            total, terms, finished = follow(method, timeline, run, judge, 1, weights)
+            return jnp.where(finished, total[0] if terms is None else terms, jnp.nan)
+
+        data_key, method_key = jax.random.split(key)
+        keys = series.keys(data_key), series.keys(method_key if method.needs_key else None)
+        each = series.map(one, *keys)
+        if series.batch is None:
+            return each
+        return self.over_runs(lambda batch: jnp.mean(batch, 0), each)
+
     def __call__(self, model: AbstractModel, method: Method, key: PRNGKeyArray | None) -> Array:
+        if self.loss.kind in ON_SQUARES:
+            return self._of_squares(model, method, key)
         data, result = self.run(model, method, key)
         loss = self.over_runs(lambda *batch: self.loss(model, *batch), result, data.states)
         return jnp.where(jnp.all(data.status == 0), loss, jnp.nan)
@@ -147,7 +179,7 @@ def reference_errors(
 def _knowing_errors(
     world: World, series: Series, method: Method, model: Any, truth: AbstractModel, key: Any
 ) -> Array:
-    entry = Entry(world.truth, method, truth.states, model.states)
+    entry = Entry(world.truth, method, truth.states, model.error_size, model.states)
     study = Study(world, (entry,), one_run(series), key, np.asarray(series.batch, np.uint32))
     squares = study.chunk(np.uint32(0), series.batch, None)[0][0]["squares"]
     if squares.runs[0] != series.batch:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -62,6 +63,11 @@ class Loss(eqx.Module):
         if model.state_quaternions:
             return jnp.where(model.states.is_malformed(states), jnp.nan, value)
         return value
+
+    def weights(self, shape: tuple[int, int], dtype: Any) -> Float[Array, "T n"]:
+        """What `of_squares` multiplies one run's squared errors by, if all states are known."""
+        ones = jnp.ones(shape, dtype)
+        return jax.grad(lambda squares: self.of_squares(squares, ones > 0).sum())(ones)
 
     def of_squares(self, squares: Float[Array, "*runs T n"], known: Array) -> Array:
         """The mean of the squared errors that are `known`, each divided by its reference.

@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...linalg import matmul, reciprocal, safe_sqrt
-from ..weighted_points import LOG_ZERO, log_sum, normalized
+from ...linalg import matmul, only_where, reciprocal, safe_sqrt
+from ..weighted_points import LOG_ZERO, log_sum, weights_of
 
 _MOST_STRAIN = 10
 # A sound filter's updates are white, and shorter than the cloud's deviation. So its `drag` has a
@@ -104,6 +104,11 @@ def for_spread(log_weights: Float[Array, " N"]) -> Float[Array, " N"]:
 
     One particle has no spread, but it is known only to within its distance from the next best.
     """
-    is_top = np.arange(len(log_weights)) == jnp.argmax(log_weights)
-    others = log_sum(jnp.where(is_top, LOG_ZERO, log_weights))
-    return jnp.exp(normalized(jnp.minimum(log_weights, jnp.where(is_top, others, math.inf))))
+    weights = weights_of(log_weights)
+
+    def cut() -> Array:
+        is_top = jnp.arange(len(log_weights)) == jnp.argmax(log_weights)
+        others = log_sum(jnp.where(is_top, LOG_ZERO, log_weights))
+        return weights_of(jnp.minimum(log_weights, jnp.where(is_top, others, math.inf)))
+
+    return only_where(jnp.max(lax.stop_gradient(weights)) > 0.5, cut, weights)

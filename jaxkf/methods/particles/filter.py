@@ -33,7 +33,7 @@ from ..densities.observed import LogDensity, checked_density, of_seen
 from ..densities.predictive import Predictive
 from ..protocol import Cloud, Estimate, History, Method
 from ..settings import check_smooths_means, fixed_number
-from ..shortcuts import ready_density
+from ..shortcuts import Shortcuts, ready_density
 from ..weighted_points import LOG_ZERO
 from . import smoother
 from . import weights as particle_weights
@@ -114,6 +114,10 @@ class ParticleFilter(Method):
         return True
 
     @property
+    def _shortcuts(self) -> Shortcuts:
+        return Shortcuts(points=self.particles)
+
+    @property
     def reads_data(self) -> bool:
         return self.log_density is not None and ready_density(self) is None
 
@@ -139,20 +143,26 @@ class ParticleFilter(Method):
         return Particles(weighted_points.from_prior(model, normals), equal, watch.families, watch)
 
     def _resample(self, state: Particles, key: PRNGKeyArray) -> Particles:
-        count, logs = self.particles, weighted_points.normalized(state.log_weights)
-        same = jnp.arange(count, dtype=np.int32)
+        count, logs = self.particles, state.log_weights
+        kept = dataclasses.replace(state, parents=jnp.arange(count, dtype=np.int32))
         if self.threshold == 0:
-            return dataclasses.replace(state, parents=same)
-        odds = lax.stop_gradient(logs)
-        due = (self.threshold == 1) | (jnp.sum(jnp.exp(odds) ** 2) * self.threshold * count > 1)
-        if self.soft:
-            odds = jnp.log((1 - self.soft) * jnp.exp(logs) + self.soft / count)
-        shares = jnp.exp(lax.stop_gradient(odds))
-        parents = only_where(due, lambda: ancestors(self.resampling, shares, key), same)
-        # Importance weights of the draw: the likelihood stays unbiased, and they carry derivatives.
-        log_weights = jnp.where(due, state.log_weights - odds - math.log(count), state.log_weights)
-        watch = state.watch and state.watch._replace(families=state.watch.families[parents])
-        return Particles(state.points[parents], log_weights[parents], parents, watch)
+            return kept
+        weights = weighted_points.weights_of(logs)
+
+        def drawn() -> Particles:
+            odds = lax.stop_gradient(weighted_points.normalized(logs))
+            if self.soft:
+                odds = jnp.log((1 - self.soft) * weights + self.soft / count)
+            parents = ancestors(self.resampling, jnp.exp(lax.stop_gradient(odds)), key)
+            watch = state.watch and state.watch._replace(families=state.watch.families[parents])
+            # The draw's importance weights keep the likelihood unbiased, and carry derivatives.
+            log_weights = (logs - odds - math.log(count))[parents]
+            return Particles(state.points[parents], log_weights, parents, watch)
+
+        if self.threshold == 1:
+            return drawn()
+        due = jnp.sum(lax.stop_gradient(weights) ** 2) * self.threshold * count > 1
+        return only_where(due, drawn, kept)
 
     def predict(self, model: AbstractModel, state: Particles, step: Step) -> Particles:
         assert step.key is not None
@@ -176,7 +186,7 @@ class ParticleFilter(Method):
         step: Step,
     ) -> tuple[Particles, Estimate]:
         points, expected = state.points, weighted_points.observed(model, state.points, step)
-        shares = jnp.exp(weighted_points.normalized(state.log_weights))
+        shares = weighted_points.weights_of(state.log_weights)
         predictive: Any = None
         density = model.density if self.log_density is None else self.log_density
         if isinstance(density, Density):
@@ -203,8 +213,9 @@ class ParticleFilter(Method):
                 innovation_cov = before.cov + diagonal_matrix(matmul(shares, variances))
 
         logs = jnp.maximum(state.log_weights + logs, LOG_ZERO)
-        scaled = weighted_points.normalized(logs)
-        weights = jnp.exp(scaled)
+        weights = weighted_points.weights_of(logs)
+        # Over a gap the weights keep their total, which belongs to the next observation's term.
+        log_weights = jnp.where(seen.any(), weighted_points.normalized(logs), logs)
         mean, deviations = weighted_points.centred(model.states, points, weights)
         extras = {"ess": 1 / jnp.sum(weights**2)}
         innovation = model.observation_difference(y, before.mean)
@@ -218,12 +229,9 @@ class ParticleFilter(Method):
             extras["mode"] = model.wrap_state(extras["mode"])
         if self.keep_particles:
             extras |= {"particles": points, "weights": weights}
-        # Over a gap the weights keep their total, which belongs to the next observation's term.
-        return Particles(
-            points, jnp.where(seen.any(), scaled, logs), state.parents, watch
-        ), Estimate(
+        return Particles(points, log_weights, state.parents, watch), Estimate(
             mean=extras["mode"] if self.estimate == "mode" else mean,
-            cov=mirror(matmul(deviations.T * for_spread(scaled)[None, :], deviations)),
+            cov=mirror(matmul(deviations.T * for_spread(logs)[None, :], deviations)),
             log_likelihood=jnp.where(seen.any(), weighted_points.log_sum(logs), 0),
             innovation=innovation,
             innovation_cov=innovation_cov,

@@ -227,6 +227,14 @@ class _Frame:
             self.move(op, modes, kind, *(args[::-1] if op == "ld" else args))
         elif op in ("mov", "cvta"):
             self.copy(kind, *args)
+        elif op == "shfl":
+            assert "bfly" in modes and (np.bincount(self.lanes // 32) % 32 == 0).all(), (
+                "a warp parts"
+            )
+            partners = self.lanes ^ self.raw(given[1]).astype(int)
+            values = np.zeros(self.kernel.threads, "u8")
+            values[self.lanes] = self.raw(given[0])
+            self.registers[to][self.lanes] = values[partners]
         elif op == "selp":
             self.registers[to][self.lanes] = np.where(self.raw(given[2]), *map(self.raw, given[:2]))
         elif op == "setp":

@@ -80,6 +80,8 @@ def kernels_on(where, tried=False):
             patch(cards, "cards", lambda: jax.devices("cpu")[:1])
             trial = functools.cache(cards._obstacle.__wrapped__)
             patch(cards, "_obstacle", trial if tried else lambda *_: None)
+        if where == "host":  # Its threads run one after another, and so cannot trade values.
+            patch(call, "WARP", 2**31)
         if where == "interpreter":
             # A thread that is started here has subnormal numbers, which XLA's threads lack.
             pool = stack.enter_context(ThreadPoolExecutor(1))

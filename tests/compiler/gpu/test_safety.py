@@ -70,7 +70,7 @@ def _wrong_sum(monkeypatch):
 
 def _never_backwards(monkeypatch):
     write = thread.write_thread
-    monkeypatch.setattr(call, "write_thread", lambda *args: write(*args[:2], False))
+    monkeypatch.setattr(call, "write_thread", lambda *args: write(*args[:2], False, args[3]))
 
 
 def _last_block_dropped(monkeypatch):
