@@ -86,8 +86,8 @@ def forward(
         )
         health = Health.of(jnp.where(faults == 0, each.status, faults))
     else:
-        carry = first, Health.fresh()
-        (_, health), kept = timeline.scan(step, carry, rows, long=shortcuts.points)
+        long = shortcuts.long_axis(timeline.at(0)) if shortcuts.points else None
+        (_, health), kept = timeline.scan(step, (first, Health.fresh()), rows, long=long)
     return method if runner is asked else asked, History(timeline, *kept), health
 
 

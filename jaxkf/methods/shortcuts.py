@@ -7,10 +7,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..compiler.calls.snapshot import is_ours
+from ..data.timeline import Instant
 from ..models import AbstractModel
 from ..models.densities.base import Density
 from ..models.modules import parts_of
 from .protocol import Method
+
+_MOST_SWEPT = 24  # states, or observed components
 
 
 class Shortcuts(NamedTuple):
@@ -34,6 +37,11 @@ class Shortcuts(NamedTuple):
     smooths_padded: bool = False
     smooths_by_row: bool = False
     points: int | None = None
+
+    def long_axis(self, first: Instant) -> int | None:
+        """`points`, unless the model is so large that XLA's products of matrices are as fast."""
+        sizes = first.model.state_size, first.model.observation_size(first.step)
+        return self.points if max(sizes) <= _MOST_SWEPT else None
 
 
 def shortcuts_of(method: Method) -> Shortcuts:

@@ -197,7 +197,7 @@ def reduced(dtype):
 def test_no_operation_is_left_out():
     unknown_to_jax = set() if hasattr(lax, "log2_p") else {"log2"}
     tested = {node.op for dtype in DTYPES for node in reduced(dtype)[0].nodes}
-    assert tested >= set(FOLDS) - unknown_to_jax
+    assert tested >= set(FOLDS) - unknown_to_jax - {"erf_inv"}  # C has none: see test_random.py
 
 
 @each_dtype

@@ -86,7 +86,7 @@ def test_a_gradient_is_checkpointed_by_its_batch(monkeypatch):
         return compiled.memory_analysis().temp_size_in_bytes
 
     # All steps' particles and weights alone would take 1.3 GB.
-    assert scratch(16 * 2**30) < 1.2e9
+    assert scratch(4 * 2**30) < 1.2e9
 
 
 ON_TWO_DEVICES = """

@@ -136,7 +136,7 @@ def test_a_constant_map_is_one_lookup():
         (jax.scipy.special.digamma, "`digamma`"),
         (lambda x: lax.while_loop(lambda v: v[0] < 9, jnp.exp, x), r"`while` at .*test_scalarize"),
         (lambda x: jnp.linalg.eigh(jnp.diag(x))[0], "`eigh`"),
-        (lambda x: x + jax.random.normal(jax.random.key(0)), "random numbers"),
+        (lambda x: x + jax.random.normal(jax.random.key(0, impl="rbg")), "key<rbg>"),
         (lambda x: jnp.fft.fft(x).real, "complex"),
         (lambda x: (jax.debug.print("{}", x), x)[1], "side effects"),
     ],

@@ -129,7 +129,7 @@ SOLVERS: dict[str, tuple[Callable[..., list[Nodes]], int]] = {
 def solve(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
     """One of `SOLVERS`, for each problem along the leading axes."""
     solver, rank = SOLVERS[eqn.primitive.name]
-    results = [np.zeros(var.aval.shape, np.int64) for var in eqn.outvars]
+    results = [np.zeros(graph.short(var.aval.shape), np.int64) for var in eqn.outvars]
     if all(arg.size for arg in args):
         if not graph.dense or solver is _lu:
             graph.check_size(args[-1].size * args[0].shape[-1] // 4)

@@ -20,7 +20,6 @@ _IN_C = {
     "cosh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "rem",
 }  # fmt: skip
 _BY_SERIES = {"exp", "log", "log1p", "erf_inv", "tanh", "sin", "cos"}
-_NAMES_IN_C = {"rem": "fmod", "erf_inv": "erfinv"}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 # LLVM's time to allocate registers grows with the product of branches and live values.
 _MOST_BRANCHES = 600
@@ -140,10 +139,10 @@ def _on_reals(out: Function, op: str, args: Sequence[str], dtype: np.dtype, widt
     if op in _INTRINSICS:
         listed = ", ".join(f"{kind} {arg}" for arg in args)
         return out.let(f"call {kind} @llvm.{_INTRINSICS[op]}({listed})")
-    if op in _IN_C or (out.on_gpu and op in _BY_SERIES):
+    if op in _IN_C or (out.on_gpu and op in _BY_SERIES - {"erf_inv"}):
         # Most cards are 32 or 64 times slower in float64.
         own = dtype if out.on_gpu else DOUBLE
-        symbol = elementary.by_lanes(_NAMES_IN_C.get(op, op), len(args), width, own)
+        symbol = elementary.by_lanes("fmod" if op == "rem" else op, len(args), width, own)
         wide = value_type(own, width)
         widened = [f"{wide} {convert(out, arg, dtype, own, width)}" for arg in args]
         return convert(out, out.call(symbol, *widened, result=wide), own, dtype, width)
@@ -187,9 +186,12 @@ def _on_integers(out: Function, op: str, args: Sequence[str], dtype: np.dtype, w
         known = count.rstrip(")").rpartition(" ")[2]
         if known.isdigit() and int(known) < 8 * dtype.itemsize:
             return out.let(f"{_SHIFTS[op]} {kind} {x}, {count}")
-        fits = out.let(f"icmp ule {kind} {count}, {top}")
-        moved = out.let(f"{_SHIFTS[op]} {kind} {x}, {_where(out, fits, count, top, dtype, width)}")
-        return moved if _SHIFTS[op] == "ashr" else _where(out, fits, moved, zero, dtype, width)
+        # So it takes two. A choice of zero would become, on a card, a shift by the low 32 bits.
+        first = out.let(f"call {kind} @llvm.umin({kind} {count}, {kind} {top})")
+        more = convert(out, out.let(f"icmp ugt {kind} {count}, {top}"), BOOL, dtype, width)
+        for amount in (first, more):
+            x = out.let(f"{_SHIFTS[op]} {kind} {x}, {amount}")
+        return x
     if op in ("max", "min"):
         return out.let(
             f"call {kind} @llvm.{'s' if signed else 'u'}{op}({kind} {x}, {kind} {args[1]})"

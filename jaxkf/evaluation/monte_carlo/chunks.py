@@ -1,4 +1,4 @@
-"""One chunk of a Monte Carlo study: simulate, filter and reduce, in one compiled call."""
+"""One chunk of a Monte Carlo study: simulate, filter and add up, in one loop for each method."""
 
 import functools
 import itertools
@@ -153,47 +153,40 @@ class Study(eqx.Module):
         size, observed, states, by_steps = eqx.filter_eval_shape(traced, self)
         return size, observed, byte_size(jax.tree.leaves(states)), by_steps
 
-    def _truths(self, indices: Array) -> tuple[Callable[[Array, Any], tuple[Timeline, Loop]], Any]:
-        """A function from a run's index and its entry of the second result to that run."""
-        world, series = self.world, self.series
+    def _truth(self, index: Array) -> tuple[Timeline, PRNGKeyArray]:
+        rows, key = self.run_of(index)
+        return self.world.timeline(self.series, rows, key), key
 
-        def truth_of(index: Array) -> tuple[Timeline, PRNGKeyArray]:
-            rows, key = self.run_of(index)
-            return world.timeline(series, rows, key), key
+    def _stored(self, index: Array) -> Any:
+        """A run that cannot be drawn step by step is drawn once, for all methods."""
+        run = *self._truth(index), self.world.density
+        return None if is_drawn_by_steps(*run) else drawing(*run)[1:]
 
-        def stored(index: Array) -> Any:
-            truth, key = truth_of(index)
-            by_steps = is_drawn_by_steps(truth, key, world.density)
-            return None if by_steps else drawing(truth, key, world.density)[1:]
+    def _judged(
+        self, entry: Entry, indices: Array, stored: Any
+    ) -> tuple[dict[str, Running], Array, Array]:
+        """A method's statistics by name, its runs' mean squared errors, and which runs count."""
+        tests: list[str] = []
 
-        def run(index: Array, kept: Any) -> tuple[Timeline, Loop]:
-            truth, key = truth_of(index)
-            return truth, drawing(truth, key, world.density) if kept is None else replaying(*kept)
+        def one(index: Array, stored: Any, is_counted: Array, shifts: Array) -> list[Any]:
+            truth, key = self._truth(index)
+            run = drawing(truth, key, self.world.density) if stored is None else replaying(*stored)
+            timeline = self._timeline(entry, truth.rows, key)
+            *found, tests[:] = _judge(self.world, entry, timeline, run, is_counted, shifts)
+            return found
 
-        return run, jax.vmap(stored)(indices)
+        batch, n = jax.vmap(one, (0, 0, 0, None), [0, 0, None], axis_name=_RUNS), entry.size
+        blank = jnp.zeros((self.series.length, 2 * (n + len(_TESTS))), self.series.dtype)
+        judged = functools.partial(batch, indices, stored)
+        rows, by_state, counted = _moments(judged, indices < self.runs, blank)
+        found = dict(zip(("errors", "squares", *_TESTS), rows.split([n, 2 * n, -2]), strict=True))
+        return {name: found[name] for name in ("errors", "squares", *tests)}, by_state, counted
 
     def _totals(self, indices: Array) -> tuple[list[dict[str, Running]], list[Running], Array]:
-        (run_at, stored), totals, scored = self._truths(indices), [], []
+        stored, totals, scored = jax.vmap(self._stored)(indices), [], []
         for entry in self.entries:
-            names: list[str] = []
-
-            def one(
-                index: Array, kept: Any, *given: Array, entry: Entry = entry, names: Any = names
-            ) -> Any:
-                truth, run = run_at(index, kept)
-                timeline = self._timeline(entry, truth.rows, self.run_of(index)[1])
-                *found, names[:] = _judge(self.world, entry, timeline, run, *given)
-                return found
-
-            batch = jax.vmap(one, (0, 0, 0, None), [0, 0, None], axis_name=_RUNS)
-            n = entry.size
-            blank = jnp.zeros((self.series.length, 2 * n + 2 * len(_TESTS)), self.series.dtype)
-            judged = functools.partial(batch, indices, stored)
-            rows, by_state, counted = _moments(judged, indices < self.runs, blank)
+            found, by_state, counted = self._judged(entry, indices, stored)
             scores = jnp.hstack([by_state, jnp.mean(by_state, 1, keepdims=True)])
-            parts = rows.split([n, 2 * n, 2 * n + 2])
-            found = dict(zip(("errors", "squares", *_TESTS), parts, strict=True))
-            found = {name: found[name] for name in ("errors", "squares", *names)}
             totals.append(found | {"scores": Running.of(scores, counted)})
             scored.append((scores, counted))
         pairs = itertools.combinations(scored, 2)

@@ -26,6 +26,7 @@ from ...models.modules import with_fields
 from .. import weighted_points
 from ..protocol import Estimate, History, Method
 from ..settings import number
+from ..shortcuts import Shortcuts
 from ..truncated import Truncated
 from . import inflation, smoother
 from . import localization as local
@@ -117,6 +118,10 @@ class EnsembleKF(Method):
                 f"observed component; got shape {self.distance.shape}"
             )
         return with_fields(self, _taper=local.tapers(self.distance, self.localization))
+
+    @property
+    def _shortcuts(self) -> Shortcuts:
+        return Shortcuts(points=self.members)
 
     def _normals(self, model: AbstractModel, step: Step, size: int) -> Float[Array, "N size"]:
         """Centred, so that they add spread to the ensemble and nothing to its mean."""

@@ -228,9 +228,7 @@ class _Frame:
         elif op in ("mov", "cvta"):
             self.copy(kind, *args)
         elif op == "shfl":
-            assert "bfly" in modes and (np.bincount(self.lanes // 32) % 32 == 0).all(), (
-                "a warp parts"
-            )
+            assert "bfly" in modes
             partners = self.lanes ^ self.raw(given[1]).astype(int)
             values = np.zeros(self.kernel.threads, "u8")
             values[self.lanes] = self.raw(given[0])
@@ -290,7 +288,18 @@ class _Kernel:
         (code, labels), frame = self.functions[name], _Frame(self, parameters)
         counters = np.full(self.threads, len(code))
         counters[lanes] = 0
+
+        def can_go_on(at):
+            """A shuffle waits for its whole warp."""
+            return (
+                code[at][2][0] != "shfl"
+                or not (np.bincount(np.flatnonzero(counters == at) // 32) % 32).any()
+            )
+
         while (at := counters.min()) < len(code):
+            if not can_go_on(at):
+                at = next(filter(can_go_on, np.unique(counters[counters < len(code)])), None)
+                assert at is not None, "a shuffle waits for a thread that never comes"
             guard, is_negated, (op, *modes), args = code[at]
             frame.lanes = np.flatnonzero(counters == at)
             counters[frame.lanes] += 1

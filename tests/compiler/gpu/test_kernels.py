@@ -222,7 +222,7 @@ def test_tune_and_monte_carlo_get_kernels(where, monkeypatch, unoptimized):
     with kernels_on(where) as launches:
         found = both()
     jax.clear_caches()
-    assert len(launches) >= 5
+    assert len(launches) == 3  # forward and back for tune, and one pass for the study
     assert_close(found, expected, 1e-9)
 
 
