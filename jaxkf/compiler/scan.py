@@ -21,7 +21,8 @@ from .primitive import loop_p
 
 # The largest body, in instructions, whose gradient still compiles in seconds.
 _BODY_LIMIT = 25_000
-_SHORTEST_LONG = 8  # A shorter axis is written out.
+# A shorter axis is written out. Over a longer one the names of a sweep's results take gigabytes.
+_LONG = range(8, 2**20 + 1)
 
 
 _is_unfused = contextvars.ContextVar("is_unfused", default=False)
@@ -142,7 +143,7 @@ def scan(
     is_eager = jax.config.jax_disable_jit and active is None  # type: ignore[attr-defined]
     if is_eager or not length or any(row.shape[0] != length for row in rows):
         return _summing(summed, *lax.scan(step, init, xs, length=length, reverse=reverse))
-    long = long if fuse and long and long >= _SHORTEST_LONG else None
+    long = long if fuse and long and long in _LONG else None
     given = [*map(like, carry), *(jax.ShapeDtypeStruct(r.shape[1:], r.dtype) for r in rows)]
     trees: list[Any] = []
     outputs: list[Any] = []

@@ -55,6 +55,6 @@ def follow(
 
     nothing = jnp.zeros(size, timeline.model.dtype)
     carry = run.carry, first, Health.fresh(), _Sum(nothing, nothing)
-    options = {"long": shortcuts_of(method).long_axis(timeline.at(0)), "summed": summed}
+    options: Any = {"long": shortcuts_of(method).long_axis(timeline.at(0)), "summed": summed}
     (truth, _, health, sums), kept = timeline.scan(step, carry, (run.rows, beside), **options)
     return sums.total, kept, (health.status == 0) & (truth[1].status == 0)

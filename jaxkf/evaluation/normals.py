@@ -28,8 +28,9 @@ def _is_by_position(key: PRNGKeyArray, count: int) -> bool:
     return is_threefry(key.dtype) and partitionable and count < 2**32
 
 
-def _uniform(high: Array, low: Array, dtype: Any) -> Array:
+def _uniform(words: Any, dtype: Any) -> Array:
     """Between -1 and 1, in the caller's own dtype."""
+    high, low = words
     if dtype == np.float64 and not is_widened():
         fraction = high.astype(dtype) * 2.0**-32 + (low >> np.uint32(12)).astype(dtype) * 2.0**-52
     else:
@@ -48,9 +49,9 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         return getattr(lax, f"bitwise_{op}" if op in ("or", "xor") else op)(a, b)
 
     counts = jnp.arange(math.prod(shape), dtype=np.uint32)
-    words = rounds(*jax.random.key_data(key), jnp.zeros_like(counts), counts, do, np.uint32)
+    words = rounds([*jax.random.key_data(key), jnp.zeros_like(counts), counts], do, np.uint32)
     # Fused with the inverse, the generator would run again for each of its branches.
-    uniform = lax.optimization_barrier(_uniform(*words, dtype))
+    uniform = lax.optimization_barrier(_uniform(words, dtype))
     # Fused with the reshape, the inverse would loop over a last axis too short to vectorise.
     found = lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(uniform))
     return found.reshape(shape).astype(dtype)
@@ -66,4 +67,4 @@ def row(key: PRNGKeyArray, index: Array, size: int, dtype: Any) -> Array:
     counts = index.astype(np.uint32) * np.uint32(size) + np.arange(size, dtype=np.uint32)
     halves = (jnp.broadcast_to(half, size) for half in jax.random.key_data(key))
     words = threefry2x32_p.bind(*halves, jnp.zeros_like(counts), counts)
-    return (math.sqrt(2) * lax.erf_inv(_uniform(*words, dtype))).astype(dtype)
+    return (math.sqrt(2) * lax.erf_inv(_uniform(words, dtype))).astype(dtype)

@@ -357,6 +357,7 @@ def pull(
             adjoints.add_entry(source.entries[name], branch, total)
             continue
         args, moved = replay.operands(name, replay.values), replay.moved(name)
+        part: Any
         for k in moved:
             if op == "lookup":
                 places = blocks.constants(graph, np.arange(len(args[1])), graph.dtype(args[0]))

@@ -181,7 +181,7 @@ class Graph:
 
     def block(self, op: str, dtype: np.dtype, block: Block, key: Any = None) -> Nodes:
         """The entries of a block. `key` stands for its `detail` when repeats are looked for."""
-        if block.operands and block.size > LARGEST_BLOCK:
+        if block.operands and block.size > LARGEST_BLOCK and op != "result":
             raise TooLarge(f"it computes an array of more than {LARGEST_BLOCK:,} numbers")
         # One copy serves as key and operand: the caller may go on to assign to the originals.
         frozen = [self._frozen(names) for names in block.operands]

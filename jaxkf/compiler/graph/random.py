@@ -4,6 +4,7 @@ A key is one 64-bit name, so that arrays of keys are sliced and chosen among lik
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -25,8 +26,9 @@ def is_threefry(dtype: Any) -> bool:
     return not isinstance(dtype, np.dtype) and dtype == jax.random.key_dtype("threefry2x32")
 
 
-def rounds(first: Any, second: Any, high: Any, low: Any, do: Any, word: Any) -> tuple[Any, Any]:
-    """The counter (high, low) under the key (first, second), by `do(operation, a, b)`."""
+def rounds(words: Sequence[Any], do: Any, word: Any) -> tuple[Any, Any]:
+    """Two random words from the two of a key and the two of a counter, by `do(op, a, b)`."""
+    first, second, high, low = words
     keys = first, second, do("xor", do("xor", first, second), word(_PARITY))
     high, low = do("add", high, first), do("add", low, second)
     for group in range(1, 6):
@@ -44,7 +46,7 @@ def _threefry(graph: Graph, *words: Nodes | int) -> list[Nodes]:
     def do(op: str, *args: Nodes) -> Nodes:
         return each(functools.partial(graph.apply, op), *args)
 
-    return list(rounds(*words, do, functools.partial(graph.constant, dtype=WORD)))
+    return list(rounds(words, do, functools.partial(graph.constant, dtype=WORD)))
 
 
 def _joined(graph: Graph, high: int, low: int) -> int:

@@ -198,7 +198,7 @@ def _erf_inv(out: _Series) -> list[str]:
         far = out.where(out.op("fcmp oge", w, start), tail, far)
     edge = out.where(out.op("fcmp oeq", rest, 0.0), np.inf, np.nan)
     far = out.where(out.op("fcmp ogt", rest, 0.0), far, edge)
-    return [out.op("fmul", *out.out.end_if(begun, [(out.real, far, near)]), x)]
+    return [out.op("fmul", out.out.end_if(begun, [(out.real, far, near)])[0], x)]
 
 
 def _sin_and_cos(out: _Series) -> list[str]:

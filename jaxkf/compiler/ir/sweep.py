@@ -24,7 +24,7 @@ from .writer import (
 )
 
 # A lane that adds up more terms than this does so in float64.
-_MOST_TERMS = 256
+_MOST_TERMS = 1024
 # A short body waits on its own results, so it takes several vectors at once, up to this many
 # operations in all. That saves a quarter of a particle filter's time.
 _MOST_VECTORS, _IN_FLIGHT, _FEWEST_ROUNDS = 4, 1000, 4

@@ -76,7 +76,7 @@ def _judge(
         if entry.compared is not None:
             shown = -entry.compared.difference(world.compared(state), world.compared(estimate.mean))
         rows = [shown, shown**2]
-        pairs = (error, estimate.cov), (estimate.innovation, estimate.innovation_cov)
+        pairs: Any = (error, estimate.cov), (estimate.innovation, estimate.innovation_cov)
         for name, (miss, cov) in zip(_TESTS, pairs, strict=True):
             has_it = miss is not None and cov is not None
             names.extend([name] * has_it)

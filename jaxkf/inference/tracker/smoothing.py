@@ -39,12 +39,14 @@ class Tail(Timeline):
         return self._instant(jax.tree.map(lambda column: column[index], self._table()), stream)
 
     def scan(
-        self, function: Callable[..., Any], carry: Any, xs: Any = None, reverse: bool = False
+        self,
+        function: Callable[..., Any],
+        carry: Any,
+        xs: Any = None,
+        reverse: bool = False,
+        **options: Any,
     ) -> tuple[Any, Any]:
-        def step(carry: Any, entry: Any) -> tuple[Any, Any]:
-            return function(carry, *self._both(*entry[:2]), entry[2])
-
-        return scan(step, carry, (*self._pairs(), xs), None, reverse, self.indices >= 0)
+        return scan(*self.loop(function, carry, xs), None, reverse, self.indices >= 0, **options)
 
 
 def history_of(method: Method, timeline: Timeline, records: Record) -> History:

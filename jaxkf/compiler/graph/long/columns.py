@@ -17,9 +17,9 @@ _MOST_COLUMNS = 64
 
 
 def _long_axis(shape: Sequence[int], long: int | None) -> int | None:
-    if shape.count(long) != 1 or len(shape) == 1 or not 0 < np.prod(shape) <= _MOST_COLUMNS * long:
+    if long is None or shape.count(long) != 1 or len(shape) == 1:
         return None
-    return shape.index(long)
+    return shape.index(long) if 0 < np.prod(shape) <= _MOST_COLUMNS * long else None
 
 
 def is_plain(value: Any, long: int | None) -> bool:

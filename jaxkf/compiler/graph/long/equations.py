@@ -61,7 +61,7 @@ def _leaves_it_alone(graph: Graph, eqn: Any, ins: list[Any], outs: list[Any]) ->
 def _taken(graph: Graph, found: Nodes, places: Nodes, fill: Any = None) -> Nodes:
     """`found` at the points `places`. Outside the axis it is `fill`, or else the nearest point."""
     assert graph.long is not None
-    inside = each(lambda place: indexing.clamped(graph, place, graph.long - 1), places)
+    inside = each(functools.partial(indexing.clamped, graph, top=graph.long - 1), places)
     found = each(functools.partial(operations.take, graph), found, inside)
     if fill is None:
         return found
