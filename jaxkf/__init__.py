@@ -36,6 +36,7 @@ from .methods.moments.filter import MomentFilter
 from .methods.particles.filter import ParticleFilter
 from .methods.protocol import Estimate, Method
 from .methods.switching.imm import IMM
+from .methods.switching.rao_blackwell import RaoBlackwell
 from .methods.truncated import Truncated
 from .models import LinearModel, Model, Step
 from .models.densities.bernoulli import Bernoulli
@@ -84,6 +85,7 @@ __all__ = [
     "Poisson",
     "PrecisionWarning",
     "ROC",
+    "RaoBlackwell",
     "Report",
     "Residual",
     "Robust",

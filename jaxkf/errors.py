@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     COLLAPSED = 12
     NOT_LEVEL = 13
     SKEWED = 14
+    NO_DENSITY = 15
 
     @property
     def cause(self) -> str:
@@ -70,6 +71,10 @@ _CAUSES = {
         "the particles have collapsed onto a few, and do not recover; look for a P0 that is wide "
         "beside R, a state with little or no noise in Q, or data far from the model, and use more "
         "particles, kf.UKF() or kf.EnsembleKF(...)"
+    ),
+    Status.NO_DENSITY: (
+        'a `proposal` of your own and gradient="marginal" need noise in every state, but Q is '
+        'singular or two times are equal; use proposal="gaussian" and gradient="score"'
     ),
     Status.NOT_LEVEL: (
         "the first accelerometer reading is far from the level start that `inertial` takes by "

@@ -1,5 +1,6 @@
 """The sampling filters against exact answers: convergence, gradients, and learning."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array
 from scipy import optimize, stats
 
 import jaxkf as kf
-from experiments.common import panels, parser, print_table, save
+from experiments.common import best_times, panels, parser, print_table, save
 
 KEY = jax.random.key(0)
 VOLATILITY = {"F": 0.95, "Q": 0.09, "level": -1.0}
@@ -34,26 +35,38 @@ def convergence(sizes: list[int], runs: int) -> None:
     print_table(["Method", *(f"N = {size}" for size in sizes), "Exponent"], rows)
 
 
-def gradients(particles: int, runs: int) -> None:
-    """The likelihood's gradient in (F, Q, R), away from its maximum."""
+def gradients(steps: int, runs: int) -> None:
+    """The likelihood's gradient in (F, Q, R), away from its maximum, less Kalman's."""
 
     def model(values: Any) -> kf.LinearModel:
         return kf.LinearModel(F=values[0], Q=values[1], R=values[2], H=1.0, m0=0.0, P0=1.0)
 
-    ys = kf.simulate(model([0.9, 1.0, 1.0]), steps=50, key=KEY).observations
+    ys = kf.simulate(model([0.9, 1.0, 1.0]), steps=steps, key=KEY).observations
     point = jnp.array([0.7, 0.7, 1.5])
 
-    def likelihood(values: Array, method: kf.Method, key: Any) -> Any:
-        return kf.filter(model(values), ys, method, key=key).log_likelihood
+    def gradient_of(method: kf.Method) -> Any:
+        def likelihood(values: Array, key: Any) -> Any:
+            return kf.filter(model(values), ys, method, key=key).log_likelihood
 
-    rows = [["Kalman", *(f"{g:.2f}" for g in jax.grad(likelihood)(point, kf.Kalman(), None)), "0"]]
-    for soft in (0.0, 0.5):
-        method = kf.ParticleFilter(particles, soft=soft)
-        each = jax.vmap(jax.grad(likelihood), (None, None, 0))
-        found = np.asarray(each(point, method, jax.random.split(KEY, runs)))
-        cells = [f"{m:.2f} ± {e:.2f}" for m, e in zip(found.mean(0), stats.sem(found), strict=True)]
-        rows.append([f"soft={soft}", *cells, ", ".join(f"{s:.2f}" for s in found.std(0))])
-    print_table(["Method", "∂/∂F", "∂/∂Q", "∂/∂R", "Deviation of one run"], rows)
+        return functools.partial(jax.jit(jax.grad(likelihood)), point)
+
+    def listed(numbers: Any) -> str:
+        return ", ".join(f"{number:.0f}" for number in numbers)
+
+    exact, rows = gradient_of(kf.Kalman())(None), []
+    print("Kalman's gradient:", listed(exact))
+    marginal, guided = {"gradient": "marginal"}, {"proposal": "gaussian"}
+    cases: list[tuple[int, dict[str, Any]]] = [
+        (100, {}), (1000, {}), (10_000, {}), (100, {"soft": 0.5}), (100, marginal), (300, marginal),
+        (100, {"gradient": "transport"}), (100, guided), (100, guided | marginal),
+    ]  # fmt: skip
+    for count, options in cases:
+        gradient = gradient_of(kf.ParticleFilter(count, **options))
+        errors = np.array([gradient(key) - exact for key in jax.random.split(KEY, runs)])
+        seconds = best_times({"": functools.partial(gradient, KEY)}, 3)[""]
+        name = ", ".join(f"{key}={value!r}" for key, value in options.items())
+        rows.append([name, count, listed(errors.mean(0)), listed(errors.std(0)), 1e3 * seconds])
+    print_table(["Options", "Particles", "Bias", "Deviation", "ms"], rows)
 
 
 def returns_density(y: Array, x: Array, step: kf.Step) -> Array:
@@ -89,7 +102,8 @@ def volatility(axes: Any, steps: int, particles: int, iterations: int | None) ->
     points = {"Truth": true, "Start": [0.6, 0.5, 0.0], "fit": found, "Exact maximum": best.tolist()}
     rows = [[name, *v, f"{grid_likelihood(v, ys):.2f}"] for name, v in points.items()]
     print_table(["", "F", "Q", "Level", "Exact log-likelihood"], rows)
-    print(f"{len(fitted.history) - 1} iterations; converged: {fitted.converged}\n")
+    print(f"{len(fitted.history) - 1} iterations; converged: {fitted.converged}")
+    print("Standard errors:", fitted.standard_errors, "\n")
 
     smoothed = kf.smooth(fitted.model, ys, method, key=KEY)
     mean, std = smoothed.mean[:300, 0] + found[2], smoothed.std[:300, 0]
@@ -107,7 +121,7 @@ def main() -> None:
         volatility(axes, 100, 50, 20)
     else:
         convergence([100, 1000, 10_000], 20)
-        gradients(2000, 200)
+        gradients(1000, 64)
         volatility(axes, 1000, 200, None)
     save(figure, arguments.out, "particles")
 

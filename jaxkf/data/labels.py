@@ -169,7 +169,9 @@ def labels_of(
         future = continued(index, ahead)
         index = pd.RangeIndex(len(ys), len(ys) + ahead) if future is None else future
     index = moments if index is None else index
-    return Labels(index, moments, column_names(ys), states, spaces, counts)
+    return Labels(
+        index, moments, column_names(ys) if model.encoder is None else None, states, spaces, counts
+    )
 
 
 def names_for(given: Sequence[str] | None, known: Any, letter: str, count: int) -> list[str]:

@@ -20,6 +20,7 @@ from ..compiler.repeat import vmap_storing
 from ..linalg.products import SMALL_SYSTEM
 from ..models.base import AbstractModel
 from ..models.checks import entry, first_index, float_dtype, is_traced
+from ..models.learnable import marks, values
 from .columns import (
     check_whole_numbers,
     in_seconds,
@@ -29,6 +30,7 @@ from .columns import (
     where_it_is,
     without_padding,
 )
+from .encoding import blanks
 from .labels import warn_of_other_index
 from .sparsity import Sparsity
 from .timeline import Rows
@@ -75,7 +77,8 @@ class Series(eqx.Module):
         """Zeros, like one step's row of one sequence."""
         leaves, tree = jax.tree.flatten(self.rows)
         pairs = zip(leaves, self.batched_rows, strict=True)
-        return jax.tree.unflatten(tree, [np.zeros(x.shape[1 + b :], x.dtype) for x, b in pairs])
+        row = jax.tree.unflatten(tree, [np.zeros(x.shape[1 + b :], x.dtype) for x, b in pairs])
+        return row._replace(raw=None, stacks=None)
 
     def keys(self, key: Any) -> Any:
         """A key for each sequence, which depends on its position and not on the batch's size."""
@@ -110,12 +113,16 @@ def observed_series(
 
     `quiet` says that the method may read `inputs` or `times` where the model does not.
     """
-    array = where_it_is("ys", ys)
+    array, raw = where_it_is("ys", ys), None
+    if model.encoder is not None and array.ndim and array.size:
+        if not is_traced(array):
+            check_observations("ys", array)
+        raw, array = array, blanks(model, array)
     if not 1 <= array.ndim <= 3 or array.size == 0:
         raise ValueError(f"`ys` must have shape (T,), (T, m) or (B, T, m), got shape {array.shape}")
-    declares = hasattr(ys, "shape") and jnp.issubdtype(array.dtype, jnp.floating)
+    declares = raw is None and hasattr(ys, "shape") and jnp.issubdtype(array.dtype, jnp.floating)
     dtype = float_dtype(array) if declares and not is_widened() else model.dtype
-    if not is_traced(array):
+    if raw is None and not is_traced(array):
         check_observations("ys", array)
         model.check_observations("ys", array)
         if model.observed_quaternions and array.ndim > 1:
@@ -129,13 +136,16 @@ def observed_series(
         widths = [*[(0, 0)] * (array.ndim - 2), (0, extra_steps), (0, 0)]
         pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
         array = pad(_converted(array, dtype, keep=True), widths, constant_values=np.nan)
-    elif isinstance(ys, jax.Array) and ys.ndim > 1 and ys.dtype == dtype:
+        if raw is not None:
+            raw = namespace_of(raw).pad(raw, widths[:-1] + [(0, 0)] * (raw.ndim - array.ndim + 1))
+    elif raw is None and isinstance(ys, jax.Array) and ys.ndim > 1 and ys.dtype == dtype:
         array = ys
     array = _converted(array, dtype)
     batch = array.shape[0] if array.ndim == 3 else None
     length = array.shape[-2]
     future = f", the {length - extra_steps} past and the {extra_steps} future" * bool(extra_steps)
-    series = _series([model], array, length, batch, dtype, inputs, times, last_seen, quiet, future)
+    given = inputs, times, last_seen, quiet, future, raw
+    series = _series([model], array, length, batch, dtype, *given)
     warn_of_other_index(ys, inputs)
     return series
 
@@ -174,6 +184,11 @@ def check_stacks(model: AbstractModel, length: int | None, where: str = "", ys: 
     # Where `h` is a function, only the observations tell how many components there are.
     width = {} if ys is None or "m" in dict(model.sizes) else {"m": ys.shape[-1]}
     slots = {slot.name: slot for slot in model.slots}
+    for name, stack in model.batch_stacks().items():
+        raise ValueError(
+            f"`{name}`{where} has shape {stack.shape}, a stack for each of {len(stack)} "
+            "sequences, so it needs such a batch, and cannot be a mode's or be used in a study"
+        )
     for name, stack in model.stacks().items():
         slots[name].check_rows(stack, model.sizes_for(slots[name], **width), length, where)
 
@@ -203,8 +218,19 @@ def _series(
     last_seen: Any,
     quiet: bool,
     which_steps: str = "",
+    raw: Any = None,
 ) -> Series:
+    stacks = models[0].batch_stacks() if len(models) == 1 else {}
+    if stacks and all(len(values(stack)) == batch for stack in stacks.values()):
+        if marks(stacks):
+            raise ValueError("a matrix for each sequence cannot be marked: see fit(separate=True)")
+        models = [models[0].with_arrays({name: stack[0] for name, stack in stacks.items()})]
     for model in models:
+        if model.encoder is not None and raw is None:
+            raise ValueError(
+                "a model with an `encoder` needs raw rows, which cannot be drawn from it: use "
+                "model.replace(encoder=None, R=...)"
+            )
         check_stacks(model, length, ys=ys)
         check_whole_numbers("params", model.params)
     flags: list[bool] = []
@@ -240,10 +266,14 @@ def _series(
         gaps = time_gaps(t)
         flags.append(flags[-1])
     rows = Rows(u, *(None if v is None else _converted(v, dtype) for v in (t, gaps)))
+    if inputs is not None or times is not None:
+        bare = Series(None, rows, length, dtype, batch, tuple(flags))
+        warn_of_unread(models, bare.blank_row(), t, gaps, dtype, quiet)
+    rows = rows._replace(
+        raw=None if raw is None else convert(raw), stacks=jax.tree.map(convert, stacks) or None
+    )
+    flags += [batch is not None] * ((raw is not None) + len(stacks))
     diagonals = tuple(sorted(set.intersection(*(set(diagonals_of(model)) for model in models))))
     batched = jax.tree.leaves((ys, chosen(jax.tree.leaves(rows), flags)))
     spread = spread_of(batch, batched, (rows, models))
-    series = Series(ys, rows, length, dtype, batch, tuple(flags), spread, diagonals=diagonals)
-    if inputs is not None or times is not None:
-        warn_of_unread(models, series.blank_row(), t, gaps, dtype, quiet)
-    return series
+    return Series(ys, rows, length, dtype, batch, tuple(flags), spread, diagonals=diagonals)

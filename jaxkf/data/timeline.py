@@ -22,6 +22,9 @@ class Rows(NamedTuple):
     u: Any = None
     t: Float[Array, " T"] | None = None
     gaps: Float[Array, " T"] | None = None  # t[k] - t[k - 1]; the first is not used
+    noise: Float[Array, "T m m"] | None = None  # that the model's encoder has given
+    raw: Any = None  # the rows that it is yet to encode
+    stacks: dict[str, Array] | None = None  # this sequence's share of the model's `batch_stacks`
 
 
 class Instant(NamedTuple):
@@ -54,7 +57,7 @@ def moment(
         dt = jnp.where(index == 0, model.first_dt, dt)
     if key is not None:
         key = jax.random.fold_in(jax.random.fold_in(key, index), stream)
-    return Instant(model, Step(index, t, dt, row.u, model.params, key))
+    return Instant(model, Step(index, t, dt, row.u, model.params, key, row.noise))
 
 
 def instant_at(
@@ -63,6 +66,13 @@ def instant_at(
     """`moment`, for a model that still has its stacks."""
     rows = {name: stack[index] for name, stack in model.stacks().items()}
     return moment(model.with_arrays(rows), index, row, key, stream)
+
+
+def with_own_stacks(model: AbstractModel, rows: Rows) -> tuple[AbstractModel, Rows]:
+    """The model with one sequence's stacks in place of those of the whole batch."""
+    slots, own = {slot.name: slot for slot in model.slots}, rows.stacks or {}
+    arrays = {name: slots[name].symmetric(own[name]) for name in model.batch_stacks()}
+    return model.with_arrays(arrays), rows._replace(stacks=None)
 
 
 def started(model: AbstractModel, first: Rows) -> AbstractModel:
@@ -88,6 +98,10 @@ class Timeline(eqx.Module):
     sparsities: tuple[Sparsity, ...] = eqx.field(static=True, default=())
 
     def __post_init__(self) -> None:
+        if self.rows.raw is not None:
+            raise ValueError("this takes no model with an `encoder`: encode `ys` yourself")
+        if self.rows.stacks:
+            self.model, self.rows = with_own_stacks(self.model, self.rows)
         if self.model.computes_prior:
             self.model = started(self.model, jax.tree.map(lambda column: column[0], self.rows))
 

@@ -32,6 +32,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def fields_read(model: AbstractModel, row: Rows, dtype: np.dtype) -> frozenset[str]:
     """Which of `u`, `t` and `gaps` the model's functions use."""
     model, tree = model.resolved(dtype), jax.tree.structure(row)
+    model = model.with_arrays({name: stack[0] for name, stack in model.batch_stacks().items()})
 
     def use(row: Rows) -> Any:
         return [use_of(mode, row) for mode in modes_of(*moment(model, jnp.int32(0), row))]

@@ -109,6 +109,10 @@ def reduce_filter(
         )
     if is_traced((model, method)):
         raise TypeError("a filter's values are folded into its code, so they must not be traced")
+    if model.encoder is not None or model.batch_stacks():
+        raise ValueError(
+            "a model with an `encoder`, or matrices for each sequence, cannot be exported"
+        )
     _check_range((model, method), real)
     outputs = [outputs] if isinstance(outputs, str) else outputs
     lengths = {name: stack.shape[0] for name, stack in model.stacks().items()}

@@ -48,7 +48,11 @@ def is_float64_free(*given: Any) -> bool:
     leaves = jax.tree.leaves(given)
     # The draws depend on the dtype, and a key must give the same ones as under `jit`.
     is_random = any(method.needs_key for method in parts_of(given, Method))
-    return not (is_random or any(isinstance(x, jax.Array) and x.committed for x in leaves))
+    # A network is several times slower in float64.
+    is_dear = any(model.encoder is not None for model in parts_of(given, AbstractModel))
+    return not (
+        is_random or is_dear or any(isinstance(x, jax.Array) and x.committed for x in leaves)
+    )
 
 
 def eager(

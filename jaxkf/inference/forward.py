@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..compiler.tracing import directly
+from ..data.encoding import encode_all
 from ..data.padding import NeedsExactLength
 from ..data.series import Series, check_stacks
 from ..data.timeline import MOVE, Instant, Rows, Timeline
@@ -106,6 +107,9 @@ def run(
     model, method = model.resolved(series.dtype, series.diagonals), resolved(method, series.dtype)
 
     def one(pattern: Pattern, ys: Array, rows: Rows, key: Any, *others: Any) -> T:
+        if rows.raw is not None:
+            ys, noise = encode_all(model, rows.raw, jnp.isnan(ys[:, 0]))
+            rows = rows._replace(raw=None, noise=noise)
         timeline = Timeline(model, rows, series.length, key, series.steps, series.sparsities)
         return finish(*forward(method, timeline, ys, pattern, keep_states, report), *others)
 

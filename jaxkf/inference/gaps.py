@@ -42,7 +42,8 @@ def has_gaps(model: AbstractModel, series: Series, given: Any = None) -> Gaps:
     """Under `jit` the series is traced even if the caller's `given` observations are NumPy's."""
     if series.batch is None or not isinstance(model, LinearModel):
         return True
-    ys = where_it_is("ys", given if given is not None and is_traced(series.ys) else series.ys)
+    is_given = given is not None and is_traced(series.ys) and model.encoder is None
+    ys = where_it_is("ys", given if is_given else series.ys)
     missing = namespace_of(ys).isnan(ys)
     if is_traced(missing):
         return None

@@ -259,6 +259,8 @@ def _forecast(
             "_observation_std": _roots(estimates.innovation_variances),
             "_predictive": estimates.predictive,
         }
+        if history.timeline.rows.noise is not None:  # It is known only of rows that were seen.
+            rows |= dict.fromkeys(("observation_cov", "_observation_std", "_predictive"))
         whole = Forecast(status=health.status, failed_step=health.failed_step, **rows)
         outputs.check_fits(_arrays(whole), series)
         first = history.timeline.last + 1 - steps

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from ..compiler.calls.float64 import rounded
 from ..compiler.devices import where_its_arrays_are
 from ..data.columns import where_it_is
+from ..data.encoding import could_collapse
 from ..data.labels import column_names, is_pandas, warn_of_uneven
 from ..data.series import Series, observed_series
 from ..data.spacing import with_usual_spacing
@@ -34,6 +35,18 @@ from .summary import announce
 from .training import Training
 
 
+def _check_encoder(model: AbstractModel, series: Series, loss: Loss, horizon: Any) -> None:
+    if horizon is not None:
+        raise ValueError("`horizon` predicts observations, so it takes no `encoder`")
+    row = series.rows.raw[(0,) * (1 + (series.batch is not None))]
+    if loss.kind == "nll" and could_collapse(model, row):
+        raise ValueError(
+            "the likelihood cannot train an `encoder`, which would raise it without limit by "
+            "giving the same observation for every row. Give the true `states`, or a `loss` of "
+            "your own; or mark only a part that gives the noise"
+        )
+
+
 def _recorded(
     model: AbstractModel,
     method: Method,
@@ -49,6 +62,8 @@ def _recorded(
             f'loss="{PEAK}" needs the expected error at each step, which a recording does not '
             'give: use kf.tune, or loss="relative_mse"'
         )
+    if series.rows.raw is not None:
+        _check_encoder(model, series, criterion, horizon)
     rest = (
         criterion,
         has_gaps(model, series),

@@ -45,7 +45,7 @@ def with_tests(fitted: Fit, result: Filtered, observations: int | None, size: in
 
 
 def with_errors(fitted: Fit, errors: dict[str, np.ndarray] | None, messages: list[str]) -> Fit:
-    said = (_SHORT,) if errors is None else tuple(messages)
+    said = (_SHORT,) if errors is None and not messages else tuple(messages)
     return dataclasses.replace(fitted, standard_errors=errors, warnings=said)
 
 

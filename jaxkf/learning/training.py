@@ -108,13 +108,12 @@ class Training:
                 result = result or common.filtered(fitted.model, fitted.method, self.key)
                 if common is not data:
                     result = with_rows(result, lambda rows: trimmed(rows, data.series))
-                return _with_statistics(
-                    fitted, problem, result, self.key is None and held_out is None
-                )
+                is_whole = held_out is None and not self.in_samples
+                return _with_statistics(fitted, problem, result, is_whole, self.key)
         return fitted
 
 
-def _with_statistics(fitted: Fit, problem: Problem, result: Filtered, exact: bool) -> Fit:
+def _with_statistics(fitted: Fit, problem: Problem, result: Filtered, exact: bool, key: Any) -> Fit:
     """`result` is the fitted filter on all the data; `exact`, that the loss was theirs alone."""
     fitted = with_tests(fitted, result, problem.observations, size_of(problem.pair))
     is_maximum = fitted.converged and fitted.log_likelihood is not None
@@ -122,4 +121,5 @@ def _with_statistics(fitted: Fit, problem: Problem, result: Filtered, exact: boo
         return fitted
     pair = fitted.model, fitted.method
     best = np.concatenate([np.asarray(raw, float).ravel() for raw in raws(pair)])
-    return with_errors(fitted, *standard_errors(problem, best[None], np.arange(1), [pair])[0])
+    errors = standard_errors(problem, best[None], np.arange(1), [pair], key)
+    return with_errors(fitted, *errors[0])

@@ -1,16 +1,22 @@
 """Standard errors of a maximum-likelihood fit, from the curvature of the likelihood."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..models.checks import entry
 from ..models.learnable import Covariance, Diagonal, Learnable, marks
 from .curvature import Curvature
+from .information import Information
 from .marks import named_marks
 from .objectives.problem import Pair, Problem
 
 MOST = 200  # parameters; each takes about four gradients
+_NOISY = (
+    "there are no standard errors, since the likelihood's curvature is lost in the method's noise; "
+    "use more particles or members, or leave unmarked a value that the data do not determine"
+)
 
 
 class IdentifiabilityWarning(UserWarning):
@@ -27,14 +33,19 @@ def _listed(found: dict[str, Learnable], flags: dict[str, np.ndarray]) -> list[s
 
 
 def standard_errors(
-    problem: Problem, points: np.ndarray, which: np.ndarray, pairs: list[Pair]
+    problem: Problem, points: np.ndarray, which: np.ndarray, pairs: list[Pair], key: Any = None
 ) -> list[tuple[dict[str, np.ndarray] | None, list[str]]]:
     """For each row, whose model and method are in `pairs`: the errors, and what to warn of.
 
     They are keyed by name, NaN on a bound and infinite where unidentified. There are none if a
-    value is still more than a standard error from the maximum.
+    value is still more than a standard error from the maximum. A random method gets `key`.
     """
-    curvature, names = Curvature(problem, points, which), list(named_marks(problem.pair))
+    names = list(named_marks(problem.pair))
+    curvature = (
+        Curvature(problem, points, which) if key is None else Information(problem, points[0], key)
+    )
+    if isinstance(curvature, Information) and not curvature.is_clear:
+        return [(None, [_NOISY])]
     jacobians = problem.value_slopes(points, which)
     return [
         _errors(curvature, row, jacobians[row], dict(zip(names, marks(pair), strict=True)))

@@ -42,7 +42,8 @@ def _check_densities(model: AbstractModel, method: Method) -> None:
     )
     models = model, *parts_of(method, AbstractModel)
     for noise, name, follows in cases:
-        if not follows and any(noise in each.unstated for each in models):
+        stands_in = (noise in m.unstated and getattr(m, name) is not None for m in models)
+        if not follows and any(stands_in):
             raise ValueError(
                 f"{type(method).__name__} cannot follow the model's `{name}`: leave out `method`, "
                 f"or give the model the `{noise}` that it is to assume"
@@ -86,6 +87,8 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
         )
     if isinstance(method, KalmanBucy):
         method.check(model)
+    for part in parts_of(method, ParticleFilter):
+        part.check(model)
     return method
 
 

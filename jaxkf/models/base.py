@@ -16,7 +16,7 @@ from ..errors import Status
 from ..gaussian import Gaussian, Linearization
 from ..linalg import diagonal, epsilon, ldl, matmul, safe_sqrt
 from .arguments import Sizes, checked_fields, of_errors, usual_step
-from .checks import float_dtype, is_traced
+from .checks import check_function, float_dtype, is_traced
 from .densities import distributions
 from .densities.base import Density
 from .learnable import Diagonal, resolved, values
@@ -24,7 +24,7 @@ from .matrices import Slot, is_stated, needs_state
 from .modules import with_fields
 from .prior import Start, check_given
 from .space import Space, linearized
-from .step import Step
+from .step import Step, with_encoders
 
 PRIOR = (
     Slot("m0", "n", may_vary=False, is_required=False),
@@ -64,7 +64,8 @@ class AbstractModel(eqx.Module):
     diffuse: bool | tuple[bool, ...] = eqx.field(static=True, default=False, kw_only=True)
     density: Any = eqx.field(default=None, kw_only=True)
     process_density: Any = eqx.field(default=None, kw_only=True)
-    # "R" or "Q" where a density stands in for it, and the model has none for a method to assume.
+    encoder: Any = eqx.field(default=None, kw_only=True)
+    # "R" or "Q" where a density or an encoder stands in for it, and the model has none.
     unstated: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
     # Those of a model that switches, which `Switching` sets.
     modes: tuple[Any, ...] | None = eqx.field(default=None, kw_only=True)
@@ -84,6 +85,7 @@ class AbstractModel(eqx.Module):
         diffuse: Any,
         *shared: Any,
         densities: tuple[Any, Any],
+        encoder: Any,
         is_linear: bool,
     ) -> None:
         """The constructors' common part: `given` fills the slots, and the rest is checked too."""
@@ -95,6 +97,12 @@ class AbstractModel(eqx.Module):
             for name, of in _DENSITIES.items()
             if name in given and distributions.replaces_noise(getattr(self, of))
         ]
+        self.encoder = None if encoder is None else check_function("encoder", encoder, ("row",))
+        if encoder is not None and isinstance(self.density, Density):
+            raise ValueError(
+                f"{type(self.density).__name__} needs counts, which no `encoder` gives"
+            )
+        replaced += ["R"] * (encoder is not None and given["R"] is None and "R" not in replaced)
         given = given | {name: 0.0 for name in replaced if given[name] is None}
         self.unstated = tuple(name for name in replaced if _is_zero(given[name]))
         for slot in self.slots:
@@ -251,7 +259,8 @@ class AbstractModel(eqx.Module):
 
     def observation_noise(self, step: Step, x: Array | None = None) -> Float[Array, "m m"]:
         """The covariance of the noise in the observation of `x` at `step`; likewise."""
-        return self._read(OBSERVATION_NOISE, step, m=self.observation_size(step))
+        noise = self._read(OBSERVATION_NOISE, step, m=self.observation_size(step))
+        return with_encoders(noise, step)
 
     def depends_on_state(self, name: str) -> bool:
         """Whether the noise `name`, "Q" or "R", can be found only with `x`."""
@@ -260,7 +269,8 @@ class AbstractModel(eqx.Module):
     def is_diagonal(self, name: str) -> bool:
         """Whether "Q", "R" or "P0" is known to be diagonal, so that `variances` says all."""
         value: Any = getattr(self, name, None)
-        if self.depends_on_state(name) or not is_stated(value):
+        is_encoded = name == "R" and self.encoder is not None
+        if is_encoded or self.depends_on_state(name) or not is_stated(value):
             return False
         return name in (self._variances or ()) or isinstance(value, Diagonal) or not value.shape
 
@@ -351,6 +361,8 @@ class AbstractModel(eqx.Module):
         if self.is_diagonal(name):
             return _has_negative(self.variances(name, step))
         noise = self._read(slot, step, m=self.observation_size(step))
+        if name == "R" and step._noise is not None:
+            return is_no_covariance(noise) | is_no_covariance(step._noise)
         if callable(getattr(self, name)):
             return is_no_covariance(noise)
         return _has_negative(diagonal(noise))
@@ -363,6 +375,11 @@ class AbstractModel(eqx.Module):
             for slot, value in given.items()
             if is_stated(value) and slot.is_stack(value.shape, self.sizes_for(slot))
         }
+
+    def batch_stacks(self) -> dict[str, Any]:
+        """Those of the stacks that have a row for each step of each sequence."""
+        ranks = {slot.name: len(slot.axes) + 2 for slot in self.slots}
+        return {name: x for name, x in self.stacks().items() if len(x.shape) == ranks[name]}
 
     def with_arrays(self, arrays: dict[str, Any]) -> Self:
         """A copy with some fields replaced, unchecked."""

@@ -26,7 +26,8 @@ class LinearModel(AbstractModel):
     """x = F x + B u + b + w and y = H x + D u + d + v, with w ~ N(0, Q) and v ~ N(0, R).
 
     A matrix is an array, a number (that multiple of the identity), a stack with a row for each
-    step, or a function of `step`; or it is marked by `kf.learn`.
+    step, or a function of `step`; or it is marked by `kf.learn`. For a batch it may be a stack for
+    each sequence, as an `R` of shape (B, T, m, m) is.
 
     Args:
         m0: The mean of the state at the first observation. A function is given the first step.
@@ -43,6 +44,9 @@ class LinearModel(AbstractModel):
             density such as `kf.Poisson()`, or a function of (x, step) that returns an object with
             `log_prob(value)` and `sample(key)`. Only the first needs `R`.
         process_density: The same for the next state, given x: `kf.StudentT(dof)` or a function.
+        encoder: A function or module that turns one raw row of `ys`, such as an image, into the
+            observation, or into a pair of that and its noise: a variance, one for each component,
+            or a matrix. That noise is added to `R`, which may then be left out.
     """
 
     F: Any
@@ -78,10 +82,13 @@ class LinearModel(AbstractModel):
         observed_angles: Sequence[int] = (),
         density: Any = None,
         process_density: Any = None,
+        encoder: Any = None,
     ) -> None:
         given = dict(F=F, Q=Q, H=H, R=R, m0=m0, P0=P0, B=B, D=D, b=b, d=d)
         shared = diffuse, params, dt, predict_first, state_angles, observed_angles
-        self._set_fields(given, *shared, densities=(density, process_density), is_linear=True)
+        self._set_fields(
+            given, *shared, densities=(density, process_density), encoder=encoder, is_linear=True
+        )
         if isinstance(P0, str):
             check_stable("F", self.F, self.diffuse_errors)
 

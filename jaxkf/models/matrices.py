@@ -115,7 +115,7 @@ class Slot(NamedTuple):
         shape = value.shape
         if self.is_stack(shape, sizes):
             self._refuse_ambiguous(shape, sizes)
-            shape = shape[1:]
+            shape = shape[1 + (len(shape) == len(self.axes) + 2) :]
         self._matched(shape, sizes, f"got shape {value.shape}")
         if self.is_covariance and not isinstance(value, Diagonal):
             check_covariance(self.name, values(value))

@@ -24,3 +24,10 @@ class Step(eqx.Module):
     u: Any = None
     params: Any = None
     key: PRNGKeyArray | None = None
+    _noise: Float[Array, "m m"] | None = eqx.field(default=None, repr=False)  # an encoder's
+
+
+def with_encoders(noise: Float[Array, "m m"], step: Step) -> Float[Array, "m m"]:
+    """The model's observation noise, plus any that its encoder has given for this step."""
+    extra = getattr(step, "_noise", None)
+    return noise if extra is None else noise + extra

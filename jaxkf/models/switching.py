@@ -30,6 +30,7 @@ _SHARED = (
     "observed_quaternions",
     "density",
     "process_density",
+    "encoder",
 )
 _NOT_ARRAYS = ("params", "scheme", "substeps")
 
@@ -161,7 +162,9 @@ def _as_model(place: str, mode: Any, model: AbstractModel, step: Step) -> Abstra
     if not isinstance(mode, AbstractModel):
         _check_names(place, mode, model)
         mode = model.replace(**mode)
-    mode = mode.resolved(model.dtype)
+    elif mode.encoder is not None and model.encoder is None:
+        raise ValueError(f"`{place}` has an `encoder`, which the model itself must have")
+    mode = with_fields(mode.resolved(model.dtype), encoder=model.encoder)
     facts = {
         "number of states": lambda m: m.state_size,
         "number of observed components": lambda m: m.observation_size(own_step(m, step)),
@@ -181,4 +184,4 @@ def _as_model(place: str, mode: Any, model: AbstractModel, step: Step) -> Abstra
 
 
 def own_step(mode: AbstractModel, step: Step) -> Step:
-    return Step(step.index, step.t, step.dt, step.u, mode.params, step.key)
+    return with_fields(step, params=mode.params)

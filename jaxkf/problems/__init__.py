@@ -6,6 +6,7 @@ from .autoregressive.factors import factors
 from .beacons import ranging
 from .bent_sensors import dead_zone, saturation
 from .continuous_time import lag_chain, pendulum, van_der_pol
+from .gaussian_process import matern
 from .lorenz_attractor import lorenz_decimation, lorenz_states
 from .navigation import attitude, inertial, level_and_north
 from .nile_flows import nile
@@ -41,6 +42,7 @@ __all__ = [
     "lorenz",
     "lorenz_decimation",
     "lorenz_states",
+    "matern",
     "nile",
     "pendulum",
     "ranging",

@@ -68,9 +68,9 @@ def acceleration(
     return _model([level_noise, slope_noise, acceleration_noise], **options)
 
 
-def _duration(name: str, value: Any) -> Any:
+def duration(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple):
-        return [_duration(name, item) for item in value]
+        return [duration(name, item) for item in value]
     if not isinstance(value, str | datetime.timedelta | np.timedelta64):
         return value
     import pandas as pd
@@ -99,7 +99,7 @@ def _variance(name: str, given: Any, shape: tuple[int, ...], start: Any) -> Any:
 
 
 def _seasons(period: Any, harmonics: Any) -> tuple[Any, tuple[int, ...]]:
-    period = _duration("period", period)
+    period = duration("period", period)
     lengths = finite_numbers("period", values(period))
     if lengths.ndim > 1 or not lengths.size or not (is_traced(lengths) or (lengths > 0).all()):
         raise ValueError(f"`period` must be a positive number or a list of them, got {period}")
@@ -120,7 +120,7 @@ def _model(noises: list[Any], **options: Any) -> LinearModel:
             known += Options.__annotations__
             raise TypeError(f"`{name}` is not an argument of this model: it has {', '.join(known)}")
     dimensions = check_count("dimensions", options.get("dimensions", 1))
-    dt = _duration("dt", options.get("dt", 1.0))
+    dt = duration("dt", options.get("dt", 1.0))
     spacing = finite_numbers("dt", values(dt))
     # The model itself refuses a bad `dt`.
     unit = 1.0 if is_traced(spacing) or spacing.ndim or spacing <= 0 else float(spacing)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...compiler.devices import precise_jit
+from ...data.encoding import encode_all
 from ...data.series import check_stacks
 from ...data.timeline import MOVE, OBSERVE, START, Rows, instant_at, started
 from ...methods.protocol import Estimate, Method
@@ -21,7 +22,7 @@ from ..step import Health, check_width, filter_step
 # Saved trackers hold the names and fields of this file's classes, and `Window`'s: none may change,
 # and a new one must work as None.
 class _Progress(NamedTuple):
-    method: Any  # as prepared; with the started model before it, if that computes its prior
+    method: Any  # as prepared; after the started model if that computes its prior; or None
     state: Any
     estimate: Estimate
     log_likelihood: Any
@@ -104,6 +105,23 @@ def _added(total: Any, remainder: Any, term: Any, is_healthy: Array) -> tuple[An
     return jnp.where(is_healthy, new, -jnp.inf), remainder
 
 
+def _begun(
+    given: AbstractModel, method: Method, index: Array, row: Rows, key: Any
+) -> tuple[AbstractModel, Method]:
+    model = started(given.resolved(given.dtype), row)
+    step = instant_at(model, index, row, key, START).step
+    return model, resolved(method, given.dtype).prepare(model, step)
+
+
+@precise_jit
+def encoded(model: AbstractModel, raw: Array) -> tuple[Array, Array]:
+    """The observation in a raw row, NaN if all of that is, and the noise to add."""
+    raw = jnp.asarray(raw, model.dtype if eqx.is_inexact_array(raw) else None)
+    ys, noise = encode_all(model, raw[None], jnp.all(raw != raw)[None])
+    size = ys.shape[1] - len(model.observed_quaternions)
+    return ys[0], jnp.zeros((size, size), ys.dtype) if noise is None else noise[0]
+
+
 @precise_jit
 def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> Record:
     """The step after `old`, for a hidden pair of a model and a method."""
@@ -112,13 +130,18 @@ def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> 
     y, row = jnp.asarray(y, dtype), resolved(row, dtype)
     total: Any
     if old is None:
-        model, index = started(given.resolved(dtype), row), jnp.int32(0)
-        first = instant_at(model, index, row, key, START)
-        method = resolved(method, dtype).prepare(model, first.step)
-        state, total, health = method.init(*first), jnp.zeros((), dtype), Health.fresh()
+        index = jnp.int32(0)
+        model, method = _begun(given, method, index, row, key)
+        state = method.init(*instant_at(model, index, row, key, START))
+        total, health = jnp.zeros((), dtype), Health.fresh()
         remainder = total
     else:
-        (model, method), index = in_use(pair, old.method), old.steps
+        index = old.steps
+        model, method = (
+            _begun(given, method, index, row, key)
+            if old.method is None
+            else in_use(pair, old.method)
+        )
         state, total, health = old.state, old.log_likelihood, old.health
         remainder = old.remainder
     move, now = (instant_at(model, index, row, key, stream) for stream in (MOVE, OBSERVE))

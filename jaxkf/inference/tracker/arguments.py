@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...data.columns import as_instants
+from ...data.encoding import missing_rows
 from ...data.series import check_observations
 from ...data.timeline import Rows
 from ...data.warnings import warn_of_unread
@@ -18,6 +19,11 @@ def checked_observation(y: Any, model: AbstractModel, method: Method) -> Any:
     if y is None:
         return None
     y = numbers_of("y", y)
+    if model.encoder is not None:
+        if not is_traced(y):
+            check_observations("y", y)
+            missing_rows("y", y, 0)
+        return y
     if y.ndim > 1:
         raise ValueError(f"`y` must be one observation, of shape (m,); got shape {y.shape}")
     if not is_traced(y):
@@ -87,3 +93,21 @@ def advise(model: AbstractModel, method: Method, times: Any, row: Rows) -> None:
         gaps = None if times is None else np.diff(times)
         row = resolved(row, model.dtype)
         warn_of_unread([model], row, times, gaps, model.dtype, method.reads_data, is_live=True)
+
+
+def check_same_states(old: AbstractModel, new: AbstractModel, has_past: Any) -> None:
+    """Refuse a model that cannot take over a tracker's estimate."""
+    if has_past:
+        raise ValueError(
+            "a tracker with a `lag` cannot change its model, which the kept steps need"
+        )
+    facts = {
+        "number of states": lambda model: model.state_size,
+        "angles and quaternions": lambda model: model.states,
+        "number of modes": lambda model: len(model.modes or ()),
+        "`diffuse`": lambda model: model.diffuse_errors.tolist(),
+        "dtype": lambda model: model.dtype,
+    }
+    for name, read in facts.items():
+        if read(old) != read(new):
+            raise ValueError(f"`model` must have the same {name}, {read(old)}; it has {read(new)}")

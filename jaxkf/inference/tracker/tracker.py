@@ -27,12 +27,14 @@ from .advance import (
     Record,
     _Fixed,
     _Progress,
+    encoded,
     hidden,
     method_in,
     more_precise,
     observation_size,
     shown,
 )
+from .learning import Learning
 from .packed import Packed, pack
 from .pinned import Pinned
 from .smoothing import smoothed
@@ -44,6 +46,17 @@ _NO_WINDOW = Window(0)
 
 def _stack_rows(*models: AbstractModel) -> tuple[tuple[str, int], ...]:
     return tuple((name, s.shape[0]) for model in models for name, s in model.stacks().items())
+
+
+def _observation(model: AbstractModel, y: Any, row: Rows) -> tuple[Any, Rows]:
+    """`y` as the method takes it, and the row with any noise that an encoder has given."""
+    if y is not None and model.encoder is not None:
+        y, noise = encoded(model, y)
+        return y, row._replace(noise=noise)
+    if y is None:
+        y = np.full(observation_size(model, row), np.nan)
+    size = len(y) - len(model.observed_quaternions)
+    return y, row if model.encoder is None else row._replace(noise=np.zeros((size, size)))
 
 
 # Not an Equinox module, whose method calls would take most of a step's time.
@@ -60,6 +73,8 @@ class Tracker:
         method: As in `filter`.
         lag: How many steps before the newest are kept, for `smoothed` and for late observations.
         key: A random key, for methods that draw random numbers.
+        learn: An Optax optimiser. After each observation it takes one step on the marked values, up
+            the gradient of that observation's log-likelihood. `model` and `method` have the newest.
     """
 
     # With `_packed`, `_kept` is a tuple of bytes for each kept step, and `_time` one of floats.
@@ -78,10 +93,16 @@ class Tracker:
         lag: int = 0,
         *,
         key: PRNGKeyArray | None = None,
+        learn: Any = None,
     ) -> None:
         method = choose_method(model, method)
+        key = method_key(method, key)
+        if learn is not None:
+            if lag:
+                raise ValueError("`learn` takes no `lag`: its steps each have a model of their own")
+            method = Learning(model, method, learn)
         pair = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (model, method))
-        self._pair, self._key = hidden(pair), method_key(method, key)
+        self._pair, self._key = hidden(pair), key
         self._stack_rows, self._window = _stack_rows(model), Window(check_count("lag", lag, 0))
         self._kept = self._time = self._packed = self._epoch = None
         self._pinned, self._is_widened = Pinned(), False
@@ -212,16 +233,18 @@ class Tracker:
         if records is not None:
             records, row = window.with_like_inputs(records, row)
         old, (model, method) = self._kept and self._kept.progress, shown(self._pair)
-        if old is None and u is not None:
-            self = self._with(None, None, None)
+        is_new = old is None or old.method is None
+        if is_new and u is not None:
+            self = self._with(self._kept, self._time, None)
             self._pinned = self._rehearsed(row)
         with self._pinned.in_use():
-            if y is None:
-                y = np.full(observation_size(model, row), np.nan)
-            if old is not None and not is_traced((old, records, self._pair, y, row)):
+            y, row = _observation(model, y, row)
+            if not is_new and not is_traced((old, records, self._pair, y, row)):
                 if np.asarray(old.steps) == 1:
                     arguments.advise(model, method, self._time, row)
-                if stepped := self._step_after_packing(old, records, y, row):
+                if row.noise is None and (
+                    stepped := self._step_after_packing(old, records, y, row)
+                ):
                     return stepped
             return self._step_in_general(old, records, y, row, placing)
 
@@ -250,11 +273,11 @@ class Tracker:
         newest, kept, doubt = window.stepped(pair, key, old, lag, records, y, row, placing)
         if is_raised(doubt) and (precise := more_precise(pair)) is not None:
             pair, records = precise, records and window.with_factors(records)
-            old = old and old._replace(method=more_precise(old.method))
+            old = old and old._replace(method=old.method and more_precise(old.method))
             newest, kept, _ = window.stepped(pair, key, old, lag, records, y, row, placing)
         tracker = self._with(newest, placing and placing.times, None)
         tracker._pair, tracker._window = pair, Window(self.lag, kept)
-        if old is None:
+        if old is None or old.method is None:
             tracker._stack_rows += _stack_rows(*inner_models(method_in(newest.progress.method)))
         return tracker
 
@@ -262,6 +285,25 @@ class Tracker:
         for name, rows in self._stack_rows:
             if not is_traced(self.steps) and self.steps >= rows:
                 raise ValueError(f"`{name}` is a stack of {rows} rows, and all are used")
+
+    def replace(self, *, model: AbstractModel) -> Self:
+        """The same estimate, log-likelihood and time, with another model for the steps to come.
+
+        That must have the same states. A tracker that learns goes on from the new model's marks.
+        """
+        old, method = self.model, choose_method(model, self.method)
+        arguments.check_same_states(old, model, self.lag and self._kept)
+        holder = shown(self._pair[1])
+        learn = holder.optimizer if isinstance(holder, Learning) else None
+        new = type(self)(model, method, self.lag, key=self._key, learn=learn)
+        if self._kept is None:
+            return new
+        _, _, progress, time, *_ = self.tree_flatten()[0]
+        if learn is not None:
+            state = shown(new._pair[1]).begun(progress.state.inner, model.dtype)
+            progress = progress._replace(state=state)
+        new._kept, new._time, new._epoch = Record(progress._replace(method=None)), time, self._epoch
+        return new
 
     def predict(self, t: Any = None, u: Any = None, *, throw: bool = True) -> Forecast:
         """What the next step is expected to bring, without taking it.
@@ -280,6 +322,8 @@ class Tracker:
         ahead = self.step(None, u, t, throw=throw)
         spread = ahead._read(lambda record: record.progress.estimate.innovation_cov)
         is_unknown = spread is None and callable(self.model.density)  # h(x) need not be its mean
+        if self._pair[0].encoder is not None:  # Its noise is known only of a row that was seen.
+            spread = None
         expected: Any = None if is_unknown else ahead._read(lambda record: record.expected)
         return Forecast(
             ahead.mean,
@@ -300,6 +344,8 @@ class Tracker:
         """
         if self._kept is None:
             raise ValueError("there is nothing to smooth before the first `step`")
+        if self._packed is None and self._kept.progress.method is None:
+            raise ValueError("there is nothing to smooth between `replace` and the next `step`")
         if self._packed is not None and len(self._kept) > 1:
             result = self._packed.smoothed(self._kept)
             if result is not None:
@@ -327,13 +373,20 @@ class Tracker:
     def lag(self) -> int:
         return self._window.lag
 
+    def _marked(self) -> tuple[AbstractModel, Method]:
+        model, method = shown(self._shown(self._pair))
+        if not isinstance(method, Learning):
+            return model, method
+        return method.pair(self._read(lambda record: record.progress.state.raws))
+
     @property
     def model(self) -> AbstractModel:
-        return shown(self._shown(self._pair[0]))
+        """As it was given, or with the values that have been learned so far."""
+        return self._marked()[0]
 
     @property
     def method(self) -> Method:
-        return shown(self._shown(self._pair[1]))
+        return self._marked()[1]
 
     @property
     def steps(self) -> Int[Array, ""] | int:

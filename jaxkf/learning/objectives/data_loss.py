@@ -69,7 +69,8 @@ class Recorded(Objective):
     def given(self) -> tuple[Any, ...]:
         """What the user gave for it. A checkpoint holds a digest of this, so the order is fixed."""
         rows = self.series.rows
-        return self.series.ys, rows.u, rows.t, self.states, self.span, self.loss.kind
+        ys = self.series.ys if rows.raw is None else rows.raw
+        return ys, rows.u, rows.t, self.states, self.span, self.loss.kind
 
     def counted(self, rows: Any) -> Any:
         return rows if rows is None or self.span is None else rows[slice(*self.span)]
@@ -178,7 +179,7 @@ class Recorded(Objective):
 
     def first_guess(self, model: Any) -> AbstractModel:
         """The model with starting values from these data, if it knows how to find them."""
-        if not hasattr(model, "first_guess"):
+        if not hasattr(model, "first_guess") or model.encoder is not None:
             return model
         series = self.series
 

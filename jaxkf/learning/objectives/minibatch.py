@@ -9,15 +9,18 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ...compiler.devices import precise_jit
+from ...data.encoding import encode_all
 from ...data.timeline import Instant, Timeline
 from ...inference.forward import run, start
 from ...inference.results import Filtered
 from ...inference.step import Health, filter_step
 from ...inference.verbs import as_filtered
 from ...methods.protocol import History, Method
+from ...methods.shortcuts import shortcuts_of
 from ...models import AbstractModel
 from ...models.checks import check_count
 from ...models.learnable import resolved, with_flat_raws
+from ...models.modules import with_fields
 from .data_loss import Recorded, rows_of, steps_of
 from .losses import Loss
 from .problem import Objective, Pair, Penalty, Problem
@@ -79,20 +82,21 @@ class Windows(Sequences):
             return as_filtered(method, history, health), states
 
         key = key if data.random else None
+        method = method.for_training(model)  # whose states the windows go on from
         result, states = run(model, method, data.series, key, True, finish, keep_states=True)
         if data.series.batch is None:
             states = jax.tree.map(lambda rows: rows[None], states)
         return data.loss(model, data.trimmed(result), data.counted(data.states)), states
 
     def _read(self, rows: Array, sequence: Array, first: Array, length: int) -> Array:
-        rows = rows if rows.ndim == 3 else rows[None]
+        rows = rows[None] if self.data.series.batch is None else rows
         return rows[sequence, first + jnp.arange(length)]
 
     def _filter(self, model: AbstractModel, method: Method, place: Array, key: Any) -> Filtered:
         series, (sequence, number), length = self.data.series, place, self.lead + self.window
         first, counted = self._bounds(number)
         rows = series.rows if series.batch is None else rows_of(series, sequence)
-        whole = Timeline(model, rows, series.length, key)
+        whole = Timeline(model, rows._replace(raw=None), series.length, key)
         method, fresh = start(method, whole)
         state = jax.tree.map(
             lambda new, kept: jnp.where(first == 0, new, kept[sequence, number]), fresh, self.starts
@@ -105,7 +109,12 @@ class Windows(Sequences):
         assert series.ys is not None
         ys = self._read(series.ys, sequence, first, length)
         stretch = Stretch.of(whole, first, length)
-        (_, health), estimates = stretch.scan(step, (state, Health.fresh()), ys)
+        if rows.raw is not None:
+            raw = self._read(series.rows.raw, sequence, first, length)
+            ys, noise = encode_all(model, raw, jnp.isnan(ys[:, 0]))
+            stretch = with_fields(stretch, noise=noise)
+        long = shortcuts_of(method).long_axis(whole.at(0))
+        (_, health), estimates = stretch.scan(step, (state, Health.fresh()), ys, long=long)
         history = History(stretch, *model.observations.split(ys), estimates, None, None)
         return steps_of(as_filtered(method, history, health), counted - first, self.window)
 

@@ -17,6 +17,7 @@ class Stretch(Timeline):
 
     whole: Any = None
     first: Any = None
+    noise: Any = None  # an encoder's, of these steps alone
 
     @staticmethod
     def of(whole: Timeline, first: Any, length: int) -> "Stretch":
@@ -32,4 +33,5 @@ class Stretch(Timeline):
         return jax.tree.map(lambda rows: jnp.asarray(rows)[steps], tree)
 
     def _table(self) -> Any:
-        return self.cut(self.whole._table())
+        index, rows, stacks = self.cut(self.whole._table())
+        return index, rows._replace(noise=self.noise), stacks

@@ -206,7 +206,7 @@ def _beliefs(before: _State, after: _State) -> tuple[Gaussian, Gaussian]:
 def settling(timeline: Timeline) -> SettlingKalman | None:
     """The shortcut, if it applies to the model and pays: only a CPU skips the full step."""
     model = timeline.model
-    if not isinstance(model, LinearModel) or model.is_diffuse:
+    if not isinstance(model, LinearModel) or model.is_diffuse or model.encoder is not None:
         return None
     varies = any(callable(getattr(model, name)) or name in model.stacks() for name in "FQHR")
     is_long = model.state_size > SMALL_SYSTEM or timeline.length > _SHORT

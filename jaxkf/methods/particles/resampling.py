@@ -22,9 +22,11 @@ def draw(totals: Int[Array, " N"], key: PRNGKeyArray, count: int) -> Int[Array, 
     return jnp.searchsorted(totals, marks, side="right").astype(np.int32)
 
 
-def ancestors(scheme: str, weights: Float[Array, " N"], key: PRNGKeyArray) -> Int[Array, " N"]:
-    """N indices, among which each appears N times its weight on average."""
-    count, totals = len(weights), cumulative(weights)
+def ancestors(
+    scheme: str, weights: Float[Array, " M"], key: PRNGKeyArray, count: int
+) -> Int[Array, " count"]:
+    """Indices, among which each appears `count` times its weight on average."""
+    totals = cumulative(weights)
     if scheme == "multinomial":
         return draw(totals, key, count)
     # Stratum i has one mark, at i plus a uniform number. Counting the marks below each running

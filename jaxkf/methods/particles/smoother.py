@@ -17,41 +17,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...data.timeline import Instant
 from ...gaussian import Gaussian, Linearization
-from ...linalg import epsilon, ldl, matmul, only_where, reciprocal, sandwich
-from ...linalg.products import invert_unit
-from ...models.densities.distributions import log_prob
-from ...models.densities.student import penalty
+from ...linalg import ldl, matmul, only_where, sandwich
 from .. import weighted_points
 from ..charts import charted, charted_map
 from ..protocol import History
 from ..rts_smoother import given_next
 from . import resampling
 from .collapse import for_spread
+from .transition import log_transition
 
 _METROPOLIS_STEPS = 8
 # Paths through this many distinct particles, or a tenth of all, give the moments by themselves.
 _ENOUGH = 100
-
-
-def _transition(following: Instant, x: Array, later: Array) -> tuple[Array, Array]:
-    """The log density of the move from `x` to `later`, and whether that move can happen."""
-    model, step = following
-    if callable(model.process_density):
-        density = jnp.sum(log_prob(model.process_density, later, x, step))
-        return density, density > -jnp.inf
-    move = model.linearize_move(x, step)
-    noise = ldl(move.noise)
-    whiten, noisy = invert_unit(noise.unit), noise.pivots > 0
-    white = matmul(whiten, model.state_difference(later, move.value))
-    squared, count = (
-        jnp.sum(white * (white * reciprocal(noise.pivots))),
-        jnp.sum(noisy.astype(x.dtype)),
-    )
-    cost = penalty(model.process_density, squared, count, len(white))
-    cost += jnp.sum(jnp.log(jnp.where(noisy, noise.pivots, 1)))
-    sizes = [model.states.magnitudes(model.states.charted(point)) for point in (later, move.value)]
-    rounding = 16 * epsilon(x) * matmul(jnp.abs(whiten), sizes[0] + sizes[1])
-    return -cost / 2, jnp.all(noisy | (jnp.abs(white) <= rounding))
 
 
 def _paths(history: History, key: PRNGKeyArray, count: int, report: Callable[..., Any]) -> Any:
@@ -62,7 +39,7 @@ def _paths(history: History, key: PRNGKeyArray, count: int, report: Callable[...
         later, parents = carry
         points, log_weights = lax.stop_gradient((particles.points, particles.log_weights))
         totals = resampling.cumulative(jnp.exp(weighted_points.normalized(log_weights)))
-        judge = jax.vmap(lambda x, later: _transition(following, x, later))
+        judge = jax.vmap(lambda x, later: log_transition(following.model, x, later, following.step))
 
         def metropolis(current: tuple[Array, Array], key: PRNGKeyArray) -> Any:
             draw_key, accept_key = jax.random.split(key)

@@ -13,7 +13,7 @@ from ...models import AbstractModel, Step
 from ..weighted_points import LOG_ZERO
 
 
-def _seen_noise(noise: Float[Array, "m m"], seen: Bool[Array, " m"]) -> Factor:
+def seen_noise(noise: Float[Array, "m m"], seen: Bool[Array, " m"]) -> Factor:
     """The factor of the seen components' noise, with unit noise in the others."""
     identity = np.eye(len(seen), dtype=noise.dtype)
     return ldl(jnp.where(seen[:, None] & seen[None, :], noise, identity))
@@ -25,12 +25,12 @@ def gaussian(
     """The model's own density, its noise (at each point, if it varies), and if that is invalid."""
     if not model.depends_on_state("R"):
         noise = model.observation_noise(step)
-        factor = _seen_noise(noise, seen)
+        factor = seen_noise(noise, seen)
         return _log_density(model, expected, y, seen, factor), noise, jnp.any(factor.pivots < 0)
 
     def at(x: Array, expected: Array) -> tuple[Array, Array]:
         noise = model.observation_noise(step, x)
-        density = _log_density(model, expected[None], y, seen, _seen_noise(noise, seen))[0]
+        density = _log_density(model, expected[None], y, seen, seen_noise(noise, seen))[0]
         return jnp.where(jnp.any(seen & jnp.isnan(diagonal(noise))), jnp.nan, density), noise
 
     return *jax.vmap(at)(points, expected), jnp.bool_(False)

@@ -109,6 +109,19 @@ class IMM(Wrapper):
         ]
         return Mixture(stack(beliefs), weighted_points.log_sum(joint))
 
+    def _updated(
+        self, beliefs: Gaussian, y: Float[Array, " m"], seen: Bool[Array, " m"], step: Step
+    ) -> tuple[Gaussian, Estimate]:
+        """Each part of the mixture after its own update."""
+        each = enumerate(self._each(step))
+        return stack(
+            [how.update(mode, pick(beliefs, j), y, seen, own) for j, (how, mode, own) in each]
+        )
+
+    def _extras(self, model: AbstractModel, after: Mixture, each: Estimate) -> dict[str, Array]:
+        probabilities = jnp.exp(after.log_probabilities)
+        return {"probabilities": probabilities, "mode_means": each.mean, "mode_covs": each.cov}
+
     def update(
         self,
         model: AbstractModel,
@@ -117,11 +130,8 @@ class IMM(Wrapper):
         seen: Bool[Array, " m"],
         step: Step,
     ) -> tuple[Mixture, Estimate]:
-        results, faults = [], []
-        for j, (method, mode, own) in enumerate(self._each(step)):
-            results.append(method.update(mode, pick(state.beliefs, j), y, seen, own))
-            faults.append(_fault(mode, own))
-        beliefs, each = stack(results)
+        beliefs, each = self._updated(state.beliefs, y, seen, step)
+        faults = [_fault(mode, own) for _, mode, own in self._each(step)]
         logs = state.log_probabilities + mixture.evidence(each.log_likelihood, each.status)
         if beliefs.diffuse is not None:
             # Each diffuse direction that the observation fixes makes it infinitely less likely.
@@ -130,7 +140,8 @@ class IMM(Wrapper):
             logs = jnp.where(fixed > fewest, LOG_ZERO, logs)
         after = Mixture(beliefs, jnp.maximum(weighted_points.normalized(logs), LOG_ZERO))
 
-        prior, posterior = jnp.exp(state.log_probabilities), jnp.exp(after.log_probabilities)
+        prior = weighted_points.weights_of(state.log_probabilities)
+        posterior = jnp.exp(after.log_probabilities)
         total = collapse(model, beliefs._replace(factor=None), posterior)
         innovations = weighted_points.summary(model.observations.of_errors, each.innovation, prior)
         spread, is_counts = None, isinstance(each.predictive, Predictive)
@@ -154,7 +165,7 @@ class IMM(Wrapper):
             status=jnp.max(jnp.stack([*faults, jnp.max(broken), impossible])),
             digits=jax.tree.map(jnp.any, each.digits),
             predictive=predictive,
-            extras={"probabilities": posterior, "mode_means": each.mean, "mode_covs": each.cov},
+            extras=self._extras(model, after, each),
         )
 
     def _move(self, index: int, belief: Gaussian, following: Instant) -> Linearization:

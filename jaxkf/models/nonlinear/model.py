@@ -14,7 +14,7 @@ from ..checks import check_function
 from ..learnable import values
 from ..matrices import Slot, needs_state
 from ..space import Space, linearized
-from ..step import Step
+from ..step import Step, with_encoders
 from . import input_noise as noisy_inputs
 
 _Q, _R = (slot._replace(may_need_state=True) for slot in (PROCESS_NOISE, OBSERVATION_NOISE))
@@ -73,6 +73,7 @@ class Model(AbstractModel):
         observed_quaternions: Sequence[int] = (),
         density: Any = None,
         process_density: Any = None,
+        encoder: Any = None,
     ) -> None:
         if isinstance(P0, str):
             raise TypeError(
@@ -90,6 +91,7 @@ class Model(AbstractModel):
             predict_first,
             *kinds,
             densities=(density, process_density),
+            encoder=encoder,
             is_linear=False,
         )
         self.input_noise = noisy_inputs.checked(input_noise, self.dtype)
@@ -135,7 +137,7 @@ class Model(AbstractModel):
         return noise + sandwich(slopes, cov)
 
     def observation_noise(self, step: Step, x: Array | None = None) -> Float[Array, "m m"]:
-        return self._stated_noise(_R, step, x, m=self.observation_size(step))
+        return with_encoders(self._stated_noise(_R, step, x, m=self.observation_size(step)), step)
 
     def normals_per_move(self, step: Step) -> int:
         extra = 0 if self.input_noise is None else noisy_inputs.size(self.input_noise, step)

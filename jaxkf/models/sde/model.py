@@ -58,6 +58,8 @@ def _check_quaternions(model: "SDEModel") -> None:
 
 
 def _check_densities(model: "SDEModel") -> None:
+    if model.observed == "continuous" and model.encoder is not None:
+        raise ValueError('observed="continuous" takes no `encoder`: use observed="sampled"')
     if model.observed == "continuous" and model.process_density is not None:
         raise ValueError('observed="continuous" takes no `process_density`: use observed="sampled"')
     if model.observed == "continuous" and replaces_noise(model.density):
@@ -126,6 +128,7 @@ class SDEModel(AbstractModel):
         observed_quaternions: Sequence[int] = (),
         density: Any = None,
         process_density: Any = None,
+        encoder: Any = None,
     ) -> None:
         if callable(diffusion) and not binds(diffusion, 1):
             check_function("diffusion", diffusion)
@@ -142,6 +145,7 @@ class SDEModel(AbstractModel):
             predict_first,
             *kinds,
             densities=(density, process_density),
+            encoder=encoder,
             is_linear=is_linear,
         )
         self.predict_first |= observed == "continuous"
