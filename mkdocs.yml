@@ -15,6 +15,8 @@ nav:
       - Choosing α: tutorials/alpha.md
       - Learning dynamics with splines: tutorials/splines.md
       - A network trained through a filter: tutorials/network.md
+      - A filter that learns from images: tutorials/images.md
+      - Learning a proposal: tutorials/proposal.md
       - One filter for a family of plants: tutorials/plant_family.md
       - A Monte Carlo study: tutorials/monte_carlo.md
   - Models:

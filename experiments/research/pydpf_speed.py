@@ -1,6 +1,6 @@
 """Learning a stochastic volatility model with a particle filter, beside PyDPF if it is installed.
 
-The task is that of PyDPF's paper: x' = α x + σ noise, and y = β exp(x / 2) noise. Both libraries
+The model is PyDPF's own example: x' = α x + σ noise, and y = β exp(x / 2) noise. Both libraries
 use stop-gradient resampling at every step, and Adam with the same rate on the same raw values.
 """
 

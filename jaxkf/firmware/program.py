@@ -99,7 +99,7 @@ def _simplified(trace: Trace, real: np.dtype) -> Trace:
 
 def _arguments(trace: Trace, live: set[int], names: _Names) -> list[tuple[str, str, Nodes]]:
     """The step's arguments. Of the two times, only those that the estimate needs."""
-    u, t, dt = trace.row
+    u, t, dt = trace.row[:3]
     found = [("y", "y", trace.y)]
     if isinstance(u, dict):
         found += [(names("u", key), f"u[{key!r}]", nodes) for key, nodes in u.items()]

@@ -56,7 +56,7 @@ def _observation(model: AbstractModel, y: Any, row: Rows) -> tuple[Any, Rows]:
     if y is None:
         y = np.full(observation_size(model, row), np.nan)
     size = len(y) - len(model.observed_quaternions)
-    return y, row if model.encoder is None else row._replace(noise=np.zeros((size, size)))
+    return y, row if model.encoder is None else row._replace(noise=jnp.zeros((size, size)))
 
 
 # Not an Equinox module, whose method calls would take most of a step's time.

@@ -267,12 +267,13 @@ class ParticleFilter(Method):
         self, model: AbstractModel, state: Particles, y: Array, seen: Array, step: Step
     ) -> tuple[Float[Array, "N n"], Float[Array, " N"]]:
         """The points drawn again with `y` in view, and their log weights but for its density."""
-        assert step.key is not None and state.has_moved is not None
+        key, origins = step.key, state.origins
+        assert key is not None and origins is not None and state.has_moved is not None
         found = state.points, jnp.zeros_like(state.log_weights)
 
         def from_prior() -> Any:
             one = functools.partial(proposals.gaussian, model, model.draw_prior, y, seen, step)
-            return jax.vmap(one)(self._normals(model, model.error_size, step.key))
+            return jax.vmap(one)(self._normals(model, model.error_size, key))
 
         def by_update(x: Array, normals: Array) -> Any:
             move = functools.partial(model.draw_move, x, step)
@@ -283,9 +284,9 @@ class ParticleFilter(Method):
 
         def from_origins() -> Any:
             if callable(self.proposal):
-                return jax.vmap(own)(state.origins, jax.random.split(step.key, self.particles))
-            normals = self._normals(model, model.normals_per_move(step), step.key)
-            return jax.vmap(by_update)(state.origins, normals)
+                return jax.vmap(own)(origins, jax.random.split(key, self.particles))
+            normals = self._normals(model, model.normals_per_move(step), key)
+            return jax.vmap(by_update)(origins, normals)
 
         if self._is_gaussian(model) and not model.predict_first:
             found = only_where(~state.has_moved, from_prior, found)

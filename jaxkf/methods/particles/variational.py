@@ -36,7 +36,7 @@ class BothGradients(Wrapper):
     def _shortcuts(self) -> Shortcuts:
         return Shortcuts(points=shortcuts_of(self.method).points)
 
-    def _each(self, model: AbstractModel, step: Step) -> list[tuple[Method, AbstractModel, Step]]:
+    def _each(self, model: AbstractModel, step: Step) -> list[Any]:
         method = with_fields(self.method, proposal=_frozen(self.method.proposal))
         bound = with_fields(self.bound, log_density=_frozen(self.method.log_density))
         return [(method, model, step), (bound, *_frozen((model, step)))]

@@ -111,14 +111,14 @@ class IMM(Wrapper):
 
     def _updated(
         self, beliefs: Gaussian, y: Float[Array, " m"], seen: Bool[Array, " m"], step: Step
-    ) -> tuple[Gaussian, Estimate]:
+    ) -> tuple[Gaussian, Any]:
         """Each part of the mixture after its own update."""
         each = enumerate(self._each(step))
         return stack(
             [how.update(mode, pick(beliefs, j), y, seen, own) for j, (how, mode, own) in each]
         )
 
-    def _extras(self, model: AbstractModel, after: Mixture, each: Estimate) -> dict[str, Array]:
+    def _extras(self, model: AbstractModel, after: Mixture, each: Estimate) -> dict[str, Any]:
         probabilities = jnp.exp(after.log_probabilities)
         return {"probabilities": probabilities, "mode_means": each.mean, "mode_covs": each.cov}
 

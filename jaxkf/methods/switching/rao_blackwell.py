@@ -45,8 +45,9 @@ def survivors(
     odds = lax.scan(raised, first, length=_ROUNDS)[0]
     odds = jnp.where(jnp.sum(weights > 0) <= count, weights > 0, odds)
     chosen = ancestors("systematic", odds / jnp.sum(odds), key, count)
-    expected, copies = count * odds / jnp.sum(odds), jnp.zeros_like(odds).at[chosen].add(1)
-    return chosen, log_weights[chosen] - jnp.log(jnp.where(expected >= 1, copies, expected)[chosen])
+    logs = log_weights[chosen] - jnp.log(jnp.minimum(count * odds / jnp.sum(odds), 1)[chosen])
+    # A second copy would take a place at every later step, and add nothing.
+    return chosen, jnp.where(jnp.diff(chosen, prepend=-1) == 0, LOG_ZERO, logs)
 
 
 class RaoBlackwell(IMM):

@@ -82,7 +82,7 @@ def test_backward_sampling_does_not_collapse_onto_one_ancestor():
 def test_resampling_is_unbiased_and_never_picks_what_has_no_weight(scheme):
     weights = np.random.default_rng(0).dirichlet(np.ones(40)) * (np.arange(40) % 3 > 0)
     weights = (weights / weights.sum()).astype(np.float32)
-    many = jax.jit(jax.vmap(lambda key: ancestors(scheme, weights, key)), **QUICKLY)
+    many = jax.jit(jax.vmap(lambda key: ancestors(scheme, weights, key, 40)), **QUICKLY)
     chosen = np.asarray(many(jax.random.split(KEY, 4000)))
     counts = (chosen[..., None] == np.arange(40)).sum(1)
     assert not counts[:, weights == 0].any()
