@@ -23,7 +23,7 @@ from .learnable import Diagonal, resolved, values
 from .matrices import Slot, is_stated, needs_state
 from .modules import with_fields
 from .prior import Start, check_given
-from .space import Space, linearized
+from .space import Bounds, Space, checked_bounds, linearized
 from .step import Step, with_encoders
 
 PRIOR = (
@@ -65,6 +65,7 @@ class AbstractModel(eqx.Module):
     density: Any = eqx.field(default=None, kw_only=True)
     process_density: Any = eqx.field(default=None, kw_only=True)
     encoder: Any = eqx.field(default=None, kw_only=True)
+    bounds: Bounds | None = eqx.field(static=True, default=None, kw_only=True)
     # "R" or "Q" where a density or an encoder stands in for it, and the model has none.
     unstated: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
     # Those of a model that switches, which `Switching` sets.
@@ -86,6 +87,7 @@ class AbstractModel(eqx.Module):
         *shared: Any,
         densities: tuple[Any, Any],
         encoder: Any,
+        bounds: Any,
         is_linear: bool,
     ) -> None:
         """The constructors' common part: `given` fills the slots, and the rest is checked too."""
@@ -113,6 +115,7 @@ class AbstractModel(eqx.Module):
         unset = dict.fromkeys(("origin", "_start", "_variances", *_CHAIN))
         for name, value in (fields | unset).items():
             setattr(self, name, value)
+        self.bounds = checked_bounds(bounds, self.states, self.state_size, self.m0)
 
     def _implied_sizes(self, arrays: dict[str, Any], sizes: Sizes, quaternions: int) -> Sizes:
         """`sizes` with those that this class infers, for a state with so many quaternions."""

@@ -47,6 +47,8 @@ class LinearModel(AbstractModel):
         encoder: A function or module that turns one raw row of `ys`, such as an image, into the
             observation, or into a pair of that and its noise: a variance, one for each component,
             or a matrix. That noise is added to `R`, which may then be left out.
+        bounds: (low, high), the limits of the states: each a number or one for each state, and
+            infinite where there is none.
     """
 
     F: Any
@@ -83,11 +85,17 @@ class LinearModel(AbstractModel):
         density: Any = None,
         process_density: Any = None,
         encoder: Any = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         given = dict(F=F, Q=Q, H=H, R=R, m0=m0, P0=P0, B=B, D=D, b=b, d=d)
         shared = diffuse, params, dt, predict_first, state_angles, observed_angles
         self._set_fields(
-            given, *shared, densities=(density, process_density), encoder=encoder, is_linear=True
+            given,
+            *shared,
+            densities=(density, process_density),
+            encoder=encoder,
+            bounds=bounds,
+            is_linear=True,
         )
         if isinstance(P0, str):
             check_stable("F", self.F, self.diffuse_errors)

@@ -280,3 +280,14 @@ def linearized(
 def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
     return value, jacobian
+
+
+Bounds = tuple[tuple[float, ...], tuple[float, ...]]
+
+
+def checked_bounds(bounds: Any, states: Space, size: int, m0: Any) -> Bounds | None:
+    """The lowest and the highest value of each state, or None if all are infinite."""
+    if bounds is None:
+        return None
+    low, high = (tuple(np.broadcast_to(np.asarray(side, float), size).tolist()) for side in bounds)
+    return (low, high) if np.isfinite([low, high]).any() else None

@@ -31,6 +31,7 @@ _SHARED = (
     "density",
     "process_density",
     "encoder",
+    "bounds",
 )
 _NOT_ARRAYS = ("params", "scheme", "substeps")
 

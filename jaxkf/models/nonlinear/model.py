@@ -74,6 +74,7 @@ class Model(AbstractModel):
         density: Any = None,
         process_density: Any = None,
         encoder: Any = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         if isinstance(P0, str):
             raise TypeError(
@@ -92,6 +93,7 @@ class Model(AbstractModel):
             *kinds,
             densities=(density, process_density),
             encoder=encoder,
+            bounds=bounds,
             is_linear=False,
         )
         self.input_noise = noisy_inputs.checked(input_noise, self.dtype)

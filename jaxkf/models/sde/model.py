@@ -129,6 +129,7 @@ class SDEModel(AbstractModel):
         density: Any = None,
         process_density: Any = None,
         encoder: Any = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         if callable(diffusion) and not binds(diffusion, 1):
             check_function("diffusion", diffusion)
@@ -146,6 +147,7 @@ class SDEModel(AbstractModel):
             *kinds,
             densities=(density, process_density),
             encoder=encoder,
+            bounds=bounds,
             is_linear=is_linear,
         )
         self.predict_first |= observed == "continuous"
