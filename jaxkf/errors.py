@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     NOT_LEVEL = 13
     SKEWED = 14
     NO_DENSITY = 15
+    NO_PATH = 16
 
     @property
     def cause(self) -> str:
@@ -75,6 +76,10 @@ _CAUSES = {
     Status.NO_DENSITY: (
         'a `proposal` of your own and gradient="marginal" need noise in every state, but Q is '
         'singular or two times are equal; use proposal="gaussian" and gradient="score"'
+    ),
+    Status.NO_PATH: (
+        "no path within `bounds` was found; look for a state without noise that the model moves "
+        "across a bound, and give it some in Q or let f stop it there"
     ),
     Status.NOT_LEVEL: (
         "the first accelerometer reading is far from the level start that `inertial` takes by "

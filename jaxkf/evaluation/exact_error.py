@@ -48,6 +48,8 @@ def obstacle(model: AbstractModel, method: Method, truth: AbstractModel) -> str 
         return f"the data must come from a LinearModel, got a {type(truth).__name__}"
     if not truth.is_gaussian:
         return "the data must have one Gaussian noise, with no density and no modes"
+    if truth.bounds or model.bounds:
+        return "`bounds` are not linear"
     if truth.state_size != model.state_size:
         return f"`truth` has {truth.state_size} states and `model` has {model.state_size}"
     if method.needs_key:

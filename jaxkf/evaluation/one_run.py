@@ -14,8 +14,10 @@ from ..compiler.calls.float64 import rounded_early
 from ..data.series import check_stacks
 from ..data.timeline import Instant, Loop, Timeline
 from ..errors import Status
+from ..gaussian.truncation import clipped
 from ..inference.step import Health, is_beyond_range, step_fault
 from ..linalg import ldl, matmul, status_if
+from ..methods.weighted_points import draw_start
 from ..models import AbstractModel, Step
 from ..models.densities.base import Density
 from ..models.densities.distributions import sample_move, sample_observation
@@ -69,6 +71,8 @@ def _normals(key: PRNGKeyArray | None, timeline: Timeline, first: int, each: int
 def _simulate_averages(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool) -> Simulation:
     """One run of a model that is observed continuously."""
     model, first = timeline.at(0)
+    if model.bounds:
+        raise ValueError('a model with observed="continuous" cannot be simulated within `bounds`')
     moves, seen = normals_per_interval(model, first), model.observation_size(first)
     model.observations.check("observed", seen)
     start, normals = _normals(key, timeline, model.state_size, moves + seen)
@@ -92,8 +96,8 @@ def _key_at(key: PRNGKeyArray, stream: int, step: Step) -> PRNGKeyArray:
 def _moved(into: Instant, x: Array, normals: Array, key: PRNGKeyArray) -> Array:
     model, step = into
     if model.process_density is None:
-        return model.draw_move(x, step, normals)
-    return sample_move(model, x, step, _key_at(key, PROCESS_STREAM, step))
+        return clipped(model.draw_move(x, step, normals), model.bounds)
+    return clipped(sample_move(model, x, step, _key_at(key, PROCESS_STREAM, step)), model.bounds)
 
 
 def _averages_with_outliers(timeline: Timeline, signals: Array, key: PRNGKeyArray) -> Array:
@@ -126,9 +130,15 @@ def _states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool, is_bat
 
     def moved(x: Array, into: Instant, normals: Array) -> Array:
         # Normals of zero would leave the Itô correction of a diffusion in the move.
-        return into.model.move(x, into.step) if key is None else _moved(into, x, normals, key)
+        if key is None:
+            return clipped(into.model.move(x, into.step), model.bounds)
+        return _moved(into, x, normals, key)
 
-    x = model.draw_prior(start[:n])
+    x = (
+        clipped(model.draw_prior(start[:n]), model.bounds)
+        if key is None
+        else draw_start(model, start[:n])
+    )
     if model.predict_first:
         x = moved(x, Instant(model, first), start[n:])
 
@@ -190,7 +200,7 @@ def _simulate_switching(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -
         return mode, under(mode, into, move)
 
     mode = drawn(limits[-1], uniforms[0])
-    x = under(mode, first, lambda each, _: each.draw_prior(start[:n]))
+    x = under(mode, first, lambda each, _: draw_start(each, start[:n]))
     if model.predict_first:
         mode, x = moved(mode, x, first, start[n:], uniforms[1])
 

@@ -40,7 +40,7 @@ def _differ(missing: Any) -> Any:
 
 def has_gaps(model: AbstractModel, series: Series, given: Any = None) -> Gaps:
     """Under `jit` the series is traced even if the caller's `given` observations are NumPy's."""
-    if series.batch is None or not isinstance(model, LinearModel):
+    if series.batch is None or not isinstance(model, LinearModel) or model.bounds:
         return True
     is_given = given is not None and is_traced(series.ys) and model.encoder is None
     ys = where_it_is("ys", given if is_given else series.ys)

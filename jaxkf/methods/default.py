@@ -4,15 +4,21 @@ from typing import Any
 
 from ..models import AbstractModel, LinearModel
 from ..models.base import check_model
-from ..models.modules import parts_of
+from ..models.checks import check_count
+from ..models.modules import parts_of, with_fields
 from ..models.sde.model import SDEModel
+from .bounded.filter import Bounded
+from .bounded.horizon import MovingHorizon
+from .gaussian.base import GaussianMethod
 from .gaussian.kalman import Kalman
+from .gaussian.likelihoods.base import Likelihood
 from .gaussian.likelihoods.laplace import Laplace
 from .gaussian.linearize.ekf import EKF
 from .kalman_bucy.filter import KalmanBucy
 from .particles.filter import ParticleFilter
 from .protocol import Method
 from .switching.imm import IMM
+from .truncated import Truncated
 
 
 def _usual(model: AbstractModel) -> Method:
@@ -20,7 +26,7 @@ def _usual(model: AbstractModel) -> Method:
         if model.process_density is not None:
             raise ValueError("no method follows both `modes` and a `process_density`: name one")
         return IMM(method=None if model.density is None else Laplace())
-    if model.process_density is not None:
+    if model.process_density is not None or (model.bounds and model.density is not None):
         return ParticleFilter()
     if model.density is not None:
         return Laplace()
@@ -64,6 +70,41 @@ def _check_averages(model: AbstractModel, method: Method) -> None:
         )
 
 
+def _within_bounds(model: AbstractModel, method: Method) -> Method:
+    """`method` in the form that keeps the model's bounds, if it has any."""
+    if type(method) is Truncated:
+        return with_fields(method, method=_within_bounds(model, method.method))
+    if type(method) is Bounded:
+        method = method.method
+    if any(inner.bounds for inner in parts_of(method, AbstractModel)):
+        raise ValueError(f"{type(method).__name__} cannot keep the `bounds` of the models in it")
+    if model.bounds is None and not isinstance(method, Bounded):
+        return method
+    if not isinstance(method, Bounded) and method.keeps_bounds:
+        return method
+    inner = method.method if isinstance(method, Bounded) else method
+    task = "keep to `bounds`" if model.bounds else "run in a moving horizon"
+    if not isinstance(inner, GaussianMethod) or isinstance(inner, Likelihood):
+        raise ValueError(
+            f"{type(inner).__name__} cannot {task}: use kf.Kalman(), kf.EKF(), kf.UKF() or, for "
+            "bounds alone, kf.ParticleFilter()"
+        )
+    if getattr(inner, "parallel", False):
+        raise ValueError(f"parallel=True cannot {task}: leave it out")
+    if model.is_diffuse:
+        raise ValueError(f"a diffuse start cannot {task}: give the model `m0` and a wide `P0`")
+    if model.state_quaternions or model.observed_quaternions:
+        raise ValueError(f"{type(inner).__name__} cannot {task} with quaternions")
+    return method if isinstance(method, Bounded) else Bounded(method)
+
+
+def moving_horizon(method: Method | None, lag: int, iterations: int) -> Method | None:
+    """The method of a tracker with these arguments."""
+    inner: Any = method.method if type(method) is Bounded else method
+    is_plain = check_count("iterations", iterations) == 1
+    return method if is_plain else MovingHorizon(lag, iterations, inner)
+
+
 def choose_method(model: AbstractModel, method: Any = None) -> Method:
     """`method` if it can run on `model`; for None, the usual one for the model's class."""
     check_model("model", model)
@@ -75,6 +116,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
         raise TypeError(f"`method` must be a kf.Method, such as kf.EKF(); got {method!r}")
     _check_densities(model, method)
     _check_averages(model, method)
+    kept = _within_bounds(model, method)
     if model.is_diffuse and not method.allows_diffuse:
         raise ValueError(
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "
@@ -89,7 +131,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
         method.check(model)
     for part in parts_of(method, ParticleFilter):
         part.check(model)
-    return method
+    return kept
 
 
 def usual_method(model: AbstractModel, density: Any) -> Method:

@@ -102,6 +102,11 @@ class Method(eqx.Module):
         return False
 
     @property
+    def keeps_bounds(self) -> bool:
+        """Whether the method reads `model.bounds`, and keeps all its estimates within them."""
+        return False
+
+    @property
     def reads_data(self) -> bool:
         """Whether the method itself uses `step.u`, `t` or `dt`, which so matter to any model."""
         return False
@@ -178,6 +183,7 @@ class Wrapper(Method):
     needs_key = property(lambda self: self.method.needs_key)
     allows_diffuse = property(lambda self: self.method.allows_diffuse)
     allows_quaternions = property(lambda self: self.method.allows_quaternions)
+    keeps_bounds = property(lambda self: self.method.keeps_bounds)
     reads_data = property(lambda self: self.method.reads_data)
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:
@@ -230,6 +236,8 @@ def _parts(method: Method) -> tuple[list[Any], Any]:
 
 
 def _moments(method: Method, history: History) -> tuple[Array, Array]:
+    if history.timeline.model.bounds is not None:
+        raise ValueError(f"{type(method).__name__} has no smoother that keeps to `bounds`")
     if history.estimates.cov is None:
         raise ValueError(
             f"{type(method).__name__} reports no covariance, which smoothing needs; use a "

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..linalg import matmul, mirror
+from ..gaussian.truncation import drawn_within
+from ..linalg import ldl, matmul, mirror
 from ..models import AbstractModel, Step
 from ..models.space import Space
 
@@ -53,8 +54,16 @@ def of_observations(model: AbstractModel, points: Array, weights: Float[Array, "
     return summary(model.observations, points, weights)
 
 
+def draw_start(model: AbstractModel, normals: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A state from the prior, which any bounds truncate."""
+    if model.bounds is None:
+        return model.draw_prior(normals)
+    mean, cov = model.prior()
+    return drawn_within(mean, ldl(cov).root(), normals, model.bounds)
+
+
 def from_prior(model: AbstractModel, normals: Float[Array, "N n"]) -> Float[Array, "N n"]:
-    return model.wrap_state(jax.vmap(model.draw_prior)(normals))
+    return model.wrap_state(jax.vmap(lambda z: draw_start(model, z))(normals))
 
 
 def moved(model: AbstractModel, points: Array, step: Step, normals: Array) -> Float[Array, "N n"]:

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..gaussian.truncation import Bounds, bounded_states
 from ..linalg import matmul, mirror, reciprocal, safe_sqrt
 from . import quaternion
 from .checks import check_count, entry, first_index, is_traced
+from .learnable import values
 
 _TURN = 2 * math.pi
 # A quaternion whose length is within this of 1 has been rounded, or has taken an Euler step.
@@ -282,12 +284,33 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Ar
     return value, jacobian
 
 
-Bounds = tuple[tuple[float, ...], tuple[float, ...]]
-
-
 def checked_bounds(bounds: Any, states: Space, size: int, m0: Any) -> Bounds | None:
     """The lowest and the highest value of each state, or None if all are infinite."""
     if bounds is None:
         return None
-    low, high = (tuple(np.broadcast_to(np.asarray(side, float), size).tolist()) for side in bounds)
-    return (low, high) if np.isfinite([low, high]).any() else None
+    try:
+        low, high = (np.broadcast_to(np.asarray(side, float), size) for side in bounds)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`bounds` must be (low, high), each a number or one for each of the {size} states. "
+            f"They are infinite where there is none, and neither traced nor learned; got {bounds!r}"
+        ) from error
+    if not (low < high).all():
+        i = np.argmin(low < high)
+        raise ValueError(f"`bounds` must have low < high, got {low[i]} and {high[i]} for state {i}")
+    found = tuple(low.tolist()), tuple(high.tolist())
+    if not (limited := bounded_states(found)):
+        return None
+    if states.quaternions or set(limited) & set(states.angles):
+        raise ValueError("`bounds` take no `state_quaternions`, and must be infinite for an angle")
+    if m0 is not None and not callable(m0) and not is_traced(m0 := values(m0)):
+        start = np.broadcast_to(m0, size)
+        # The bounds are rounded as the mean has been.
+        outside = (start < low.astype(start.dtype)) | (start > high.astype(start.dtype))
+        if outside.any():
+            i = np.argmax(outside)
+            raise ValueError(
+                f"`m0` must lie within `bounds`, got {start[i]} for state {i}, whose bounds are "
+                f"{low[i]} and {high[i]}"
+            )
+    return found

@@ -167,7 +167,7 @@ def _bound(study: Study, truth: AbstractModel, runs: int, snapshot: Snapshot) ->
     world, series = study.world, study.series
     if world.density is not None or not truth.is_gaussian or callable(world.compare):
         return None
-    if truth.state_quaternions or truth.observed_quaternions:
+    if truth.state_quaternions or truth.observed_quaternions or truth.bounds:
         return None
     count = min(runs, _BOUND_RUNS, max(_BOUND_NUMBERS // (series.length * truth.state_size), 16))
     with snapshot.in_use():

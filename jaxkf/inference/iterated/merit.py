@@ -107,7 +107,7 @@ def _weighted(
 
 def merit_of(solution: Solution, sizes: tuple[Array, Array]) -> Merit:
     """The cost around the path of `solution`, for states and observations of these `sizes`."""
-    history = solution.history
+    history, real = solution.history, sizes[1].shape[1]
 
     def step(later: Array, now: Instant, _: Instant, row: Any) -> Any:
         """`later` is the slope of the later observations' log-likelihood in this state."""
@@ -126,15 +126,16 @@ def merit_of(solution: Solution, sizes: tuple[Array, Array]) -> Merit:
         if model.is_diffuse:  # The first link is the prior, in which such a state costs nothing.
             counts = (step.index > 0) | ~model.diffuse_errors
             noise, widths = jnp.outer(counts, counts) * noise, counts * widths
+        rows = sensor.jacobian[:real]  # Those that stand for bounds cost nothing.
         terms = Merit(
             _terms(-model.b, moving, noise, slope, widths, size[0]),
             _terms(
-                y,
-                -matmul(sensor.jacobian, change),
-                sensor.noise,
-                pull,
-                matmul(sensor.jacobian**2, variances),
-                matmul(jnp.abs(sensor.jacobian), size[0]) + size[1],
+                y[:real],
+                -matmul(rows, change),
+                sensor.noise[:real, :real],
+                pull[:real],
+                matmul(rows**2, variances),
+                matmul(jnp.abs(rows), size[0]) + size[1],
             ),
         )
         return matmul(slope, move.jacobian), terms

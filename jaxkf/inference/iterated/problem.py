@@ -12,11 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...compiler import scan
 from ...data.timeline import Instant, Rows, Timeline
+from ...errors import Status
 from ...gaussian import Gaussian, Linearization, Observation
 from ...gaussian.belief import only_seen
+from ...gaussian.chain import Chain, Pins
 from ...gaussian.rounding import Digits
-from ...linalg import matmul, sandwich
+from ...gaussian.truncation import clipped
+from ...linalg import matmul, safe_sqrt, sandwich
 from ...methods.protocol import History, smoothed_by
 from ...models import AbstractModel, LinearModel, Step
 from ...models.modules import with_fields
@@ -73,6 +77,17 @@ def _sensor(space: Space, sensor: Linearization, y: Array, seen: Array) -> Linea
     return only_seen(Linearization(miss, jacobian, sensor.noise), seen)
 
 
+def _pinned(sensors: Linearization, seen: Array, pins: Pins, picks: Array) -> Any:
+    """The sensors and their flags, with a component of unit noise for each pin."""
+    roots, count = safe_sqrt(pins.precisions), len(picks)
+    units = np.diag(np.arange(seen.shape[1] + count) >= seen.shape[1]).astype(roots.dtype)
+    return Linearization(
+        jnp.hstack([sensors.value, roots * pins.targets]),
+        jnp.hstack([sensors.jacobian, roots[:, :, None] * picks[None]]),
+        jnp.pad(sensors.noise, [(0, 0), (0, count), (0, count)]) + units[None],
+    ), jnp.hstack([seen, roots > 0])
+
+
 class Problem(NamedTuple):
     method: Any  # a method that carries one Gaussian
     timeline: Timeline
@@ -91,7 +106,7 @@ class Problem(NamedTuple):
         return jnp.concatenate([start[: self.lead], jnp.where(is_real[:, None], means, start)])
 
     def moved(self, path: Array, change: Array) -> Float[Array, "rows n"]:
-        return self.timeline.model.add_to_state(path, change)
+        return clipped(self.timeline.model.add_to_state(path, change), self.timeline.model.bounds)
 
     def _along(self, function: Any, prior: Any, path: Array) -> tuple[Any, Any]:
         """`function(model, step, previous, state, y, seen) -> (link, sensor)` for each row."""
@@ -126,8 +141,11 @@ class Problem(NamedTuple):
         links, sensors = self._along(one, model.state_difference(path[0], model.prior()[0]), path)
         return links if bends is None else jax.vmap(matmul)(bends, links), sensors
 
-    def solve(self, path: Array) -> Solution:
-        """Smooth the model as it is linearised along `path`, with its noise as it is there."""
+    def solve(self, path: Array, pinned: bool = True) -> Solution:
+        """Smooth the model as it is linearised along `path`, with its noise as it is there.
+
+        Unless `pinned` is false, observations after the real ones keep it within any bounds.
+        """
 
         def one(model: Any, step: Step, previous: Array, x: Array, y: Array, seen: Array) -> Any:
             link = _link(model.states, model.linearize_move(previous, step), x)
@@ -142,6 +160,11 @@ class Problem(NamedTuple):
         nothing = jnp.zeros_like(cov)
         prior = _link(model.states, Linearization(mean, nothing, cov), path[0])
         (links, bends), (sensors, seen, heights) = self._along(one, prior, path)
+        is_found = None
+        if model.bounds and pinned:
+            chain = Chain.of(links, sensors, model.bounds, scan)
+            pins, is_found = chain.pins(path, model.bounds)
+            sensors, seen = _pinned(sensors, seen, pins, chain.picks)
         linear = LinearModel(
             F=links.jacobian,
             b=links.value,
@@ -159,6 +182,9 @@ class Problem(NamedTuple):
             jnp.where(seen, sensors.value, jnp.nan),
             keep_states=True,
         )
+        if is_found is not None:
+            failed = Health(jnp.int32(Status.NO_PATH), jnp.int32(0))
+            health = jax.tree.map(lambda *both: jnp.where(is_found, *both), health, failed)
         change, covs, digits = smoothed_by(self.method, history)
         if heights is not None:  # The real density takes the place of the pseudo-observation's.
             squares = jnp.where(seen, sensors.value**2 + math.log(2 * math.pi), 0)

@@ -24,7 +24,8 @@ from .search import search
 class Iterated(Smoothed):
     """`Smoothed` with the most probable path for its mean.
 
-    `cov` and `log_likelihood` are those of the model linearised along that path.
+    `cov` and `log_likelihood` are those of the model linearised along that path. With `bounds`,
+    `cov` leaves them out, and `log_likelihood` is the filter's.
 
     Attributes:
         converged: Whether another step would move the path by less than a thousandth of a
@@ -74,7 +75,11 @@ def _most_probable(
     units = jnp.where(widest > 0, widest, 1)[None] + 0 * problem.sizes(found)[0]
     shift = zero_at_root(lambda shift: solve(problem.moved(found, shift)).change, units)
     path = problem.moved(found, shift)
-    return path, solve(path), converged
+    if not problem.timeline.model.bounds:
+        return path, solve(path), converged
+    # A state on its bound is not known exactly, as a pin would have it.
+    last, health = problem.solve(path, pinned=False), solve(jax.lax.stop_gradient(path)).health
+    return path, last._replace(health=health), converged
 
 
 class Refined(NamedTuple):
@@ -99,11 +104,12 @@ def refined(method: Method, history: History, health: Health, passes: Int[Array,
         health = Health.of(jnp.where(codes == Status.SKEWED.value, 0, codes))
     health = health.after_pass(mean, digits)
     is_linear = isinstance(model, LinearModel) and not (model.state_angles or model.observed_angles)
-    if is_linear and not isinstance(problem.method, OfDensity):
+    if is_linear and not model.bounds and not isinstance(problem.method, OfDensity):
         return Refined(mean, cov, digits, history, health, health.status == 0)
     path, last, converged = _most_probable(problem, mean, cov, passes)
     later = last.health.after_pass(last.change, last.digits)
     later = later._replace(good_steps=jnp.maximum(later.good_steps - problem.lead, 0))
     health = jax.tree.map(functools.partial(jnp.where, health.status == 0), later, health)
     mean, cov = path[problem.lead :], last.cov[problem.lead :]
-    return Refined(mean, cov, last.digits, last.history, health, converged & (health.status == 0))
+    history = history if model.bounds else last.history
+    return Refined(mean, cov, last.digits, history, health, converged & (health.status == 0))

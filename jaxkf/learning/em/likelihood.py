@@ -52,6 +52,8 @@ def _check_marks(model: AbstractModel, method: Method) -> None:
         raise Unsuitable(f"needs a LinearModel, got a {type(model).__name__}")
     if not model.is_gaussian:
         raise Unsuitable("needs a model with one Gaussian noise, and no density or modes")
+    if model.bounds:
+        raise Unsuitable("cannot keep to `bounds`")
     if model.encoder is not None or model.batch_stacks():
         raise Unsuitable("takes no `encoder`, and no matrices for each sequence")
     if type(method) is not type(choose_method(model)):

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...errors import Status
+from ...gaussian.truncation import clipped
 from ...linalg import (
     diagonal,
     diagonal_matrix,
@@ -164,6 +165,10 @@ class ParticleFilter(Method):
         return True
 
     @property
+    def keeps_bounds(self) -> bool:
+        return True
+
+    @property
     def _needs_transition(self) -> str | None:
         """The argument, if any, that needs the density of a move."""
         if callable(self.proposal):
@@ -172,6 +177,9 @@ class ParticleFilter(Method):
 
     def check(self, model: AbstractModel) -> None:
         """Refuse, on the host, a model that the proposal or the gradient cannot take."""
+        is_plain = (self.proposal, self.gradient, self.estimate) == (None, "score", "mean")
+        if model.bounds and not is_plain:
+            raise ValueError("with `bounds`, leave out `proposal`, `gradient` and `estimate`")
         if self.proposal == "gaussian" and not self._is_gaussian(model, "process_density"):
             raise ValueError(
                 'proposal="gaussian" needs Gaussian noise: with a density, leave it out or give a '
@@ -261,6 +269,7 @@ class ParticleFilter(Method):
         else:
             normals = self._normals(model, model.normals_per_move(step), move_key)
             moved = weighted_points.moved(model, new.points, step, normals)
+        moved = clipped(moved, model.bounds)
         return self._remembering(dataclasses.replace(new, points=moved), new, state, True)
 
     def _proposed(
@@ -371,7 +380,7 @@ class ParticleFilter(Method):
             is_singular = state.has_moved & transition.has_no_density(model, points[0], step)
         after = dataclasses.replace(state, points=points, log_weights=log_weights, watch=watch)
         return after, Estimate(
-            mean=extras["mode"] if self.estimate == "mode" else mean,
+            mean=extras["mode"] if self.estimate == "mode" else clipped(mean, model.bounds),
             cov=mirror(matmul(deviations.T * for_spread(logs)[None, :], deviations)),
             log_likelihood=jnp.where(seen.any(), weighted_points.log_sum(logs), 0),
             innovation=innovation,
@@ -386,15 +395,17 @@ class ParticleFilter(Method):
             predictive=predictive,
         )
 
-    def _check_has_ancestors(self) -> None:
+    def _check_can_smooth(self, model: AbstractModel) -> None:
+        if model.bounds:
+            raise ValueError("ParticleFilter has no smoother that keeps to `bounds`: use kf.EKF()")
         if self.gradient == "transport":
             raise ValueError('smoothing follows ancestors, of which gradient="transport" has none')
 
     def smooth(self, history: History) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
         check_smooths_means(self)
-        self._check_has_ancestors()
+        self._check_can_smooth(history.timeline.model)
         return smoother.smooth(history)
 
     def sample(self, history: History, key: PRNGKeyArray) -> Float[Array, "T n"]:
-        self._check_has_ancestors()
+        self._check_can_smooth(history.timeline.model)
         return smoother.sample(history, key)

@@ -1,0 +1,1 @@
+"""Methods that keep the states within a model's `bounds`."""
