@@ -19,7 +19,7 @@ from ..linalg.products import invert_unit
 from .belief import Linearization
 from .truncation import Bounds, bounded_states
 
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 80
 _CENTRING, _TO_BOUNDARY = 0.1, 0.995
 
 
@@ -120,39 +120,44 @@ class Chain(NamedTuple):
         room = jnp.where(counts, room / units[None], 1)
         depth = jnp.maximum(-jnp.min(room), 1)
 
+        # No pin has less than this share of a state's variance, or the smoother would lose its
+        # digits. That shortens a step, and leaves the solution where it is.
+        softness, small = eps**0.5, eps**0.7
+
         def as_pins(x: Array, force: Array, precision: Array) -> Pins:
             return Pins(free + units * (x + force * reciprocal(precision)), precision / units**2)
 
         def newton(state: Any) -> Any:
             x, s, z, length, left = state
             gap = jnp.sum(s * z) / jnp.maximum(jnp.sum(counts.astype(s.dtype)), 1)
-            aim = jnp.where(counts, gap * jnp.maximum(_CENTRING, (1 - length) ** 2 / 2), 0)
-            weights = z / s
-            pull = aim / s + z - weights * (room + signs * x[None])
-            pins = as_pins(x, jnp.sum(signs * pull, 0), jnp.sum(weights, 0))
+            aim = jnp.maximum(gap * jnp.maximum(_CENTRING, (1 - length) ** 2 / 2), small / 10)
+            aim, width = jnp.where(counts, aim, 0), s + softness * z
+            weights = z / width
+            push = (aim - z * (room + signs * x[None])) / width
+            pins = as_pins(x, jnp.sum(signs * (z + push), 0), jnp.sum(weights, 0))
             dx = (picked(chain.solve(pins)[0]) - free) / units - x
-            ds = jnp.where(counts, room + signs * (x + dx)[None] - s, 0)
-            dz = pull - weights * signs * dx[None] - z
+            dz = push - weights * signs * dx[None]
+            ds = jnp.where(counts, (aim - s * (z + dz)) * reciprocal(z), 0)
             worst = jnp.max(jnp.maximum(-ds / s, -dz * reciprocal(z)))
             length = _TO_BOUNDARY / jnp.maximum(worst, _TO_BOUNDARY)
             return x + length * dx, s + length * ds, z + length * dz, length, left * (1 - length)
 
-        def goes_on(state: Any) -> Array:
-            """Until each bound is either touched or without force, and the start is forgotten."""
-            _, s, z, _, left = state
-            is_open = (s * z > eps**0.75) & (s > eps**0.75 * depth)
-            return jnp.any(is_open) | (left > eps**0.75)
+        def is_solved(state: Any, limit: float) -> Array:
+            """Whether each bound is kept, and either touched or without force."""
+            x, s, z, _, left = state
+            is_kept = jnp.abs(room + signs * x[None] - s) <= limit * depth
+            is_settled = (s * z <= limit) | (s <= limit * depth)
+            return jnp.all(~counts | (is_kept & is_settled)) & (left <= limit)
 
         def search() -> tuple[Pins, Array]:
             def step(state: Any, _: None) -> Any:
-                return only_where(goes_on(state), lambda: newton(state), state), None
+                return only_where(~is_solved(state, small), lambda: newton(state), state), None
 
             s, one = jnp.maximum(room, depth), jnp.ones_like(depth)
             first = jnp.zeros_like(free), s, jnp.where(counts, depth**2 / s, 0), one, one
-            x, s, z, _, left = lax.scan(step, first, length=_NEWTON_STEPS)[0]
-            # A softer pin with the same force gives the same path, and costs a filter few digits.
-            precision = jnp.minimum(jnp.sum(z / s, 0), eps**-0.5)
-            return as_pins(x, jnp.sum(signs * z, 0), precision), left < eps**0.5
+            x, s, z, *_ = end = lax.scan(step, first, length=_NEWTON_STEPS)[0]
+            precision = jnp.sum(z / (s + softness * z), 0)
+            return as_pins(x, jnp.sum(signs * z, 0), precision), is_solved(end, eps**0.35)
 
         loose = Pins(free, jnp.zeros_like(free)), jnp.bool_(True)
         pins, is_found = only_where(jnp.any(room < 0), search, loose)

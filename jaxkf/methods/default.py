@@ -84,7 +84,8 @@ def _within_bounds(model: AbstractModel, method: Method) -> Method:
         return method
     inner = method.method if isinstance(method, Bounded) else method
     task = "keep to `bounds`" if model.bounds else "run in a moving horizon"
-    if not isinstance(inner, GaussianMethod) or isinstance(inner, Likelihood):
+    # `Bounded` repeats the update on another Gaussian, and would pass over a subclass's own.
+    if type(inner).update is not GaussianMethod.update or isinstance(inner, Likelihood):
         raise ValueError(
             f"{type(inner).__name__} cannot {task}: use kf.Kalman(), kf.EKF(), kf.UKF() or, for "
             "bounds alone, kf.ParticleFilter()"

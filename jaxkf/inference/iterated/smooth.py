@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...data.warnings import warn
 from ...errors import ConvergenceWarning, Status
 from ...gaussian.rounding import Digits
+from ...gaussian.truncation import clipped
 from ...methods.protocol import History, Method, smoothed_by
 from ...models import LinearModel
 from ...models.checks import check_count, is_traced
@@ -25,7 +26,8 @@ class Iterated(Smoothed):
     """`Smoothed` with the most probable path for its mean.
 
     `cov` and `log_likelihood` are those of the model linearised along that path. With `bounds`,
-    `cov` leaves them out, and `log_likelihood` is the filter's.
+    `log_likelihood` is the filter's; and if the model moves a state across one, `cov` also has the
+    square of the distance from the first pass.
 
     Attributes:
         converged: Whether another step would move the path by less than a thousandth of a
@@ -79,7 +81,13 @@ def _most_probable(
         return path, solve(path), converged
     # A state on its bound is not known exactly, as a pin would have it.
     last, health = problem.solve(path, pinned=False), solve(jax.lax.stop_gradient(path)).health
-    return path, last._replace(health=health), converged
+    # The path pays with noise for a move across a bound, where the first pass lets the state stop.
+    model, first = problem.timeline.model, problem.path_through(means)
+    moves = first - problem.noises(first, None)[0]
+    stops = jnp.any(clipped(moves, model.bounds) != moves)
+    offsets = jnp.where(stops, model.state_difference(first, path), 0)
+    cov = last.cov + jax.vmap(jnp.outer)(offsets, offsets)
+    return path, last._replace(cov=cov, health=health), converged
 
 
 class Refined(NamedTuple):

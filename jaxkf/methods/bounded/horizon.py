@@ -15,7 +15,7 @@ from ...errors import Status
 from ...gaussian import Gaussian, Linearization
 from ...gaussian.belief import only_seen
 from ...gaussian.chain import Chain
-from ...gaussian.truncation import clipped, truncated
+from ...gaussian.truncation import clipped
 from ...linalg import sandwich
 from ...models import AbstractModel, Step
 from ...models.checks import check_count
@@ -62,8 +62,8 @@ class MovingHorizon(Bounded):
     The path minimises the squares of all noises in the window, plus the arrival cost of its first
     state. `method` runs beside it as a filter. Its prediction of that state is the arrival cost,
     its likelihood is reported, and each search starts from its means: the path found before may
-    be caught on a bound. `cov` is the second moment about `mean`. `smooth` gives each state as it
-    was when it left the window.
+    be caught on a bound. `cov` is the filter's second moment about `mean`. `smooth` gives each
+    state as it was when it left the window.
 
     Args:
         lag: How many steps before the newest are estimated again.
@@ -125,33 +125,24 @@ class MovingHorizon(Bounded):
         state = state._replace(held=held, rows=_ending(state.rows, slice(-1), row))
 
         def iterate(last: Any, _: None) -> Any:
-            path = last[0]
-            chain, is_found = self._chain(model, state, path), last[1]
-            change, means, covs = chain.solve()
+            (path, is_found), pins = last, None
+            chain = self._chain(model, state, path)
             if model.bounds is not None:
                 pins, is_found = chain.pins(path, model.bounds)
-                change = chain.solve(pins)[0]
-            return (
-                clipped(path + change, model.bounds),
-                is_found,
-                path[-1] + means[-1],
-                covs[-1],
-            ), None
+            return (clipped(path + chain.solve(pins)[0], model.bounds), is_found), None
 
-        start = state.rows.x, jnp.bool_(True), *held.free[:2]
-        path, is_found, *newest = _loop(iterate, start, length=self.iterations)[0]
-        mean, cov = truncated(Gaussian(*newest), model.bounds).belief[:2]
-        cov += jnp.outer(mean - path[-1], mean - path[-1])
+        path, is_found = _loop(iterate, (state.rows.x, jnp.bool_(True)), length=self.iterations)[0]
+        offset = model.state_difference(estimate.mean, path[-1])
+        cov = held.belief.cov + jnp.outer(offset, offset)
         status = jnp.where(is_found, estimate.status, np.int32(Status.NO_PATH))
-        return state._replace(path=path), with_fields(
-            estimate, mean=path[-1], cov=cov, status=status
-        )
+        estimate = with_fields(estimate, mean=path[-1], cov=cov, status=status)
+        return state._replace(path=path), estimate
 
     def smooth(self, history: History) -> tuple[Array, Array]:
         def covariances(state: Horizon) -> Array:
-            """Those of the window without its bounds."""
+            """The second moments about the path of the window's posterior without bounds."""
             chain = self._chain(history.timeline.model, state, state.path)
-            _, means, covs = chain.solve()
+            change, means, covs = chain.solve()
 
             def step(later: Array, row: Any) -> Any:
                 given = given_next(*row)
@@ -161,7 +152,7 @@ class MovingHorizon(Bounded):
             earlier = lax.scan(
                 step, covs[-1], (Gaussian(means[:-1], covs[:-1]), links), reverse=True
             )
-            return jnp.concatenate([earlier[1], covs[-1:]])
+            return jnp.concatenate([earlier[1], covs[-1:]]) + jax.vmap(jnp.outer)(change, change)
 
         rows = np.arange(len(history.ys))
         sources = np.minimum(rows + self.lag, rows[-1])
