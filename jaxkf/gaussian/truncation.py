@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from ..compiler.tracing import directly
-from ..linalg import diagonal, diagonal_matrix, epsilon, matmul, reciprocal, safe_sqrt
+from ..linalg import diagonal, diagonal_matrix, epsilon, matmul, reciprocal, safe_sqrt, sandwich
 from .belief import Gaussian, Linearization, propagate
 
 Bounds = tuple[tuple[float, ...], tuple[float, ...]]
@@ -64,11 +64,10 @@ def _marginal(mean: Array, variance: Array, low: float, high: float) -> tuple[Ar
     peak = clipped(mean, (low, high))
     deviation, inverse, tilt = _standardized(mean, variance, peak)
     below, above = (
-        jnp.where(inverse > 0, gap * inverse, _REACH) if math.isfinite(side) else _REACH
-        for side, gap in (
-            (low, peak - np.nan_to_num(low, neginf=0).item()),
-            (high, np.nan_to_num(high, posinf=0).item() - peak),
-        )
+        jnp.where(inverse > 0, sign * (side - peak) * inverse, _REACH)
+        if math.isfinite(side)
+        else _REACH
+        for sign, side in ((-1, low), (1, high))
     )
     shift, share, log_mass = _moments(tilt, below, above)
     is_far = (below >= _REACH) & (above >= _REACH)
@@ -79,7 +78,7 @@ def _marginal(mean: Array, variance: Array, low: float, high: float) -> tuple[Ar
     )
 
 
-def anchored(mean: Array, variance: Array, low: float, high: float) -> tuple[Array, Array]:
+def _anchored(mean: Array, variance: Array, low: float, high: float) -> tuple[Array, Array]:
     """A mean within the bounds, and the share of `variance` that goes with it.
 
     A mean beyond a bound is put on it. Once truncated there, both Gaussians have the same second
@@ -91,12 +90,17 @@ def anchored(mean: Array, variance: Array, low: float, high: float) -> tuple[Arr
     return peak, jnp.where(peak == mean, 1, jnp.where(inverse > 0, shift**2 + share, 0))
 
 
-def _mapped(belief: Gaussian, mean: Array, jacobian: Array) -> Gaussian:
-    new = propagate(belief, Linearization(mean, jacobian, jnp.zeros_like(jacobian)))
-    return belief._replace(mean=mean, cov=new.cov, factor=new.factor)
+def _share(variance: Array, whole: Array) -> Array:
+    """1 for a state that is known exactly, whose covariances so keep their derivatives."""
+    return jnp.where(whole > 0, variance * reciprocal(whole), 1)
 
 
-def with_marginal(belief: Gaussian, i: int, mean: Array, share: Array) -> tuple[Gaussian, Array]:
+def _mapped(belief: Gaussian, linear: Linearization) -> Gaussian:
+    new = propagate(belief, linear)
+    return belief._replace(mean=new.mean, cov=new.cov, factor=new.factor)
+
+
+def _with_marginal(belief: Gaussian, i: int, mean: Array, share: Array) -> tuple[Gaussian, Array]:
     """State i with this mean and this share of its variance; and the map of the errors to that."""
     identity = np.eye(len(belief.mean), dtype=belief.mean.dtype)
     is_own = identity[i] > 0
@@ -104,25 +108,51 @@ def with_marginal(belief: Gaussian, i: int, mean: Array, share: Array) -> tuple[
     means = jnp.where(is_own, mean, belief.mean + slopes * (mean - belief.mean[i]))
     column = identity[i] - slopes + safe_sqrt(share) * slopes
     jacobian = jnp.where(np.broadcast_to(is_own, identity.shape), column[:, None], identity)
-    return _mapped(belief, means, jacobian), jacobian
+    return _mapped(belief, Linearization(means, jacobian, jnp.zeros_like(jacobian))), jacobian
 
 
 @directly()
-def stopped(belief: Gaussian, bounds: Bounds | None) -> tuple[Gaussian, Float[Array, "n n"]]:
-    """Each state `anchored` alone, as one that runs into a bound moves no other; and the map."""
-    means, shares = list(belief.mean), list(jnp.ones_like(belief.mean))
-    for i in bounded_states(bounds):
-        assert bounds is not None
-        means[i], shares[i] = anchored(means[i], belief.cov[i, i], bounds[0][i], bounds[1][i])
-    jacobian = diagonal_matrix(safe_sqrt(jnp.stack(shares)))
-    return _mapped(belief, jnp.stack(means), jacobian), jacobian
+def untruncated(
+    belief: Gaussian,
+    i: int,
+    shape: tuple[Array, Array],
+    push: tuple[Array, Array],
+    sides: tuple[float, float],
+) -> tuple[Gaussian, Float[Array, "n n"], Float[Array, "n n"]]:
+    """`belief` with state i as it is before truncation, and the Jacobian and noise of that map.
+
+    `shape` is that state's mean and variance, and `push` the part of each with which a move has
+    just driven the state at its bounds. What they stop of that moves no other state, and takes the
+    same share from this one's covariances as from its variance. The others follow all the rest.
+    """
+
+    def moments(mean: Array, variance: Array) -> tuple[Array, ...]:
+        mean, whole = _anchored(mean, variance, *sides)
+        within, share, _ = _marginal(mean, whole * variance, *sides)
+        return mean, whole * variance, within, share * whole * variance
+
+    mean, variance, *stopped = moments(*shape)
+    calm = moments(shape[0] - push[0], clipped(shape[1] - push[1], (0, np.inf)))[2:]
+    ratio = _share(stopped[1], calm[1] + push[1])
+    kept = jnp.where(ratio < 1 + epsilon(ratio) ** 0.5, ratio, 1)
+    is_own = np.arange(len(belief.mean)) == i
+    stop = Linearization(
+        belief.mean + jnp.where(is_own, stopped[0] - calm[0] - push[0], 0),
+        diagonal_matrix(jnp.where(is_own, kept, 1)),
+        diagonal_matrix(
+            jnp.where(is_own, clipped(ratio - kept**2, (0, np.inf)) * belief.cov[i, i], 0)
+        ),
+    )
+    belief = _mapped(belief, stop)
+    free, jacobian = _with_marginal(belief, i, mean, _share(variance, belief.cov[i, i]))
+    return free, matmul(jacobian, stop.jacobian), sandwich(jacobian, stop.noise)
 
 
 class Truncation(NamedTuple):
     belief: Gaussian  # with the moments within the bounds
     log_mass: Float[Array, ""]
     jacobian: Float[Array, "n n"]  # from the errors before to those after
-    # For each state, what `anchored` has beyond the truncated mean and variance.
+    # For each state, what `_anchored` has beyond the truncated mean and variance.
     shifts: Float[Array, " n"]
     excesses: Float[Array, " n"]
 
@@ -135,9 +165,9 @@ def truncated(belief: Gaussian, bounds: Bounds | None) -> Truncation:
     for i in bounded_states(bounds):
         assert bounds is not None
         given = belief.mean[i], belief.cov[i, i], bounds[0][i], bounds[1][i]
-        (mean, share, term), (anchor, whole) = _marginal(*given), anchored(*given)
+        (mean, share, term), (anchor, whole) = _marginal(*given), _anchored(*given)
         shifts[i], excesses[i] = anchor - mean, (whole - share) * given[1]
-        belief, one = with_marginal(belief, i, mean, share)
+        belief, one = _with_marginal(belief, i, mean, share)
         log_mass, jacobian = log_mass + term, matmul(one, jacobian)
     # A later state may have drawn an earlier one out again.
     belief = belief._replace(mean=clipped(belief.mean, bounds))

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...data.timeline import Instant
 from ...gaussian import Gaussian, Linearization
-from ...gaussian.truncation import bounded_states, clipped, stopped, truncated, with_marginal
+from ...gaussian.truncation import bounded_states, clipped, truncated, untruncated
 from ...linalg import matmul, reciprocal, safe_sqrt, sandwich
 from ...models import AbstractModel, Step
 from ...models.modules import with_fields
@@ -48,29 +48,28 @@ class Bounded(Wrapper):
 
     def _moved(
         self, model: AbstractModel, state: Held, step: Step
-    ) -> tuple[Gaussian, Linearization, Array]:
-        """The next free Gaussian, the move, and the map from its errors to that Gaussian's."""
-        old, free = state.belief, self.method.predict(model, state.belief, step)
-        move = self.method.linearize_move(model, old, step)
-        jacobian = jnp.eye(len(old.mean), dtype=old.mean.dtype)
+    ) -> tuple[Gaussian, Array, Array]:
+        """The next free Gaussian, and the Jacobian and the noise of the map that leads to it."""
+        old = state.belief
+        free = moved = self.method.predict(model, old, step)
+        _, jacobian, noise = move = self.method.linearize_move(model, old, step)
         for i in reversed(bounded_states(model.bounds)):
             assert model.bounds is not None
+            low, high = (side[i] for side in model.bounds)
             kept = jnp.maximum(move.jacobian[i, i], 0)
+            is_low = high == jnp.inf or (low > -jnp.inf and state.shifts[i] < 0)
+            edge = jnp.where(is_low, low, high)
             # An edge that moves inward is one that no later truncation makes again.
-            gaps = [
-                sign * (move.value[i] + kept * (side[i] - old.mean[i]) - side[i])
-                for sign, side in zip((1, -1), model.bounds, strict=True)
-                if abs(side[i]) < jnp.inf
-            ]
-            gap = gaps[0] if len(gaps) == 1 else jnp.where(state.shifts[i] < 0, *gaps)
-            inverse = reciprocal(free.cov[i, i])
-            again = jnp.exp(-jnp.maximum(gap, 0) * safe_sqrt(inverse))
+            gap = move.value[i] + kept * (edge - old.mean[i]) - edge
+            inward = jnp.where(is_low, gap, -gap)
+            again = jnp.exp(-jnp.maximum(inward, 0) * safe_sqrt(reciprocal(free.cov[i, i])))
+            gained = jnp.maximum(moved.cov[i, i] - kept**2 * old.cov[i, i], move.noise[i, i])
+            push = jnp.where(inward < 0, gap, 0), gained
             mean = free.mean[i] + again * kept * state.shifts[i]
-            share = 1 + again * kept**2 * state.excesses[i] * inverse
-            free, one = with_marginal(free, i, mean, share)
-            jacobian = matmul(one, jacobian)
-        free, one = stopped(free, model.bounds)
-        return free, move, matmul(one, jacobian)
+            variance = free.cov[i, i] + again * kept**2 * state.excesses[i]
+            free, one, added = untruncated(free, i, (mean, variance), push, (low, high))
+            jacobian, noise = matmul(one, jacobian), sandwich(one, noise) + added
+        return free, jacobian, noise
 
     def predict(self, model: AbstractModel, state: Held, step: Step) -> Held:
         return Held.of(model, self._moved(model, state, step)[0])
@@ -94,11 +93,11 @@ class Bounded(Wrapper):
 
         def step(later: Any, now: Instant, following: Instant, state: Held) -> Any:
             model, belief = following.model, state.belief._replace(rounding=None)
-            free, move, inner = self._moved(model, state, following.step)
+            free, jacobian, noise = self._moved(model, state, following.step)
             predicted = truncated(free, model.bounds)
-            outer = matmul(predicted.jacobian, inner)
-            value, noise = predicted.belief.mean, sandwich(outer, move.noise)
-            given = given_next(belief, Linearization(value, matmul(outer, move.jacobian), noise))
+            value, outer = predicted.belief.mean, predicted.jacobian
+            move = Linearization(value, matmul(outer, jacobian), sandwich(outer, noise))
+            given = given_next(belief, move)
             is_last = now.step.index == timeline.last
             gain = jnp.where(is_last, 0, given.gain)
             mean = belief.mean + matmul(gain, model.state_difference(later[0], value))

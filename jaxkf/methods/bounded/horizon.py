@@ -115,7 +115,8 @@ class MovingHorizon(Bounded):
 
         is_linked = np.arange(self.lag + 1, dtype=np.int32) > state.first
         entries = state.rows._replace(x=path), jnp.concatenate([path[:1], path[:-1]]), is_linked
-        return Chain.of(*_loop(one, None, entries)[1], model.bounds, _loop)
+        links, sensors = _loop(one, None, entries)[1]
+        return Chain.of(links, sensors, model.bounds, _loop)
 
     def update(
         self, model: AbstractModel, state: Any, y: Array, seen: Array, step: Step

@@ -138,6 +138,17 @@ def test_a_free_state_that_integrates_a_bounded_one_stays_honest(method):
     assert 0.8 < nees(found, data.states) < 1.3
 
 
+def test_a_full_cell_learns_nothing_false_of_its_current_sensors_bias():
+    model = kf.Model(
+        f=lambda x, step: x + jnp.array([0.01 * (step.u[0] + x[1]), 0]),
+        h=lambda x, step: 3.2 + 0.9 * jnp.sqrt(x[0] + 0.05),
+        Q=1e-6, R=1e-3, m0=[0.8, 0], P0=0.01, bounds=([0, -np.inf], [1, np.inf]),
+    )  # fmt: skip
+    data = simulated(model, 200)
+    for verb in (kf.filter, kf.smooth):
+        assert 0.8 < nees(verb(model, data.observations, inputs=UP_AND_DOWN), data.states) < 1.5
+
+
 def test_units_change_nothing_and_distant_bounds_do_not_either():
     ys = simulated(cell(), 200).observations
     found = kf.smooth(cell(), ys, inputs=UP_AND_DOWN)
@@ -200,7 +211,7 @@ def test_tune_and_a_study_draw_within_them():
     options = dict(steps=40, runs=100, key=KEY)
     tuned = kf.tune(model.replace(R=kf.learn.positive(1.0)), truth=model, **options)
     assert 0.004 < kf.learn.values(tuned.model).R < 0.025
-    assert kf.monte_carlo(model, {"Kalman": kf.Kalman()}, **options).bound is None
+    assert kf.monte_carlo(model, {"Kalman": kf.Kalman()}, **options).cramer_rao is None
 
 
 def test_what_would_skip_them_refuses():
