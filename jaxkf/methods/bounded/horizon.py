@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler.graph.scalarize import SELDOM
+from ...data.timeline import Instant
 from ...errors import Status
 from ...gaussian import Gaussian, Linearization
 from ...gaussian.belief import only_seen
@@ -140,9 +141,9 @@ class MovingHorizon(Bounded):
         return state._replace(path=path), estimate
 
     def smooth(self, history: History) -> tuple[Array, Array]:
-        def covariances(state: Horizon) -> Array:
+        def covariances(now: Instant, _: Instant, state: Horizon) -> Array:
             """The second moments about the path of the window's posterior without bounds."""
-            chain = self._chain(history.timeline.model, state, state.path)
+            chain = self._chain(now.model, state, state.path)
             change, means, covs = chain.solve()
 
             def step(later: Array, row: Any) -> Any:
@@ -150,14 +151,11 @@ class MovingHorizon(Bounded):
                 return (given.belief.cov + sandwich(given.gain, later),) * 2
 
             links = jax.tree.map(lambda rows: rows[1:], chain.links)
-            earlier = lax.scan(
-                step, covs[-1], (Gaussian(means[:-1], covs[:-1]), links), reverse=True
-            )
+            earlier = _loop(step, covs[-1], (Gaussian(means[:-1], covs[:-1]), links), reverse=True)
             return jnp.concatenate([earlier[1], covs[-1:]]) + jax.vmap(jnp.outer)(change, change)
 
         rows = np.arange(len(history.ys))
         sources = np.minimum(rows + self.lag, rows[-1])
         places = self.lag - (sources - rows)
-        windows = jax.tree.map(lambda leaf: leaf[sources[0] :], history.after)
-        covs = jax.vmap(covariances)(windows)[sources - sources[0], places]
-        return history.after.path[sources, places], covs
+        covs = history.timeline.map(covariances, history.after)
+        return history.after.path[sources, places], covs[sources, places]
