@@ -44,6 +44,7 @@ from .models.densities.counts import NegativeBinomial, Poisson
 from .models.densities.student import StudentT
 from .models.residual import Residual
 from .models.sde.model import SDEModel
+from .models.sensors.sensor import Sensor
 from .models.splines.function import Splines
 from .models.switching import Switching
 from .saving.archive import LoadError
@@ -91,6 +92,7 @@ __all__ = [
     "Robust",
     "SDEModel",
     "SecondOrderEKF",
+    "Sensor",
     "Simulation",
     "Smoothed",
     "SplineFilter",

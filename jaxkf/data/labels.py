@@ -29,20 +29,25 @@ class Labels:
     states: tuple[str, ...] | None = None
     spaces: tuple[Space, Space] = (Space(), Space())  # of the states and of the observations
     counts: bool = False  # whether the observations were filtered with a ready density
+    sensors: tuple[tuple[str, int, int], ...] = ()  # the name of each, and its range of columns
 
     def __hash__(self) -> int:
         return hash(self._hashable())
 
     def _hashable(self) -> Any:
-        return self.observed, self.states, self.spaces, self.counts
+        return self.observed, self.states, self.spaces, self.counts, self.sensors
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels):
             return False
         pairs = (self.index, other.index), (self.times, other.times)
-        return self._hashable() == other._hashable() and all(
-            a is b or (a is not None and b is not None and a.identical(b)) for a, b in pairs
-        )
+        return self._hashable() == other._hashable() and all(_same(*pair) for pair in pairs)
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a is b or type(a) is not type(b):
+        return a is b
+    return np.array_equal(a, b) if isinstance(a, np.ndarray) else a.identical(b)
 
 
 def column_names(ys: Any) -> tuple[str, ...] | None:
@@ -154,14 +159,21 @@ def labels_of(
     """The labels of a result for `ys`, or for the steps `ahead` of it."""
     states = getattr(model, "state_names", None)
     spaces = Space((), model.state_quaternions), Space((), model.observed_quaternions)
+    sensors = tuple((name, at.start, at.stop) for name, at in model.sensor_columns.items())
+    observed = tuple(
+        f"{name}_{k}" if b - a > 1 else name for name, a, b in sensors for k in range(b - a)
+    )
+    labels = Labels(None, None, observed or None, states, spaces, counts, sensors)
+    is_column = times is not None and not is_traced(times) and np.ndim(times) == 1
     if not (is_pandas(ys) or is_pandas(times)):
-        labels = Labels(states=states, spaces=spaces, counts=counts)
+        if sensors and is_column:  # Merging has made them, so the caller has no other copy.
+            stamps = np.array(times)[-ahead:]
+            return dataclasses.replace(labels, index=stamps, times=stamps)
         return None if labels == Labels() else labels
     import pandas as pd
 
     index = getattr(ys, "index", None) if is_pandas(ys) else None
     warn_of_uneven(model, ys, times)
-    is_column = times is not None and not is_traced(times) and np.ndim(times) == 1
     moments = pd.Index(times if is_pandas(times) else np.asarray(times)) if is_column else None
     if ahead and moments is not None:
         index = moments = moments[-ahead:]
@@ -169,8 +181,9 @@ def labels_of(
         future = continued(index, ahead)
         index = pd.RangeIndex(len(ys), len(ys) + ahead) if future is None else future
     index = moments if index is None else index
-    return Labels(
-        index, moments, column_names(ys) if model.encoder is None else None, states, spaces, counts
+    names = column_names(ys) if model.encoder is None else None
+    return dataclasses.replace(
+        labels, index=index, times=moments, observed=names or labels.observed
     )
 
 

@@ -33,6 +33,7 @@ from .columns import (
 from .encoding import blanks
 from .labels import warn_of_other_index
 from .sparsity import Sparsity
+from .streams import merged
 from .timeline import Rows
 from .warnings import warn_of_unread
 
@@ -113,6 +114,7 @@ def observed_series(
 
     `quiet` says that the method may read `inputs` or `times` where the model does not.
     """
+    ys, inputs, times = merged(model, ys, inputs, times)
     array, raw = where_it_is("ys", ys), None
     if model.encoder is not None and array.ndim and array.size:
         if not is_traced(array):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..compiler.calls.snapshot import with_snapshot
 from ..compiler.devices import precise_jit
 from ..data.series import Series, empty_series, observed_series
+from ..data.streams import merged
 from ..errors import raise_on_failure
 from ..inference.eager import eager
 from ..inference.forward import method_key
@@ -92,6 +93,7 @@ def _checked_ratios(filters: Filters, series: Series, key: Any, gaps: Gaps) -> A
 def _observed(filters: Filters, ys: Any, inputs: Any, times: Any) -> Series:
     """As `observed_series`, but it is enough that one of the models reads the inputs."""
     models = [model for model, _ in filters]
+    ys, inputs, times = merged(models[0], ys, inputs, times)
     bare = observed_series(models[0], ys, None, None)
     series = empty_series(models, bare.length, bare.batch, inputs, times)
     rows = resolved(series.rows, bare.dtype)

@@ -31,6 +31,7 @@ class Diagnostics:
         autocorrelation: About zero, for lags from 1 on; shape (lags, m). Gaps are closed up.
         whiteness_p_value: The Ljung-Box test of each component; shape (m,).
         normality_p_value: The Jarque-Bera test of each component, which outliers fail.
+        sensors: The same tests for each named sensor, on its own innovations.
     """
 
     count: int
@@ -39,6 +40,7 @@ class Diagnostics:
     autocorrelation: np.ndarray
     whiteness_p_value: np.ndarray
     normality_p_value: np.ndarray
+    sensors: dict[str, "Diagnostics"] | None = None
 
     def _findings(self) -> list[tuple[str, float, str]]:
         size = "large: the filter is overconfident"
@@ -67,6 +69,7 @@ class Diagnostics:
         for name, p, fault in self._findings():
             outcome = f"p = {p:.2g}, " + (fault if p < _LEVEL else "passed")
             lines.append(f"  {name}: {'too few values' if np.isnan(p) else outcome}")
+        lines += [f"{name}: {own!r}" for name, own in (self.sensors or {}).items()]
         return "\n".join(lines)
 
 
@@ -190,11 +193,12 @@ def diagnose(result: Filtered, *, lags: int = _LAGS) -> Diagnostics:
             stacklevel=2,
         )
     z = standardize(result)
-    z = z.reshape(-1, *z.shape[-2:])
+    z = z if z.ndim == 3 else z[None]
     count, total = int(np.sum(~np.isnan(z))), float(np.nansum(z**2))
     nis, p = np.nan, np.nan
     if count:
         nis, p = total / count, 2 * min(_chi_squared_tails(count, total))
     tests = zip(*(_tests(z[..., j], lags) for j in range(z.shape[-1])), strict=True)
     correlations, whiteness, normality = map(np.array, tests)
-    return Diagnostics(count, nis, p, correlations.T, whiteness, normality)
+    sensors = {name: diagnose(own, lags=lags) for name, own in result.sensors.items()}
+    return Diagnostics(count, nis, p, correlations.T, whiteness, normality, sensors or None)

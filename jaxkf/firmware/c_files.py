@@ -62,6 +62,7 @@ def export_c(
 
     The code has a struct `NAME_state` and the functions `NAME_init`, `NAME_init_at` and
     `NAME_step`, which equals `Tracker.step`. The model's and the method's numbers are folded in.
+    Each named sensor also gets a `NAME_step_SENSOR`.
 
     Args:
         model: The model, with at most 64 states and 64 observed components.
@@ -99,7 +100,8 @@ def export_c(
     if states := getattr(model, "state_names", None):
         title += f" The entries of mean are {', '.join(states)}."
     notes = [title, *([""] if comment else []), *comment.splitlines()]
-    texts = c_source.header(program, name, notes), c_source.source(program, name)
+    sensors = model.sensor_columns
+    texts = c_source.header(program, name, notes, sensors), c_source.source(program, name, sensors)
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(paths[0]) as header, replacing(paths[1]) as source:
         header.write(texts[0].encode())

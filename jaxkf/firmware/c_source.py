@@ -62,7 +62,26 @@ def _summary(program: Program) -> str:
     )
 
 
-def header(program: Program, name: str, notes: Sequence[str]) -> str:
+def _sensor_steps(program: Program, name: str, sensors: dict[str, slice]) -> list[tuple[str, str]]:
+    """The head and the body of a step for each sensor, which leaves the others' components NAN."""
+    y, *others = program.arguments
+    passed, steps = ", ".join(["s", "all", *(argument.name for argument in others)]), []
+    for sensor, at in sensors.items():
+        if not re.fullmatch("[A-Za-z0-9_]+", sensor):
+            raise ValueError(
+                f"the sensor {sensor!r} names a function of C, so its name may hold only ASCII "
+                "letters, digits and underscores"
+            )
+        entries = ["NAN"] * y.shape[0]
+        entries[at] = [f"y[{k}]" for k in range(at.stop - at.start)]
+        own = y._replace(shape=(at.stop - at.start,))
+        whole = braced(entries, f"const {_declaration(y._replace(name='all'))}", INDENT)
+        head = f"int {_signature(name, f'step_{sensor}', [own, *others])}"
+        steps.append((head, _function(head, [whole, f"{INDENT}return {name}_step({passed});"])))
+    return steps
+
+
+def header(program: Program, name: str, notes: Sequence[str], sensors: dict[str, slice]) -> str:
     upper, mean = name.upper(), program.fields[0]
     codes = [(status.name, status.value, status.cause) for status in errors.Status]
     if program.rows is not None:
@@ -80,6 +99,8 @@ def header(program: Program, name: str, notes: Sequence[str]) -> str:
         "leaves the state as it was.",
         *(f"  {a.name}: {_MEANINGS.get(a.name, a.meaning)}" for a in program.arguments),
     )
+    heads = "".join(f"\n{head};" for head, _ in _sensor_steps(program, name, sensors))
+    heads = heads and f"\n\n/* The same for one sensor's report. */{heads}"
     enum, struct = ",\n".join(statuses), "\n".join(fields)
     return f"""\
 {_comment(f"{MARK[3:]} {notes[0]}", _summary(program), *notes[1:])}
@@ -110,7 +131,7 @@ void {_signature(name, "init", [])};
 void {_signature(name, "init_at", [mean])};
 
 {step}
-int {_signature(name, "step", program.arguments)};
+int {_signature(name, "step", program.arguments)};{heads}
 
 #ifdef __cplusplus
 }}
@@ -152,7 +173,7 @@ def _dispatch(program: Program, name: str) -> list[str]:
     return [INDENT + line for line in lines]
 
 
-def source(program: Program, name: str) -> str:
+def source(program: Program, name: str, sensors: dict[str, slice]) -> str:
     library, mean, arguments = Library(), program.fields[0], program.arguments
     prior = [literal(value).text for value in program.prior_mean]
     start = [*statements(program.start, library), f"{INDENT}s->steps = 0;"]
@@ -185,4 +206,5 @@ def source(program: Program, name: str) -> str:
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "Gaps and failures are found by testing for NaN: compile with -fno-finite-math-only."
 #endif"""
-    return "\n\n".join([preamble, *library.definitions(), *functions, step]) + "\n"
+    functions += [step, *(body for _, body in _sensor_steps(program, name, sensors))]
+    return "\n\n".join([preamble, *library.definitions(), *functions]) + "\n"

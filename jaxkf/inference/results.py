@@ -1,7 +1,9 @@
 """What the inference verbs return. For a batch, every field has the batch as its first axis."""
 
 import dataclasses
+import functools
 import numbers
+import operator
 import statistics
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -16,6 +18,10 @@ from ..compiler.calls.float64 import put_like
 from ..compiler.host import is_on_one_cpu
 from ..data.labels import Labels, frame, names_for
 from ..gaussian.mixture import GaussianMixture
+from ..models.checks import is_traced
+
+# The extras that judge a measurement, with an entry for each component.
+BY_COMPONENT = ("distance", "weight", "rejected")
 
 Result = TypeVar("Result", bound="Estimates")
 
@@ -60,6 +66,11 @@ class Estimates(eqx.Module):
     def std(self) -> Float[Array, "*batch T n"] | None:
         """The standard deviations."""
         return _deviations(self._std, self.cov)
+
+    @property
+    def times(self) -> Any:
+        """The time of each row, if the model has `sensors` or the times came from pandas."""
+        return self._labels and self._labels.times
 
     def to_frame(self, names: Sequence[str] | None = None, index: Any = None) -> Any:
         """A pandas DataFrame with the columns NAME and NAME_std for each state.
@@ -122,6 +133,44 @@ class Filtered(Estimates):
     innovation_cov: Float[Array, "*batch T m m"] | None
     extras: dict[str, Any]
     _mixture: GaussianMixture | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    @property
+    def sensors(self) -> dict[str, "Filtered"]:
+        """For each named sensor, the steps at which it reported, with its own innovations.
+
+        A batch, or a result under `jit`, keeps every step. The log-likelihood belongs to all the
+        sensors together, and is left out.
+        """
+        labels, found = self._labels or Labels(), {}
+        for name, *ends in labels.sensors:
+            own = _of_columns(self, slice(*ends))
+            index, times = labels.index, labels.times
+            if own.innovation is not None and own.innovation.ndim == 2 and not is_traced(own):
+                rows = np.flatnonzero(~np.isnan(own.innovation).all(1))
+                own = with_rows(own, functools.partial(jax.tree.map, operator.itemgetter(rows)))
+                index, times = (None if x is None else x[rows] for x in (index, times))
+            observed = labels.observed and labels.observed[slice(*ends)]
+            changes = dict(index=index, times=times, observed=observed, sensors=())
+            found[name] = dataclasses.replace(own, _labels=dataclasses.replace(labels, **changes))
+        return found
+
+
+def _of_columns(result: Filtered, at: slice) -> Filtered:
+    def cut(array: Any, axes: int = 1) -> Any:
+        return None if array is None else array[..., *[at] * axes]
+
+    mixture = result._mixture and result._mixture._replace(
+        innovations=cut(result._mixture.innovations), covs=cut(result._mixture.covs, 2)
+    )
+    return dataclasses.replace(
+        result,
+        log_likelihood=None,
+        log_likelihood_terms=None,
+        innovation=cut(result.innovation),
+        innovation_cov=cut(result.innovation_cov, 2),
+        extras={k: cut(v) if k in BY_COMPONENT else v for k, v in result.extras.items()},
+        _mixture=mixture,
+    )
 
 
 class Forecast(Estimates):

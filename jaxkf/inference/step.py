@@ -22,6 +22,7 @@ from ..linalg import status_if
 from ..methods.protocol import Estimate, Method
 from .blur import is_blurred
 from .outputs import variances_of
+from .sensors import update_by_sensor
 
 
 class Stepped(NamedTuple):
@@ -56,7 +57,7 @@ def filter_step(
     before = state if into is None else method.predict(into.model, state, into.step)
     if is_first is not None:
         before = jax.tree.map(functools.partial(jnp.where, is_first), state, before)
-    after, estimate = method.update(now.model, before, y, seen, now.step)
+    after, estimate = update_by_sensor(method, now, before, y, seen)
     if not isinstance(estimate, Estimate) or estimate.mean.shape != (now.model.state_size,):
         raise TypeError(
             f"{type(method).__name__}.update must return (state, kf.Estimate(mean=...)) with a "

@@ -16,6 +16,7 @@ from ..compiler.devices import precise_jit
 from ..compiler.tracing import directly
 from ..data.labels import labels_of, with_future
 from ..data.series import Series, observed_series
+from ..data.streams import merged
 from ..errors import Status, raise_on_failure
 from ..methods.default import choose_method, follows_density
 from ..methods.protocol import Cloud, Estimate, History, Method, as_estimate
@@ -137,7 +138,9 @@ def filter(
         ys: Observations of shape (T,), (T, m) or (B, T, m). NaN is a missing value, in any
             component, and pads sequences of unequal length. Its dtype is that of the results.
             A pandas object's labels come back in the result's `to_frame`; its index is not taken
-            for `times`.
+            for `times`. With `sensors` it may be a dict of streams by name, each (times, values) or
+            a pandas object indexed by time. The `inputs` are then streams too, and `times` adds
+            steps at which an estimate is wanted.
         method: By default `IMM` for a `Switching` model, `Kalman` for a `LinearModel`, `KalmanBucy`
             for an `SDEModel` that is observed continuously, and otherwise `EKF`. A model with a
             `density` gets `Laplace`, and one with a `process_density` gets `ParticleFilter`.
@@ -152,6 +155,7 @@ def filter(
             result that would not fit in memory raises a `MemoryError` before any work is done.
     """
     method = choose_method(model, method)
+    ys, inputs, times = merged(model, ys, inputs, times)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
     key, gaps = method_key(method, key), has_gaps(model, series, ys)
@@ -227,6 +231,7 @@ def smooth(
     """
     method = choose_method(model, method)
     passes = checked_passes(method, iterations)
+    ys, inputs, times = merged(model, ys, inputs, times)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
     key, gaps = method_key(method, key), has_gaps(model, series, ys)
@@ -304,11 +309,12 @@ def forecast(
     arguments are `filter`'s.
     """
     method, steps = choose_method(model, method), check_count("steps", steps)
+    ys, inputs, times = merged(model, ys, inputs, times, steps)
     times = with_future(times, ys, steps)
     series = observed_series(model, ys, inputs, times, steps, quiet=method.reads_data)
     method.check_observations("ys", ys)
     key, kept = method_key(method, key), Outputs.named(outputs, FORECAST)
-    result = evaluate(_forecast, model, method, series, key, steps, outputs=kept)
+    result = evaluate(_forecast, model.foreseeing(), method, series, key, steps, outputs=kept)
     return handed_over(result, labels_of(model, ys, times, steps), throw)
 
 
@@ -349,6 +355,7 @@ def sample_posterior(
     """
     method, draws = choose_method(model, method), check_count("draws", draws)
     key = check_key(key, "sample_posterior")
+    ys, inputs, times = merged(model, ys, inputs, times)
     series = observed_series(model, ys, inputs, times, quiet=method.reads_data)
     method.check_observations("ys", ys)
     paths, health = evaluate(_sample, model, method, series, key, draws, pads=False)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..data.encoding import could_collapse
 from ..data.labels import column_names, is_pandas, warn_of_uneven
 from ..data.series import Series, observed_series
 from ..data.spacing import with_usual_spacing
+from ..data.streams import merged
 from ..inference.eager import eager
 from ..inference.forward import method_key
 from ..inference.gaps import has_gaps
@@ -194,6 +195,12 @@ def fit(
     ):
         raise ValueError(
             f"`R` is marked, but {type(density).__name__} makes no use of it: give R=0"
+        )
+    ys, inputs, times = merged(model, ys, inputs, times)
+    if isinstance(validation, dict) and isinstance(validation.get("ys"), Mapping):
+        keys = "ys", "inputs", "times"
+        validation = validation | dict(
+            zip(keys, merged(model, *map(validation.get, keys)), strict=True)
         )
     warn_of_uneven(model, ys, times)
     method.check_observations("ys", ys)

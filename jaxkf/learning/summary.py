@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.labels import labels_of
 from ..data.warnings import warn
 from ..errors import ConvergenceWarning, Status
 from ..evaluation.diagnostics import diagnose
@@ -34,7 +35,8 @@ def with_tests(fitted: Fit, result: Filtered, observations: int | None, size: in
         return dataclasses.replace(fitted, converged=False, message=message)
     found: dict[str, Any] = {}
     if result.innovation is not None and result.innovation_cov is not None:
-        found["diagnostics"] = diagnose(result)
+        labels = labels_of(fitted.model, None, None)
+        found["diagnostics"] = diagnose(dataclasses.replace(result, _labels=labels))
     if observations:
         found["log_likelihood"] = total = float(np.asarray(result.log_likelihood, float).sum())
         # A penalty leaves the values less than free, by an amount that is not known.

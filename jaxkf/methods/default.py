@@ -8,6 +8,7 @@ from ..models.modules import parts_of
 from ..models.sde.model import SDEModel
 from .gaussian.kalman import Kalman
 from .gaussian.likelihoods.laplace import Laplace
+from .gaussian.likelihoods.robust import with_gates
 from .gaussian.linearize.ekf import EKF
 from .kalman_bucy.filter import KalmanBucy
 from .particles.filter import ParticleFilter
@@ -89,7 +90,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
         method.check(model)
     for part in parts_of(method, ParticleFilter):
         part.check(model)
-    return method
+    return with_gates(model, method)
 
 
 def usual_method(model: AbstractModel, density: Any) -> Method:

@@ -29,6 +29,8 @@ class Shortcuts(NamedTuple):
         smooths_by_row: Whether `smooth` is one reverse `timeline.scan`, and otherwise treats each
             row alone.
         points: How many particles or members it has, over which a step runs as SIMD loops.
+        by_sensor: Whether its state is one `Gaussian`, which it can update on a model that has only
+            some of the sensors that it was prepared for.
     """
 
     stand_in: Callable[..., Method | None] = lambda timeline: None
@@ -37,6 +39,7 @@ class Shortcuts(NamedTuple):
     smooths_padded: bool = False
     smooths_by_row: bool = False
     points: int | None = None
+    by_sensor: bool = False
 
     def long_axis(self, first: Instant) -> int | None:
         """`points`, unless the model is so large that XLA's products of matrices are as fast."""

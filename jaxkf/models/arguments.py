@@ -75,7 +75,7 @@ def _returned_size(arrays: dict[str, Any], step: Callable[[], Step]) -> Sizes:
     return {}
 
 
-def _as_field(array: Any, dtype: np.dtype) -> jax.Array:
+def as_field(array: Any, dtype: np.dtype) -> jax.Array:
     """A constant stays concrete under `jit`, so that its zeros can still be seen."""
     return jnp.asarray(array, dtype) if is_traced(array) else remembering(array, dtype)
 
@@ -131,7 +131,7 @@ def checked_fields(
 
     arrays["dt"] = dt if is_learnable(dt) else spacing
     return {
-        **{k: _as_field(v, dtype) if eqx.is_array(v) else v for k, v in arrays.items()},
+        **{k: as_field(v, dtype) if eqx.is_array(v) else v for k, v in arrays.items()},
         "diffuse": checked_diffuse(diffuse, states, sizes["n"]),
         "params": params,
         "predict_first": predict_first,

@@ -23,6 +23,8 @@ from .learnable import Diagonal, resolved, values
 from .matrices import Slot, is_stated, needs_state
 from .modules import with_fields
 from .prior import Start, check_given
+from .sensors.joined import Noises, StateNoises, checked_sensors, columns, joined, layout_fields
+from .sensors.sensor import Sensor
 from .space import Bounds, Space, checked_bounds, linearized
 from .step import Step, with_encoders
 
@@ -38,6 +40,10 @@ _DENSITIES = {"R": "density", "Q": "process_density"}
 
 def _is_zero(value: Any) -> bool:
     return not (callable(value) or is_traced(value) or np.any(np.asarray(value)))
+
+
+def _later(step: Step, *_: Any) -> None:
+    """Holds the place of what `sensors` will fill."""
 
 
 def is_no_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -79,6 +85,7 @@ class AbstractModel(eqx.Module):
     _variances: dict[str, Array] | None = eqx.field(default=None, kw_only=True, repr=False)
 
     slots: ClassVar[tuple[Slot, ...]]
+    _sensor_field: ClassVar[str] = "h"
 
     def _set_fields(
         self,
@@ -88,12 +95,25 @@ class AbstractModel(eqx.Module):
         densities: tuple[Any, Any],
         encoder: Any,
         bounds: Any,
+        sensors: Any,
         is_linear: bool,
     ) -> None:
         """The constructors' common part: `given` fills the slots, and the rest is checked too."""
         self.density, self.process_density = map(
             distributions.checked, _DENSITIES.values(), densities
         )
+        if sensors is not None:
+            sensors = checked_sensors(sensors)
+            # `shared` ends with the kinds of entries, the state's and the observation's in turn.
+            others = given[self._sensor_field], given["R"], encoder, densities[0]
+            if any(x is not None for x in others) or any(np.size(x) for x in shared[4::2]):
+                raise ValueError(
+                    f"`sensors` stand in for `{self._sensor_field}`, `R` and `observed_angles`, "
+                    "and take no `density`, `encoder` or `observed_quaternions`"
+                )
+            declared = [(sensor.h, sensor.R) for sensor in sensors.values()]
+            # Until the number of states is known. The arrays still have their say in the dtype.
+            given = given | dict.fromkeys((self._sensor_field, "R"), _later) | {"sensors": declared}
         replaced = [
             name
             for name, of in _DENSITIES.items()
@@ -116,6 +136,42 @@ class AbstractModel(eqx.Module):
         for name, value in (fields | unset).items():
             setattr(self, name, value)
         self.bounds = checked_bounds(bounds, self.states, self.state_size, self.m0)
+        if sensors is not None:
+            self._set_sensors(sensors)
+
+    def _set_sensors(self, sensors: dict[str, Sensor]) -> None:
+        step = usual_step(self.params, self.dt, self.dtype)
+        h, R = joined(sensors, self.state_size, step, is_linear=self._sensor_field == "H")
+        if isinstance(R, StateNoises) and not self.slots[-1].may_need_state:
+            raise TypeError("a sensor's `R` may depend on the state only in a kf.Model")
+        fields = {self._sensor_field: h, "R": R, **layout_fields(R.layout, self.sizes)}
+        for name, value in fields.items():
+            setattr(self, name, value)
+
+    @property
+    def sensors(self) -> dict[str, Sensor] | None:
+        """The named sensors, if it has any."""
+        if not isinstance(self.R, Noises):
+            return None
+        hs = getattr(self, self._sensor_field).of
+        return {name: Sensor(hs[name], self.R.of[name], *rest) for name, _, *rest in self.R.layout}
+
+    @property
+    def sensor_columns(self) -> dict[str, slice]:
+        """Where each named sensor lies in the observation."""
+        return columns(self.R.layout) if isinstance(self.R, Noises) else {}
+
+    def seen_by(self, name: str) -> Self:
+        """A copy with only this one of its sensors."""
+        layout = tuple(own for own in self.R.layout if own[0] == name)
+        parts = {k: with_fields(getattr(self, k), layout=layout) for k in (self._sensor_field, "R")}
+        return with_fields(self, **parts, **layout_fields(layout, self.sizes))
+
+    def foreseeing(self) -> Self:
+        """A copy on which a step with no report still predicts every sensor."""
+        if not isinstance(self.R, Noises):
+            return self
+        return with_fields(self, R=with_fields(self.R, foresees=True))
 
     def _implied_sizes(self, arrays: dict[str, Any], sizes: Sizes, quaternions: int) -> Sizes:
         """`sizes` with those that this class infers, for a state with so many quaternions."""
@@ -127,6 +183,9 @@ class AbstractModel(eqx.Module):
         if given := [name for name in _CHAIN if name in changes and name not in names]:
             raise TypeError(f"to change `{given[0]}`, call kf.Switching(model, modes, transition)")
         kept = {name: getattr(self, name) for name in names if name not in self.unstated}
+        if changes.get("sensors") or self.sensors:
+            own = self._sensor_field, "R", "observed_angles"
+            kept = {name: value for name, value in kept.items() if name not in own}
         model = type(self)(**kept | changes)
         model = with_fields(model, **{name: getattr(self, name) for name in _CHAIN})
         return model if "dt" in changes else with_fields(model, origin=self.origin)

@@ -1,6 +1,6 @@
 """The linear Gaussian model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from .arguments import Sizes
 from .base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel
 from .matrices import Slot
 from .prior import Start, check_stable, stationary_start
+from .sensors.sensor import Sensor
 from .step import Step
 
 _F, _H = Slot("F", "nn"), Slot("H", "mn")
@@ -49,6 +50,8 @@ class LinearModel(AbstractModel):
             or a matrix. That noise is added to `R`, which may then be left out.
         bounds: (low, high), the limits of the states: each a number or one for each state, and
             infinite where there is none.
+        sensors: A dict of `kf.Sensor` by name, in place of `H`, `R` and `observed_angles`. The
+            observation is theirs side by side, and `ys` may be a dict of streams.
     """
 
     F: Any
@@ -62,13 +65,14 @@ class LinearModel(AbstractModel):
     slots: ClassVar[tuple[Slot, ...]] = (
         _F, _H, *PRIOR, PROCESS_NOISE, OBSERVATION_NOISE, _B, _D, _b, _d,
     )  # fmt: skip
+    _sensor_field: ClassVar[str] = "H"
 
     def __init__(
         self,
         *,
         F: Any,
         Q: Any = None,
-        H: Any,
+        H: Any = None,
         R: Any = None,
         m0: Any = None,
         P0: Any = None,
@@ -86,8 +90,13 @@ class LinearModel(AbstractModel):
         process_density: Any = None,
         encoder: Any = None,
         bounds: tuple[Any, Any] | None = None,
+        sensors: Mapping[str, Sensor] | None = None,
     ) -> None:
         given = dict(F=F, Q=Q, H=H, R=R, m0=m0, P0=P0, B=B, D=D, b=b, d=d)
+        if sensors is not None and not (D is None and d is None):
+            raise ValueError(
+                "`sensors` take no `D` or `d`: use kf.Model, with them in a sensor's h"
+            )
         shared = diffuse, params, dt, predict_first, state_angles, observed_angles
         self._set_fields(
             given,
@@ -95,6 +104,7 @@ class LinearModel(AbstractModel):
             densities=(density, process_density),
             encoder=encoder,
             bounds=bounds,
+            sensors=sensors,
             is_linear=True,
         )
         if isinstance(P0, str):

@@ -28,6 +28,11 @@ PLACES = {
     "Residual.network": "..models.network:Network",
     "Residual.scaled": "..models.residual:Scaled",
     "SDEModel": "..models.sde.model:SDEModel",
+    "Sensor": "..models.sensors.sensor:Sensor",
+    "sensors.H": "..models.sensors.joined:Matrices",
+    "sensors.R": "..models.sensors.joined:Noises",
+    "sensors.R_of_state": "..models.sensors.joined:StateNoises",
+    "sensors.h": "..models.sensors.joined:Functions",
     "Splines": "..models.splines.function:Splines",
     # Methods
     "CubatureKF": "..methods.gaussian.linearize.sigma_points:CubatureKF",

@@ -13,9 +13,11 @@ from ...compiler.devices import precise_jit
 from ...data.encoding import encode_all
 from ...data.series import check_stacks
 from ...data.timeline import MOVE, OBSERVE, START, Rows, instant_at, started
+from ...linalg.affine import UNKNOWN, dependence
 from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.learnable import resolved
+from ..results import Forecast
 from ..step import Health, check_width, filter_step
 
 
@@ -66,6 +68,19 @@ class Record(NamedTuple):
         return np.False_ if digits is None else digits.doubtful
 
 
+def forecast_in(record: Record, model: AbstractModel) -> Forecast:
+    """What a step at which nothing was seen has predicted."""
+    estimate = record.progress.estimate
+    # An encoder's noise is known only of a row that was seen.
+    spread = estimate.innovation_cov if model.encoder is None else None
+    is_unknown = estimate.innovation_cov is None and callable(model.density)
+    expected: Any = None if is_unknown else record.expected  # h(x) need not be a density's mean
+    health = record.progress.health.status, record.failed_step
+    return Forecast(
+        estimate.mean, estimate.cov, *health, expected, spread, _predictive=estimate.predictive
+    )
+
+
 def in_use(pair: Any, prepared: Any) -> tuple[AbstractModel, Method]:
     """The model and the method as the steps after the first get them, from `_Progress.method`."""
     model, prepared = shown((pair[0], prepared))
@@ -113,6 +128,17 @@ def _begun(
     return model, resolved(method, given.dtype).prepare(model, step)
 
 
+def prepares_from_mean(pair: Any, row: Rows) -> bool:
+    """Whether the prepared method depends on `m0`, so that two tracks cannot share it."""
+    model, method = shown(pair)
+
+    def prepared(m0: Array) -> Any:
+        first = jnp.int32(0), resolved(row, model.dtype), None
+        return eqx.filter(_begun(model.with_arrays({"m0": m0}), method, *first)[1], eqx.is_array)
+
+    return any(dependence(prepared, model.m0)([UNKNOWN]))
+
+
 @precise_jit
 def encoded(model: AbstractModel, raw: Array) -> tuple[Array, Array]:
     """The observation in a raw row, NaN if all of that is, and the noise to add."""
@@ -145,6 +171,7 @@ def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> 
         state, total, health = old.state, old.log_likelihood, old.health
         remainder = old.remainder
     move, now = (instant_at(model, index, row, key, stream) for stream in (MOVE, OBSERVE))
+    now = now._replace(model=now.model.foreseeing())  # for `predict`
     check_width("y", now, len(y))
     check_stacks(model, None, ys=y)
     filled, seen = model.observations.split(y)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ...data.columns import as_instants
@@ -34,6 +35,34 @@ def checked_observation(y: Any, model: AbstractModel, method: Method) -> Any:
     if len(y) > max(model.observed_quaternions, default=0) + 3:  # else its width is refused later
         model.observations.check_lengths("y", y)
     return y
+
+
+def as_row(y: Any, sensor: str, places: dict[str, slice]) -> Any:
+    """One sensor's report as a whole observation, in which the others are missing."""
+    if (at := places.get(sensor)) is None:
+        known = f"one of {list(places)}" if places else "left out, as the model has no `sensors`"
+        raise ValueError(f"`sensor` must be {known}; got {sensor!r}")
+    if y is None:
+        return None
+    y = y if type(y) is np.ndarray and y.dtype.kind == "f" else numbers_of("y", y)
+    if y.ndim > 1 or y.size != at.stop - at.start:
+        raise ValueError(
+            f"`y` must have the {at.stop - at.start} components of {sensor!r}; got shape {y.shape}"
+        )
+    row = np.full(max(place.stop for place in places.values()), np.nan)
+    if not isinstance(y, np.ndarray):
+        return jnp.asarray(row).at[at].set(y)
+    row[at] = y
+    return row
+
+
+def checked_mean(mean: Any, model: AbstractModel) -> Any:
+    mean = finite_numbers("mean", mean)
+    if mean.ndim > 1 or mean.size != model.state_size:
+        raise ValueError(f"`mean` must have shape ({model.state_size},), got shape {mean.shape}")
+    if model.state_quaternions and not is_traced(mean):
+        model.states.check_lengths("mean", mean)
+    return mean.reshape(-1)
 
 
 def checked_inputs(u: Any) -> Any:

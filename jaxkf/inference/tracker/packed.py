@@ -9,20 +9,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ...compiler.calls.float64 import is_widened, widening
 from ...data.timeline import Rows
-from ..results import Smoothed
+from ...models.modules import with_fields
+from ..results import Forecast, Smoothed
 from . import quick_smoothing, quick_step
-from .advance import Record, _Progress, advance, shown
+from .advance import Record, _Progress, advance, forecast_in, prepares_from_mean, shown
 from .pinned import Pinned
 from .quick_smoothing import QuickSmoother
 from .quick_step import QuickStep
 
 Records = tuple[bytes, ...]  # lag + 1 of them, as in a `Window`
 Times = tuple[float, ...] | None
+Stepped = tuple[Records, Times, int]  # and how many records are newer than the one just made
 
 
 def _is_number(t: Any) -> bool:
@@ -31,13 +34,20 @@ def _is_number(t: Any) -> bool:
     return t.shape == () and t.dtype.kind in "fiu" if is_numpys else isinstance(t, float | int)
 
 
-def _advance_quickly(fixed: Any, old: Record, y: Array, row: Rows) -> tuple[Record, Array]:
+def _advance_quickly(
+    fixed: Any, old: Record, y: Array, row: Rows, is_first: bool = False
+) -> tuple[Record, Array]:
     pair, method = fixed
-    new = advance(pair, None, old.with_method(method).progress, y, row).with_method(None)
+    progress = None if is_first else old.with_method(method).progress
+    new = advance(pair, None, progress, y, row).with_method(None)
     is_usual = new.progress.health.status == 0
     if shown(pair[1]).more_precise() is not None:
         is_usual &= ~new.is_doubtful
     return Record(*new[:3]) if old.row is None else new, is_usual
+
+
+def _begin_quickly(fixed: Any, old: Record, y: Array, row: Rows) -> tuple[Record, Array]:
+    return _advance_quickly(fixed, old, y, row, is_first=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +62,7 @@ class Packed:
     most_steps: float  # for which the stacks have rows
     pinned: Pinned
     is_widened: bool  # whether it computes in float64, and is read in float32
+    beginning: Callable[[], QuickStep | None]  # compiles a first step
 
     @functools.cached_property
     def bare_row(self) -> Any:
@@ -73,35 +84,78 @@ class Packed:
         with self.pinned.in_use(), widening() if self.is_widened else contextlib.nullcontext():
             return quick_smoothing.compiled(self.quick)
 
+    @functools.cached_property
+    def forecast(self) -> Callable[[bytes], Forecast]:
+        """`forecast_in` a record, without the time that a module's constructor takes."""
+        places = forecast_in(self.positions, shown(self.quick.fixed[0][0]))
+        if places._predictive is not None:
+            return lambda record: jax.tree.map(lambda k: self.reader(k)(record), places)
+        readers = {name: self.reader(k) for name, k in vars(places).items() if k is not None}
+        # A quick step has not failed, so these two are the same every time.
+        with jax.ensure_compile_time_eval():
+            healthy = with_fields(places, status=jnp.int32(0), failed_step=jnp.int32(-1))
+        del readers["status"], readers["failed_step"]
+        return lambda record: with_fields(healthy, **{k: f(record) for k, f in readers.items()})
+
     def reader(self, k: int) -> Callable[[bytes], Array]:
         return self.quick.reader(k, self.is_widened)
 
-    def step(
-        self, records: Records, times: Times, y: Any, u: Any, t: Any
-    ) -> tuple[Records, Times] | None:
+    def step(self, records: Records, times: Times, y: Any, u: Any, t: Any) -> Stepped | None:
         """The records and their times after a step, if it is a usual one."""
         quick = self.quick
         if type(y) is np.ndarray and u is t is None and (y.shape, y.dtype) == self.bare_row:
             new = quick(self.fixed, records[-1], [y.tobytes()])
-            return (records[1:] + (new,), None) if new else None
-        values = [np.full(quick.row[0][0], np.nan) if y is None else y]
-        if self.names is not None:
-            if not isinstance(u, dict) or tuple(sorted(u)) != self.names:
-                return None
-            values += [u[name] for name in self.names]
-        elif u is not None:
-            values.append(u)
+            return (records[1:] + (new,), None, 0) if new else None
+        if (values := self._values(y, u)) is None:
+            return None
         if self.most_steps < math.inf and self.steps(records) >= self.most_steps:
             return None
         if times is not None:
             return self._step_in_time(records, times, values, t)
         rows = quick.encoded(values) if t is None else None
         new = quick(self.fixed, records[-1], rows) if rows else None
-        return ((*records[1:], new), None) if new else None
+        return ((*records[1:], new), None, 0) if new else None
+
+    def _values(self, y: Any, u: Any) -> list[Any] | None:
+        values = [np.full(self.quick.row[0][0], np.nan) if y is None else y]
+        if self.names is None:
+            return values if u is None else [*values, u]
+        is_alike = isinstance(u, dict) and tuple(sorted(u)) == self.names
+        return values + [u[name] for name in self.names] if is_alike else None
+
+    @functools.cached_property
+    def _start(self) -> tuple[QuickStep, slice, np.dtype] | None:
+        """The first step and where `m0` lies in `fixed`, if other means can share this one."""
+        quick = self.quick
+        model = quick.fixed[0][0]
+        if model.computes_prior or getattr(model.m0, "shape", None) != (model.state_size,):
+            return None
+        with self.pinned.in_use(), widening() if self.is_widened else contextlib.nullcontext():
+            first = self.beginning()
+        positions = jax.tree.unflatten(
+            tree := jax.tree.structure(quick.fixed), range(tree.num_leaves)
+        )
+        kind, offset = quick.step.consts.fields[str(positions[0][0].m0)][:2]
+        return first and (first, slice(offset, offset + kind.itemsize), kind.base)
+
+    def begin(self, mean: Any, lag: int, y: Any, u: Any, t: Any) -> tuple["Packed", Stepped] | None:
+        """A first step from another `m0`, if it is a usual one."""
+        start, values = self._start, self._values(y, u)
+        if start is None or values is None or not (t is None or _is_number(t)):
+            return None
+        first, at, dtype = start
+        fixed = self.fixed[: at.start] + np.asarray(mean, dtype).tobytes() + self.fixed[at.stop :]
+        rows = first.encoded(values if t is None else [*values, float(t), 0.0])
+        new = rows and first(fixed, bytes(first.step.outputs.itemsize), rows)
+        if not new:
+            return None
+        times = None if t is None else (*[-math.inf] * lag, float(t))
+        self.mean, self.forecast  # noqa: B018 - Cached now, they serve every copy.
+        return with_fields(self, fixed=fixed), ((new,) * (lag + 1), times, 0)
 
     def _step_in_time(
         self, records: Records, times: tuple[float, ...], values: list[Any], t: Any
-    ) -> tuple[Records, Times] | None:
+    ) -> Stepped | None:
         if not _is_number(t):
             return None
         quick, t = self.quick, float(t)
@@ -120,7 +174,7 @@ class Packed:
             new.append(quick(self.fixed, new[-1], rows))
         if not new[-1]:
             return None
-        return (*records[1:place], *new), (*times[1:place], t, *times[place:])
+        return (*records[1:place], *new), (*times[1:place], t, *times[place:]), len(new) - 1
 
     def steps(self, records: Records) -> int:
         return int(self.quick.numbers(records[-1], self.positions.progress.steps))  # type: ignore[arg-type]
@@ -161,7 +215,16 @@ def pack(
     quick, constants, newest = found
     positions = jax.tree.unflatten(quick.state_tree, range(quick.state_tree.num_leaves))
     names = tuple(sorted(row.u)) if isinstance(row.u, dict) else None
+
+    def beginning() -> QuickStep | None:
+        if prepares_from_mean(pair, row):
+            return None
+        found = quick_step.prepare(
+            _begin_quickly, fixed, state, y, row, dtype, pinned.version(pair)
+        )
+        return found and found[0]
+
     packed = Packed(
-        quick, constants, old.method, positions, names, most_steps, pinned, is_widened()
+        quick, constants, old.method, positions, names, most_steps, pinned, is_widened(), beginning
     )
     return packed, (newest,) if window is None else quick.states(window)

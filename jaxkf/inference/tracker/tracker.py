@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...compiler.calls import float64
+from ...compiler.calls.snapshot import precision
 from ...data.columns import check_whole_numbers
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
@@ -19,6 +20,7 @@ from ...methods.default import choose_method
 from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.checks import check_count, is_traced
+from ...models.modules import with_fields
 from ..eager import is_float64_free, is_raised
 from ..forward import inner_models, method_key
 from ..results import Forecast, Smoothed
@@ -28,6 +30,7 @@ from .advance import (
     _Fixed,
     _Progress,
     encoded,
+    forecast_in,
     hidden,
     method_in,
     more_precise,
@@ -85,6 +88,9 @@ class Tracker:
     _packed: Packed | None
     _epoch: Any  # the first step's time, if that was a date or a duration
     _is_widened: bool  # whether it holds float64, and is seen from outside in float32
+    _newer = 0  # with `_packed`, how many kept steps come after the one just given
+    # Common to all that stem from one tracker: one of them that is packed, for each precision.
+    _shared: dict[Any, Any]
 
     def __init__(
         self,
@@ -105,7 +111,7 @@ class Tracker:
         self._pair, self._key = hidden(pair), key
         self._stack_rows, self._window = _stack_rows(model), Window(check_count("lag", lag, 0))
         self._kept = self._time = self._packed = self._epoch = None
-        self._pinned, self._is_widened = Pinned(), False
+        self._pinned, self._is_widened, self._shared = Pinned(), False, {}
         # What reads inputs must wait for them, and a fault is raised at the first step.
         with contextlib.suppress(Exception):
             self._pinned = self._precisely(lambda tracker: tracker._rehearsed(Rows()))
@@ -128,7 +134,7 @@ class Tracker:
         if not (stack_rows and isinstance(stack_rows[-1], Pinned)):  # A pickle holds no traces.
             stack_rows = *stack_rows, Pinned()
         tracker._stack_rows, tracker._pinned = stack_rows[:-1], stack_rows[-1]
-        tracker._packed, tracker._is_widened = None, False
+        tracker._packed, tracker._is_widened, tracker._shared = None, False, {}
         return tracker
 
     def __reduce__(self) -> Any:
@@ -145,10 +151,10 @@ class Tracker:
         mean = "" if self._kept is None and self.model.computes_prior else f", mean={self.mean}"
         return f"Tracker({type(self.method).__name__}, steps={self.steps}{mean})"
 
-    def _with(self, kept: Any, time: Any, packed: Packed | None) -> Self:
+    def _with(self, kept: Any, time: Any, newer: int = 0, packed: Packed | None = None) -> Self:
         tracker = object.__new__(type(self))
         tracker.__dict__ = self.__dict__.copy()
-        tracker._kept, tracker._time, tracker._packed = kept, time, packed
+        tracker._kept, tracker._time, tracker._newer, tracker._packed = kept, time, newer, packed
         return tracker
 
     def _in_float64(self, wanted: bool) -> Self:
@@ -156,7 +162,7 @@ class Tracker:
             return self
         children = (float64.widened if wanted else self._shown)(self._children())
         tracker = self.tree_unflatten((*self._stack_rows, self._pinned), children)
-        tracker._is_widened = wanted
+        tracker._is_widened, tracker._shared = wanted, self._shared
         return tracker
 
     def _precisely(self, work: Callable[[Self], T], *given: Any) -> T:
@@ -181,7 +187,11 @@ class Tracker:
         if self._packed is None:
             return self
         times = self._time and (np.array(self._time) if self.lag else np.float64(self._time[0]))
-        tracker = self._with(self._packed.newest(self._kept), times, None)
+        newest = self._packed.newest(self._kept)
+        if self._newer:
+            given = self._packed.newest(self._kept[: -self._newer])
+            newest = window.reporting_on(given.progress.estimate, newest)
+        tracker = self._with(newest, times)
         if self.lag:
             tracker._window = Window(self.lag, self._packed.quick.columns(self._kept))
         return tracker
@@ -196,7 +206,9 @@ class Tracker:
             return reader(found)(newest)
         return jax.tree.map(lambda position: reader(position)(newest), found)
 
-    def step(self, y: Any, u: Any = None, t: Any = None, *, throw: bool = True) -> Self:
+    def step(
+        self, y: Any, u: Any = None, t: Any = None, *, sensor: str | None = None, throw: bool = True
+    ) -> Self:
         """Take in one observation.
 
         Args:
@@ -206,11 +218,16 @@ class Tracker:
                 at every step or at none. It may lie before the times of up to `lag` steps, which
                 are then filtered again: the result is that of the steps sorted by time, and by
                 arrival where times are equal.
+            sensor: The name of the model's sensor that `y` comes from.
             throw: As in `filter`.
         """
+        if sensor is not None:
+            y = arguments.as_row(y, sensor, self._pair[0].sensor_columns)
+        if self._kept is None and (begun := self._begun_quickly(y, u, t)):
+            return begun
         packed = self._packed
         if packed is not None and (found := packed.step(self._kept, self._time, y, u, t)):
-            return self._with(found[0], found[1], packed)
+            return self._with(*found, packed)
         y = arguments.checked_observation(y, *shown(self._pair))
         u = arguments.checked_inputs(u)
         self._check_stacks()
@@ -221,9 +238,22 @@ class Tracker:
         arguments.check_within_lag(t, self._time, self.lag)
         stepped = self._precisely(lambda tracker: tracker._unpacked()._stepped(y, u, t), y, u)
         stepped._epoch = epoch
-        if throw and stepped._packed is None:
+        if stepped._packed is not None:
+            self._shared[precision()] = stepped
+        elif throw:
             raise_on_failure(*stepped._kept.progress.health)
         return stepped
+
+    def _begun_quickly(self, y: Any, u: Any, t: Any) -> Self | None:
+        """The first step after `restart`, if an earlier track has left a quick step behind."""
+        mean, like = self._pair[0].m0, self._shared.get(precision())
+        if like is None or type(mean) is not np.ndarray:
+            return None
+        if (found := like._packed.begin(mean, self.lag, y, u, t)) is None:
+            return None
+        tracker = like._with(*found[1], found[0])
+        tracker._pair, tracker._epoch = (with_fields(like._pair[0], m0=mean), like._pair[1]), None
+        return tracker
 
     def _stepped(self, y: Any, u: Any, t: Any) -> Self:
         check_whole_numbers("u", u)
@@ -235,7 +265,7 @@ class Tracker:
         old, (model, method) = self._kept and self._kept.progress, shown(self._pair)
         is_new = old is None or old.method is None
         if is_new and u is not None:
-            self = self._with(self._kept, self._time, None)
+            self = self._with(self._kept, self._time)
             self._pinned = self._rehearsed(row)
         with self._pinned.in_use():
             y, row = _observation(model, y, row)
@@ -275,10 +305,11 @@ class Tracker:
             pair, records = precise, records and window.with_factors(records)
             old = old and old._replace(method=old.method and more_precise(old.method))
             newest, kept, _ = window.stepped(pair, key, old, lag, records, y, row, placing)
-        tracker = self._with(newest, placing and placing.times, None)
+        tracker = self._with(newest, placing and placing.times)
         tracker._pair, tracker._window = pair, Window(self.lag, kept)
         if old is None or old.method is None:
-            tracker._stack_rows += _stack_rows(*inner_models(method_in(newest.progress.method)))
+            inner = _stack_rows(*inner_models(method_in(newest.progress.method)))
+            tracker._stack_rows += tuple(own for own in inner if own not in self._stack_rows)
         return tracker
 
     def _check_stacks(self) -> None:
@@ -305,6 +336,26 @@ class Tracker:
         new._kept, new._time, new._epoch = Record(progress._replace(method=None)), time, self._epoch
         return new
 
+    def restart(self, mean: Any) -> Self:
+        """A tracker for a new track, before its first step: that of this model with `m0=mean`.
+
+        It shares this one's compiled steps, so a track begins in microseconds.
+        """
+        model, method = self._pair
+        mean = arguments.checked_mean(mean, model)
+        if isinstance(method, Learning):
+            learn = shown(method).optimizer
+            return type(self)(self.model.replace(m0=mean), self.method, key=self._key, learn=learn)
+        if float64.has_float64():
+            mean = mean.astype(getattr(model.m0, "dtype", None) or shown(model).dtype)
+        else:
+            mean = mean.astype(float)  # Every digit, for a step that computes in float64.
+        tracker = self._with(None, None)
+        tracker._pair, tracker._epoch = (with_fields(model, m0=mean), method), None
+        if self._window.records is not None:
+            tracker._window = Window(self.lag)
+        return tracker
+
     def predict(self, t: Any = None, u: Any = None, *, throw: bool = True) -> Forecast:
         """What the next step is expected to bring, without taking it.
 
@@ -316,24 +367,14 @@ class Tracker:
         Returns:
             The forecast of that one step, whose fields have no axis for time.
         """
-        is_first = self._kept is None
-        seconds = arguments.in_seconds(t, self._epoch, is_first)[0]
-        arguments.check_ahead(arguments.checked_time(seconds, self._time, is_first), self._time)
-        ahead = self.step(None, u, t, throw=throw)
-        spread = ahead._read(lambda record: record.progress.estimate.innovation_cov)
-        is_unknown = spread is None and callable(self.model.density)  # h(x) need not be its mean
-        if self._pair[0].encoder is not None:  # Its noise is known only of a row that was seen.
-            spread = None
-        expected: Any = None if is_unknown else ahead._read(lambda record: record.expected)
-        return Forecast(
-            ahead.mean,
-            ahead.cov,
-            ahead._read(lambda record: record.progress.health.status),
-            ahead._read(lambda record: record.failed_step),
-            expected,
-            spread,
-            _predictive=ahead._read(lambda record: record.progress.estimate.predictive),
-        )
+        if t is not None:
+            is_first = self._kept is None
+            seconds = arguments.in_seconds(t, self._epoch, is_first)[0]
+            arguments.check_ahead(arguments.checked_time(seconds, self._time, is_first), self._time)
+        ahead, model = self.step(None, u, t, throw=throw), self._pair[0]
+        if ahead._packed is not None:
+            return ahead._packed.forecast(ahead._kept[-1])
+        return ahead._read(lambda record: forecast_in(record, shown(model)))
 
     @property
     def smoothed(self) -> Smoothed:
@@ -395,7 +436,13 @@ class Tracker:
 
     @property
     def estimate(self) -> Estimate:
-        """All that the method reported at the newest step."""
+        """All that the method reported at the newest step.
+
+        After a late measurement the innovation, the log-likelihood and whether it was rejected are
+        that measurement's.
+        """
+        if self._newer:
+            return self._unpacked().estimate
         if self._kept is not None:
             return self._read(lambda record: record.progress.estimate)
         with self._pinned.in_use():

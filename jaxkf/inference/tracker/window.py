@@ -19,9 +19,20 @@ from ...data.timeline import Rows
 from ...errors import Status
 from ...gaussian import Gaussian
 from ...linalg import ldl, only_where
+from ...methods.protocol import Estimate
 from ...models.checks import is_traced
 from ...models.learnable import resolved
+from ...models.modules import with_fields
+from ..results import BY_COMPONENT
 from .advance import Record, _Progress, advance
+
+_OF_MEASUREMENT = (
+    "log_likelihood",
+    "innovation",
+    "innovation_cov",
+    "innovation_variances",
+    "predictive",
+)
 
 
 class Window(eqx.Module):
@@ -107,6 +118,15 @@ def with_factors(records: Record) -> Record:
     return jax.tree.map(factored, records, is_leaf=is_gaussian)
 
 
+def reporting_on(given: Estimate, newest: Record) -> Record:
+    """The newest record, with what was found of a late measurement in place of its own's."""
+    estimate = newest.progress.estimate
+    own = {name: getattr(given, name) for name in _OF_MEASUREMENT}
+    extras = estimate.extras | {k: v for k, v in given.extras.items() if k in BY_COMPONENT}
+    estimate = with_fields(estimate, **own, extras=extras)
+    return newest._replace(progress=newest.progress._replace(estimate=estimate))
+
+
 def _where(flag: Bool[Array, ""], these: Any, others: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, flag), these, others)
 
@@ -153,7 +173,8 @@ def _replayed(
     new = lax.scan(replay, oldest, (slots, shifted, placing.gaps.astype(dtype)))[1]
     new = _where(place < 0, _refused(records), new)
     newest = jax.tree.map(lambda rows: rows[-1], new).with_method(method)
-    return newest, new, (new.is_doubtful & (slots >= place)).any()
+    given = jax.tree.map(lambda rows: rows[jnp.where(place < 0, -1, place)], new.progress.estimate)
+    return reporting_on(given, newest), new, (new.is_doubtful & (slots >= place)).any()
 
 
 def stepped(

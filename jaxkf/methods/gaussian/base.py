@@ -159,7 +159,8 @@ class GaussianMethod(Method):
 
     @property
     def _shortcuts(self) -> Shortcuts:
-        return Shortcuts(smooths_padded=True, smooths_by_row=not self.sqrt)
+        is_plain = type(self).correct is GaussianMethod.correct
+        return Shortcuts(smooths_padded=True, smooths_by_row=not self.sqrt, by_sensor=is_plain)
 
 
 def predicted_cov(belief: Gaussian, sensor: Linearization) -> Float[Array, "m m"]:

@@ -1,6 +1,6 @@
 """The nonlinear model with additive Gaussian noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from ..base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel, is_no
 from ..checks import check_function
 from ..learnable import values
 from ..matrices import Slot, needs_state
+from ..sensors.sensor import Sensor
 from ..space import Space, linearized
 from ..step import Step, with_encoders
 from . import input_noise as noisy_inputs
@@ -58,7 +59,7 @@ class Model(AbstractModel):
         *,
         f: Callable[[Array, Step], Any],
         Q: Any = None,
-        h: Callable[[Array, Step], Any],
+        h: Callable[[Array, Step], Any] | None = None,
         R: Any = None,
         m0: Any = None,
         P0: Any = None,
@@ -75,14 +76,17 @@ class Model(AbstractModel):
         process_density: Any = None,
         encoder: Any = None,
         bounds: tuple[Any, Any] | None = None,
+        sensors: Mapping[str, Sensor] | None = None,
     ) -> None:
         if isinstance(P0, str):
             raise TypeError(
                 f"`P0` must be a covariance, got {P0!r}: a stationary start needs a LinearModel or "
                 "a linear SDEModel"
             )
-        self.f, self.h = check_function("f", f), check_function("h", h)
-        given = dict(Q=Q, R=R, m0=m0, P0=P0)
+        self.f = check_function("f", f)
+        if sensors is None:
+            self.h = check_function("h", h)
+        given = dict(Q=Q, h=h, R=R, m0=m0, P0=P0)
         kinds = state_angles, observed_angles, state_quaternions, observed_quaternions
         self._set_fields(
             given,
@@ -94,6 +98,7 @@ class Model(AbstractModel):
             densities=(density, process_density),
             encoder=encoder,
             bounds=bounds,
+            sensors=sensors,
             is_linear=False,
         )
         self.input_noise = noisy_inputs.checked(input_noise, self.dtype)

@@ -1,7 +1,7 @@
 """The model in continuous time."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
@@ -21,6 +21,7 @@ from ..learnable import values
 from ..matrices import Slot
 from ..nonlinear.model import evaluate
 from ..prior import Start, check_stable, stationary_start
+from ..sensors.sensor import Sensor
 from ..space import value_and_jacobian
 from ..step import Step
 from .discretize import discretize
@@ -58,6 +59,8 @@ def _check_quaternions(model: "SDEModel") -> None:
 
 
 def _check_densities(model: "SDEModel") -> None:
+    if model.observed == "continuous" and model.sensors:
+        raise ValueError('observed="continuous" takes no `sensors`: use observed="sampled"')
     if model.observed == "continuous" and model.encoder is not None:
         raise ValueError('observed="continuous" takes no `encoder`: use observed="sampled"')
     if model.observed == "continuous" and model.process_density is not None:
@@ -111,7 +114,7 @@ class SDEModel(AbstractModel):
         *,
         drift: Any,
         diffusion: Any,
-        h: Any,
+        h: Any = None,
         R: Any = None,
         m0: Any = None,
         P0: Any = None,
@@ -130,6 +133,7 @@ class SDEModel(AbstractModel):
         process_density: Any = None,
         encoder: Any = None,
         bounds: tuple[Any, Any] | None = None,
+        sensors: Mapping[str, Sensor] | None = None,
     ) -> None:
         if callable(diffusion) and not binds(diffusion, 1):
             check_function("diffusion", diffusion)
@@ -148,6 +152,7 @@ class SDEModel(AbstractModel):
             densities=(density, process_density),
             encoder=encoder,
             bounds=bounds,
+            sensors=sensors,
             is_linear=is_linear,
         )
         self.predict_first |= observed == "continuous"

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,15 +21,18 @@ from ....linalg.factors import as_factor_of
 from ....models import AbstractModel, Step
 from ....models.checks import check_count
 from ....models.densities.student import by_count, student_constants
-from ....models.modules import with_fields
+from ....models.modules import parts_of, with_fields
 from ...charts import charted, charted_map
+from ...protocol import Method
 from ...settings import fixed_number, number
+from ...shortcuts import Shortcuts, shortcuts_of
 from ..base import Correction, GaussianMethod, predicted_cov
 from . import outliers
 from .base import Likelihood
 
 # A value this many deviations away is rejected before its square can overflow.
 _FARTHEST = 1e6
+_NO_LIMIT = 1e30  # on d², where there is no gate
 
 
 class _Screening(NamedTuple):
@@ -56,7 +60,8 @@ class Robust(Likelihood):
         gate: The probability, such as 0.999, with which a good observation is accepted. One
             beyond that χ² quantile is treated as missing.
         groups: Which components are judged together: by default all; "each" for each alone; or
-            a label for each component, such as (0, 0, 1, 1) for two sensors.
+            a label for each component, such as (0, 0, 1, 1) for two sensors. A model's named
+            `sensors` are the groups, and one's own gate goes before `gate`.
     """
 
     dof: Any
@@ -87,7 +92,15 @@ class Robust(Likelihood):
         self.dof, self.gate, self.groups = dof, gate, groups
         self._constants = None
 
-    def _members(self, size: int) -> Bool[np.ndarray, "g m"]:
+    @property
+    def _shortcuts(self) -> Shortcuts:
+        return super()._shortcuts._replace(by_sensor=True)
+
+    def _members(self, model: AbstractModel, size: int) -> Bool[np.ndarray, "g m"]:
+        if (places := model.sensor_columns.values()) and self.groups != "each":
+            if self.groups is not None:
+                raise ValueError("the model's `sensors` are the groups: leave out `groups`")
+            return np.array([np.isin(range(size), range(size)[at]) for at in places])
         if not isinstance(self.groups, tuple):
             return np.eye(size, dtype=bool) if self.groups else np.ones((1, size), bool)
         labels = np.asarray(self.groups)
@@ -98,8 +111,18 @@ class Robust(Likelihood):
             )
         return np.unique(labels)[:, None] == labels[None, :]
 
+    def _limits(self, model: AbstractModel, members: np.ndarray, counts: Array) -> Array:
+        """The largest d² that each group's gate accepts, with so many components seen."""
+        layout = model.R.layout if model.sensor_columns else [(None, len(members.T), (), None)]
+        gates = np.array([gate or self.gate or 0 for _, m, _, gate in layout for _ in range(m)])
+        gates, limits = gates[members.argmax(1)], jnp.full_like(counts, _NO_LIMIT)
+        for gate in np.unique(gates[gates > 0]):
+            table = outliers.chi_squared_limits(gate, members.sum(1).max())
+            limits = jnp.where(gates == gate, by_count(table, counts), limits)
+        return limits
+
     def prepare(self, model: AbstractModel, step: Step) -> Self:
-        largest = self._members(model.innovation_size(step)).sum(1).max()
+        largest = self._members(model, model.innovation_size(step)).sum(1).max()
         constants = None
         if self.dof is not None:
             constants = student_constants(jnp.asarray(self.dof, model.dtype), largest)
@@ -112,7 +135,7 @@ class Robust(Likelihood):
         linear = self.linearize_observation(model, belief, y, jnp.zeros_like(seen), step)
         linear = model.relinearized(linear, belief, y, seen, step)
         innovation = model.observation_difference(y, linear.value)
-        linear, members = charted_map(model.observations, linear), self._members(len(seen))
+        linear, members = charted_map(model.observations, linear), self._members(model, len(seen))
         diffuse = None if belief.diffuse is None else map_diffuse(linear.jacobian, belief.diffuse)
         judged = jnp.ones_like(seen)
         if diffuse is not None:
@@ -134,12 +157,13 @@ class Robust(Likelihood):
             alone = outliers.distances(ldl(blocks, sizes), residual, seen, members)
 
         rejected = outliers.group_sums(wild.astype(y.dtype), members) > 0
-        if self.gate is not None:
-            limits = outliers.chi_squared_limits(self.gate, members.sum(1).max())
-            rejected |= alone.squared > by_count(limits, alone.counts)
+        limits = self._limits(model, members, alone.counts)
+        rejected |= alone.squared > limits
         if self.dof is None:
             excess = jnp.zeros_like(innovation)
-            density = outliers.gated_log_density(chained, by_count(limits, chained.counts))
+            density = outliers.gated_log_density(
+                chained, self._limits(model, members, chained.counts)
+            )
         else:
             assert self._constants is not None
             excess = outliers.spread_out(outliers.student_excess(alone, self.dof), members)
@@ -188,3 +212,22 @@ class Robust(Likelihood):
             },
         }
         return Correction(observation, result._replace(log_likelihood=log_likelihood), reported)
+
+
+def with_gates(model: AbstractModel, method: Method) -> Method:
+    """`method` with each Gaussian filter in it made to heed the gates of the model's sensors."""
+    gated = [name for name, sensor in (model.sensors or {}).items() if sensor.gate]
+    if not gated:
+        return method
+
+    def heeding(part: Any) -> Any:
+        is_plain = isinstance(part, GaussianMethod) and not isinstance(part, Likelihood)
+        return with_fields(Robust(part), dof=None) if is_plain else part
+
+    found = jax.tree.map(heeding, method, is_leaf=lambda part: isinstance(part, GaussianMethod))
+    if shortcuts_of(method).points or not parts_of(found, Robust):
+        raise ValueError(
+            f"{type(method).__name__} cannot heed the `gate` of the sensor {gated[0]!r}: leave "
+            "that out, or use a Gaussian method such as kf.EKF()"
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Named sensors, and the one observation that they make together."""
