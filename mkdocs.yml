@@ -11,6 +11,7 @@ nav:
       - Your own model: tutorials/first_model.md
       - ARIMA and forecasting: tutorials/arima.md
       - Attitude from an IMU: tutorials/attitude.md
+      - Fusing a car's sensors: tutorials/car.md
       - From a gain table to firmware: tutorials/gain_table.md
       - Choosing α: tutorials/alpha.md
       - Learning dynamics with splines: tutorials/splines.md
@@ -36,6 +37,7 @@ nav:
   - Guides:
       - Time series: time-series.md
       - Navigation: navigation.md
+      - Sensors with their own clocks: sensors.md
       - Live tracking: live.md
       - Monte Carlo studies: monte-carlo.md
   - Methods:

@@ -6,7 +6,7 @@ import numbers
 import operator
 import statistics
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -29,12 +29,12 @@ Result = TypeVar("Result", bound="Estimates")
 def _deviations(kept: Array | None, cov: Array | None) -> Float[Array, "*rows n"] | None:
     if cov is None:
         return kept
-    if not (isinstance(cov, jax.Array) and is_on_one_cpu(cov)):
+    if isinstance(cov, jax.Array) and not is_on_one_cpu(cov):
         return jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
     # JAX would compile for each length.
     with np.errstate(invalid="ignore"):
         roots = np.sqrt(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1))
-    return put_like(cov, roots)
+    return put_like(cov, roots) if isinstance(cov, jax.Array) else cast(Array, roots)
 
 
 def with_rows(result: "Result", change: Callable[[Any], Any]) -> "Result":

@@ -116,3 +116,20 @@ def test_two_filters_link_together_and_fast_math_is_refused(tmp_path):
     subprocess.run([CC, "main.c", "left.c", "right.c", "-lm"], cwd=tmp_path, check=True)
     fast = subprocess.run([CC, "-ffast-math", "-c", "left.c"], cwd=tmp_path, capture_output=True)
     assert fast.returncode and b"-fno-finite-math-only" in fast.stderr
+
+
+@needs_compiler
+def test_each_sensor_has_a_step_of_its_own(tmp_path):
+    sensors = {"a": kf.Sensor(1.0, 0.5, gate=0.999), "b": kf.Sensor([[2.0], [1.0]], 0.1)}
+    model = kf.LinearModel(F=0.9, Q=1.0, m0=0.0, P0=1.0, sensors=sensors)
+    kf.export_c(model, None, tmp_path)
+    start = (
+        "const double y[] = {1, 2, 99}; filter_init(&s); filter_step_a(&s, y); "
+        "filter_step_b(&s, y); filter_step_a(&s, y + 2)"
+    )
+    rows = np.array([[1, np.nan, np.nan], [np.nan, 1, 2], [np.nan] * 3, [np.nan] * 3, [1, 2, 3]])
+    table = model.replace(sensors=None, H=[[1.0], [2.0], [1.0]], R=np.diag([0.5, 0.1, 0.1]))
+    found = run(tmp_path, rows[3:], start=start)
+    np.testing.assert_allclose(found["mean"], kf.filter(table, rows).mean[3:])
+    with pytest.raises(ValueError, match="the sensor 'a b' names a function of C"):
+        kf.export_c(model.replace(sensors={"a b": sensors["a"]}), None, tmp_path)

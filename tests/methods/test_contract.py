@@ -136,6 +136,10 @@ CASES = {
     "IMM": Case(
         linear, lambda unit: kf.IMM([{}, {"Q": 2 * unit**2}], kf.learn.bounded(0.9, 0.0, 1.0))
     ),
+    "RaoBlackwell": Case(
+        lambda unit, **sensor: kf.Switching(linear(unit, **sensor), [{}, {"Q": 2 * unit**2}], 0.9),
+        lambda unit: kf.RaoBlackwell(2 ** (STEPS + 1)),  # enough for every history
+    ),
     "EnsembleKF": Case(nonlinear, lambda unit: kf.EnsembleKF(200, inflation=kf.learn.free(1.05))),
     "EnsembleKF-localised": Case(
         nonlinear,
@@ -164,6 +168,7 @@ WITHOUT_KERNELS = {
     "EnsembleKF",
     "EnsembleKF-localised",
     "ParticleFilter",
+    "RaoBlackwell",
 }
 WITHOUT_SMOOTHER = {"GainTable", "ExtendedLeastSquares", "LearnedGain"}
 

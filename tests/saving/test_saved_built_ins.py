@@ -70,6 +70,7 @@ def built_ins():
         "ExtendedLeastSquares": kf.ExtendedLeastSquares(weight=learn.positive(1.0)),
         "KalmanBucy": kf.KalmanBucy(alpha=learn.positive(0.1), regularizer="tikhonov"),
         "MomentFilter": kf.MomentFilter(4),
+        "RaoBlackwell": kf.RaoBlackwell(7),
         "Truncated": kf.Truncated(kf.EKF(), 5),
         "LearnedGain": kf.LearnedGain(landing, key=KEY, hidden=2),
     }

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -71,6 +70,11 @@ class Packed:
         return self.quick.row[0][:2] if is_bare else None
 
     @functools.cached_property
+    def _nothing(self) -> np.ndarray:
+        shape, dtype, _ = self.quick.row[0]
+        return np.full(shape, np.nan, dtype)
+
+    @functools.cached_property
     def mean(self) -> Callable[[bytes], Array]:
         return self.reader(self.positions.progress.estimate.mean)  # type: ignore[arg-type]
 
@@ -86,16 +90,22 @@ class Packed:
 
     @functools.cached_property
     def forecast(self) -> Callable[[bytes], Forecast]:
-        """`forecast_in` a record, without the time that a module's constructor takes."""
+        """`forecast_in` a record, in NumPy: making JAX's arrays would take four steps' time."""
         places = forecast_in(self.positions, shown(self.quick.fixed[0][0]))
-        if places._predictive is not None:
-            return lambda record: jax.tree.map(lambda k: self.reader(k)(record), places)
-        readers = {name: self.reader(k) for name, k in vars(places).items() if k is not None}
+        view = functools.partial(self.quick.viewer, rounds=self.is_widened)
+        views = {name: view(k) for name, k in vars(places).items() if type(k) is int}
         # A quick step has not failed, so these two are the same every time.
-        with jax.ensure_compile_time_eval():
-            healthy = with_fields(places, status=jnp.int32(0), failed_step=jnp.int32(-1))
-        del readers["status"], readers["failed_step"]
-        return lambda record: with_fields(healthy, **{k: f(record) for k, f in readers.items()})
+        same = vars(places) | {"status": np.int32(0), "failed_step": np.int32(-1)}
+        del views["status"], views["failed_step"]
+        if (predictive := places._predictive) is not None:
+            views["_predictive"] = lambda at: jax.tree.map(lambda k: self.reader(k)(at), predictive)
+
+        def read(record: bytes) -> Forecast:
+            forecast = object.__new__(Forecast)
+            vars(forecast).update(same, **{name: own(record) for name, own in views.items()})
+            return forecast
+
+        return read
 
     def reader(self, k: int) -> Callable[[bytes], Array]:
         return self.quick.reader(k, self.is_widened)
@@ -103,6 +113,7 @@ class Packed:
     def step(self, records: Records, times: Times, y: Any, u: Any, t: Any) -> Stepped | None:
         """The records and their times after a step, if it is a usual one."""
         quick = self.quick
+        y = self._nothing if y is None else y
         if type(y) is np.ndarray and u is t is None and (y.shape, y.dtype) == self.bare_row:
             new = quick(self.fixed, records[-1], [y.tobytes()])
             return (records[1:] + (new,), None, 0) if new else None
@@ -117,7 +128,7 @@ class Packed:
         return ((*records[1:], new), None, 0) if new else None
 
     def _values(self, y: Any, u: Any) -> list[Any] | None:
-        values = [np.full(self.quick.row[0][0], np.nan) if y is None else y]
+        values = [self._nothing if y is None else y]
         if self.names is None:
             return values if u is None else [*values, u]
         is_alike = isinstance(u, dict) and tuple(sorted(u)) == self.names
@@ -150,7 +161,7 @@ class Packed:
         if not new:
             return None
         times = None if t is None else (*[-math.inf] * lag, float(t))
-        self.mean, self.forecast  # noqa: B018 - Cached now, they serve every copy.
+        self.mean, self.forecast, self.bare_row, self._nothing  # noqa: B018 (cached for all copies)
         return with_fields(self, fixed=fixed), ((new,) * (lag + 1), times, 0)
 
     def _step_in_time(

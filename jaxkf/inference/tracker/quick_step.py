@@ -6,6 +6,7 @@ failure) goes the general way, which also explains it.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,16 +22,23 @@ from ...data.timeline import Rows
 _NUMBERS = (float, int, np.generic)
 
 
-def reader_of(layout: Any, rounds: bool) -> Callable[[bytes], Any]:
-    """A function that takes an array out of bytes, in 32 bits if it `rounds`."""
+def viewer_of(layout: Any, rounds: bool) -> Callable[[bytes], np.ndarray]:
+    """A function that takes a NumPy array out of bytes, in 32 bits if it `rounds`."""
     shape, dtype, offset = layout
-    shown = np.dtype(f"{dtype.kind}4") if rounds and dtype.itemsize == 8 else dtype
+    if not (rounds and dtype.itemsize == 8):
+        return lambda state: np.ndarray(shape, dtype, state, offset)
+    shown = np.dtype(f"{dtype.kind}4")
+    return lambda state: np.ndarray(shape, dtype, state, offset).astype(shown)
+
+
+def reader_of(layout: Any, rounds: bool) -> Callable[[bytes], Any]:
+    """The same for a JAX array."""
+    view, (shape, dtype, offset) = viewer_of(layout, rounds), layout
+    example = view(bytes(offset + math.prod(shape) * dtype.itemsize))
     # A jitted function may be reading the tracker.
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        make = host.maker_of(jax.device_put(np.zeros(shape, shown)))
-    if shown == dtype:
-        return lambda state: make(np.ndarray(shape, dtype, state, offset))
-    return lambda state: make(np.ndarray(shape, dtype, state, offset).astype(shown))
+        make = host.maker_of(jax.device_put(example))
+    return lambda state: make(view(state))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +73,9 @@ class QuickStep:
     def numbers(self, state: bytes, k: int) -> np.ndarray:
         shape, dtype = self.step.shapes[k]
         return np.ndarray(shape, dtype, state, self.step.offsets[k])
+
+    def viewer(self, k: int, rounds: bool) -> Callable[[bytes], Any]:
+        return viewer_of((*self.step.shapes[k], self.step.offsets[k]), rounds)
 
     def reader(self, k: int, rounds: bool = False) -> Callable[[bytes], Any]:
         """A function that gives leaf k of a state as a JAX array."""

@@ -365,8 +365,12 @@ class Tracker:
             throw: As in `filter`.
 
         Returns:
-            The forecast of that one step, whose fields have no axis for time.
+            The forecast of that one step, whose fields have no axis for time. Outside `jit` and
+            `grad` they are NumPy's arrays.
         """
+        packed = self._packed
+        if t is None and packed and (found := packed.step(self._kept, self._time, None, u, t)):
+            return packed.forecast(found[0][-1])
         if t is not None:
             is_first = self._kept is None
             seconds = arguments.in_seconds(t, self._epoch, is_first)[0]
@@ -374,7 +378,10 @@ class Tracker:
         ahead, model = self.step(None, u, t, throw=throw), self._pair[0]
         if ahead._packed is not None:
             return ahead._packed.forecast(ahead._kept[-1])
-        return ahead._read(lambda record: forecast_in(record, shown(model)))
+        found = ahead._read(lambda record: forecast_in(record, shown(model)))
+        if is_traced(found):
+            return found
+        return with_fields(jax.tree.map(np.asarray, found), _predictive=found._predictive)
 
     @property
     def smoothed(self) -> Smoothed:

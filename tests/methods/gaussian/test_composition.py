@@ -266,13 +266,14 @@ def tried(name, feature):
         parts = dict(f=lambda q, _: q, h=lambda q, _: q[1:2], m0=[1.0, 0, 0, 0], P0=0.1)
         model = kf.Model(**parts, Q=0.1, R=1.0, state_quaternions=(0,))
     elif feature == "`sqrt=True`":
-        wraps = name in ("Robust", "IMM")
+        wraps = name in ("Robust", "IMM", "RaoBlackwell")
         method = kind(*given, **{"method": kf.EKF(sqrt=True)} if wraps else {"sqrt": True})
     elif feature == "`iterations`":
         options = {"iterations": 2}
     else:
         outer = {"In `Robust`": [], "In `Laplace`": [kf.Poisson()], "In `IMM`": [[{}, {}]]}[feature]
         method = getattr(kf, feature[4:-1])(*outer, method=method)
+    model = kf.Switching(model, [{}, {}]) if name == "RaoBlackwell" else model
     key = jax.random.key(0) if method.needs_key else None
     return jax.eval_shape(lambda ys: kf.smooth(model, ys, method, key=key, **options), np.ones(3))
 

@@ -69,12 +69,15 @@ def test_a_few_particles_are_unbiased_in_float32(seed, float32):
     assert_allclose(np.average(found.mean[:, -1, 0], weights=ratios), exact[1], atol=0.03)
 
 
-@pytest.mark.parametrize(("particles", "tolerance"), [(729, 1e-6), (50, 0.02)])
-def test_the_gradient(particles, tolerance):
+@pytest.mark.parametrize("particles", [729, 50])
+def test_the_gradient(particles):
+    """With too few particles for every history, it is right in the mean over keys."""
     ys, method = data(3, 7), kf.RaoBlackwell(particles)
-    found = jax.grad(lambda s: kf.filter(switching(s), ys, method, key=KEY).log_likelihood)(1.0)
+    slope = jax.grad(lambda s, key: kf.filter(switching(s), ys, method, key=key).log_likelihood)
+    found = jax.vmap(slope, (None, 0))(1.0, jax.random.split(KEY, 100))
     exact = (enumerated(ys, 1 + 1e-5)[0] - enumerated(ys, 1 - 1e-5)[0]) / 2e-5
-    assert_allclose(found, exact, atol=tolerance)
+    assert found.std() < 0.2
+    assert_allclose(found.mean(), exact, atol=1e-6 + 4 * found.std() / 10)
 
 
 def test_one_kind_of_mode_gives_the_kalman_smoother_from_a_diffuse_start():
