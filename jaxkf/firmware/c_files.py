@@ -6,14 +6,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..atomic_files import check_writable, replacing
 from ..compiler.calls.snapshot import with_snapshot
 from ..methods.default import choose_method
 from ..methods.protocol import Method
 from ..models import AbstractModel
+from ..models.checks import check_choice
 from ..models.learnable import values
-from . import c_source
-from .reduction import real_type, reduce_filter
+from . import c_source, fixed_source
+from .fixed_point import BITS, quantized
+from .reduction import example_row, real_type, reduce_filter
+
+_SMALL = 2000  # operations in a step, which take about 16 kB
 
 # A header of one of these names would hide the standard's own.
 _STANDARD_HEADERS = {
@@ -57,6 +63,9 @@ def export_c(
     times: bool = False,
     outputs: Sequence[str] | None = None,
     comment: str = "",
+    optimize: str | None = None,
+    tunable: Sequence[str] = (),
+    ranges: Any = None,
 ) -> tuple[Path, Path]:
     """Write the filter as C99 that needs only math.h, and return the header's and source's paths.
 
@@ -71,7 +80,8 @@ def export_c(
             replaced, but no other file.
         name: The name of the files, and the prefix of all that they declare.
         dtype: "float32" or "float" for C's float, "float64" or "double" for its double. By
-            default the model's.
+            default the model's. "q15" and "q31" are fixed point, for a linear model with a
+            `GainTable` or `ExtendedLeastSquares`.
         u: An example of a row of inputs: a number, an array or a dict of them. Only its shape
             matters, and whether it is boolean or an array of integers. A `LinearModel`'s is read
             off `B` or `D`.
@@ -81,9 +91,15 @@ def export_c(
             "innovation", "innovation_cov" and the names in `extras`. By default "cov", if the
             method has one.
         comment: Text for the top of the header.
+        optimize: "speed" adds a second function for the usual step, which saves some arithmetic,
+            and "size" does not. By default only a small filter gets one.
+        tunable: Names of values, as in `Fit.parameters`, that are not folded in but read from
+            `s->values` at every step. A start sets them to their present values.
+        ranges: For fixed point, the largest size of each state and then of each input.
     """
     method = choose_method(model, method)
     _check_name(name)
+    check_choice("optimize", optimize, (None, "size", "speed"))
     if not isinstance(comment, str):
         raise TypeError(f"`comment` must be a string, got {comment!r}")
     folder = Path(directory)
@@ -93,15 +109,36 @@ def export_c(
     for path in paths:
         _check_replaceable(path)
 
-    program = reduce_filter(model, method, real_type(model, dtype), u, times, outputs)
     title = f"Method: {type(method).__name__}. Model: {type(model).__name__}."
-    if not times:
+    if times is False:
         title += f" The steps are {float(values(model.dt)):.7g} apart in time."
     if states := getattr(model, "state_names", None):
         title += f" The entries of mean are {', '.join(states)}."
     notes = [title, *([""] if comment else []), *comment.splitlines()]
-    sensors = model.sensor_columns
-    texts = c_source.header(program, name, notes, sensors), c_source.source(program, name, sensors)
+    if isinstance(dtype, str) and dtype in BITS:
+        others = {
+            "times": times is not False,
+            "outputs": outputs,
+            "optimize": optimize,
+            "tunable": tunable,
+        }
+        for option in filter(others.get, others):
+            raise ValueError(f"fixed point takes no `{option}`")
+        row = example_row(model, u, False, np.dtype(float))
+        fixed = quantized(model, method, BITS[dtype], row.u, ranges)
+        texts = fixed_source.header(fixed, name, notes), fixed_source.source(fixed, name)
+    else:
+        if ranges is not None:
+            raise ValueError('`ranges` has no effect without dtype="q15" or "q31"')
+        program = reduce_filter(model, method, real_type(model, dtype), u, times, outputs, tunable)
+        is_large = program.general.arithmetic() > _SMALL
+        if optimize == "size" or (optimize is None and is_large):
+            program = program._replace(usual=None)
+        sensors = model.sensor_columns
+        texts = (
+            c_source.header(program, name, notes, sensors),
+            c_source.source(program, name, sensors),
+        )
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(paths[0]) as header, replacing(paths[1]) as source:
         header.write(texts[0].encode())

@@ -4,15 +4,23 @@ import re
 import textwrap
 from collections.abc import Sequence
 
+import numpy as np
+
 from .. import errors
 from ..compiler.c.expressions import Library, braced, c_type, literal
-from ..compiler.c.routine import Routine
+from ..compiler.c.routine import Place, Routine
 from ..compiler.c.statements import INDENT, c_place, statements
 from .counts import count
 from .program import Program, Variable
 
 MARK = "/* Written by jaxkf."
 _LAST_STEP = 2**31 - 1
+_WIDE_DOUBLE = """#include <float.h>
+
+#if DBL_MANT_DIG < 53
+#error "This compiler's double is too narrow, as AVR's is by default: export with dtype float."
+#endif
+"""
 _MEANINGS = {
     "mean": "the estimate of the state",
     "cov": "its covariance",
@@ -32,7 +40,7 @@ def _harmless(text: str) -> str:
     return re.sub(r"(\*(?=/)|/(?=\*)|\?(?=\?))", r"\1 ", text)
 
 
-def _comment(*paragraphs: str) -> str:
+def comment(*paragraphs: str) -> str:
     lines = [
         line
         for paragraph in paragraphs
@@ -87,14 +95,24 @@ def header(program: Program, name: str, notes: Sequence[str], sensors: dict[str,
     if program.rows is not None:
         codes.append(("OUT_OF_ROWS", -1, f"the model's stacks cover only {program.rows} steps"))
     statuses = [
-        textwrap.indent(f"{_comment(cause)}\n{upper}_{label} = {value}", INDENT)
+        textwrap.indent(f"{comment(cause)}\n{upper}_{label} = {value}", INDENT)
         for label, value, cause in codes
     ]
     fields = []
     for field in program.fields:
         meaning = "private" if field.meaning is None else _MEANINGS.get(field.name, field.meaning)
         fields.append(f"{INDENT}{_declaration(field)}; /* {_harmless(meaning)} */")
-    step = _comment(
+    values = ""
+    if program.tunable:
+        own = [
+            f"{INDENT}{_declaration(v)}; /* {_harmless(v.meaning or '')} */"
+            for v, _ in program.tunable
+        ]
+        values = "\n".join(["typedef struct {", *own, f"}} {name}_values;\n\n"])
+        fields.append(
+            f"{INDENT}{name}_values values; /* yours to set after a start, at any step */"
+        )
+    step = comment(
         f"Take in one observation, and return {upper}_OK. A step that fails returns the cause and "
         "leaves the state as it was.",
         *(f"  {a.name}: {_MEANINGS.get(a.name, a.meaning)}" for a in program.arguments),
@@ -103,7 +121,7 @@ def header(program: Program, name: str, notes: Sequence[str], sensors: dict[str,
     heads = heads and f"\n\n/* The same for one sensor's report. */{heads}"
     enum, struct = ",\n".join(statuses), "\n".join(fields)
     return f"""\
-{_comment(f"{MARK[3:]} {notes[0]}", _summary(program), *notes[1:])}
+{comment(f"{MARK[3:]} {notes[0]}", _summary(program), *notes[1:])}
 #ifndef JAXKF_{upper}_H
 #define JAXKF_{upper}_H
 
@@ -118,7 +136,7 @@ enum {{
 {enum}
 }};
 
-/* Read these fields freely, but leave it to the functions below to change them. */
+{values}/* Read these fields freely, but leave it to the functions below to change them. */
 typedef struct {{
     long steps; /* the observations taken in; it stops counting at {_LAST_STEP} */
 {struct}
@@ -176,7 +194,12 @@ def _dispatch(program: Program, name: str) -> list[str]:
 def source(program: Program, name: str, sensors: dict[str, slice]) -> str:
     library, mean, arguments = Library(), program.fields[0], program.arguments
     prior = [literal(value).text for value in program.prior_mean]
-    start = [*statements(program.start, library), f"{INDENT}s->steps = 0;"]
+    defaults = [
+        f"{INDENT}{c_place(Place(f'values.{field.name}', at, True))} = {literal(value[at]).text};"
+        for field, value in program.tunable
+        for at in np.ndindex(value.shape)
+    ]
+    start = [*defaults, *statements(program.start, library), f"{INDENT}s->steps = 0;"]
     functions = [
         _function(f"void {_signature(name, 'init_at', [mean])}", start),
         _function(
@@ -197,12 +220,13 @@ def source(program: Program, name: str, sensors: dict[str, slice]) -> str:
             head = f"/* {purpose} */\nstatic int {_signature(name, kind, arguments)}"
             functions.append(_function(head, [*lines, f"{INDENT}return 0;"]))
     step = _function(f"int {_signature(name, 'step', arguments)}", _dispatch(program, name))
+    is_double = mean.dtype.itemsize == 8
     preamble = f"""\
 {MARK} See {name}.h. */
 #include "{name}.h"
 
 #include <math.h>
-
+{_WIDE_DOUBLE * is_double}
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "Gaps and failures are found by testing for NaN: compile with -fno-finite-math-only."
 #endif"""

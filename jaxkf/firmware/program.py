@@ -27,6 +27,7 @@ class Program(NamedTuple):
     fields: list[Variable]
     arguments: list[Variable]
     prior_mean: np.ndarray
+    tunable: list[tuple[Variable, np.ndarray]]  # the fields of `s->values`, and their defaults
     rows: int | None  # how many steps the model's stacks last
     start: Routine
     general: Routine
@@ -91,10 +92,10 @@ def _read_later(graph: Graph, roots: Iterable[int], new: Mapping[int, int]) -> s
 
 
 def _simplified(trace: Trace, real: np.dtype) -> Trace:
-    trees = trace[2:]
+    trees = trace[3:]
     graph, moved = rebuilt(trace.graph, flatten(trees), _unchanging(trace, real), real)
     rename = np.vectorize(moved.__getitem__, [np.int64])
-    return Trace(graph, trace.prior_mean.astype(real), *jax.tree.map(rename, trees))
+    return Trace(graph, trace.prior_mean.astype(real), trace.defaults, *jax.tree.map(rename, trees))
 
 
 def _arguments(trace: Trace, live: set[int], names: _Names) -> list[tuple[str, str, Nodes]]:
@@ -166,6 +167,15 @@ def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
         if count:
             fields.append(Variable(name, (count,), graph.nodes[olds.flat[0]].dtype, None))
 
+    tunable, of_values = [], {}
+    for key, nodes in trace.tunable.items():
+        if estimated.isdisjoint(flatten(nodes)):
+            raise ValueError(f"`tunable` names {key!r}, on which no step's estimate depends")
+        name = names("", key)[1:]
+        tunable.append((Variable(name, nodes.shape, real, key), trace.defaults[key]))
+        of_values |= {node: place for place, node in _places(f"values.{name}", nodes, True)}
+    reads |= of_values
+
     arguments = []
     for name, meaning, nodes in _arguments(trace, estimated, names):
         arguments.append(Variable(name, nodes.shape, graph.nodes[nodes.flat[0]].dtype, meaning))
@@ -175,12 +185,21 @@ def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
     # A time that only a check would read is not asked for.
     general = general.given({node: 0 for node in flatten(trace.row) if node not in reads}, real)
     start_reads = {node: place for place, node in _places("mean", trace.start_mean, False)}
-    start = Routine(graph, start_reads, starts, None, [], {})
+    start = Routine(graph, start_reads | of_values, starts, None, [], {})
 
     zeros = list(dict.fromkeys(reads[old] for old in resting))
     usual, after_first = _usual(general, zeros, real)
     return Program(
-        fields, arguments, trace.prior_mean, rows, start, general, usual, after_first, zeros
+        fields,
+        arguments,
+        trace.prior_mean,
+        tunable,
+        rows,
+        start,
+        general,
+        usual,
+        after_first,
+        zeros,
     )
 
 

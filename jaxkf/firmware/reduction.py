@@ -19,6 +19,7 @@ from ..models.checks import is_traced, numbers_of
 from ..models.learnable import values
 from .program import Program, lay_out
 from .tracing import Trace, trace
+from .tunable import defaults_of
 
 
 def real_type(model: AbstractModel, dtype: Any) -> np.dtype:
@@ -28,7 +29,9 @@ def real_type(model: AbstractModel, dtype: Any) -> np.dtype:
         real = np.dtype(model.dtype if dtype is None else np.float32 if single else dtype)
         if real in (np.float32, np.float64):
             return real
-    raise ValueError(f'`dtype` must be "float32" (C\'s float) or "float64" (double); got {dtype!r}')
+    raise ValueError(
+        f'`dtype` must be "float32" (C\'s float), "float64" (double), "q15" or "q31"; got {dtype!r}'
+    )
 
 
 def _example(name: str, value: Any, real: np.dtype) -> np.ndarray:
@@ -39,7 +42,7 @@ def _example(name: str, value: Any, real: np.dtype) -> np.ndarray:
     return np.zeros(array.shape, jax.dtypes.canonicalize_dtype(array.dtype) if whole else real)
 
 
-def _row(model: AbstractModel, u: Any, times: bool, real: np.dtype) -> Rows:
+def example_row(model: AbstractModel, u: Any, times: bool, real: np.dtype) -> Rows:
     if u is None and isinstance(model, LinearModel) and not (model.B is None and model.D is None):
         if "k" not in dict(model.sizes):
             raise ValueError("the model has `B` or `D`, so `u` must say what its inputs are")
@@ -56,7 +59,7 @@ def _with_stated_prior(model: AbstractModel, row: Rows, real: np.dtype) -> Abstr
     """The model with a prior that it computes replaced by the numbers."""
     if not model.computes_prior:
         return model
-    model = model.resolved(real)
+    given, model = model, model.resolved(real)
     first_row = row._replace(gaps=None)  # The first step has the model's own dt.
     degrees = dependence(lambda row: started(model, row).prior(), first_row)
     if any(degrees([UNKNOWN] * len(jax.tree.leaves(first_row)))):
@@ -69,7 +72,7 @@ def _with_stated_prior(model: AbstractModel, row: Rows, real: np.dtype) -> Abstr
         if holds:
             raise ValueError(f"this filter is bound to fail: {status.cause}")
     mean, cov = AbstractModel.prior(first)
-    return model.with_arrays({"m0": mean, "P0": cov})
+    return given.with_arrays({"m0": mean, "P0": cov})
 
 
 def _check_range(tree: Any, real: np.dtype) -> None:
@@ -101,6 +104,7 @@ def reduce_filter(
     u: Any,
     times: bool,
     outputs: Sequence[str] | None,
+    tunable: Sequence[str] = (),
 ) -> Program:
     if not isinstance(times, bool):
         raise TypeError(
@@ -114,6 +118,7 @@ def reduce_filter(
             "a model with an `encoder`, or matrices for each sequence, cannot be exported"
         )
     _check_range((model, method), real)
+    defaults = defaults_of((model, method), tunable, real)
     outputs = [outputs] if isinstance(outputs, str) else outputs
     lengths = {name: stack.shape[0] for name, stack in model.stacks().items()}
     if len(set(lengths.values())) > 1:
@@ -122,8 +127,10 @@ def reduce_filter(
         if method.needs_key:
             raise NotScalar("it draws random numbers")
         with jax.enable_x64(True) if real == np.float64 else contextlib.nullcontext():
-            row = _row(model, u, times, real)
-            traced = trace(_with_stated_prior(model, row, real), method, real, row, outputs)
+            row = example_row(model, u, times, real)
+            traced = trace(
+                _with_stated_prior(model, row, real), method, real, row, outputs, defaults
+            )
         _check_fate(traced, real)
         program = lay_out(traced, real, min(lengths.values(), default=None))
     except NotScalar as error:

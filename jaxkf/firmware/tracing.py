@@ -17,23 +17,27 @@ from ..compiler.graph.scalarize import scalarize
 from ..data.timeline import Instant, Rows, instant_at
 from ..errors import Status
 from ..gaussian import with_infinities
+from ..inference.blur import is_blurred
 from ..inference.step import check_width, filter_step, step_fault
 from ..linalg import diagonal, status_if
 from ..methods.gain_tables.base import TableFilter
 from ..methods.protocol import Estimate, Method
 from ..models import AbstractModel
 from ..models.learnable import resolved
+from .tunable import with_tunable
 
 MAX_SIZE = 64
 MAX_OPERATIONS = 200_000
 
 
 class Trace(NamedTuple):
-    """Everything but `graph` and `prior_mean` is a pytree of arrays of its nodes."""
+    """Everything after `defaults` is a pytree of arrays of its nodes."""
 
     graph: Graph
     prior_mean: np.ndarray
+    defaults: dict[str, np.ndarray]  # of `tunable`
     start_mean: Nodes  # the argument of the start
+    tunable: dict[str, Nodes]  # arguments of the start and of a step
     start_state: Any
     start_outputs: dict[str, Nodes]
     state: Any  # from here to `row`, the arguments of a step
@@ -83,21 +87,28 @@ def _reported(estimate: Estimate, wanted: Sequence[str] | None, method: Method) 
     return {name: found[name] for name in names if name in found}
 
 
-def _status(now: Instant, estimate: Estimate, y: Any, reported: dict[str, Any]) -> Any:
-    """As in `filter`, but judged without arithmetic and without what is not reported."""
+def _status(now: Instant, estimate: Estimate, y: Any, seen: Any, reported: dict[str, Any]) -> Any:
+    """As in `filter`, but without what is not reported, and with no sum to find a NaN."""
     judged = [estimate.mean, reported.get("log_likelihood")]
     if estimate.cov is not None:
         variances = diagonal(estimate.cov)
         judged.append(jnp.where(variances > 0, 0, variances) if now.model.is_diffuse else variances)
     finite = jnp.isfinite(jnp.hstack(jax.tree.leaves(judged))).all()
-    status = status_if(*step_fault(now, estimate.mean, y), (~finite, Status.NOT_FINITE))
+    flags = is_blurred(now, y, seen, estimate), estimate.digits and estimate.digits.lost
+    lost = [(flag, Status.PRECISION_LOST) for flag in flags if flag is not None]
+    status = status_if(*step_fault(now, estimate.mean, y), (~finite, Status.NOT_FINITE), *lost)
     if estimate.status is None:
         return status
     return jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
 
 
 def trace(
-    model: AbstractModel, method: Method, dtype: np.dtype, row: Rows, wanted: Sequence[str] | None
+    model: AbstractModel,
+    method: Method,
+    dtype: np.dtype,
+    row: Rows,
+    wanted: Sequence[str] | None,
+    defaults: dict[str, np.ndarray],
 ) -> Trace:
     """Trace a step that equals `Tracker.step`. Only the shapes and dtypes of `row` matter."""
     graph = Graph(MAX_OPERATIONS, precompute=True)
@@ -105,7 +116,8 @@ def trace(
     def fresh(tree: Any) -> Any:
         return jax.tree.map(lambda value: inputs(graph, like(value)), tree)
 
-    def prepare(model: AbstractModel, method: Method, row: Rows) -> Any:
+    def prepare(model: AbstractModel, method: Method, row: Rows, tunable: Any) -> Any:
+        model, method = with_tunable((model, method), tunable)
         model = model.resolved(dtype)
         first = instant_at(model, jnp.int32(0), row)
         width = first.model.observation_size(first.step)
@@ -134,7 +146,7 @@ def trace(
         reported["mean"] = model.wrap_state(reported["mean"])
         if "innovation" in reported:
             reported["innovation"] = jnp.where(seen, reported["innovation"], jnp.nan)
-        status = _status(now, estimate, y, reported)
+        status = _status(now, estimate, y, seen, reported)
         return jax.tree.map(
             jnp.asarray, (predicted, estimate.innovation, new, reported, status, estimate.status)
         )
@@ -145,8 +157,8 @@ def trace(
         lambda leaf: constants(graph, leaf, plain_dtype(leaf)) if eqx.is_array(leaf) else leaf,
         (model, method),
     )
-    first_row = fresh(row)
-    model, method, prior_mean, width = _call(graph, prepare, *fixed, first_row)
+    first_row, tunable = fresh((row, defaults))
+    model, method, prior_mean, width = _call(graph, prepare, *fixed, first_row, tunable)
     start_mean = inputs(graph, jax.ShapeDtypeStruct(prior_mean.shape, dtype))
     start_state, start_cov = _call(graph, start, model, method, start_mean, first_row)
 
@@ -163,8 +175,10 @@ def trace(
     } | {"mean": start_mean, "cov": start_cov}
     if not graph.live(flatten(start_state, results)).isdisjoint(flatten(first_row)):
         raise NotScalar("its start depends on the first step's inputs or time")
-    prior_mean = np.array([graph.value(node) for node in prior_mean])
-    return Trace(graph, prior_mean, start_mean, start_state, start_outputs, *arguments, *results)
+    if None in (means := [graph.value(node) for node in prior_mean]):
+        raise ValueError("`tunable` cannot name `m0`: give another mean to NAME_init_at")
+    starting = start_mean, tunable, start_state, start_outputs
+    return Trace(graph, np.array(means), defaults, *starting, *arguments, *results)
 
 
 def flatten(*trees: Any) -> list[int]:

@@ -69,9 +69,10 @@ def test_independent_axes_are_found_to_stay_independent():
         blocks = {k: np.kron(np.eye(count), getattr(one, k)) for k in ("F", "Q", "H", "P0")}
         return one.replace(m0=np.zeros(2 * count), R=np.diag(2.0 + np.arange(count)), **blocks)
 
-    one, three = kf.cost(axes(1)), kf.cost(axes(3))
-    assert arithmetic(three) == tuple(3 * count for count in arithmetic(one))
-    assert kf.cost(axes(3), outputs=()).memory == 1 + 6 + 3 * 3
+    two, six = kf.cost(axes(2)), kf.cost(axes(6))
+    assert arithmetic(six) == tuple(3 * count for count in arithmetic(two))
+    # The count of steps, the mean, each axis's triangle, and each variance's record of rounding.
+    assert kf.cost(axes(3), outputs=()).memory == 1 + 6 + 3 * 3 + 6
 
 
 def test_only_what_is_asked_for_is_paid_for():

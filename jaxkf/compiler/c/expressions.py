@@ -20,7 +20,7 @@ _TYPES = {
 }  # fmt: skip
 _INFIX = {"add": ("+", SUM), "sub": ("-", SUM), "mul": ("*", PRODUCT), "div": ("/", PRODUCT)}
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
-_MATH_H = {"abs": "fabs", "rem": "fmod", "round_even": "rint"} | {
+_MATH_H = {"abs": "fabs", "rem": "fmod"} | {
     name: name
     for name in (
         "sqrt", "cbrt", "pow", "exp", "exp2", "expm1", "log", "log2", "log1p", "sin", "cos", "tan",
@@ -33,6 +33,8 @@ _HELPERS = {
     "max": "a > b || isnan(a) || (a == b && signbit(b)) ? a : b",
     "min": "a < b || isnan(a) || (a == b && signbit(a)) ? a : b",
     "sign": "a > 0 ? 1 : a < 0 ? -1 : a",
+    # AVR's library has no rint.
+    "round_even": "fabs{f}(a - trunc{f}(a)) == 0.5{f} ? 2 * round{f}(a / 2) : round{f}(a)",
 }
 _ON_BOOLEANS = {"max": "or", "add": "or", "min": "and", "mul": "and", "xor": "ne"}
 
@@ -57,7 +59,10 @@ def literal(value: Any) -> Expression:
         text = f"({int(value) + 1} - 1)" if int(value) == -(2**63) else str(int(value))
         text += "ULL" * (value.dtype == np.uint64)
     elif np.isfinite(value):
-        text = str(value) + "f" * (value.dtype == np.float32)
+        # `str` would follow NumPy's print options, which may drop digits.
+        is_plain = value == 0 or 1e-4 <= abs(value) < 1e16
+        shortest = np.format_float_positional if is_plain else np.format_float_scientific
+        text = shortest(value, trim="0" if is_plain else "-") + "f" * (value.dtype == np.float32)
     else:
         text = "NAN" if np.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
         text = "(double)" * (value.dtype == np.float64) + text  # the macros are floats
@@ -177,7 +182,7 @@ class Library:
             # The grouping is kept as it is, since rounding depends on it.
             return f"{first.within(binding)} {sign} {args[1].within(binding + 1)}", binding
         if op in _HELPERS:
-            return self._call(f"{op}_{c_type(dtype)}", _HELPERS[op], args, dtype), ATOM
+            return self._call(f"{op}_{c_type(dtype)}", _HELPERS[op].format(f=f), args, dtype), ATOM
         if op in _MATH_H:
             return f"{_MATH_H[op]}{f}({', '.join(arg.text for arg in args)})", ATOM
         return {
