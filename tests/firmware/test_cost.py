@@ -69,8 +69,8 @@ def test_independent_axes_are_found_to_stay_independent():
         blocks = {k: np.kron(np.eye(count), getattr(one, k)) for k in ("F", "Q", "H", "P0")}
         return one.replace(m0=np.zeros(2 * count), R=np.diag(2.0 + np.arange(count)), **blocks)
 
-    two, six = kf.cost(axes(2)), kf.cost(axes(6))
-    assert arithmetic(six) == tuple(3 * count for count in arithmetic(two))
+    two, four = kf.cost(axes(2)), kf.cost(axes(4))
+    assert arithmetic(four) == tuple(2 * count for count in arithmetic(two))
     # The count of steps, the mean, each axis's triangle, and each variance's record of rounding.
     assert kf.cost(axes(3), outputs=()).memory == 1 + 6 + 3 * 3 + 6
 
