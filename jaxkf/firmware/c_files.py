@@ -91,8 +91,8 @@ def export_c(
             "innovation", "innovation_cov" and the names in `extras`. By default "cov", if the
             method has one.
         comment: Text for the top of the header.
-        optimize: "speed" adds a second function for the usual step, which saves some arithmetic,
-            and "size" does not. By default only a small filter gets one.
+        optimize: "speed" adds a function with less arithmetic for the usual step, or for each
+            named sensor, and "size" does not. By default only a small filter gets them.
         tunable: Names of values, as in `Fit.parameters`, that are not folded in but read from
             `s->values` at every step. A start sets them to their present values.
         ranges: For fixed point, the largest size of each state and then of each input.
@@ -132,12 +132,14 @@ def export_c(
             raise ValueError('`ranges` has no effect without dtype="q15" or "q31"')
         program = reduce_filter(model, method, real_type(model, dtype), u, times, outputs, tunable)
         is_large = program.general.arithmetic() > _SMALL
-        if optimize == "size" or (optimize is None and is_large):
-            program = program._replace(usual=None)
-        sensors = model.sensor_columns
+        is_short, sensors = (
+            optimize == "size" or (optimize is None and is_large),
+            model.sensor_columns,
+        )
+        whole = program._replace(usual=None) if is_short else program
         texts = (
-            c_source.header(program, name, notes, sensors),
-            c_source.source(program, name, sensors),
+            c_source.header(whole, name, notes, sensors),
+            c_source.source(program, name, sensors, is_short),
         )
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(paths[0]) as header, replacing(paths[1]) as source:

@@ -170,12 +170,16 @@ def _unused(routine: Routine, arguments: Sequence[Variable]) -> list[str]:
     return [f"{INDENT}(void){name};" for name in names]
 
 
-def _dispatch(program: Program, name: str) -> list[str]:
+def _dispatch(program: Program, name: str, alone: dict[str, slice]) -> list[str]:
     """The lines of the public step, which chooses the routine and counts."""
     passed = ", ".join(["s", *(argument.name for argument in program.arguments)])
     lines, call = [], f"{name}_general({passed})"
     if program.rows is not None:
         lines += [f"if (s->steps >= {program.rows})", f"{INDENT}return {name.upper()}_OUT_OF_ROWS;"]
+    for sensor, at in alone.items():
+        others = [k for k in range(program.arguments[0].shape[0]) if not at.start <= k < at.stop]
+        test = " && ".join(f"isnan(y[{k}])" for k in others)
+        call = f"{test} ? {name}_only_{sensor}({passed})\n{INDENT * 2}: {call}"
     if program.usual is not None:
         tests = ["s->steps > 0"] * program.after_first
         tests += [f"!isnan(y[{k}])" for k in range(program.arguments[0].shape[0])]
@@ -191,7 +195,10 @@ def _dispatch(program: Program, name: str) -> list[str]:
     return [INDENT + line for line in lines]
 
 
-def source(program: Program, name: str, sensors: dict[str, slice]) -> str:
+def source(program: Program, name: str, sensors: dict[str, slice], is_short: bool) -> str:
+    """If it `is_short`, one routine serves for every step."""
+    alone = {} if is_short or len(sensors) < 2 else sensors
+    program = program._replace(usual=None) if is_short or alone else program
     library, mean, arguments = Library(), program.fields[0], program.arguments
     prior = [literal(value).text for value in program.prior_mean]
     defaults = [
@@ -213,13 +220,17 @@ def source(program: Program, name: str, sensors: dict[str, slice]) -> str:
     routines = (
         ("usual", program.usual, "The common case of the function below, with less arithmetic."),
         ("general", program.general, "Any step: the first or a later one, with gaps or without."),
+        *(
+            (f"only_{k}", program.seen_only(at), "The same, if no other sensor reports.")
+            for k, at in alone.items()
+        ),
     )
     for kind, routine, purpose in routines:
         if routine is not None:
             lines = [*_unused(routine, arguments), *statements(routine, library)]
             head = f"/* {purpose} */\nstatic int {_signature(name, kind, arguments)}"
             functions.append(_function(head, [*lines, f"{INDENT}return 0;"]))
-    step = _function(f"int {_signature(name, 'step', arguments)}", _dispatch(program, name))
+    step = _function(f"int {_signature(name, 'step', arguments)}", _dispatch(program, name, alone))
     is_double = mean.dtype.itemsize == 8
     preamble = f"""\
 {MARK} See {name}.h. */

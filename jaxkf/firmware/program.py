@@ -35,6 +35,12 @@ class Program(NamedTuple):
     after_first: bool
     zeros: list[Place]
 
+    def seen_only(self, at: slice) -> Routine:
+        """`general`, for when every other component of `y` is missing."""
+        reads, own = self.general.reads.items(), range(at.start, at.stop)
+        others = [node for node, place in reads if place.name == "y" and place.at[0] not in own]
+        return self.general.given(dict.fromkeys(others, np.nan), self.arguments[0].dtype)
+
 
 STEPS = Place("steps", (), True)
 _OUTPUTS = ("mean", "cov", "log_likelihood", "innovation", "innovation_cov")
@@ -167,7 +173,7 @@ def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
         if count:
             fields.append(Variable(name, (count,), graph.nodes[olds.flat[0]].dtype, None))
 
-    tunable, of_values = [], {}
+    tunable, of_values = [], dict[int, Place]()
     for key, nodes in trace.tunable.items():
         if estimated.isdisjoint(flatten(nodes)):
             raise ValueError(f"`tunable` names {key!r}, on which no step's estimate depends")

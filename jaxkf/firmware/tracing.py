@@ -140,7 +140,7 @@ def trace(
         now, (y, seen) = instant_at(model, index, row), model.observations.split(y)
         is_first = None if model.predict_first else index <= 0
         predicted, new, estimate, _ = filter_step(
-            method, old, now, y, seen, into=now, is_first=is_first, checked=False
+            method, old, now, y, seen, into=now, is_first=is_first, checked=False, branches=False
         )
         reported = _reported(estimate, wanted, method)
         reported["mean"] = model.wrap_state(reported["mean"])

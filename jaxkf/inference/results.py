@@ -159,8 +159,10 @@ def _of_columns(result: Filtered, at: slice) -> Filtered:
     def cut(array: Any, axes: int = 1) -> Any:
         return None if array is None else array[..., *[at] * axes]
 
-    mixture = result._mixture and result._mixture._replace(
-        innovations=cut(result._mixture.innovations), covs=cut(result._mixture.covs, 2)
+    mixture = result._mixture and dataclasses.replace(
+        result._mixture,
+        innovations=cut(result._mixture.innovations),
+        covs=cut(result._mixture.covs, 2),
     )
     return dataclasses.replace(
         result,

@@ -13,7 +13,6 @@ from ..data.timeline import Instant
 from ..gaussian import with_infinities
 from ..linalg import only_where
 from ..methods.protocol import Estimate, Method
-from ..methods.shortcuts import shortcuts_of
 
 Updated = tuple[Any, Estimate]
 
@@ -40,8 +39,6 @@ def update_by_sensor(method: Method, now: Instant, state: Any, y: Array, seen: A
         return method.update(model, state, y, seen, step)
 
     places = model.sensor_columns
-    if not (places and shortcuts_of(method).by_sensor):
-        return whole()
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(whole)[1])
     idle = dataclasses.replace(
         zeros,

@@ -20,6 +20,7 @@ from ..errors import Status
 from ..gaussian.rounding import Digits
 from ..linalg import status_if
 from ..methods.protocol import Estimate, Method
+from ..methods.shortcuts import shortcuts_of
 from .blur import is_blurred
 from .outputs import variances_of
 from .sensors import update_by_sensor
@@ -45,6 +46,7 @@ def filter_step(
     onward: Instant | None = None,
     is_first: Bool[Array, ""] | None = None,
     checked: bool = True,
+    branches: bool = True,
 ) -> Stepped:
     """Update by the `seen` entries of `y`, with a prediction before or after.
 
@@ -53,11 +55,15 @@ def filter_step(
         onward: The move out of `now`. A loop ends with it, and so treats its first step like any.
         is_first: Where it holds there is no move `into` the step.
         checked: Whether to wrap the mean, and give a `status` that covers every kind of failure.
+        branches: Whether code can be skipped, so that an update for each sensor saves time.
     """
     before = state if into is None else method.predict(into.model, state, into.step)
     if is_first is not None:
         before = jax.tree.map(functools.partial(jnp.where, is_first), state, before)
-    after, estimate = update_by_sensor(method, now, before, y, seen)
+    if branches and now.model.sensor_columns and shortcuts_of(method).by_sensor:
+        after, estimate = update_by_sensor(method, now, before, y, seen)
+    else:
+        after, estimate = method.update(now.model, before, y, seen, now.step)
     if not isinstance(estimate, Estimate) or estimate.mean.shape != (now.model.state_size,):
         raise TypeError(
             f"{type(method).__name__}.update must return (state, kf.Estimate(mean=...)) with a "

@@ -198,10 +198,8 @@ def fit(
         )
     ys, inputs, times = merged(model, ys, inputs, times)
     if isinstance(validation, dict) and isinstance(validation.get("ys"), Mapping):
-        keys = "ys", "inputs", "times"
-        validation = validation | dict(
-            zip(keys, merged(model, *map(validation.get, keys)), strict=True)
-        )
+        held = merged(model, validation["ys"], validation.get("inputs"), validation.get("times"))
+        validation = validation | dict(zip(("ys", "inputs", "times"), held, strict=True))
     warn_of_uneven(model, ys, times)
     method.check_observations("ys", ys)
     names = None

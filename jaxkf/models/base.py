@@ -154,7 +154,9 @@ class AbstractModel(eqx.Module):
         if not isinstance(self.R, Noises):
             return None
         hs = getattr(self, self._sensor_field).of
-        return {name: Sensor(hs[name], self.R.of[name], *rest) for name, _, *rest in self.R.layout}
+        return {
+            k: Sensor(hs[k], self.R.of[k], angles, gate) for k, _, angles, gate in self.R.layout
+        }
 
     @property
     def sensor_columns(self) -> dict[str, slice]:

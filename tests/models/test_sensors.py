@@ -117,6 +117,8 @@ def test_results_and_diagnostics_are_given_by_sensor():
     report = kf.diagnose(result)
     assert report.sensors["wheel"].nis > 2 > report.sensors["gps"].nis
     assert report.sensors["gps"].count == 2 * rows.sum() and "wheel: " in repr(report)
+    mixed = kf.diagnose(kf.filter(named(R=0.002, gate=1 - 1e-9), streams, kf.IMM([{}, {}])))
+    assert_allclose(mixed.sensors["wheel"].nis, report.sensors["wheel"].nis, rtol=0.2)
     assert kf.diagnose(kf.filter(named(), {"gps": streams["gps"]})).sensors["wheel"].count == 0
 
 
@@ -130,7 +132,7 @@ def test_a_gate_rejects_for_its_own_sensor_alone():
     for place in np.flatnonzero(result.sensors["gps"].extras["rejected"][:, 0]):
         streams["gps"][1][place] = np.nan
     assert_allclose(result.mean, kf.filter(named(), streams, kf.UKF()).mean, atol=1e-7)
-    with pytest.raises(ValueError, match="cannot heed the `gate` of the sensor 'gps'"):
+    with pytest.raises(ValueError, match="cannot heed a sensor's `gate`"):
         kf.filter(named(gate=0.99), streams, kf.ParticleFilter(9), key=jax.random.key(0))
 
 

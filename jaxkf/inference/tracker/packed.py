@@ -143,11 +143,10 @@ class Packed:
             return None
         with self.pinned.in_use(), widening() if self.is_widened else contextlib.nullcontext():
             first = self.beginning()
-        positions = jax.tree.unflatten(
-            tree := jax.tree.structure(quick.fixed), range(tree.num_leaves)
-        )
-        kind, offset = quick.step.consts.fields[str(positions[0][0].m0)][:2]
-        return first and (first, slice(offset, offset + kind.itemsize), kind.base)
+        leaves, tree = jax.tree.flatten(quick.fixed)
+        place = jax.tree.unflatten(tree, range(len(leaves)))[0][0].m0
+        kind, offset = quick.step.consts.fields[str(place)][:2]
+        return None if first is None else (first, slice(offset, offset + kind.itemsize), kind.base)
 
     def begin(self, mean: Any, lag: int, y: Any, u: Any, t: Any) -> tuple["Packed", Stepped] | None:
         """A first step from another `m0`, if it is a usual one."""

@@ -126,7 +126,7 @@ def checked_sensors(sensors: Any) -> dict[str, Sensor]:
 
 def joined(sensors: dict[str, Sensor], n: int, step: Step, is_linear: bool) -> tuple[Any, Noises]:
     """The `h` or `H`, and the `R`, of a model with n states and these sensors."""
-    hs, Rs, layout = {}, {}, []
+    hs, Rs, layout = dict[str, Any](), dict[str, Any](), []
     for name, sensor in sensors.items():
         slots, h = _slots(name), sensor.h
         if is_linear and needs_state(h):

@@ -22,6 +22,8 @@ from ....models import AbstractModel, Step
 from ....models.checks import check_count
 from ....models.densities.student import by_count, student_constants
 from ....models.modules import parts_of, with_fields
+from ....models.sensors.joined import Noises
+from ....models.sensors.sensor import Sensor
 from ...charts import charted, charted_map
 from ...protocol import Method
 from ...settings import fixed_number, number
@@ -216,8 +218,11 @@ class Robust(Likelihood):
 
 def with_gates(model: AbstractModel, method: Method) -> Method:
     """`method` with each Gaussian filter in it made to heed the gates of the model's sensors."""
-    gated = [name for name, sensor in (model.sensors or {}).items() if sensor.gate]
-    if not gated:
+    if not model.sensor_columns:
+        return method
+    parts = parts_of((model, method), Sensor | Noises)  # A mode may have sensors of its own.
+    gates = [[x.gate] if isinstance(x, Sensor) else [own[3] for own in x.layout] for x in parts]
+    if not any(map(any, gates)):
         return method
 
     def heeding(part: Any) -> Any:
@@ -227,7 +232,7 @@ def with_gates(model: AbstractModel, method: Method) -> Method:
     found = jax.tree.map(heeding, method, is_leaf=lambda part: isinstance(part, GaussianMethod))
     if shortcuts_of(method).points or not parts_of(found, Robust):
         raise ValueError(
-            f"{type(method).__name__} cannot heed the `gate` of the sensor {gated[0]!r}: leave "
-            "that out, or use a Gaussian method such as kf.EKF()"
+            f"{type(method).__name__} cannot heed a sensor's `gate`: leave that out, or use a "
+            "Gaussian method such as kf.EKF()"
         )
     return found
