@@ -25,6 +25,15 @@ def needs_state(value: Any) -> bool:
     return callable(value) and not binds(value, 1) and binds(value, 2)
 
 
+def evaluate(name: str, function: Any, x: Array, step: Any, size: int | None, why: str) -> Array:
+    """A user's function of (x, step) as a vector of `x`'s dtype, and of any given `size`."""
+    result = jnp.asarray(call_user(values(function), x, step), x.dtype)
+    if result.ndim > 1 or result.size != (size or result.size):
+        expected = "a vector" if size is None else f"shape ({size},), {why}"
+        raise ValueError(f"`{name}` must return {expected}; it returned shape {result.shape}")
+    return result.reshape(-1)
+
+
 class Slot(NamedTuple):
     """An argument of a model, with a letter for each axis: n states, m observed, k inputs."""
 

@@ -7,27 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...compiler.calls.snapshot import call_user
 from ...linalg import diagonal_matrix, ldl, matmul, sandwich
 from ..base import OBSERVATION_NOISE, PRIOR, PROCESS_NOISE, AbstractModel, is_no_covariance
 from ..checks import check_function
 from ..learnable import values
-from ..matrices import Slot, needs_state
+from ..matrices import Slot, evaluate, needs_state
 from ..sensors.sensor import Sensor
 from ..space import Space, linearized
 from ..step import Step, with_encoders
 from . import input_noise as noisy_inputs
 
 _Q, _R = (slot._replace(may_need_state=True) for slot in (PROCESS_NOISE, OBSERVATION_NOISE))
-
-
-def evaluate(name: str, function: Any, x: Array, step: Step, size: int | None, why: str) -> Array:
-    """A user's function of (x, step) as a vector of `x`'s dtype, and of any given `size`."""
-    result = jnp.asarray(call_user(values(function), x, step), x.dtype)
-    if result.ndim > 1 or result.size != (size or result.size):
-        expected = "a vector" if size is None else f"shape ({size},), {why}"
-        raise ValueError(f"`{name}` must return {expected}; it returned shape {result.shape}")
-    return result.reshape(-1)
 
 
 class Model(AbstractModel):

@@ -18,8 +18,7 @@ from ..base import OBSERVATION_NOISE, PRIOR, AbstractModel
 from ..checks import binds, check_choice, check_count, check_function
 from ..densities.distributions import replaces_noise
 from ..learnable import values
-from ..matrices import Slot
-from ..nonlinear.model import evaluate
+from ..matrices import Slot, evaluate
 from ..prior import Start, check_stable, stationary_start
 from ..sensors.sensor import Sensor
 from ..space import value_and_jacobian

@@ -15,7 +15,7 @@ from ...linalg import matmul
 from ..arguments import as_field
 from ..checks import check_function
 from ..learnable import values
-from ..matrices import Slot, is_stated, needs_state
+from ..matrices import Slot, evaluate, is_stated, needs_state
 from ..step import Step
 from .sensor import Sensor
 
@@ -55,11 +55,7 @@ class Matrices(_Joined):
 def _observed(name: str, h: Any, m: int | None, x: Array, step: Step) -> Float[Array, " m"]:
     if not callable(h):
         return matmul(_slots(name)[0].read(h, step, {"m": m, "n": len(x)}, x.dtype), x)
-    y = jnp.asarray(call_user(values(h), x, step), x.dtype)
-    if y.ndim > 1 or y.size != (m or y.size):
-        expected = "a vector" if m is None else f"shape ({m},), to match its `R`"
-        raise ValueError(f"`sensors[{name!r}].h` must return {expected}; it returned {y.shape}")
-    return y.reshape(-1)
+    return evaluate(f"sensors[{name!r}].h", h, x, step, m, "to match its `R`")
 
 
 class Functions(_Joined):
