@@ -4,15 +4,23 @@ import re
 import textwrap
 from collections.abc import Sequence
 
+import numpy as np
+
 from .. import errors
 from ..compiler.c.expressions import Library, braced, c_type, literal
-from ..compiler.c.routine import Routine
+from ..compiler.c.routine import Place, Routine
 from ..compiler.c.statements import INDENT, c_place, statements
 from .counts import count
 from .program import Program, Variable
 
 MARK = "/* Written by jaxkf."
 _LAST_STEP = 2**31 - 1
+_WIDE_DOUBLE = """#include <float.h>
+
+#if DBL_MANT_DIG < 53
+#error "This compiler's double is too narrow, as AVR's is by default: export with dtype float."
+#endif
+"""
 _MEANINGS = {
     "mean": "the estimate of the state",
     "cov": "its covariance",
@@ -32,7 +40,7 @@ def _harmless(text: str) -> str:
     return re.sub(r"(\*(?=/)|/(?=\*)|\?(?=\?))", r"\1 ", text)
 
 
-def _comment(*paragraphs: str) -> str:
+def comment(*paragraphs: str) -> str:
     lines = [
         line
         for paragraph in paragraphs
@@ -62,27 +70,58 @@ def _summary(program: Program) -> str:
     )
 
 
-def header(program: Program, name: str, notes: Sequence[str]) -> str:
+def _sensor_steps(program: Program, name: str, sensors: dict[str, slice]) -> list[tuple[str, str]]:
+    """The head and the body of a step for each sensor, which leaves the others' components NAN."""
+    y, *others = program.arguments
+    passed, steps = ", ".join(["s", "all", *(argument.name for argument in others)]), []
+    for sensor, at in sensors.items():
+        if not re.fullmatch("[A-Za-z0-9_]+", sensor):
+            raise ValueError(
+                f"the sensor {sensor!r} names a function of C, so its name may hold only ASCII "
+                "letters, digits and underscores"
+            )
+        entries = ["NAN"] * y.shape[0]
+        entries[at] = [f"y[{k}]" for k in range(at.stop - at.start)]
+        own = y._replace(shape=(at.stop - at.start,))
+        whole = braced(entries, f"const {_declaration(y._replace(name='all'))}", INDENT)
+        head = f"int {_signature(name, f'step_{sensor}', [own, *others])}"
+        steps.append((head, _function(head, [whole, f"{INDENT}return {name}_step({passed});"])))
+    return steps
+
+
+def header(program: Program, name: str, notes: Sequence[str], sensors: dict[str, slice]) -> str:
     upper, mean = name.upper(), program.fields[0]
     codes = [(status.name, status.value, status.cause) for status in errors.Status]
     if program.rows is not None:
         codes.append(("OUT_OF_ROWS", -1, f"the model's stacks cover only {program.rows} steps"))
     statuses = [
-        textwrap.indent(f"{_comment(cause)}\n{upper}_{label} = {value}", INDENT)
+        textwrap.indent(f"{comment(cause)}\n{upper}_{label} = {value}", INDENT)
         for label, value, cause in codes
     ]
     fields = []
     for field in program.fields:
         meaning = "private" if field.meaning is None else _MEANINGS.get(field.name, field.meaning)
         fields.append(f"{INDENT}{_declaration(field)}; /* {_harmless(meaning)} */")
-    step = _comment(
+    values = ""
+    if program.tunable:
+        own = [
+            f"{INDENT}{_declaration(v)}; /* {_harmless(v.meaning or '')} */"
+            for v, _ in program.tunable
+        ]
+        values = "\n".join(["typedef struct {", *own, f"}} {name}_values;\n\n"])
+        fields.append(
+            f"{INDENT}{name}_values values; /* yours to set after a start, at any step */"
+        )
+    step = comment(
         f"Take in one observation, and return {upper}_OK. A step that fails returns the cause and "
         "leaves the state as it was.",
         *(f"  {a.name}: {_MEANINGS.get(a.name, a.meaning)}" for a in program.arguments),
     )
+    heads = "".join(f"\n{head};" for head, _ in _sensor_steps(program, name, sensors))
+    heads = heads and f"\n\n/* The same for one sensor's report. */{heads}"
     enum, struct = ",\n".join(statuses), "\n".join(fields)
     return f"""\
-{_comment(f"{MARK[3:]} {notes[0]}", _summary(program), *notes[1:])}
+{comment(f"{MARK[3:]} {notes[0]}", _summary(program), *notes[1:])}
 #ifndef JAXKF_{upper}_H
 #define JAXKF_{upper}_H
 
@@ -97,7 +136,7 @@ enum {{
 {enum}
 }};
 
-/* Read these fields freely, but leave it to the functions below to change them. */
+{values}/* Read these fields freely, but leave it to the functions below to change them. */
 typedef struct {{
     long steps; /* the observations taken in; it stops counting at {_LAST_STEP} */
 {struct}
@@ -110,7 +149,7 @@ void {_signature(name, "init", [])};
 void {_signature(name, "init_at", [mean])};
 
 {step}
-int {_signature(name, "step", program.arguments)};
+int {_signature(name, "step", program.arguments)};{heads}
 
 #ifdef __cplusplus
 }}
@@ -131,12 +170,16 @@ def _unused(routine: Routine, arguments: Sequence[Variable]) -> list[str]:
     return [f"{INDENT}(void){name};" for name in names]
 
 
-def _dispatch(program: Program, name: str) -> list[str]:
+def _dispatch(program: Program, name: str, alone: dict[str, slice]) -> list[str]:
     """The lines of the public step, which chooses the routine and counts."""
     passed = ", ".join(["s", *(argument.name for argument in program.arguments)])
     lines, call = [], f"{name}_general({passed})"
     if program.rows is not None:
         lines += [f"if (s->steps >= {program.rows})", f"{INDENT}return {name.upper()}_OUT_OF_ROWS;"]
+    for sensor, at in alone.items():
+        others = [k for k in range(program.arguments[0].shape[0]) if not at.start <= k < at.stop]
+        test = " && ".join(f"isnan(y[{k}])" for k in others)
+        call = f"{test} ? {name}_only_{sensor}({passed})\n{INDENT * 2}: {call}"
     if program.usual is not None:
         tests = ["s->steps > 0"] * program.after_first
         tests += [f"!isnan(y[{k}])" for k in range(program.arguments[0].shape[0])]
@@ -152,10 +195,18 @@ def _dispatch(program: Program, name: str) -> list[str]:
     return [INDENT + line for line in lines]
 
 
-def source(program: Program, name: str) -> str:
+def source(program: Program, name: str, sensors: dict[str, slice], is_short: bool) -> str:
+    """If it `is_short`, one routine serves for every step."""
+    alone = {} if is_short or len(sensors) < 2 else sensors
+    program = program._replace(usual=None) if is_short or alone else program
     library, mean, arguments = Library(), program.fields[0], program.arguments
     prior = [literal(value).text for value in program.prior_mean]
-    start = [*statements(program.start, library), f"{INDENT}s->steps = 0;"]
+    defaults = [
+        f"{INDENT}{c_place(Place(f'values.{field.name}', at, True))} = {literal(value[at]).text};"
+        for field, value in program.tunable
+        for at in np.ndindex(value.shape)
+    ]
+    start = [*defaults, *statements(program.start, library), f"{INDENT}s->steps = 0;"]
     functions = [
         _function(f"void {_signature(name, 'init_at', [mean])}", start),
         _function(
@@ -169,20 +220,26 @@ def source(program: Program, name: str) -> str:
     routines = (
         ("usual", program.usual, "The common case of the function below, with less arithmetic."),
         ("general", program.general, "Any step: the first or a later one, with gaps or without."),
+        *(
+            (f"only_{k}", program.seen_only(at), "The same, if no other sensor reports.")
+            for k, at in alone.items()
+        ),
     )
     for kind, routine, purpose in routines:
         if routine is not None:
             lines = [*_unused(routine, arguments), *statements(routine, library)]
             head = f"/* {purpose} */\nstatic int {_signature(name, kind, arguments)}"
             functions.append(_function(head, [*lines, f"{INDENT}return 0;"]))
-    step = _function(f"int {_signature(name, 'step', arguments)}", _dispatch(program, name))
+    step = _function(f"int {_signature(name, 'step', arguments)}", _dispatch(program, name, alone))
+    is_double = mean.dtype.itemsize == 8
     preamble = f"""\
 {MARK} See {name}.h. */
 #include "{name}.h"
 
 #include <math.h>
-
+{_WIDE_DOUBLE * is_double}
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "Gaps and failures are found by testing for NaN: compile with -fno-finite-math-only."
 #endif"""
-    return "\n\n".join([preamble, *library.definitions(), *functions, step]) + "\n"
+    functions += [step, *(body for _, body in _sensor_steps(program, name, sensors))]
+    return "\n\n".join([preamble, *library.definitions(), *functions]) + "\n"

@@ -13,6 +13,7 @@ from .gaussian.base import GaussianMethod
 from .gaussian.kalman import Kalman
 from .gaussian.likelihoods.base import Likelihood
 from .gaussian.likelihoods.laplace import Laplace
+from .gaussian.likelihoods.robust import with_gates
 from .gaussian.linearize.ekf import EKF
 from .kalman_bucy.filter import KalmanBucy
 from .particles.filter import ParticleFilter
@@ -132,7 +133,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
         method.check(model)
     for part in parts_of(method, ParticleFilter):
         part.check(model)
-    return kept
+    return with_gates(model, kept)
 
 
 def usual_method(model: AbstractModel, density: Any) -> Method:
