@@ -89,7 +89,7 @@ def _within_bounds(model: AbstractModel, method: Method) -> Method:
     if type(inner).update is not GaussianMethod.update or isinstance(inner, Likelihood):
         raise ValueError(
             f"{type(inner).__name__} cannot {task}: use kf.Kalman(), kf.EKF(), kf.UKF() or, for "
-            "bounds alone, kf.ParticleFilter()"
+            "bounds alone, kf.ParticleFilter(), and give no sensor a `gate`"
         )
     if getattr(inner, "parallel", False):
         raise ValueError(f"parallel=True cannot {task}: leave it out")
@@ -118,7 +118,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
         raise TypeError(f"`method` must be a kf.Method, such as kf.EKF(); got {method!r}")
     _check_densities(model, method)
     _check_averages(model, method)
-    kept = _within_bounds(model, method)
+    kept = _within_bounds(model, with_gates(model, method))
     if model.is_diffuse and not method.allows_diffuse:
         raise ValueError(
             f"{type(method).__name__} cannot start from diffuse=True: give the model `m0` and "
@@ -133,7 +133,7 @@ def choose_method(model: AbstractModel, method: Any = None) -> Method:
         method.check(model)
     for part in parts_of(method, ParticleFilter):
         part.check(model)
-    return with_gates(model, kept)
+    return kept
 
 
 def usual_method(model: AbstractModel, density: Any) -> Method:

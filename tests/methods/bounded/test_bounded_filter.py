@@ -221,6 +221,7 @@ def test_what_would_skip_them_refuses():
         lambda: kf.error_covariance(model, steps=3),
         lambda: kf.error_covariance(model.replace(bounds=None), steps=3, truth=model),
         lambda: kf.fit(marked, ys, optimizer="em"),
+        lambda: kf.filter(model.replace(sensors={"v": kf.Sensor(1.0, 1.0, gate=0.99)}), ys),
         lambda: kf.sample_posterior(model, ys, key=KEY),
         lambda: kf.filter(model.replace(diffuse=True, m0=None, P0=None), ys),
     ):
