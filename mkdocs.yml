@@ -26,6 +26,7 @@ nav:
       - Noise that is not Gaussian: densities.md
       - Continuous time: continuous-time.md
       - Rotations: rotations.md
+      - Bounds on the states: bounds.md
       - Precision: precision.md
   - Learning:
       - Learning from data: learning.md

@@ -21,6 +21,7 @@ from .learning.fit import fit
 from .learning.result import Fit, Fits
 from .learning.tune import tune
 from .learning.uncertainty import IdentifiabilityWarning
+from .methods.bounded.horizon import MovingHorizon
 from .methods.ensemble.filter import EnsembleKF
 from .methods.gain_tables.table import GainTable
 from .methods.gaussian.kalman import Kalman
@@ -80,6 +81,7 @@ __all__ = [
     "Method",
     "Model",
     "MomentFilter",
+    "MovingHorizon",
     "NegativeBinomial",
     "ParticleFilter",
     "Performance",

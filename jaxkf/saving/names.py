@@ -35,6 +35,8 @@ PLACES = {
     "sensors.h": "..models.sensors.joined:Functions",
     "Splines": "..models.splines.function:Splines",
     # Methods
+    "Bounded": "..methods.bounded.filter:Bounded",
+    "MovingHorizon": "..methods.bounded.horizon:MovingHorizon",
     "CubatureKF": "..methods.gaussian.linearize.sigma_points:CubatureKF",
     "EKF": "..methods.gaussian.linearize.ekf:EKF",
     "EnsembleKF": "..methods.ensemble.filter:EnsembleKF",

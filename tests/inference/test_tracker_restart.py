@@ -60,6 +60,13 @@ def test_a_restarted_tracker_equals_a_new_one(case):
             old.restart([1.0])
 
 
+def test_a_restart_keeps_to_the_bounds():
+    tracker = kf.Tracker(MODEL.replace(bounds=(0, 1)))
+    assert tracker.restart([0.5, 0.5]).step(9.0).mean.max() <= 1
+    with pytest.raises(ValueError, match="`mean` must lie within the bounds"):
+        tracker.restart([0.5, 2.0])
+
+
 def test_restart_works_under_jit_and_survives_a_pickle():
     tracker = kf.Tracker(model := MODEL.replace(F=np.eye(2)))
     expected = kf.filter(model.replace(m0=[1.0, 2.0]), [3.0, 4.0]).mean

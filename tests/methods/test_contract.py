@@ -127,6 +127,7 @@ CASES = {
     "Kalman": Case(linear, lambda unit: kf.Kalman()),
     "Kalman-parallel": Case(linear, lambda unit: kf.Kalman(parallel=True)),
     "Truncated": Case(linear, lambda unit: kf.Truncated(kf.Kalman(sqrt=True), 3), pathwise=False),
+    "MovingHorizon": Case(nonlinear, lambda unit: kf.MovingHorizon(3, 2)),
     "EKF": Case(nonlinear, lambda unit: kf.EKF()),
     "UKF": Case(nonlinear, lambda unit: kf.UKF(alpha=kf.learn.positive(0.9))),
     "CubatureKF": Case(nonlinear, lambda unit: kf.CubatureKF()),

@@ -71,6 +71,7 @@ def built_ins():
         "KalmanBucy": kf.KalmanBucy(alpha=learn.positive(0.1), regularizer="tikhonov"),
         "MomentFilter": kf.MomentFilter(4),
         "RaoBlackwell": kf.RaoBlackwell(7),
+        "MovingHorizon": kf.MovingHorizon(3),
         "Truncated": kf.Truncated(kf.EKF(), 5),
         "LearnedGain": kf.LearnedGain(landing, key=KEY, hidden=2),
     }

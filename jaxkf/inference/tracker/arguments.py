@@ -62,6 +62,10 @@ def checked_mean(mean: Any, model: AbstractModel) -> Any:
         raise ValueError(f"`mean` must have shape ({model.state_size},), got shape {mean.shape}")
     if model.state_quaternions and not is_traced(mean):
         model.states.check_lengths("mean", mean)
+    if model.bounds is not None and not is_traced(mean):
+        low, high = model.bounds
+        if (mean < low).any() or (mean > high).any():
+            raise ValueError(f"`mean` must lie within the bounds {low} and {high}, got {mean}")
     return mean.reshape(-1)
 
 
@@ -135,6 +139,7 @@ def check_same_states(old: AbstractModel, new: AbstractModel, has_past: Any) -> 
         "angles and quaternions": lambda model: model.states,
         "number of modes": lambda model: len(model.modes or ()),
         "`diffuse`": lambda model: model.diffuse_errors.tolist(),
+        "presence of `bounds`": lambda model: model.bounds is not None,
         "dtype": lambda model: model.dtype,
     }
     for name, read in facts.items():

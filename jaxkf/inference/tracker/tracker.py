@@ -16,7 +16,7 @@ from ...data.columns import check_whole_numbers
 from ...data.timeline import Rows
 from ...errors import raise_on_failure
 from ...gaussian import with_infinities
-from ...methods.default import choose_method
+from ...methods.default import choose_method, moving_horizon
 from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.checks import check_count, is_traced
@@ -78,6 +78,7 @@ class Tracker:
         key: A random key, for methods that draw random numbers.
         learn: An Optax optimiser. After each observation it takes one step on the marked values, up
             the gradient of that observation's log-likelihood. `model` and `method` have the newest.
+        iterations: Above 1, `method` runs within `MovingHorizon(lag, iterations, method)`.
     """
 
     # With `_packed`, `_kept` is a tuple of bytes for each kept step, and `_time` one of floats.
@@ -100,8 +101,9 @@ class Tracker:
         *,
         key: PRNGKeyArray | None = None,
         learn: Any = None,
+        iterations: int = 1,
     ) -> None:
-        method = choose_method(model, method)
+        method = choose_method(model, moving_horizon(method, lag, iterations))
         key = method_key(method, key)
         if learn is not None:
             if lag:
