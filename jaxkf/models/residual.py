@@ -1,5 +1,7 @@
 """A known function with a learned correction."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..linalg import matmul
 from .checks import check_count, check_function, check_key, finite_numbers, float_dtype, numbers_of
 from .learnable import values
 from .learnable.marking import free
@@ -18,6 +21,7 @@ from .step import Step
 
 Function = Callable[[Array, Step], Any]
 _SHARE = 0.02  # of a state's spread: the size of correction expected by default
+_MOST_TERMS = 1000
 
 
 def _typical(states: Any) -> Float[np.ndarray, "*rows n"]:
@@ -53,10 +57,36 @@ class Scaled(eqx.Module):
         return self.scale * self.function(x, step)
 
 
+def _monomials(z: Any, power: int) -> list[Any]:
+    """Every product of at most `power` of the entries of `z`, by rising degree."""
+    terms = {(): z[0] ** 0}
+    for degree in range(1, power + 1):
+        for factors in itertools.combinations_with_replacement(range(len(z)), degree):
+            terms[factors] = terms[factors[:-1]] * z[factors[-1]]
+    return list(terms.values())
+
+
+class Monomials(eqx.Module):
+    """A polynomial in (x - center) / spread, with a column of `weights` for each term."""
+
+    center: Float[Array, " n"]
+    spread: Float[Array, " n"]
+    weights: Any
+    power: int = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, " n"], step: Step) -> Array:
+        if jnp.shape(x) != self.center.shape:
+            raise ValueError(
+                f"this polynomial takes {len(self.center)} states, got shape {jnp.shape(x)}"
+            )
+        z = list((x - self.center) / self.spread)
+        return matmul(self.weights, jnp.stack(_monomials(z, self.power)))
+
+
 class Residual(eqx.Module):
     """`known(x, step) + correction(x, step)`: a model's `f`, `h` or `drift` that can learn more.
 
-    `Residual.network` and `Residual.splines` make a marked correction that starts at zero.
+    `Residual.network`, `splines` and `polynomial` make a marked correction that starts at zero.
     It is also the way to add a known signal to `Splines`, so that `SplineFilter` sees both parts.
 
     Args:
@@ -158,3 +188,34 @@ class Residual(eqx.Module):
         marked = free(zeros, scale=0.5 / len(directions))
         splines = Splines(directions, marked, offsets, positions=shape.positions)
         return cls(known, Scaled(splines, jnp.asarray(scale, dtype)))
+
+    @classmethod
+    def polynomial(
+        cls, known: Function, states: Any, *, power: int = 3, scale: Any = None
+    ) -> "Residual":
+        """Correct `known` by a polynomial in the states.
+
+        Beyond the `states` it goes on curving, where the other two corrections turn straight. That
+        is right for a law such as a cubic spring's, and can make any other model unstable.
+
+        Args:
+            known: The function as far as it is known.
+            states: As in `network`.
+            power: The polynomial's degree.
+            scale: As in `network`.
+        """
+        dtype, states, power = float_dtype(states), _typical(states), check_count("power", power)
+        rows, scale = states.reshape(-1, states.shape[-1]), _scale(scale, states)
+        if (count := math.comb(rows.shape[1] + power, power)) > _MOST_TERMS:
+            raise ValueError(
+                f"a polynomial of degree {power} in {rows.shape[1]} states has {count} terms: "
+                "lower `power`, or use `Residual.network`"
+            )
+        if not (np.nanmax(rows, 0) > np.nanmin(rows, 0)).all():
+            raise ValueError("`states` must vary in every coordinate, to give each its unit")
+        center, spread = np.nanmean(rows, 0), np.nanstd(rows, 0)
+        terms = _monomials(np.nan_to_num((rows - center) / spread).T, power)
+        sizes = np.array([max(np.sqrt(np.mean(term**2)), 1) for term in terms])
+        weights = free(np.zeros((len(scale), count), dtype), scale=1 / sizes)
+        terms = Monomials(jnp.asarray(center, dtype), jnp.asarray(spread, dtype), weights, power)
+        return cls(known, Scaled(terms, jnp.asarray(scale, dtype)))

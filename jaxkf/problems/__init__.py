@@ -7,6 +7,7 @@ from .beacons import ranging
 from .bent_sensors import dead_zone, saturation
 from .continuous_time import lag_chain, pendulum, van_der_pol
 from .gaussian_process import matern
+from .identification.state_space import state_space
 from .lorenz_attractor import lorenz_decimation, lorenz_states
 from .navigation import attitude, inertial, level_and_north
 from .nile_flows import nile
@@ -48,6 +49,7 @@ __all__ = [
     "ranging",
     "saturating_sensor",
     "saturation",
+    "state_space",
     "trend",
     "unicycle",
     "van_der_pol",

@@ -1,0 +1,1 @@
+"""Black-box models of a system, from its inputs and outputs."""

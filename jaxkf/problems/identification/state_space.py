@@ -1,0 +1,193 @@
+"""A linear model whose matrices are all unknown, and a learned correction of it."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...data.columns import last_true, without_padding
+from ...data.labels import column_names
+from ...data.series import check_observations
+from ...inference.verbs import smooth
+from ...learning.em.marks import in_full
+from ...linalg import matmul
+from ...models import LinearModel, Model
+from ...models.checks import check_count, check_function, float_dtype, is_traced, numbers_of
+from ...models.learnable import is_learnable, values
+from ...models.learnable.marking import covariance, free
+from ...models.step import Step
+from .subspace import identify
+
+_SHOWN = 10  # singular values, or more for a high order
+
+
+def _records(ys: Any, inputs: Any) -> tuple[Float[np.ndarray, "B T m"], Float[np.ndarray, "B T k"]]:
+    """The data as `fit` reads them, in float64. No inputs are k = 0 of them."""
+    if isinstance(inputs, dict):
+        raise TypeError("`inputs` must be one array, with a column for each input; got a dict")
+    y, u = numbers_of("ys", ys), None if inputs is None else numbers_of("inputs", inputs)
+    if is_traced((y, u)):
+        raise TypeError("`ys` and `inputs` must be known values, and so cannot be traced")
+    if not 1 <= y.ndim <= 3 or not y.size:
+        raise ValueError(f"`ys` must have shape (T,), (T, m) or (B, T, m), got shape {y.shape}")
+    check_observations("ys", y)
+    is_batch, y = y.ndim == 3, y.reshape(len(y), -1)[None] if y.ndim < 3 else y
+    count, length = y.shape[:2]
+    u = np.zeros((length, 0)) if u is None else u.astype(float)
+    is_own = is_batch and u.shape[:2] == (count, length) and (u.ndim == 3 or count != length)
+    if u.shape[is_own:][:1] != (length,) or u.ndim > 2 + is_own:
+        shapes = f"({length}, k)" + f" or ({count}, {length}, k)" * is_batch
+        raise ValueError(f"`inputs` must have shape {shapes}, like `ys`; got shape {u.shape}")
+    u = without_padding("inputs", u, is_own, last_true((y == y).any(-1), -1))
+    u = u.reshape(count if is_own else 1, length, -1)
+    return y.astype(float), np.broadcast_to(u, (count, *u.shape[1:]))
+
+
+def _units(name: str, rows: np.ndarray, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and standard deviation."""
+    for column in np.flatnonzero(~(np.fmax.reduce(rows, initial=-np.inf) > np.fmin.reduce(rows, initial=np.inf))):
+        raise ValueError(
+            f"column {repr(labels[column]) if labels else column} of `{name}` has fewer than two "
+            "different values, so it tells nothing of the dynamics: leave it out"
+        )
+    means, units = np.nanmean(rows, 0), np.nanstd(rows, 0)
+    whole = (rows[~np.isnan(rows).any(1)] - means) / units
+    if len(whole) > len(units) > 1 and np.linalg.matrix_rank(whole - whole.mean(0), rtol=1e-6) < len(units):
+        raise ValueError(f"a column of `{name}` is a linear function of the others: leave it out")
+    return means, units
+
+
+class Affine(eqx.Module):
+    """`matrix` x + `gain` (u - `usual`) + `offset`. About the usual input, the marks are apart."""
+
+    matrix: Any
+    offset: Any
+    gain: Any = None
+    usual: Float[Array, " k"] | None = None
+
+    def __call__(self, x: Float[Array, " n"], step: Step) -> Array:
+        plain = values(self)
+        result = matmul(plain.matrix, x) + plain.offset
+        if self.usual is None:
+            return result
+        if not eqx.is_array(step.u) or step.u.size != len(self.usual):
+            raise ValueError(f"the model needs `inputs`: an array with {len(self.usual)} columns")
+        return result + matmul(plain.gain, jnp.ravel(step.u) - self.usual)
+
+
+class StateSpaceModel(LinearModel):
+    """The `LinearModel` of `state_space`, which can take a nonlinear correction."""
+
+    counts_steps: ClassVar[bool] = True  # and so takes no notice of `times`
+
+    if TYPE_CHECKING:
+        # Type checkers do not know that an Equinox module inherits its constructor.
+        def __init__(self, **arguments: Any) -> None: ...
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(f"x{i}" for i in range(self.state_size))
+
+    def with_residual(
+        self, correction: Callable[..., Any], ys: Any, inputs: Any = None, **options: Any
+    ) -> Model:
+        """The same model as a `kf.Model`, whose `f` has a marked correction that starts at zero.
+
+        Its states are changed to ones that, smoothed over these data, are uncorrelated with mean 0
+        and variance 1. The linear parts of `f` and `h` are marked, and so is any noise that was.
+
+        Args:
+            correction: `kf.Residual.polynomial`, `splines` or `network`; or any function that
+                makes an `f` from the linear one and the states.
+            ys: The observations, as in `state_space`.
+            inputs: The inputs, likewise.
+            options: Further arguments of `correction`.
+        """
+        check_function("correction", correction, ("known", "states"))
+        y, u = _records(ys, inputs)
+        n, dtype, is_seen = self.state_size, self.dtype, ~np.isnan(y).all(-1)
+        states = np.asarray(smooth(self, ys, inputs=inputs).mean, float).reshape(*y.shape[:2], n)
+        centre, usual = states[is_seen].mean(0), u[is_seen].mean(0)
+        _, sizes, axes = np.linalg.svd(states[is_seen] - centre, full_matrices=False)
+        if len(sizes) < n or sizes[-1] <= 10 * np.finfo(dtype).eps * sizes[0]:
+            raise ValueError(f"these data do not move all {n} states: lower the `order`")
+        # The symmetric root turns the states least, and has no signs to choose.
+        out = axes.T * sizes @ axes / np.sqrt(is_seen.sum())
+        into = np.linalg.inv(out)
+
+        def read(name: str, *shape: int) -> np.ndarray:
+            value = getattr(self, name)
+            return np.zeros(shape) if value is None else in_full(value, shape).astype(float)
+
+        def affine(A: np.ndarray, B: np.ndarray, b: np.ndarray, units: np.ndarray) -> Affine:
+            matrix = free((A @ out).astype(dtype), scale=units[:, None])
+            offset = free((A @ centre + B @ usual + b).astype(dtype), scale=units)
+            if not len(usual):
+                return Affine(matrix, offset)
+            gain = free(B.astype(dtype), scale=units[:, None] / _units("inputs", u[is_seen], None)[1])
+            return Affine(matrix, offset, gain, jnp.asarray(usual, dtype))
+
+        m, k = y.shape[-1], len(usual)
+        moves = read("F", n, n), read("B", n, k), read("b", n) - centre
+        f = affine(*(into @ part for part in moves), np.ones(n))
+        h = affine(read("H", m, n), read("D", m, k), read("d", m), _units("ys", y[is_seen], None)[1])
+        states = np.where(is_seen[..., None], (states - centre) @ into, np.nan).astype(dtype)
+        Q, P0 = (into @ read(name, n, n) @ into for name in ("Q", "P0"))
+        Q = (Q + Q.T) / 2
+        if is_learnable(self.Q):
+            Q = covariance((Q + 1e-5 * np.diag(np.diagonal(Q))).astype(dtype))
+        return Model(
+            f=correction(f, states if np.ndim(ys) == 3 else states[0], **options),
+            h=h,
+            Q=Q if is_learnable(Q) else Q.astype(dtype),
+            R=self.R,
+            m0=(into @ (read("m0", n) - centre)).astype(dtype),
+            P0=((P0 + P0.T) / 2).astype(dtype),
+        )
+
+
+def state_space(ys: Any, inputs: Any, order: int) -> StateSpaceModel:
+    """x = F x + B u + b + w and y = H x + D u + d + v, with every matrix and both noises marked.
+
+    The values start where a subspace method puts them, which needs no search and so has no local
+    optimum. It prints that method's singular values: each is the size of one state's effect on the
+    coming outputs, in units of the error of predicting them. Choose the `order` after which they
+    level off. `fit` then refines the model, and its `with_residual` makes it nonlinear.
+
+    The states are a basis of no physical meaning, so single entries have no standard errors: give
+    `fit` `statistics=False`. Every record starts from one broad prior, the states' own spread.
+
+    Args:
+        ys: The outputs at even steps, of shape (T,), (T, m) or (B, T, m), with NaN in the gaps.
+        inputs: The inputs, as `fit` takes them; or None.
+        order: How many states there are.
+    """
+    order = check_count("order", order)
+    y, u = _records(ys, inputs)
+    dtype = float_dtype(np.asarray(ys) if hasattr(ys, "shape") else None)
+    is_seen = ~np.isnan(y).all(-1)
+    level, unit = _units("ys", y[is_seen], column_names(ys))
+    usual, push = _units("inputs", u[is_seen], column_names(inputs))
+    found, sizes = identify((y - level) / unit, (u - usual) / push, order)
+    shown = [f"{size:.3g}" for size in sizes[: max(_SHOWN, order + 4)]]
+    print("Singular values:", *shown[:order], "|", *shown[order:])
+
+    def marked(start: np.ndarray, scale: Any) -> Any:
+        return free(start.astype(dtype), scale=scale) if start.size else None
+
+    B, D = found.B / push, unit[:, None] * found.D / push
+    return StateSpaceModel(
+        F=marked(found.F, 1.0),
+        B=marked(B, 1 / push[None]),
+        b=marked(found.b - B @ usual, 1.0),
+        Q=covariance(found.Q.astype(dtype)),
+        H=marked(unit[:, None] * found.H, unit[:, None]),
+        D=marked(D, unit[:, None] / push),
+        d=marked(level + unit * found.d - D @ usual, unit),
+        R=covariance((np.outer(unit, unit) * found.R).astype(dtype)),
+        m0=np.zeros(order, dtype),
+        P0=found.P0.astype(dtype),
+    )

@@ -1,0 +1,167 @@
+"""Predictor-based subspace identification (Chiuso, Automatica 43, 2007), on the host.
+
+A long autoregression on the past of z = (y, u) gives the one-step predictor,
+
+    y[t] = Θ₁ z[t-1] + ... + Θₚ z[t-p] + D u[t] + c + e[t].
+
+What the past before t adds to the prediction of y[t+i] is Θᵢ₊₁ z[t-1] + ... + Θₚ z[t+i-p]. These
+sums, for all i, are linear in the state at t, so their leading singular vectors are a state. The
+matrices then follow by least squares. A predictor is stable even if its plant is not, and its
+errors are independent of the past even under feedback, so the method serves in both cases.
+
+All arrays here are in units of each column's standard deviation, about its mean.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+_PAST = 30  # steps, if the data allow as many
+_ROWS_WANTED, _ROWS_NEEDED = 10, 2  # for each coefficient of the autoregression
+_REFILLS = 10
+_EXACT = 1e-7  # an error that counts as none, so that data without noise still give covariances
+_FASTEST = 1e-3  # the least share of a state that a step keeps
+
+
+class Realization(NamedTuple):
+    """x = F x + B u + b + w and y = H x + D u + d + v, as in `LinearModel`."""
+
+    F: np.ndarray
+    B: np.ndarray
+    b: np.ndarray
+    Q: np.ndarray
+    H: np.ndarray
+    D: np.ndarray
+    d: np.ndarray
+    R: np.ndarray
+    P0: np.ndarray
+
+
+def _regression(targets: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of the columns and of a constant, a row for each target; and the errors."""
+    design = np.column_stack([*columns, np.ones(len(targets))])
+    coefficients = np.linalg.lstsq(design, targets, rcond=1e-11)[0]
+    return coefficients.T, targets - design @ coefficients
+
+
+def _on_seen(targets: np.ndarray, seen: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`_regression` of each target where it is seen, and the errors' covariance."""
+    if seen.all():
+        coefficients, errors = _regression(targets, *columns)
+    else:
+        design, errors, found = np.column_stack(columns), np.zeros_like(targets), []
+        for i, rows in enumerate(seen.T):
+            own, errors[rows, i] = _regression(targets[rows, i], design[rows])
+            found.append(own)
+        coefficients = np.array(found)
+    errors = errors / np.sqrt(seen.sum(0))
+    return coefficients, errors.T @ errors + _EXACT**2 * np.eye(seen.shape[1])
+
+
+def _usable(seen: Bool[np.ndarray, "B T m"], past: int) -> Int[np.ndarray, " N"]:
+    """The flat indices of the steps to regress: those with a past that is seen as well as most."""
+    length = seen.shape[1]
+    counts = np.pad(np.cumsum((~seen).sum(-1), 1), ((0, 0), (1, 0)))
+    records, steps = np.nonzero(seen.any(-1) & (np.arange(length) >= past))
+    missing = counts[records, steps] - counts[records, steps - past]
+    return (records * length + steps)[missing <= 2 * np.median(missing if len(missing) else 0)]
+
+
+def _horizon(seen: Bool[np.ndarray, "B T m"], inputs: int, order: int) -> int:
+    """How many steps the predictor looks back."""
+    outputs = seen.shape[-1]
+
+    def rows(past: int) -> int:
+        return int(seen.reshape(-1, outputs)[_usable(seen, past)].sum(0).min())
+
+    def coefficients(past: int) -> int:
+        return past * (outputs + inputs) + inputs + 1
+
+    least = order + 1
+    for past in range(max(_PAST, 3 * order), least, -1):
+        if rows(past) >= _ROWS_WANTED * coefficients(past) and 2 * past <= seen.shape[1]:
+            return past
+    if rows(least) < (needed := _ROWS_NEEDED * coefficients(least)):
+        raise ValueError(
+            f"`ys` has too few values for `order` {order}: each column needs {needed} that come "
+            f"after the first {least} steps of a record, and one has {rows(least)}"
+        )
+    return least
+
+
+def _bridged(ys: Float[np.ndarray, "B T m"]) -> Float[np.ndarray, "B T m"]:
+    """With a straight line across each gap."""
+    steps, ys = np.arange(ys.shape[1]), ys.copy()
+    for record in ys:
+        for column in record.T:
+            seen = ~np.isnan(column)
+            column[:] = np.interp(steps, steps[seen], column[seen]) if seen.any() else 0
+    return ys
+
+
+def _before(z: np.ndarray, steps: np.ndarray, past: int) -> np.ndarray:
+    """For each of the steps, the `past` rows of `z` before it, the latest first."""
+    return z[steps[:, None] - np.arange(1, past + 1)].reshape(len(steps), -1)
+
+
+def _predictor(
+    z: np.ndarray, seen: np.ndarray, steps: np.ndarray, past: int, length: int
+) -> tuple[np.ndarray, ...]:
+    """The autoregression's coefficients and the covariance of e. The gaps in `z` are filled.
+
+    A gap that holds its own prediction is a step whose e is zero, so the predictor still holds
+    after it. Fitting and filling therefore take turns.
+    """
+    m = seen.shape[1]
+    is_read = np.zeros(len(z), bool)
+    is_read[steps[:, None] - np.arange(past + 1)] = True
+    gaps = np.flatnonzero(is_read & ~seen.all(1) & (np.arange(len(z)) % length >= past))
+    reach = np.abs(z[:, :m]).max(0)  # An unstable predictor must not run away within a long gap.
+    for left in range(_REFILLS * bool(len(gaps)), -1, -1):
+        theta, noise = _on_seen(z[steps, :m], seen[steps], _before(z, steps, past), z[steps, m:])
+        lags, direct, constant = np.split(theta, [past * z.shape[1], -1], 1)
+        for t in gaps if left else ():
+            guess = lags @ z[t - past : t][::-1].ravel() + direct @ z[t, m:] + constant[:, 0]
+            z[t, :m] = np.where(seen[t], z[t, :m], guess.clip(-reach, reach))
+    return lags, noise
+
+
+def identify(
+    ys: Float[np.ndarray, "B T m"], us: Float[np.ndarray, "B T k"], order: int
+) -> tuple[Realization, Float[np.ndarray, " s"]]:
+    """A model, and the singular values in units of the standard deviation of e."""
+    (_, length, m), k, seen = ys.shape, us.shape[-1], ~np.isnan(ys)
+    past = _horizon(seen, k, order)
+    steps, seen = _usable(seen, past), seen.reshape(-1, m)
+    z = np.concatenate([_bridged(ys), us], -1).reshape(-1, m + k)
+    lags, noise = _predictor(z, seen, steps, past, length)
+
+    lags = np.linalg.solve(np.linalg.cholesky(noise), lags)
+    shifts = (m + k) * np.arange(past)
+    hankel = np.vstack([np.pad(lags[:, shift:], ((0, 0), (0, shift))) for shift in shifts])
+    futures = _before(z, steps, past) @ hankel.T
+    centre = futures.mean(0)
+    _, sizes, axes = np.linalg.svd(np.linalg.qr(futures - centre, "r") / math.sqrt(len(steps)))
+    if (rank := int(np.sum(sizes > 1e-10 * max(sizes[0], 1)))) < order:
+        raise ValueError(f"`order` is {order}, but {rank} states explain `ys` exactly")
+    to_state = axes[:order].T / sizes[:order]
+    now = (futures - centre) @ to_state
+    then = (_before(z, steps + 1, past) @ hankel.T - centre) @ to_state
+
+    u = z[steps, m:]
+    sensor, R = _on_seen(z[steps, :m], seen[steps], now, u)
+    move, errors = _regression(then, now, u)
+    (F, pushed, b), (H, D, d) = (np.split(part, [order, -1], 1) for part in (move, sensor))
+    # The errors have the rank of e, and a fit is slow to leave a covariance that is singular.
+    Q = errors.T @ errors / len(steps)
+    Q += np.diag(0.01 * np.diagonal(Q) + _EXACT**2)
+
+    # Here u[t] moves the state at t + 1, and in a `LinearModel` that at t. Adding B u[t] to the
+    # state turns one into the other if F B = `pushed`. A delay has no such B, but a fast lag has.
+    left, kept, right = np.linalg.svd(F)
+    F = left * np.maximum(kept, _FASTEST) @ right
+    B = np.linalg.solve(F, pushed)
+    P0 = np.eye(order) + B @ (u.T @ u / len(u)) @ B.T
+    return Realization(F, B, b[:, 0], Q, H, D - H @ B, d[:, 0], R, P0), sizes
