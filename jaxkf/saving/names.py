@@ -18,6 +18,7 @@ PLACES = {
     "learn.diagonal": "..models.learnable:Diagonal",
     "learn.entries": "..models.learnable.entries:Entries",
     "learn.free": "..models.learnable:Free",
+    "learn.low_rank": "..problems.identification.minimal:LowRank",
     "learn.polynomial": "..problems.autoregressive.polynomials:Polynomial",
     "learn.positive": "..models.learnable:Positive",
     # Models

@@ -13,12 +13,14 @@ from ...data.labels import column_names
 from ...data.series import check_observations
 from ...inference.verbs import smooth
 from ...learning.em.marks import in_full
-from ...linalg import matmul
+from ...linalg import matmul, symmetrize
 from ...models import LinearModel, Model
 from ...models.checks import check_count, check_function, float_dtype, is_traced, numbers_of
 from ...models.learnable import is_learnable, values
+from ...models.learnable.entries import entries
 from ...models.learnable.marking import covariance, free
 from ...models.step import Step
+from .minimal import LowRank, learnable_entries
 from .subspace import identify
 
 _SHOWN = 10  # singular values, or more for a high order
@@ -46,16 +48,20 @@ def _records(ys: Any, inputs: Any) -> tuple[Float[np.ndarray, "B T m"], Float[np
     return y.astype(float), np.broadcast_to(u, (count, *u.shape[1:]))
 
 
-def _units(name: str, rows: np.ndarray, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+def _units(name: str, rows: np.ndarray, labels: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """Each column's mean and standard deviation."""
-    for column in np.flatnonzero(~(np.fmax.reduce(rows, initial=-np.inf) > np.fmin.reduce(rows, initial=np.inf))):
+    for column in np.flatnonzero(
+        ~(np.fmax.reduce(rows, initial=-np.inf) > np.fmin.reduce(rows, initial=np.inf))
+    ):
         raise ValueError(
             f"column {repr(labels[column]) if labels else column} of `{name}` has fewer than two "
             "different values, so it tells nothing of the dynamics: leave it out"
         )
     means, units = np.nanmean(rows, 0), np.nanstd(rows, 0)
     whole = (rows[~np.isnan(rows).any(1)] - means) / units
-    if len(whole) > len(units) > 1 and np.linalg.matrix_rank(whole - whole.mean(0), rtol=1e-6) < len(units):
+    if len(whole) > len(units) > 1 and np.linalg.matrix_rank(
+        whole - whole.mean(0), rtol=1e-6
+    ) < len(units):
         raise ValueError(f"a column of `{name}` is a linear function of the others: leave it out")
     return means, units
 
@@ -97,7 +103,7 @@ class StateSpaceModel(LinearModel):
         """The same model as a `kf.Model`, whose `f` has a marked correction that starts at zero.
 
         Its states are changed to ones that, smoothed over these data, are uncorrelated with mean 0
-        and variance 1. The linear parts of `f` and `h` are marked, and so is any noise that was.
+        and variance 1. B, H, D and d are marked too, and so is any noise that was.
 
         Args:
             correction: `kf.Residual.polynomial`, `splines` or `network`; or any function that
@@ -110,7 +116,8 @@ class StateSpaceModel(LinearModel):
         y, u = _records(ys, inputs)
         n, dtype, is_seen = self.state_size, self.dtype, ~np.isnan(y).all(-1)
         states = np.asarray(smooth(self, ys, inputs=inputs).mean, float).reshape(*y.shape[:2], n)
-        centre, usual = states[is_seen].mean(0), u[is_seen].mean(0)
+        unit, (usual, push) = _units("ys", y[is_seen])[1], _units("inputs", u[is_seen])
+        centre, m, k = states[is_seen].mean(0), len(unit), len(usual)
         _, sizes, axes = np.linalg.svd(states[is_seen] - centre, full_matrices=False)
         if len(sizes) < n or sizes[-1] <= 10 * np.finfo(dtype).eps * sizes[0]:
             raise ValueError(f"these data do not move all {n} states: lower the `order`")
@@ -122,43 +129,42 @@ class StateSpaceModel(LinearModel):
             value = getattr(self, name)
             return np.zeros(shape) if value is None else in_full(value, shape).astype(float)
 
-        def affine(A: np.ndarray, B: np.ndarray, b: np.ndarray, units: np.ndarray) -> Affine:
-            matrix = free((A @ out).astype(dtype), scale=units[:, None])
-            offset = free((A @ centre + B @ usual + b).astype(dtype), scale=units)
-            if not len(usual):
+        def affine(matrix: Any, offset: Any, B: np.ndarray, units: np.ndarray) -> Affine:
+            if not k:
                 return Affine(matrix, offset)
-            gain = free(B.astype(dtype), scale=units[:, None] / _units("inputs", u[is_seen], None)[1])
+            gain = free(B.astype(dtype), scale=units[:, None] / push)
             return Affine(matrix, offset, gain, jnp.asarray(usual, dtype))
 
-        m, k = y.shape[-1], len(usual)
-        moves = read("F", n, n), read("B", n, k), read("b", n) - centre
-        f = affine(*(into @ part for part in moves), np.ones(n))
-        h = affine(read("H", m, n), read("D", m, k), read("d", m), _units("ys", y[is_seen], None)[1])
+        F, B, H, D = read("F", n, n), read("B", n, k), read("H", m, n), read("D", m, k)
+        b = into @ (F @ centre + B @ usual + read("b", n) - centre)
+        d = H @ centre + D @ usual + read("d", m)
+        # F and b are left plain, since each correction has a linear part of its own.
+        f = affine(*(jnp.asarray(x, dtype) for x in (into @ F @ out, b)), into @ B, np.ones(n))
+        matrix = free((H @ out).astype(dtype), scale=unit[:, None])
+        h = affine(matrix, free(d.astype(dtype), scale=unit), D, unit)
         states = np.where(is_seen[..., None], (states - centre) @ into, np.nan).astype(dtype)
-        Q, P0 = (into @ read(name, n, n) @ into for name in ("Q", "P0"))
-        Q = (Q + Q.T) / 2
-        if is_learnable(self.Q):
-            Q = covariance((Q + 1e-5 * np.diag(np.diagonal(Q))).astype(dtype))
+        Q, P0 = (symmetrize(into @ read(name, n, n) @ into) for name in ("Q", "P0"))
         return Model(
             f=correction(f, states if np.ndim(ys) == 3 else states[0], **options),
             h=h,
-            Q=Q if is_learnable(Q) else Q.astype(dtype),
+            Q=LowRank.near(Q, m, dtype) if is_learnable(self.Q) else Q.astype(dtype),
             R=self.R,
             m0=(into @ (read("m0", n) - centre)).astype(dtype),
-            P0=((P0 + P0.T) / 2).astype(dtype),
+            P0=P0.astype(dtype),
         )
 
 
 def state_space(ys: Any, inputs: Any, order: int) -> StateSpaceModel:
-    """x = F x + B u + b + w and y = H x + D u + d + v, with every matrix and both noises marked.
+    """x = F x + B u + b + w and y = H x + D u + d + v, a linear model with nothing known.
 
     The values start where a subspace method puts them, which needs no search and so has no local
     optimum. It prints that method's singular values: each is the size of one state's effect on the
     coming outputs, in units of the error of predicting them. Choose the `order` after which they
     level off. `fit` then refines the model, and its `with_residual` makes it nonlinear.
 
-    The states are a basis of no physical meaning, so single entries have no standard errors: give
-    `fit` `statistics=False`. Every record starts from one broad prior, the states' own spread.
+    The states are a basis of no physical meaning. Some entries are held to fix that basis, and Q
+    has the rank of the outputs, so the data can determine all that is marked. Every record starts
+    from one broad prior, which is the states' own spread.
 
     Args:
         ys: The outputs at even steps, of shape (T,), (T, m) or (B, T, m), with NaN in the gaps.
@@ -175,18 +181,21 @@ def state_space(ys: Any, inputs: Any, order: int) -> StateSpaceModel:
     shown = [f"{size:.3g}" for size in sizes[: max(_SHOWN, order + 4)]]
     print("Singular values:", *shown[:order], "|", *shown[order:])
 
-    def marked(start: np.ndarray, scale: Any) -> Any:
-        return free(start.astype(dtype), scale=scale) if start.size else None
+    B, D, moves = found.B / push, unit[:, None] * found.D / push, learnable_entries(found)
 
-    B, D = found.B / push, unit[:, None] * found.D / push
+    def marked(name: str, start: np.ndarray, scale: Any) -> Any:
+        if not moves[name].any():
+            return start.astype(dtype) if start.size else None
+        return entries(start.astype(dtype), moves[name], scale=scale)
+
     return StateSpaceModel(
-        F=marked(found.F, 1.0),
-        B=marked(B, 1 / push[None]),
-        b=marked(found.b - B @ usual, 1.0),
-        Q=covariance(found.Q.astype(dtype)),
-        H=marked(unit[:, None] * found.H, unit[:, None]),
-        D=marked(D, unit[:, None] / push),
-        d=marked(level + unit * found.d - D @ usual, unit),
+        F=marked("F", found.F, 1.0),
+        B=marked("B", B, 1 / push),
+        b=marked("b", found.b - B @ usual, 1.0),
+        Q=LowRank.near(found.Q, len(unit), dtype),
+        H=marked("H", unit[:, None] * found.H, unit[:, None]),
+        D=marked("D", D, unit[:, None] / push),
+        d=marked("d", level + unit * found.d - D @ usual, unit),
         R=covariance((np.outer(unit, unit) * found.R).astype(dtype)),
         m0=np.zeros(order, dtype),
         P0=found.P0.astype(dtype),

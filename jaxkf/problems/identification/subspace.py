@@ -154,9 +154,7 @@ def identify(
     sensor, R = _on_seen(z[steps, :m], seen[steps], now, u)
     move, errors = _regression(then, now, u)
     (F, pushed, b), (H, D, d) = (np.split(part, [order, -1], 1) for part in (move, sensor))
-    # The errors have the rank of e, and a fit is slow to leave a covariance that is singular.
-    Q = errors.T @ errors / len(steps)
-    Q += np.diag(0.01 * np.diagonal(Q) + _EXACT**2)
+    Q = errors.T @ errors / len(steps) + _EXACT**2 * np.eye(order)
 
     # Here u[t] moves the state at t + 1, and in a `LinearModel` that at t. Adding B u[t] to the
     # state turns one into the other if F B = `pushed`. A delay has no such B, but a fast lag has.
