@@ -21,6 +21,7 @@ from jaxtyping import Bool, Float, Int
 _PAST = 30  # steps, if the data allow as many
 _ROWS_WANTED, _ROWS_NEEDED = 10, 2  # for each coefficient of the autoregression
 _REFILLS = 10
+_RIDGE = 10.0
 _EXACT = 1e-7  # an error that counts as none, so that data without noise still give covariances
 _FASTEST = 1e-3  # the least share of a state that a step keeps
 
@@ -39,25 +40,24 @@ class Realization(NamedTuple):
     P0: np.ndarray
 
 
-def _regression(targets: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of the columns and of a constant, a row for each target; and the errors."""
-    design = np.column_stack([*columns, np.ones(len(targets))])
-    coefficients = np.linalg.lstsq(design, targets, rcond=1e-11)[0]
-    return coefficients.T, targets - design @ coefficients
+def _regression(
+    targets: Float[np.ndarray, "N m"], *columns: np.ndarray, ridge: float = 0.0
+) -> tuple[np.ndarray, Float[np.ndarray, "m m"]]:
+    """A row of coefficients for each target, the last a constant's; and the errors' covariance.
 
-
-def _on_seen(targets: np.ndarray, seen: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, ...]:
-    """`_regression` of each target where it is seen, and the errors' covariance."""
-    if seen.all():
-        coefficients, errors = _regression(targets, *columns)
-    else:
-        design, errors, found = np.column_stack(columns), np.zeros_like(targets), []
-        for i, rows in enumerate(seen.T):
-            own, errors[rows, i] = _regression(targets[rows, i], design[rows])
-            found.append(own)
-        coefficients = np.array(found)
-    errors = errors / np.sqrt(seen.sum(0))
-    return coefficients, errors.T @ errors + _EXACT**2 * np.eye(seen.shape[1])
+    A target counts where it is not NaN. `ridge` is the precision of each coefficient's prior.
+    """
+    design, seen = np.column_stack([*columns, np.ones(len(targets))]), ~np.isnan(targets)
+    found, width = np.empty((targets.shape[1], design.shape[1])), design.shape[1]
+    for rows in {column.tobytes(): column for column in seen.T}.values():
+        alike = (seen.T == rows).all(1)
+        triangle = np.linalg.qr(np.column_stack([design[rows], targets[rows][:, alike]]), "r")
+        left, sizes, right = np.linalg.svd(triangle[:width, :width])
+        variances = np.sum(triangle[width:, width:] ** 2, 0) / (rows.sum() - width)
+        damping = ridge * variances[:, None] + (1e-10 * sizes[0]) ** 2
+        found[alike] = (triangle[:width, width:].T @ left * sizes / (sizes**2 + damping)) @ right
+    errors = np.where(seen, targets - design @ found.T, 0) / np.sqrt(seen.sum(0))
+    return found, errors.T @ errors + _EXACT**2 * np.eye(len(found))
 
 
 def _usable(seen: Bool[np.ndarray, "B T m"], past: int) -> Int[np.ndarray, " N"]:
@@ -108,8 +108,8 @@ def _before(z: np.ndarray, steps: np.ndarray, past: int) -> np.ndarray:
 
 def _predictor(
     z: np.ndarray, seen: np.ndarray, steps: np.ndarray, past: int, length: int
-) -> tuple[np.ndarray, ...]:
-    """The autoregression's coefficients and the covariance of e. The gaps in `z` are filled.
+) -> np.ndarray:
+    """Θ₁ to Θₚ, side by side. The gaps in `z` are filled.
 
     A gap that holds its own prediction is a step whose e is zero, so the predictor still holds
     after it. Fitting and filling therefore take turns.
@@ -119,13 +119,25 @@ def _predictor(
     is_read[steps[:, None] - np.arange(past + 1)] = True
     gaps = np.flatnonzero(is_read & ~seen.all(1) & (np.arange(len(z)) % length >= past))
     reach = np.abs(z[:, :m]).max(0)  # An unstable predictor must not run away within a long gap.
+    targets = np.where(seen[steps], z[steps, :m], np.nan)
     for left in range(_REFILLS * bool(len(gaps)), -1, -1):
-        theta, noise = _on_seen(z[steps, :m], seen[steps], _before(z, steps, past), z[steps, m:])
+        theta, _ = _regression(targets, _before(z, steps, past), z[steps, m:], ridge=_RIDGE)
         lags, direct, constant = np.split(theta, [past * z.shape[1], -1], 1)
         for t in gaps if left else ():
             guess = lags @ z[t - past : t][::-1].ravel() + direct @ z[t, m:] + constant[:, 0]
             z[t, :m] = np.where(seen[t], z[t, :m], guess.clip(-reach, reach))
-    return lags, noise
+    return lags
+
+
+def _free_response(lags: Float[np.ndarray, "m c"], past: int) -> Float[np.ndarray, "r c"]:
+    """The map from the past to the next `past` outputs, if u and e are zero from now on."""
+    m, width = len(lags), lags.shape[1] // past
+    blocks = [lags]
+    for _ in range(past - 1):
+        # The latest y is itself predicted, and the rest of the past is one step older.
+        older = np.pad(blocks[-1][:, width:], ((0, 0), (0, width)))
+        blocks.append(blocks[-1][:, :m] @ lags + older)
+    return np.vstack(blocks)
 
 
 def identify(
@@ -136,11 +148,9 @@ def identify(
     past = _horizon(seen, k, order)
     steps, seen = _usable(seen, past), seen.reshape(-1, m)
     z = np.concatenate([_bridged(ys), us], -1).reshape(-1, m + k)
-    lags, noise = _predictor(z, seen, steps, past, length)
+    lags = _predictor(z, seen, steps, past, length)
 
-    lags = np.linalg.solve(np.linalg.cholesky(noise), lags)
-    shifts = (m + k) * np.arange(past)
-    hankel = np.vstack([np.pad(lags[:, shift:], ((0, 0), (0, shift))) for shift in shifts])
+    hankel = _free_response(lags, past)
     futures = _before(z, steps, past) @ hankel.T
     centre = futures.mean(0)
     _, sizes, axes = np.linalg.svd(np.linalg.qr(futures - centre, "r") / math.sqrt(len(steps)))
@@ -151,10 +161,9 @@ def identify(
     then = (_before(z, steps + 1, past) @ hankel.T - centre) @ to_state
 
     u = z[steps, m:]
-    sensor, R = _on_seen(z[steps, :m], seen[steps], now, u)
-    move, errors = _regression(then, now, u)
+    sensor, R = _regression(ys.reshape(-1, m)[steps], now, u)
+    move, Q = _regression(then, now, u)
     (F, pushed, b), (H, D, d) = (np.split(part, [order, -1], 1) for part in (move, sensor))
-    Q = errors.T @ errors / len(steps) + _EXACT**2 * np.eye(order)
 
     # Here u[t] moves the state at t + 1, and in a `LinearModel` that at t. Adding B u[t] to the
     # state turns one into the other if F B = `pushed`. A delay has no such B, but a fast lag has.
