@@ -115,8 +115,10 @@ class StateSpaceModel(LinearModel):
         check_function("correction", correction, ("known", "states"))
         y, u = _records(ys, inputs)
         n, dtype, is_seen = self.state_size, self.dtype, ~np.isnan(y).all(-1)
-        states = np.asarray(smooth(self, ys, inputs=inputs).mean, float).reshape(*y.shape[:2], n)
         unit, (usual, push) = _units("ys", y[is_seen])[1], _units("inputs", u[is_seen])
+        # A model that was fitted by simulation has no noise, and any R finds its first state.
+        noisy = self if np.any(values(self.Q)) else self.replace(R=np.diag(unit**2).astype(dtype))
+        states = np.asarray(smooth(noisy, ys, inputs=inputs).mean, float).reshape(*y.shape[:2], n)
         centre, m, k = states[is_seen].mean(0), len(unit), len(usual)
         _, sizes, axes = np.linalg.svd(states[is_seen] - centre, full_matrices=False)
         if len(sizes) < n or sizes[-1] <= 10 * np.finfo(dtype).eps * sizes[0]:
