@@ -35,6 +35,7 @@ nav:
       - Learned filters: learned-filters.md
   - Guides:
       - Time series: time-series.md
+      - System identification: identification.md
       - Navigation: navigation.md
       - Live tracking: live.md
       - Monte Carlo studies: monte-carlo.md

@@ -59,7 +59,7 @@ class Scaled(eqx.Module):
 
 def _monomials(z: Any, power: int) -> list[Any]:
     """Every product of at most `power` of the entries of `z`, by rising degree."""
-    terms = {(): z[0] ** 0}
+    terms: dict[tuple[int, ...], Any] = {(): z[0] ** 0}
     for degree in range(1, power + 1):
         for factors in itertools.combinations_with_replacement(range(len(z)), degree):
             terms[factors] = terms[factors[:-1]] * z[factors[-1]]
@@ -217,5 +217,5 @@ class Residual(eqx.Module):
         terms = _monomials(np.nan_to_num((rows - center) / spread).T, power)
         sizes = np.array([max(np.sqrt(np.mean(term**2)), 1) for term in terms])
         weights = free(np.zeros((len(scale), count), dtype), scale=1 / sizes)
-        terms = Monomials(jnp.asarray(center, dtype), jnp.asarray(spread, dtype), weights, power)
-        return cls(known, Scaled(terms, jnp.asarray(scale, dtype)))
+        whole = Monomials(jnp.asarray(center, dtype), jnp.asarray(spread, dtype), weights, power)
+        return cls(known, Scaled(whole, jnp.asarray(scale, dtype)))

@@ -28,12 +28,12 @@ def shaken(residual):
     return learn.with_raws(residual, [r + rng.normal(size=r.shape) for r in learn.raws(residual)])
 
 
-@pytest.mark.parametrize("kind", ["network", "splines"])
+@pytest.mark.parametrize("kind", ["network", "splines", "polynomial"])
 def test_the_missing_term_is_learned_from_observations_alone(kind):
     truth = kf.Model(f=whole, Q=0.3, h=itself, R=0.01, m0=0.0, P0=1.0)
     ys = kf.simulate(truth, steps=3000, key=KEY).observations
-    options = dict(key=KEY, hidden=6) if kind == "network" else dict(knots=8)
-    f = getattr(kf.Residual, kind)(known, ys, scale=0.5, **options)
+    options = dict(network=dict(key=KEY, hidden=6), splines=dict(knots=8), polynomial=dict(power=7))
+    f = getattr(kf.Residual, kind)(known, ys, scale=0.5, **options[kind])
     grid = jnp.linspace(-1.5, 1.5, 31)[:, None]
     assert_allclose(jax.vmap(f, (0, None))(grid, None), 0.5 * grid, atol=1e-12)
     fitted = kf.fit(truth.replace(f=f), ys, validation=0.2, statistics=False)
@@ -61,6 +61,7 @@ def test_a_scale_of_zero_leaves_a_component_alone():
     for f in (
         kf.Residual.network(known, STATES, key=KEY, scale=[1.0, 0.0]),
         kf.Residual.splines(known, STATES, scale=[1.0, 0.0]),
+        kf.Residual.polynomial(known, STATES, scale=[1.0, 0.0]),
     ):
         first, second = shaken(f)(jnp.ones(2), None)
         assert abs(first - 0.5) > 1e-3 and abs(second - 0.5) < 1e-12
@@ -82,3 +83,16 @@ def test_a_scale_of_zero_leaves_a_component_alone():
 def test_bad_arguments(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         kf.Residual.network(**dict(known=known, states=STATES, key=KEY) | change)(jnp.ones(2), None)
+
+
+def test_a_polynomial_keeps_to_its_units_and_refuses_what_it_cannot_be():
+    x, units = jnp.array([0.3, 5.0]), np.array([1e-6, 1e6])
+    plain = shaken(kf.Residual.polynomial(known, STATES))
+    scaled = shaken(kf.Residual.polynomial(known, STATES * units[None]))
+    assert_allclose(scaled(x * units, None) / units, plain(x, None))
+    with pytest.raises(ValueError, match="takes 2 states"):
+        plain(jnp.ones(3), None)
+    with pytest.raises(ValueError, match="1326 terms"):
+        kf.Residual.polynomial(known, STATES, power=50)
+    with pytest.raises(ValueError, match="must vary in every coordinate"):
+        kf.Residual.polynomial(known, STATES * [[1, 0]])

@@ -49,8 +49,9 @@ def simulated(model: Any, u: np.ndarray) -> Any:
     return kf.simulate(quiet, steps=len(u), inputs=u, key=jax.random.key(0)).observations[:, 0]
 
 
-def millivolts(model: Any, record: Record, first: int) -> float:
-    errors = np.asarray(simulated(model, record.u)) - record.y
+def millivolts(model: Any, record: Record, first: int, before: np.ndarray) -> float:
+    """The error from sample `first` on. The inputs `before` the record set its first state."""
+    errors = np.asarray(simulated(model, np.append(before, record.u)))[len(before) :] - record.y
     return 1e3 * float(np.sqrt(np.mean(errors[first:] ** 2)))
 
 
@@ -62,7 +63,7 @@ def main() -> None:
         train, *tests = (synthetic(seed, 1000 if options.quick else 10_000) for seed in range(3))
     else:
         train, *tests = recorded(options.data)
-    cut = int(0.7 * len(train.y))
+    cut, rest = int(0.7 * len(train.y)), np.full(SETTLING, train.u.mean())
     whole = Record(train.u, np.where(np.arange(len(train.y)) < SETTLING, np.nan, train.y))
     first = Record(whole.u[:cut], whole.y[:cut])
     corrections: dict[int, list[tuple[Any, dict[str, Any]]]] = {
@@ -85,8 +86,10 @@ def main() -> None:
         model = kf.fit(start, record.y, inputs=record.u, horizon="all", iterations=limit).model
         seconds = time.process_time() - cpu, time.perf_counter() - wall
         count = sum(raw.size for raw in kf.learn.raws(start))
-        scores = [millivolts(model, test, LEAD) for test in tests]
-        held_out = millivolts(model, train, cut) if record is first else ""
+        scores = [millivolts(model, test, LEAD, rest) for test in tests]
+        # The multisine begins in mid-swing, where the training record ends.
+        scores.append(millivolts(model, tests[0], LEAD, train.u[-SETTLING:]))
+        held_out = millivolts(model, train, cut, rest) if record is first else ""
         rows.append([name, start.state_size, count, *seconds, held_out, *scores])
         models.append(model)
         return model
@@ -100,7 +103,7 @@ def main() -> None:
     study(f"{rows[best][0]}, chosen and refitted", lambda: models[best], whole)
     print("RMS errors of a free simulation, in mV")
     columns = ["Model", "Order", "Values", "CPU s", "Wall s", "Held out", "Multisine", "Arrow"]
-    print_table(columns, rows)
+    print_table([*columns, "Multisine, run in"], rows)
 
 
 if __name__ == "__main__":

@@ -50,8 +50,9 @@ def main(path: str) -> None:
     u, y = ((v - v[TRAIN].mean()) / v[TRAIN].std() for v in (u, y))
     cut = int(0.7 * len(y[TRAIN]))
 
-    def millivolts(model: Any, span: slice, first: int) -> float:
-        errors = np.asarray(model.predict(np.zeros(model.nx), u[span])[0]) - y[span]
+    def millivolts(model: Any, span: slice, first: int, before: Any = None) -> float:
+        inputs = np.vstack([np.zeros((200, 1)) if before is None else before, u[span]])
+        errors = np.asarray(model.predict(np.zeros(model.nx), inputs)[0])[200:] - y[span]
         return unit * np.sqrt(np.mean(errors[first:] ** 2))
 
     def study(name: str, model: Any) -> Any:
@@ -62,10 +63,11 @@ def main(path: str) -> None:
         model.fit(y[TRAIN][:cut], u[TRAIN][:cut])
         seconds = time.process_time() - cpu, time.perf_counter() - wall
         scores = millivolts(model, TRAIN, cut), *(millivolts(model, span, 50) for span in TESTS)
+        scores += (millivolts(model, TESTS[0], 50, u[TRAIN][-200:]),)
         print(name, model.nx, *(f"{x:.4g}" for x in (*seconds, *scores)), sep=" | ", flush=True)
         return model
 
-    print("Model | Order | CPU s | Wall s | Held out | Multisine | Arrow")
+    print("Model | Order | CPU s | Wall s | Held out | Multisine | Arrow | Multisine, run in")
     for order, seed in itertools.product((2, 3), range(3)):
         linear = study("linear", LinearModel(order, 1, 1, feedthrough=True, seed=seed))
         study("polynomial", corrected(linear, cubic_terms, []))

@@ -53,7 +53,7 @@ class LowRank(Learnable):
     size: tuple[int, int] = eqx.field(static=True)  # of G
 
     @staticmethod
-    def near(Q: Float[np.ndarray, "n n"], rank: int, dtype: Any) -> "LowRank":
+    def near(Q: Any, rank: int, dtype: Any) -> "LowRank":
         """The nearest to `Q` of that rank. Noise of the outputs' rank can give any spectrum."""
         variances, axes = np.linalg.eigh(Q)
         root = (axes * np.sqrt(np.abs(variances)))[:, ::-1][:, :rank]

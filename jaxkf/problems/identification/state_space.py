@@ -24,6 +24,7 @@ from .minimal import LowRank, learnable_entries
 from .subspace import identify
 
 _SHOWN = 10  # singular values, or more for a high order
+_CARRIED = "R", "params", "dt", "predict_first", "observed_angles", "density"
 
 
 def _records(ys: Any, inputs: Any) -> tuple[Float[np.ndarray, "B T m"], Float[np.ndarray, "B T k"]]:
@@ -50,24 +51,25 @@ def _records(ys: Any, inputs: Any) -> tuple[Float[np.ndarray, "B T m"], Float[np
 
 def _units(name: str, rows: np.ndarray, labels: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """Each column's mean and standard deviation."""
-    for column in np.flatnonzero(
-        ~(np.fmax.reduce(rows, initial=-np.inf) > np.fmin.reduce(rows, initial=np.inf))
-    ):
+    highest = np.fmax.reduce(rows, initial=-np.inf)
+    for column in np.flatnonzero(~(rows < highest).any(0)):
         raise ValueError(
             f"column {repr(labels[column]) if labels else column} of `{name}` has fewer than two "
             "different values, so it tells nothing of the dynamics: leave it out"
         )
     means, units = np.nanmean(rows, 0), np.nanstd(rows, 0)
-    whole = (rows[~np.isnan(rows).any(1)] - means) / units
-    if len(whole) > len(units) > 1 and np.linalg.matrix_rank(
-        whole - whole.mean(0), rtol=1e-6
-    ) < len(units):
+    whole, count = (rows[~np.isnan(rows).any(1)] - means) / units, len(units)
+    if len(whole) > count > 1 and np.linalg.matrix_rank(whole - whole[0], rtol=1e-6) < count:
         raise ValueError(f"a column of `{name}` is a linear function of the others: leave it out")
     return means, units
 
 
+def _is_computed(value: Any) -> bool:
+    return callable(value) or isinstance(value, str)
+
+
 class Affine(eqx.Module):
-    """`matrix` x + `gain` (u - `usual`) + `offset`. About the usual input, the marks are apart."""
+    """`matrix` x + `gain` (u - `usual`) + `offset`. Centred so, a gain moves no mean."""
 
     matrix: Any
     offset: Any
@@ -97,13 +99,27 @@ class StateSpaceModel(LinearModel):
     def state_names(self) -> tuple[str, ...]:
         return tuple(f"x{i}" for i in range(self.state_size))
 
+    def _check_plain(self) -> None:
+        """Refuse what `replace` may have put in, and a change of basis cannot carry over."""
+        names = [slot.name for slot in self.slots if slot.name != "R"]
+        others = "diffuse", "state_angles", "encoder", "process_density", "modes"
+        unfit = [
+            name for name in names if name in self.stacks() or _is_computed(getattr(self, name))
+        ]
+        unfit += [name for name in others if getattr(self, name) not in (None, False, ())]
+        if unfit:
+            raise ValueError(
+                f"`with_residual` cannot carry `{unfit[0]}` into its new states: set that on the "
+                "model that it returns"
+            )
+
     def with_residual(
         self, correction: Callable[..., Any], ys: Any, inputs: Any = None, **options: Any
     ) -> Model:
         """The same model as a `kf.Model`, whose `f` has a marked correction that starts at zero.
 
         Its states are changed to ones that, smoothed over these data, are uncorrelated with mean 0
-        and variance 1. B, H, D and d are marked too, and so is any noise that was.
+        and variance 1. B, H, D and d are marked too, and so are Q, R and m0 if they were.
 
         Args:
             correction: `kf.Residual.polynomial`, `splines` or `network`; or any function that
@@ -113,6 +129,7 @@ class StateSpaceModel(LinearModel):
             options: Further arguments of `correction`.
         """
         check_function("correction", correction, ("known", "states"))
+        self._check_plain()
         y, u = _records(ys, inputs)
         n, dtype, is_seen = self.state_size, self.dtype, ~np.isnan(y).all(-1)
         unit, (usual, push) = _units("ys", y[is_seen])[1], _units("inputs", u[is_seen])
@@ -141,18 +158,20 @@ class StateSpaceModel(LinearModel):
         b = into @ (F @ centre + B @ usual + read("b", n) - centre)
         d = H @ centre + D @ usual + read("d", m)
         # F and b are left plain, since each correction has a linear part of its own.
-        f = affine(*(jnp.asarray(x, dtype) for x in (into @ F @ out, b)), into @ B, np.ones(n))
+        kept = jnp.asarray(into @ F @ out, dtype)
+        f = affine(kept, jnp.asarray(b, dtype), into @ B, np.ones(n))
         matrix = free((H @ out).astype(dtype), scale=unit[:, None])
         h = affine(matrix, free(d.astype(dtype), scale=unit), D, unit)
         states = np.where(is_seen[..., None], (states - centre) @ into, np.nan).astype(dtype)
         Q, P0 = (symmetrize(into @ read(name, n, n) @ into) for name in ("Q", "P0"))
+        m0 = (into @ (read("m0", n) - centre)).astype(dtype)
         return Model(
             f=correction(f, states if np.ndim(ys) == 3 else states[0], **options),
             h=h,
             Q=LowRank.near(Q, m, dtype) if is_learnable(self.Q) else Q.astype(dtype),
-            R=self.R,
-            m0=(into @ (read("m0", n) - centre)).astype(dtype),
+            m0=free(m0, scale=1.0) if is_learnable(self.m0) else m0,
             P0=P0.astype(dtype),
+            **{name: getattr(self, name) for name in _CARRIED},
         )
 
 
@@ -161,7 +180,7 @@ def state_space(ys: Any, inputs: Any, order: int) -> StateSpaceModel:
 
     The values start where a subspace method puts them, which needs no search and so has no local
     optimum. It prints that method's singular values: each is the size of one state's effect on the
-    coming outputs, in units of the error of predicting them. Choose the `order` after which they
+    coming outputs, as a share of their standard deviation. Choose the `order` after which they
     level off. `fit` then refines the model, and its `with_residual` makes it nonlinear.
 
     The states are a basis of no physical meaning. Some entries are held to fix that basis, and Q
@@ -175,7 +194,7 @@ def state_space(ys: Any, inputs: Any, order: int) -> StateSpaceModel:
     """
     order = check_count("order", order)
     y, u = _records(ys, inputs)
-    dtype = float_dtype(np.asarray(ys) if hasattr(ys, "shape") else None)
+    dtype = float_dtype(numbers_of("ys", ys))
     is_seen = ~np.isnan(y).all(-1)
     level, unit = _units("ys", y[is_seen], column_names(ys))
     usual, push = _units("inputs", u[is_seen], column_names(inputs))

@@ -1,13 +1,16 @@
-"""Predictor-based subspace identification (Chiuso, Automatica 43, 2007), on the host.
+"""Subspace identification from a predictor, on the host.
 
 A long autoregression on the past of z = (y, u) gives the one-step predictor,
 
     y[t] = Θ₁ z[t-1] + ... + Θₚ z[t-p] + D u[t] + c + e[t].
 
-What the past before t adds to the prediction of y[t+i] is Θᵢ₊₁ z[t-1] + ... + Θₚ z[t+i-p]. These
-sums, for all i, are linear in the state at t, so their leading singular vectors are a state. The
-matrices then follow by least squares. A predictor is stable even if its plant is not, and its
-errors are independent of the past even under feedback, so the method serves in both cases.
+Run on with u and e at zero, it gives the next p outputs that the past alone would cause. Those are
+linear in the state at t, so their leading principal components are a state. The matrices then
+follow by least squares. A predictor is stable even if its plant is not, and its errors are
+independent of the past even under feedback, so the method serves in both cases.
+
+The usual form takes the components of the predictor's own response. Where the noise is small and
+the input smooth, that ranks the plant's main resonance below artefacts of the regression.
 
 All arrays here are in units of each column's standard deviation, about its mean.
 """
@@ -21,8 +24,9 @@ from jaxtyping import Bool, Float, Int
 _PAST = 30  # steps, if the data allow as many
 _ROWS_WANTED, _ROWS_NEEDED = 10, 2  # for each coefficient of the autoregression
 _REFILLS = 10
-_RIDGE = 10.0
+_RIDGE = 10.0  # Regular gaps leave some Θ undetermined, and the free response would then explode.
 _EXACT = 1e-7  # an error that counts as none, so that data without noise still give covariances
+_APART = 1e-5  # of each variance is its own, or float32 could round a covariance to a singular one
 _FASTEST = 1e-3  # the least share of a state that a step keeps
 
 
@@ -40,6 +44,10 @@ class Realization(NamedTuple):
     P0: np.ndarray
 
 
+def _triangle(tall: Float[np.ndarray, "N c"]) -> Float[np.ndarray, "c c"]:
+    return np.asarray(np.linalg.qr(tall, "r"))
+
+
 def _regression(
     targets: Float[np.ndarray, "N m"], *columns: np.ndarray, ridge: float = 0.0
 ) -> tuple[np.ndarray, Float[np.ndarray, "m m"]]:
@@ -50,14 +58,15 @@ def _regression(
     design, seen = np.column_stack([*columns, np.ones(len(targets))]), ~np.isnan(targets)
     found, width = np.empty((targets.shape[1], design.shape[1])), design.shape[1]
     for rows in {column.tobytes(): column for column in seen.T}.values():
-        alike = (seen.T == rows).all(1)
-        triangle = np.linalg.qr(np.column_stack([design[rows], targets[rows][:, alike]]), "r")
+        alike = (rows == seen.T).all(1)
+        triangle = _triangle(np.column_stack([design[rows], targets[rows][:, alike]]))
         left, sizes, right = np.linalg.svd(triangle[:width, :width])
         variances = np.sum(triangle[width:, width:] ** 2, 0) / (rows.sum() - width)
         damping = ridge * variances[:, None] + (1e-10 * sizes[0]) ** 2
         found[alike] = (triangle[:width, width:].T @ left * sizes / (sizes**2 + damping)) @ right
     errors = np.where(seen, targets - design @ found.T, 0) / np.sqrt(seen.sum(0))
-    return found, errors.T @ errors + _EXACT**2 * np.eye(len(found))
+    cov = errors.T @ errors
+    return found, cov + np.diag(_APART * np.diagonal(cov) + _EXACT**2)
 
 
 def _usable(seen: Bool[np.ndarray, "B T m"], past: int) -> Int[np.ndarray, " N"]:
@@ -143,7 +152,7 @@ def _free_response(lags: Float[np.ndarray, "m c"], past: int) -> Float[np.ndarra
 def identify(
     ys: Float[np.ndarray, "B T m"], us: Float[np.ndarray, "B T k"], order: int
 ) -> tuple[Realization, Float[np.ndarray, " s"]]:
-    """A model, and the singular values in units of the standard deviation of e."""
+    """A model, and the singular values: each component's RMS over the next outputs."""
     (_, length, m), k, seen = ys.shape, us.shape[-1], ~np.isnan(ys)
     past = _horizon(seen, k, order)
     steps, seen = _usable(seen, past), seen.reshape(-1, m)
@@ -153,7 +162,7 @@ def identify(
     hankel = _free_response(lags, past)
     futures = _before(z, steps, past) @ hankel.T
     centre = futures.mean(0)
-    _, sizes, axes = np.linalg.svd(np.linalg.qr(futures - centre, "r") / math.sqrt(len(steps)))
+    _, sizes, axes = np.linalg.svd(_triangle(futures - centre) / math.sqrt(len(steps)))
     if (rank := int(np.sum(sizes > 1e-10 * max(sizes[0], 1)))) < order:
         raise ValueError(f"`order` is {order}, but {rank} states explain `ys` exactly")
     to_state = axes[:order].T / sizes[:order]
@@ -171,4 +180,5 @@ def identify(
     F = left * np.maximum(kept, _FASTEST) @ right
     B = np.linalg.solve(F, pushed)
     P0 = np.eye(order) + B @ (u.T @ u / len(u)) @ B.T
-    return Realization(F, B, b[:, 0], Q, H, D - H @ B, d[:, 0], R, P0), sizes
+    model = Realization(F, B, b[:, 0], Q, H, D - H @ B, d[:, 0], R, P0)
+    return model, sizes / math.sqrt(len(hankel))
