@@ -5,6 +5,7 @@ own. Each model is fitted from three random starts, and the held-out part choose
 """
 
 import itertools
+import math
 import sys
 import time
 from typing import Any
@@ -20,7 +21,7 @@ TRAIN, TESTS = slice(40650, 105712), (slice(105712, 127400), slice(100, 40575))
 
 def cubic_terms(x: Any, _: Any) -> Any:
     products = (itertools.combinations_with_replacement(list(x), power) for power in (2, 3))
-    return jnp.stack([jnp.prod(jnp.stack(term)) for term in itertools.chain(*products)])
+    return jnp.stack([math.prod(term) for term in itertools.chain(*products)])
 
 
 def hidden_layer(x: Any, more: Any) -> Any:
