@@ -37,6 +37,7 @@ nav:
       - Learned filters: learned-filters.md
   - Guides:
       - Time series: time-series.md
+      - System identification: identification.md
       - Navigation: navigation.md
       - Sensors with their own clocks: sensors.md
       - Live tracking: live.md
