@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Fusing a car's sensors
 #
-# A car has a gyroscope that reports 50 times a second, wheels that report their speed 10 times, and a
-# satellite receiver that gives a position once a second. No two clocks tick together. This tutorial
-# gives each sensor a name, learns how noisy each one is, and follows the car through a tunnel.
+# A car has a gyroscope that reports 50 times a second, wheels that report their speed 10 times, and
+# a satellite receiver that gives a position once a second. No two clocks tick together. This
+# tutorial gives each sensor a name, learns how noisy each one is, and follows the car through a
+# tunnel.
 #
 # ## The car and its sensors
 #
@@ -48,9 +49,9 @@ def car(gps, wheels, gyroscope):
 # ## Two drives
 #
 # A sensor's data are a *stream*: a pair of its times and its values, or a pandas object that is
-# indexed by time. We simulate the streams here, so that there is a truth to compare with. `simulate`
-# draws every sensor at every time, and each stream keeps its own share. One fix is 80 m off, and for
-# 20 seconds there are none.
+# indexed by time. We simulate the streams here, so that there is a truth to compare with.
+# `simulate` draws every sensor at every time, and each stream keeps its own share. One fix is 80 m
+# off, and for 20 seconds there are none.
 
 # %%
 truth = car(gps=3.0**2, wheels=0.2**2, gyroscope=0.02**2)
@@ -113,7 +114,8 @@ plt.show()
 # ## On board
 #
 # A tracker takes the reports one at a time, each with its sensor's name. Here every fix arrives 0.2
-# seconds late. The tracker keeps enough steps to put it in its place, so it ends where `filter` does.
+# seconds late. The tracker keeps enough steps to put it in its place, so it ends where `filter`
+# does.
 
 # %%
 reports = [(t, name, y) for name, stream in test.items() for t, y in zip(*stream, strict=True)]
@@ -125,5 +127,5 @@ assert np.allclose(tracker.mean, result.mean[-1], atol=1e-3)
 # %% [markdown]
 # ## Where next
 #
-# [Sensors with their own clocks](../docs/sensors.md) has the rules for streams and inputs, and the C
-# function that each sensor gets.
+# [Sensors with their own clocks](../docs/sensors.md) has the rules for streams and inputs, and the
+# C function that each sensor gets.

@@ -2,9 +2,9 @@
 # # A filter that learns from images
 #
 # A camera watches a disc on a spring. The images are noisy, and for several frames at a time
-# something hides the disc. A network can find the disc in one image, but it knows nothing of motion.
-# A Kalman filter knows the motion, but cannot read an image. This tutorial joins the two, and trains
-# the network through the filter.
+# something hides the disc. A network can find the disc in one image, but it knows nothing of
+# motion. A Kalman filter knows the motion, but cannot read an image. This tutorial joins the two,
+# and trains the network through the filter.
 #
 # ## The data
 #
@@ -45,9 +45,9 @@ plt.show()
 # %% [markdown]
 # ## The encoder
 #
-# A model's `encoder` turns one raw row of `ys` into an observation. If it returns a pair, the second
-# part is that observation's noise, so the network can say how sure it is. It runs over all the images
-# at once, before the filter's loop.
+# A model's `encoder` turns one raw row of `ys` into an observation. If it returns a pair, the
+# second part is that observation's noise, so the network can say how sure it is. It runs over all
+# the images at once, before the filter's loop.
 
 # %%
 
@@ -66,10 +66,10 @@ start = motion.replace(R=None, encoder=Encoder(kf.learn.free(network, scale=0.03
 # %% [markdown]
 # ## Train
 #
-# The loss is the squared error of the filter's estimate, so it needs the true `states`. Nobody tells
-# the network which images are empty, or what noise to report. The likelihood could not train it: an
-# encoder that gave the same observation for every image would be predicted perfectly, and `fit`
-# refuses that.
+# The loss is the squared error of the filter's estimate, so it needs the true `states`. Nobody
+# tells the network which images are empty, or what noise to report. The likelihood could not train
+# it: an encoder that gave the same observation for every image would be predicted perfectly, and
+# `fit` refuses that.
 
 # %%
 fitted = kf.fit(start, images, states=states, batch_size=32, validation=0.1, statistics=False)
@@ -77,7 +77,8 @@ fitted = kf.fit(start, images, states=states, batch_size=32, validation=0.1, sta
 # %% [markdown]
 # ## What it learned
 #
-# On new films, compare the filter with its own encoder alone, and look at the noise that it reports.
+# On new films, compare the filter with its own encoder alone, and look at the noise that it
+# reports.
 
 # %% figure="The filter's estimate of one coordinate, and the encoder's readings with their noise"
 images, states, is_visible = film(100, 1)
@@ -108,8 +109,8 @@ axis.legend(ncols=3)
 plt.show()
 
 # %% [markdown]
-# The network has learned to give empty images a large noise, so that the filter coasts through them.
-# The same model runs live, one image at a time:
+# The network has learned to give empty images a large noise, so that the filter coasts through
+# them. The same model runs live, one image at a time:
 
 # %%
 tracker = kf.Tracker(fitted.model)
@@ -120,5 +121,5 @@ assert np.allclose(tracker.mean, result.mean[0, -1], atol=1e-4)
 # %% [markdown]
 # ## Where next
 #
-# [Learned filters](../docs/learned-filters.md#an-encoder-for-raw-data) has the rules for encoders, and
-# [Saving](../docs/saving.md) shows how to keep a model that holds your own network.
+# [Learned filters](../docs/learned-filters.md#an-encoder-for-raw-data) has the rules for encoders,
+# and [Saving](../docs/saving.md) shows how to keep a model that holds your own network.

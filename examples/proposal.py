@@ -8,8 +8,8 @@
 #
 # ## A sharp sensor
 #
-# The state wanders by about 1 in a step, and the sensor reads it to within 0.1. The model is linear,
-# so the Kalman filter gives the exact likelihood to compare with.
+# The state wanders by about 1 in a step, and the sensor reads it to within 0.1. The model is
+# linear, so the Kalman filter gives the exact likelihood to compare with.
 
 # %%
 import equinox as eqx
@@ -81,8 +81,8 @@ plt.show()
 # ## Ten particles are now enough
 #
 # The proposal does not depend on the number of particles, so try it with ten, on the test data. For
-# a model with Gaussian noise there is also a ready proposal, `"gaussian"`. On a linear model it is the
-# best there is, so it shows how much is left to learn.
+# a model with Gaussian noise there is also a ready proposal, `"gaussian"`. On a linear model it is
+# the best there is, so it shows how much is left to learn.
 
 # %%
 learned = shortfall(kf.ParticleFilter(10, proposal=fitted.method.proposal))
@@ -90,10 +90,10 @@ best = shortfall(kf.ParticleFilter(10, proposal="gaussian"))
 assert learned.mean() < best.mean() + 1 < blind.mean()
 
 # %% [markdown]
-# Try `"gaussian"` first. Learn a proposal where that does not apply or does badly: when the noise is
-# not Gaussian, or the sensor bends within one step's noise.
+# Try `"gaussian"` first. Learn a proposal where that does not apply or does badly: when the noise
+# is not Gaussian, or the sensor bends within one step's noise.
 #
 # ## Where next
 #
-# [Particle filters](../docs/methods/particles.md) has the rules for proposals, and compares the ways
-# to differentiate through resampling.
+# [Particle filters](../docs/methods/particles.md) has the rules for proposals, and compares the
+# ways to differentiate through resampling.

@@ -1,4 +1,4 @@
-"""jax-sysid on the Silverbox benchmark, with the same split and score as the study beside it.
+"""jax-sysid on the Silverbox benchmark, with the same split and score as `plants.silverbox`.
 
 jax-sysid needs an older JAX than jaxkf does, so run this file by its path in an environment of its
 own. Each model is fitted from three random starts, and the held-out part chooses among them.
