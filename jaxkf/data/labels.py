@@ -153,6 +153,12 @@ def warn_of_other_index(ys: Any, inputs: Any) -> None:
             return
 
 
+def component_names(model: Any) -> tuple[str, ...]:
+    """Those of named sensors: NAME, or NAME_0, NAME_1 and so on."""
+    widths = {name: at.stop - at.start for name, at in model.sensor_columns.items()}
+    return tuple(f"{name}_{k}" if m > 1 else name for name, m in widths.items() for k in range(m))
+
+
 def labels_of(
     model: Any, ys: Any, times: Any, ahead: int = 0, counts: bool = False
 ) -> Labels | None:
@@ -160,10 +166,7 @@ def labels_of(
     states = getattr(model, "state_names", None)
     spaces = Space((), model.state_quaternions), Space((), model.observed_quaternions)
     sensors = tuple((name, at.start, at.stop) for name, at in model.sensor_columns.items())
-    observed = tuple(
-        f"{name}_{k}" if b - a > 1 else name for name, a, b in sensors for k in range(b - a)
-    )
-    labels = Labels(None, None, observed or None, states, spaces, counts, sensors)
+    labels = Labels(None, None, component_names(model) or None, states, spaces, counts, sensors)
     is_column = times is not None and not is_traced(times) and np.ndim(times) == 1
     if not (is_pandas(ys) or is_pandas(times)):
         if sensors and is_column:  # Merging has made them, so the caller has no other copy.

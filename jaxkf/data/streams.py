@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..models.base import AbstractModel
 from ..models.checks import first_index, numbers_of
+from ..models.learnable import resolved
 from .columns import as_instants, namespace_of
-from .labels import is_pandas
+from .labels import component_names, is_pandas
+from .timeline import Rows
+from .warnings import fields_read
 
 
 class Stream(NamedTuple):
@@ -20,9 +24,10 @@ class Stream(NamedTuple):
 
 def _stream(name: str, given: Any) -> Stream:
     if is_pandas(given) and hasattr(given, "index"):
-        if type(given.index).__name__ == "RangeIndex":
+        if len(given) and given.index.dtype.kind in "iu" and given.index.name is None:
             raise ValueError(
-                f"`{name}` is indexed by row numbers: index it by time, or give (times, values)"
+                f"`{name}` seems to be indexed by row numbers: index it by a column of times, or "
+                "give (times, values)"
             )
         given = given.index, given
     if not (isinstance(given, tuple | list) and len(given) == 2):
@@ -30,6 +35,7 @@ def _stream(name: str, given: Any) -> Stream:
             f"`{name}` must be a pair (times, values), or a pandas object indexed by time; got a "
             f"{type(given).__name__}"
         )
+    given = ((), ()) if np.size(given[0]) == np.size(given[1]) == 0 else given
     times = as_instants(given[0])
     times = numbers_of(f"the times of {name}", given[0]) if times is None else times
     if not isinstance(times, np.ndarray):
@@ -94,22 +100,24 @@ def _reports(stream: Stream, width: int, times: np.ndarray) -> Any:
     return xp.concatenate([values, blank], -2)[..., source, :]
 
 
-def _in_force(stream: Stream, times: np.ndarray) -> Any:
+def _in_force(stream: Stream, times: np.ndarray, batch: int | None) -> Any:
     """An input at each row. A sample acts on the moves since the sample before it."""
     own = stream.times
-    if stream.values.shape[:1] != own.shape or not len(own):
+    axis = int(stream.values.shape[:2] == (batch, len(own)) and stream.values.ndim == 3)
+    if stream.values.shape[axis : axis + 1] != own.shape or not len(own):
         raise ValueError(
-            f"`{stream.name}` must have a row for each of its {len(own)} times; got shape "
-            f"{stream.values.shape}"
+            f"`{stream.name}` must have a row for each of its {len(own)} times, or for a batch the "
+            f"shape (B, {len(own)}, k); got shape {stream.values.shape}"
         )
-    # Streams never end at the same instant, so the end samples reach one interval further.
-    reach = np.diff(own, prepend=own[:1]).max()
-    if own[0] - times[0] > reach or times[-1] - own[-1] > reach:
+    # Streams never end at the same instant, so the end samples reach a little further.
+    gaps = np.diff(own)
+    reach = np.median(gaps) if len(gaps) else own[0] - own[0]
+    if max(own[0] - times[0], times[-1] - own[-1]) > reach * 1.5:
         raise ValueError(
             f"`{stream.name}` runs from {own[0]} to {own[-1]}, but is needed from {times[0]} to "
             f"{times[-1]}: cut the other streams to its span"
         )
-    return stream.values[np.minimum(np.searchsorted(own, times), len(own) - 1)]
+    return stream.values.take(np.minimum(np.searchsorted(own, times), len(own) - 1), axis)
 
 
 def merged(
@@ -120,9 +128,9 @@ def merged(
     `times` then adds rows at which nothing need be reported. For a forecast they are those of the
     steps `ahead`, for which `ys` gets no rows.
     """
-    if not isinstance(ys, Mapping):
-        return ys, inputs, times
     places = model.sensor_columns
+    if not isinstance(ys, Mapping):
+        return _in_order(ys, component_names(model)) if places else ys, inputs, times
     if unknown := [name for name in ys if name not in places]:
         known = f"its sensors are {list(places)}" if places else "it has no `sensors`"
         raise ValueError(f"`ys` has a stream {unknown[0]!r}, which the model lacks: {known}")
@@ -138,13 +146,39 @@ def merged(
     widths = (place.stop - place.start for place in places.values())
     past = rows[: len(rows) - ahead]
     parts = [_reports(stream, m, past) for stream, m in zip(sensors, widths, strict=True)]
-    found = dict(zip(named, (_in_force(stream, rows) for stream in given), strict=True))
+    table = _side_by_side(parts, [x for x, s in zip(parts, sensors, strict=True) if len(s.times)])
+    batch = len(table) if table.ndim == 3 else None
+    found = dict(zip(named, (_in_force(stream, rows, batch) for stream in given), strict=True))
+    inputs = found.get(None, found or None)
+    if len(past) > max(len(stream.times) for stream in streams):
+        _check_reads_time(model, inputs, batch, len(rows))
     if streams[0].zone is not None:
         import pandas as pd
 
         rows = pd.DatetimeIndex(rows, tz="UTC").tz_convert(streams[0].zone)
-    reported = [part for part, stream in zip(parts, sensors, strict=True) if len(stream.times)]
-    return _side_by_side(parts, reported), found.get(None, found or None), rows
+    return table, inputs, rows
+
+
+def _in_order(table: Any, names: tuple[str, ...]) -> Any:
+    """A frame whose columns bear the sensors' names is read by those."""
+    is_named = is_pandas(table) and sorted(map(str, getattr(table, "columns", ()))) == sorted(names)
+    return table.rename(columns=str)[list(names)] if is_named else table
+
+
+def _check_reads_time(model: AbstractModel, inputs: Any, batch: int | None, length: int) -> None:
+    """Where streams interleave, a model that counts steps would move once for each report."""
+
+    def example(u: Any) -> np.ndarray:
+        is_batched = u.ndim == 3 and u.shape[:2] == (batch, length)
+        return np.zeros(u.shape[1 + is_batched :], u.dtype)
+
+    row = resolved(Rows(jax.tree.map(example, inputs), np.zeros(()), np.zeros(())), model.dtype)
+    if not (model.stacks() or fields_read(model, row, model.dtype) & {"t", "gaps"}):
+        raise ValueError(
+            "the streams report at different times, but the model's moves do not depend on "
+            "step.dt, so it would move as far for each report: use an SDEModel, make the matrices "
+            "functions of step.dt, or give `ys` as a table with a row for each step"
+        )
 
 
 def _side_by_side(parts: list[Any], reported: list[Any]) -> Any:

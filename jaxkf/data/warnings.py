@@ -78,10 +78,8 @@ def warn_of_unread(
     if row.u is not None and "u" not in read and not quiet:
         message = "`inputs` has no effect: the model has no B or D, and nothing in it reads step.u"
         warn(message)
-    if t is None or is_traced(t) or not (gaps > 0).any():
+    if t is None or is_traced(t):
         return
-    xp = namespace_of(gaps)
-    spacings = xp.where(gaps > 0, gaps, np.nan)
     is_idle = not (read & {"t", "gaps"} or any(model.stacks() for model in models) or quiet)
     if is_idle and is_live:
         message = (
@@ -89,7 +87,11 @@ def warn_of_unread(
             "is: make the model's matrices functions of step.dt, or leave out `t`"
         )
         warn(message)
-    elif is_idle and xp.nanmax(spacings) > 1.5 * xp.nanmin(spacings):
+    if not (gaps > 0).any():
+        return
+    xp = namespace_of(gaps)
+    spacings = xp.where(gaps > 0, gaps, np.nan)
+    if is_idle and not is_live and xp.nanmax(spacings) > 1.5 * xp.nanmin(spacings):
         message = (
             "`times` is uneven, but has no effect: make the model's matrices functions of step.dt, "
             "or give each absent step a row of NaN"

@@ -142,7 +142,8 @@ def quantized(model: AbstractModel, method: Method, bits: int, u: Any, ranges: A
     if (np.abs(mean) >= sizes[:n]).any():
         raise ValueError(f"`m0` must lie within `ranges`, but it is {mean}")
 
-    of_y = np.abs(sense) @ np.append(sizes, 1) + _NOISE_ROOM * np.sqrt(noise)
+    # Twice what can be seen, since an innovation is a difference of two such, on the same scale.
+    of_y = 2 * np.abs(sense) @ np.append(sizes, 1) + _NOISE_ROOM * np.sqrt(noise)
     columns = np.append(sizes, 2)  # The constant 1 stands at half its range.
     move = (move - np.eye(*move.shape)) * columns / sizes[:n, None]
     table = _sums(gains * of_y / sizes[:n, None], bits)

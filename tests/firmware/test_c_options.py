@@ -68,6 +68,12 @@ def test_the_landing_tables_error_variance_is_that_of_float(tmp_path, dtype, tol
     assert not re.search(r"float|double|\d\.\d", (tmp_path / "filter.c").read_text())
 
 
+def test_a_jump_across_the_whole_range_does_not_saturate(tmp_path):
+    model = kf.LinearModel(F=1.0, H=1.0, Q=1.0, R=0.01, m0=-20.0, P0=1.0)
+    status, means = in_fixed_point(tmp_path, model, kf.GainTable([1.0]), "q15", [24], [[[20.0]]])
+    assert not status.any() and abs(means - 20) < 0.01
+
+
 def driven(seed):
     rng = np.random.default_rng(seed)
     units = np.array([1e-3, 1.0, 1e4])

@@ -67,6 +67,18 @@ def test_a_restart_keeps_to_the_bounds():
         tracker.restart([0.5, 2.0])
 
 
+def test_a_restart_does_not_depend_on_what_its_relatives_did():
+    offset = np.zeros(1)
+    moves = dict(f=lambda x, step: x + step.u + offset, h=lambda x, step: x, predict_first=True)
+    template = kf.Tracker(kf.Model(**moves, Q=0.0, R=1.0, m0=kf.learn.free([0.0]), P0=1.0))
+    for tracker in (template, template.restart([0.0])):
+        tracker.step(1.0, u=0.0).step(2.0, u=0.0)
+        assert_allclose(template.restart([5.0]).step(1.0, u=0.0).mean, 3)
+    offset += 10
+    for y in (1.0, [1.0]):
+        assert_allclose(template.restart([5.0]).step(y, u=0.0).mean, 3)
+
+
 def test_restart_works_under_jit_and_survives_a_pickle():
     tracker = kf.Tracker(model := MODEL.replace(F=np.eye(2)))
     expected = kf.filter(model.replace(m0=[1.0, 2.0]), [3.0, 4.0]).mean

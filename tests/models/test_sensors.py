@@ -155,8 +155,8 @@ def test_inputs_have_their_own_times_and_a_repeated_stamp_loses_no_report():
     ahead = kf.forecast(drifting(), streams, inputs=inputs, times=[2.75, 3], steps=2)
     assert_allclose(ahead.observation_cov, expected.innovation_cov[-2:])
     assert list(ahead.to_frame().columns[:4]) == ["a", "a_std", "b", "b_std"]
-    with pytest.raises(ValueError, match=r"runs from 0.0 to 2.0, but is needed from 0.0 to 3.5"):
-        kf.filter(drifting(), streams, inputs=inputs, times=[3.5])
+    with pytest.raises(ValueError, match=r"runs from 0.0 to 2.0, but is needed from 0.0 to 4.0"):
+        kf.filter(drifting(), streams, inputs=inputs, times=[4])
 
 
 def test_pandas_streams_in_different_zones_share_one_clock():
@@ -225,6 +225,27 @@ def test_fit_learns_each_noise_as_it_does_from_the_table_and_the_fit_is_saved(tm
     loaded = kf.load(tmp_path / "fit.npz")
     assert loaded.diagnostics.sensors["b"].count == 400
     assert_array_equal(kf.filter(loaded.model, ys).mean, kf.filter(again.model, ys).mean)
+
+
+def test_a_model_that_counts_steps_takes_only_streams_on_one_grid():
+    model = drifting(B=None, Q=1.0)
+    found = kf.filter(model, {"a": ([0, 1, 2], [1.0, 2, 3]), "b": ([1], [4.0])})
+    table = pd.DataFrame({"b": [np.nan, 4, np.nan], "a": [1.0, 2, 3]})
+    assert_allclose(found.mean, kf.filter(model, table).mean)
+    with pytest.raises(ValueError, match=r"moves do not depend on step\.dt"):
+        kf.filter(model, {"a": ([0, 1, 2], [1.0, 2, 3]), "b": ([0.5, 1.5], [4.0, 4])})
+    with pytest.warns(UserWarning, match="`t` has no effect"):
+        kf.Tracker(model).step(1.0, t=0, sensor="a").step(1.0, t=0, sensor="b")
+
+
+def test_a_batch_has_inputs_of_its_own_and_a_stream_may_be_empty():
+    ys, us = np.arange(8.0).reshape(2, 2, 2, 1)
+    empty = pd.Series([1.0], pd.to_datetime(["2026-01-01"]))[:0]
+    found = kf.filter(drifting(), {"a": ([0.5, 1], ys), "b": empty}, inputs=([0, 1], us))
+    one = kf.filter(drifting(), {"a": ([0.5, 1], ys[1])}, inputs=([0, 1], us[1]))
+    assert_allclose(found.mean[1], one.mean)
+    with pytest.raises(ValueError, match="is needed from 0 to 150"):
+        kf.filter(drifting(), {"a": ([150], [1.0])}, inputs=([0, 1, 100, 101], np.ones(4)))
 
 
 def test_noise_of_the_state_and_continuous_time():

@@ -38,8 +38,8 @@ class Running(NamedTuple):
 
     def split(self, ends: list[int]) -> list["Running"]:
         """By columns."""
-        means, squares = (jnp.split(table, ends, -1) for table in self[1:])
-        return [Running(self.runs, *pair) for pair in zip(means, squares, strict=True)]
+        parts = (slice(*pair) for pair in zip([0, *ends], [*ends, None], strict=True))
+        return [Running(self.runs, *(table[..., at] for table in self[1:])) for at in parts]
 
     def merged(self, other: "Running") -> "Running":
         """Both together, by Chan's formula, on the host in float64."""

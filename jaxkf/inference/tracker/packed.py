@@ -139,7 +139,7 @@ class Packed:
         """The first step and where `m0` lies in `fixed`, if other means can share this one."""
         quick = self.quick
         model = quick.fixed[0][0]
-        if model.computes_prior or getattr(model.m0, "shape", None) != (model.state_size,):
+        if model.computes_prior:
             return None
         with self.pinned.in_use(), widening() if self.is_widened else contextlib.nullcontext():
             first = self.beginning()

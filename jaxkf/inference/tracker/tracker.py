@@ -90,7 +90,7 @@ class Tracker:
     _epoch: Any  # the first step's time, if that was a date or a duration
     _is_widened: bool  # whether it holds float64, and is seen from outside in float32
     _newer = 0  # with `_packed`, how many kept steps come after the one just given
-    # Common to all that stem from one tracker: one of them that is packed, for each precision.
+    # Common to all that stem from one tracker: a packed restart for each precision, and a `Pinned`.
     _shared: dict[Any, Any]
 
     def __init__(
@@ -240,16 +240,20 @@ class Tracker:
         arguments.check_within_lag(t, self._time, self.lag)
         stepped = self._precisely(lambda tracker: tracker._unpacked()._stepped(y, u, t), y, u)
         stepped._epoch = epoch
-        if stepped._packed is not None:
+        if stepped._packed is not None and stepped._is_restarted:
             self._shared[precision()] = stepped
-        elif throw:
+        if throw and stepped._packed is None:
             raise_on_failure(*stepped._kept.progress.health)
         return stepped
+
+    @property
+    def _is_restarted(self) -> bool:
+        return type(self._pair[0].m0) is np.ndarray  # A constructor makes JAX's arrays.
 
     def _begun_quickly(self, y: Any, u: Any, t: Any) -> Self | None:
         """The first step after `restart`, if an earlier track has left a quick step behind."""
         mean, like = self._pair[0].m0, self._shared.get(precision())
-        if like is None or type(mean) is not np.ndarray:
+        if like is None or not self._is_restarted:
             return None
         if (found := like._packed.begin(mean, self.lag, y, u, t)) is None:
             return None
@@ -268,7 +272,10 @@ class Tracker:
         is_new = old is None or old.method is None
         if is_new and u is not None:
             self = self._with(self._kept, self._time)
-            self._pinned = self._rehearsed(row)
+            # Restarted tracks share their steps, and so must share what the functions read.
+            shared = self._shared if self._is_restarted else {}
+            self._pinned = shared.get(Pinned, self._pinned)
+            self._pinned = shared[Pinned] = self._rehearsed(row)
         with self._pinned.in_use():
             y, row = _observation(model, y, row)
             if not is_new and not is_traced((old, records, self._pair, y, row)):
