@@ -57,7 +57,8 @@ def as_row(y: Any, sensor: str, places: dict[str, slice]) -> Any:
 
 
 def checked_mean(mean: Any, model: AbstractModel) -> Any:
-    mean = finite_numbers("mean", mean)
+    is_plain = type(mean) is np.ndarray and mean.dtype.kind == "f" and np.isfinite(mean).all()
+    mean = mean if is_plain else finite_numbers("mean", mean)
     if mean.ndim > 1 or mean.size != model.state_size:
         raise ValueError(f"`mean` must have shape ({model.state_size},), got shape {mean.shape}")
     if model.state_quaternions and not is_traced(mean):

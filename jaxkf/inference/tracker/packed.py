@@ -101,8 +101,10 @@ class Packed:
             views["_predictive"] = lambda at: jax.tree.map(lambda k: self.reader(k)(at), predictive)
 
         def read(record: bytes) -> Forecast:
-            forecast = object.__new__(Forecast)
-            vars(forecast).update(same, **{name: own(record) for name, own in views.items()})
+            forecast, fields = object.__new__(Forecast), same.copy()
+            for name, view in views.items():
+                fields[name] = view(record)
+            object.__setattr__(forecast, "__dict__", fields)
             return forecast
 
         return read

@@ -225,11 +225,11 @@ class Tracker:
         """
         if sensor is not None:
             y = arguments.as_row(y, sensor, self._pair[0].sensor_columns)
-        if self._kept is None and (begun := self._begun_quickly(y, u, t)):
-            return begun
         packed = self._packed
         if packed is not None and (found := packed.step(self._kept, self._time, y, u, t)):
             return self._with(*found, packed)
+        if self._kept is None and (begun := self._begun_quickly(y, u, t)):
+            return begun
         y = arguments.checked_observation(y, *shown(self._pair))
         u = arguments.checked_inputs(u)
         self._check_stacks()
