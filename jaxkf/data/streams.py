@@ -172,7 +172,8 @@ def _check_reads_time(model: AbstractModel, inputs: Any, batch: int | None, leng
         is_batched = u.ndim == 3 and u.shape[:2] == (batch, length)
         return np.zeros(u.shape[1 + is_batched :], u.dtype)
 
-    row = resolved(Rows(jax.tree.map(example, inputs), np.zeros(()), np.zeros(())), model.dtype)
+    zero: Any = np.zeros(())
+    row = resolved(Rows(jax.tree.map(example, inputs), zero, zero), model.dtype)
     if not (model.stacks() or fields_read(model, row, model.dtype) & {"t", "gaps"}):
         raise ValueError(
             "the streams report at different times, but the model's moves do not depend on "
