@@ -102,11 +102,6 @@ class Method(eqx.Module):
         return False
 
     @property
-    def keeps_bounds(self) -> bool:
-        """Whether the method reads `model.bounds`, and keeps all its estimates within them."""
-        return False
-
-    @property
     def reads_data(self) -> bool:
         """Whether the method itself uses `step.u`, `t` or `dt`, which so matter to any model."""
         return False
@@ -183,7 +178,6 @@ class Wrapper(Method):
     needs_key = property(lambda self: self.method.needs_key)
     allows_diffuse = property(lambda self: self.method.allows_diffuse)
     allows_quaternions = property(lambda self: self.method.allows_quaternions)
-    keeps_bounds = property(lambda self: self.method.keeps_bounds)
     reads_data = property(lambda self: self.method.reads_data)
 
     def prepare(self, model: AbstractModel, step: Step) -> Self:

@@ -39,10 +39,6 @@ class Bounded(Wrapper):
     state over, since the next truncation would otherwise count the same bound again.
     """
 
-    @property
-    def keeps_bounds(self) -> bool:
-        return True
-
     def init(self, model: AbstractModel, step: Step) -> Held:
         return Held.of(model, self.method.init(model, step))
 

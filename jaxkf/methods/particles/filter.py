@@ -165,7 +165,7 @@ class ParticleFilter(Method):
         return True
 
     @property
-    def keeps_bounds(self) -> bool:
+    def _keeps_bounds(self) -> bool:
         return True
 
     @property
