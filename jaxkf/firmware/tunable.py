@@ -7,19 +7,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..learning.marks import name_of
 from ..linalg import diagonal_matrix
 from ..models.learnable import Diagonal, is_learnable, values
-
-
-def _name(path: Any) -> str:
-    """As in `Fit.parameters`."""
-    return "method." * path[0].idx + jax.tree_util.keystr(path[1:], simple=True, separator=".")
 
 
 def defaults_of(pair: Any, names: Any, real: np.dtype) -> dict[str, np.ndarray]:
     """The named values as they stand. A diagonal mark gives only its variances."""
     known = {
-        _name(path): leaf
+        name_of(path): leaf
         for path, leaf in jax.tree.leaves_with_path(pair, is_leaf=is_learnable)
         if is_learnable(leaf) or eqx.is_inexact_array(leaf)
     }
@@ -36,10 +32,10 @@ def defaults_of(pair: Any, names: Any, real: np.dtype) -> dict[str, np.ndarray]:
 def with_tunable(pair: Any, given: dict[str, Any]) -> Any:
     """The pair with these values in place of its own, and of any that are tied to them."""
     named = jax.tree.leaves_with_path(pair, is_leaf=is_learnable)
-    ties = {getattr(x, "tie", None): _name(path) for path, x in named if _name(path) in given}
+    ties = {getattr(x, "tie", None): name_of(path) for path, x in named if name_of(path) in given}
 
     def replaced(path: Any, leaf: Any) -> Any:
-        name = ties.get(getattr(leaf, "tie", None) or "", _name(path))
+        name = ties.get(getattr(leaf, "tie", None) or "", name_of(path))
         if name not in given:
             return leaf
         return diagonal_matrix(given[name]) if isinstance(leaf, Diagonal) else given[name]

@@ -9,14 +9,18 @@ from jaxtyping import Bool
 from ..models.learnable import Learnable, is_learnable, marks
 
 
+def name_of(path: Any) -> str:
+    """What users call the value at this path within a pair of a model and a method."""
+    prefix = ("", "method.")[path[0].idx]
+    return prefix + jax.tree_util.keystr(path[1:], simple=True, separator=".")
+
+
 def named_marks(pair: tuple[Any, Any]) -> dict[str, Learnable]:
     """The marks of a model and a method, in the order of their raw values; of ties, the first."""
     found: dict[Any, tuple[str, Learnable]] = {}
-    for prefix, tree in zip(("", "method."), pair, strict=True):
-        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_learnable):
-            if is_learnable(leaf):
-                name = prefix + jax.tree_util.keystr(path, simple=True, separator=".")
-                found.setdefault(leaf.tie or len(found), (name, leaf))
+    for path, leaf in jax.tree.leaves_with_path(tuple(pair), is_leaf=is_learnable):
+        if is_learnable(leaf):
+            found.setdefault(leaf.tie or len(found), (name_of(path), leaf))
     return dict(found.values())
 
 

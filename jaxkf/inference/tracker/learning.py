@@ -90,10 +90,9 @@ class Learning(Wrapper):
 
     def init(self, model: AbstractModel, step: Step) -> Learned:
         def first(vector: Array, _: None) -> Any:
-            unstarted = with_fields(model, _start=None)
             own = self.pair(vector)[0].resolved(model.dtype)
             own = own.started(own_step(own, step))
-            method, now = self._at(vector, with_fields(unstarted, _start=own._start), step)
+            method, now = self._at(vector, with_fields(model, _start=own._start), step)
             return method.init(*now)
 
         state = self.begun(None, model.dtype)
