@@ -81,7 +81,7 @@ def _within_bounds(model: AbstractModel, method: Method) -> Method:
         raise ValueError(f"{type(method).__name__} cannot keep the `bounds` of the models in it")
     if model.bounds is None and not isinstance(method, Bounded):
         return method
-    if type(method) is ParticleFilter and method._keeps_bounds:
+    if type(method) is ParticleFilter:  # It keeps them by itself.
         return method
     inner = method.method if isinstance(method, Bounded) else method
     task = "keep to `bounds`" if model.bounds else "run in a moving horizon"

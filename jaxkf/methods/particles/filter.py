@@ -165,10 +165,6 @@ class ParticleFilter(Method):
         return True
 
     @property
-    def _keeps_bounds(self) -> bool:
-        return True
-
-    @property
     def _needs_transition(self) -> str | None:
         """The argument, if any, that needs the density of a move."""
         if callable(self.proposal):
