@@ -229,3 +229,10 @@ def test_a_residual_keeps_what_was_replaced_or_refuses_it():
     for name, value in dict(diffuse=True, P0="stationary", b=np.zeros((200, 2))).items():
         with pytest.raises(ValueError, match=f"cannot carry `{name}`"):
             linear.replace(**{name: value}).with_residual(cubic, YS, US)
+
+
+def test_a_correction_refuses_bounds_that_its_new_states_would_lose():
+    ys = np.cumsum(np.random.default_rng(0).normal(size=300))
+    bounded = kf.problems.state_space(ys, None, 1).replace(bounds=(-1e3, 1e3))
+    with pytest.raises(ValueError, match="cannot carry `bounds`"):
+        bounded.with_residual(kf.Residual.polynomial, ys)

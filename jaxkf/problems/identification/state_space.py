@@ -102,7 +102,7 @@ class StateSpaceModel(LinearModel):
     def _check_plain(self) -> None:
         """Refuse what `replace` may have put in, and a change of basis cannot carry over."""
         names = [slot.name for slot in self.slots if slot.name != "R"]
-        others = "diffuse", "state_angles", "encoder", "process_density", "modes"
+        others = "diffuse", "state_angles", "encoder", "process_density", "modes", "bounds"
         unfit = [
             name for name in names if name in self.stacks() or _is_computed(getattr(self, name))
         ]
