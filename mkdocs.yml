@@ -21,34 +21,34 @@ nav:
       - One filter for a family of plants: tutorials/plant_family.md
       - A Monte Carlo study: tutorials/monte_carlo.md
   - Models:
-      - Models and conventions: conventions.md
-      - Ready models and data: problems.md
-      - Noise that is not Gaussian: densities.md
-      - Continuous time: continuous-time.md
-      - Rotations: rotations.md
-      - Bounds on the states: bounds.md
-      - Precision: precision.md
+      - Models and conventions: guides/conventions.md
+      - Ready models and data: guides/problems.md
+      - Noise that is not Gaussian: guides/densities.md
+      - Continuous time: guides/continuous-time.md
+      - Rotations: guides/rotations.md
+      - Bounds on the states: guides/bounds.md
+      - Precision: guides/precision.md
   - Learning:
-      - Learning from data: learning.md
-      - Optimisers and long runs: learning/optimisers.md
-      - Families, risk and design: learning/worlds.md
-      - Priors and posteriors: learning/priors.md
-      - Predicting far ahead: learning/horizons.md
-      - Learned filters: learned-filters.md
+      - Learning from data: guides/learning.md
+      - Optimisers and long runs: guides/optimisers.md
+      - Families, risk and design: guides/worlds.md
+      - Priors and posteriors: guides/priors.md
+      - Predicting far ahead: guides/horizons.md
+      - Learned filters: guides/learned-filters.md
   - Guides:
-      - Time series: time-series.md
-      - System identification: identification.md
-      - Navigation: navigation.md
-      - Sensors with their own clocks: sensors.md
-      - Live tracking: live.md
-      - Monte Carlo studies: monte-carlo.md
+      - Time series: guides/time-series.md
+      - System identification: guides/identification.md
+      - Navigation: guides/navigation.md
+      - Sensors with their own clocks: guides/sensors.md
+      - Live tracking: guides/live.md
+      - Monte Carlo studies: guides/monte-carlo.md
   - Methods:
-      - Choosing a method: choosing.md
+      - Choosing a method: methods/choosing.md
       - The Gaussian family: methods/gaussian-family.md
       - Counts and other densities: methods/counts.md
       - Ensembles: methods/ensembles.md
       - Particle filters: methods/particles.md
-      - Writing your own method: own-method.md
+      - Writing your own method: guides/own-method.md
   - The five published methods:
       - Gain tables: methods/gain-tables.md
       - Extended least squares: methods/least-squares.md
@@ -56,11 +56,11 @@ nav:
       - Spline filters: methods/splines.md
       - Higher moments: methods/moments.md
   - Files:
-      - Command line: command-line.md
-      - Saving: saving.md
-      - Export to C: export.md
-  - Performance: performance.md
-  - On a GPU: gpu.md
+      - Command line: guides/command-line.md
+      - Saving: guides/saving.md
+      - Export to C: guides/export.md
+  - Performance: studies/performance.md
+  - On a GPU: guides/gpu.md
   - Reference: reference.md
   - Changelog: changelog.md
   - Contributing:

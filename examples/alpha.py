@@ -99,4 +99,4 @@ plt.show()
 #
 # - [The regularised Kalman–Bucy filter](../docs/methods/kalman-bucy.md) has a second regulariser,
 #   and a rule for α that needs no simulation.
-# - [Continuous time](../docs/continuous-time.md) shows how to write such a model yourself.
+# - [Continuous time](../docs/guides/continuous-time.md) shows how to write such a model yourself.

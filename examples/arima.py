@@ -112,6 +112,6 @@ assert rms["ARIMA"] < rms["rule"]
 #
 # ## Where next
 #
-# - [Time series](../docs/time-series.md) adds regressors, models with a trend and a season that you
+# - [Time series](../docs/guides/time-series.md) adds regressors, models with a trend and a season that you
 #   can read off, and many series at once.
-# - [The command line](../docs/command-line.md) fits and forecasts a file with no code at all.
+# - [The command line](../docs/guides/command-line.md) fits and forecasts a file with no code at all.

@@ -129,6 +129,6 @@ assert mse["fitted"] < mse["tuned"] < mse["no drag"]
 #
 # ## Where next
 #
-# - [Models and conventions](../docs/conventions.md) covers inputs, uneven times and missing values.
-# - [Choosing a method](../docs/choosing.md) says what to try where the EKF is not enough.
-# - [Learning from data](../docs/learning.md) has the rest of `fit` and `tune`.
+# - [Models and conventions](../docs/guides/conventions.md) covers inputs, uneven times and missing values.
+# - [Choosing a method](../docs/methods/choosing.md) says what to try where the EKF is not enough.
+# - [Learning from data](../docs/guides/learning.md) has the rest of `fit` and `tune`.

@@ -124,6 +124,6 @@ assert errors["network"] < min(errors["linear"], 1.05 * errors["true"])
 #
 # ## Where next
 #
-# - [Learned filters](../docs/learned-filters.md) has ready-made corrections that choose their own
+# - [Learned filters](../docs/guides/learned-filters.md) has ready-made corrections that choose their own
 #   units, and a network that gives the gain itself.
-# - [Learning from data](../docs/learning.md) covers minibatches and checkpoints, for long runs.
+# - [Learning from data](../docs/guides/learning.md) covers minibatches and checkpoints, for long runs.

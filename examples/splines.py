@@ -105,4 +105,4 @@ for name, model in models.items():
 # - [Splines and second-order filters](../docs/methods/splines.md) covers several states, and knots
 #   of your own choice.
 # - If you know part of the dynamics, learn only the rest: see
-#   [Learned filters](../docs/learned-filters.md), or [the tutorial on networks](network.py).
+#   [Learned filters](../docs/guides/learned-filters.md), or [the tutorial on networks](network.py).

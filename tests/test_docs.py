@@ -79,5 +79,5 @@ def test_the_reference_has_every_public_name():
 
 
 def test_every_ready_model_has_a_row():
-    listed = set(re.findall(r"^\| `(\w+)\(", read("docs/problems.md"), re.M))
+    listed = set(re.findall(r"^\| `(\w+)\(", read("docs/guides/problems.md"), re.M))
     assert listed == set(kf.problems.__all__)

@@ -106,7 +106,7 @@ def shown(lines):
     """Without the members that are not arguments of their class, and that the manual omits."""
     for_users = (p for p in DOCS.rglob("*.md") if p.stem not in ("contributing", "changelog"))
     anywhere = _members_named(r"[\w)\]]", *for_users)
-    taught = _members_named("model", DOCS / "own-method.md")
+    taught = _members_named("model", DOCS / "guides" / "own-method.md")
 
     def is_shown(line):
         *path, member = re.match(r"[\w.]+", line)[0].split(".")

@@ -1,4 +1,4 @@
-"""Models of inertial sensors. docs/navigation.md states their axes, units and timing."""
+"""Models of inertial sensors. docs/guides/navigation.md states their axes, units and timing."""
 
 from .orientation import attitude
 from .start import level_and_north

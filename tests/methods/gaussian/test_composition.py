@@ -238,7 +238,7 @@ def test_a_subclass_is_run_as_it_is_written():
 
 
 def table():
-    page = (Path(__file__).parents[3] / "docs" / "choosing.md").read_text()
+    page = (Path(__file__).parents[3] / "docs" / "methods" / "choosing.md").read_text()
     text = page.partition("## What goes with what")[2].partition("\n## ")[0]
     head, _, *rows = (
         [cell.strip() for cell in row.split("|")[1:-1]] for row in re.findall(r"^\|.*", text, re.M)
