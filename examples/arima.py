@@ -112,6 +112,7 @@ assert rms["ARIMA"] < rms["rule"]
 #
 # ## Where next
 #
-# - [Time series](../docs/guides/time-series.md) adds regressors, models with a trend and a season that you
-#   can read off, and many series at once.
-# - [The command line](../docs/guides/command-line.md) fits and forecasts a file with no code at all.
+# - [Time series](../docs/guides/time-series.md) adds regressors, models with a trend and a season
+#   that you can read off, and many series at once.
+# - [The command line](../docs/guides/command-line.md) fits and forecasts a file with no code at
+#   all.

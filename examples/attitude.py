@@ -123,6 +123,7 @@ plt.show()
 #
 # ## Where next
 #
-# - [Navigation](../docs/guides/navigation.md) states the axes and units, and adds position and velocity.
+# - [Navigation](../docs/guides/navigation.md) states the axes and units, and adds position and
+#   velocity.
 # - [Rotations](../docs/guides/rotations.md) shows how to put a quaternion into a model of your own.
 # - [Live tracking](../docs/guides/live.md) runs a filter on readings as they arrive.

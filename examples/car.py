@@ -127,5 +127,5 @@ assert np.allclose(tracker.mean, result.mean[-1], atol=1e-3)
 # %% [markdown]
 # ## Where next
 #
-# [Sensors with their own clocks](../docs/guides/sensors.md) has the rules for streams and inputs, and the
-# C function that each sensor gets.
+# [Sensors with their own clocks](../docs/guides/sensors.md) has the rules for streams and inputs,
+# and the C function that each sensor gets.

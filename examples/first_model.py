@@ -129,6 +129,7 @@ assert mse["fitted"] < mse["tuned"] < mse["no drag"]
 #
 # ## Where next
 #
-# - [Models and conventions](../docs/guides/conventions.md) covers inputs, uneven times and missing values.
+# - [Models and conventions](../docs/guides/conventions.md) covers inputs, uneven times and missing
+#   values.
 # - [Choosing a method](../docs/methods/choosing.md) says what to try where the EKF is not enough.
 # - [Learning from data](../docs/guides/learning.md) has the rest of `fit` and `tune`.

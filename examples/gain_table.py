@@ -137,4 +137,5 @@ assert difference < 1e-4
 #
 # - [Gain tables](../docs/methods/gain-tables.md) has sloped segments, and explains why a table
 #   copes badly with long gaps.
-# - [Export to C](../docs/guides/export.md) shows how to export an EKF with your own functions and inputs.
+# - [Export to C](../docs/guides/export.md) shows how to export an EKF with your own functions and
+#   inputs.

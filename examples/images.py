@@ -121,5 +121,6 @@ assert np.allclose(tracker.mean, result.mean[0, -1], atol=1e-4)
 # %% [markdown]
 # ## Where next
 #
-# [Learned filters](../docs/guides/learned-filters.md#an-encoder-for-raw-data) has the rules for encoders,
-# and [Saving](../docs/guides/saving.md) shows how to keep a model that holds your own network.
+# [Learned filters](../docs/guides/learned-filters.md#an-encoder-for-raw-data) has the rules for
+# encoders, and [Saving](../docs/guides/saving.md) shows how to keep a model that holds your own
+# network.
