@@ -159,7 +159,8 @@ def fit(
             that the filter had there in a recent pass over all the data.
         validation: Data that choose the values to return, and stop the training when their loss
             no longer falls. A share takes the last sequences of a batch, or the last steps of one
-            sequence; a dict has `ys`, and `states`, `inputs` and `times` if they are in use.
+            sequence, which are filtered on from the steps before them. A dict has `ys`, and
+            `states`, `inputs` and `times` if they are in use.
         patience: How many iterations to wait for a better validation loss. By default 30 for
             BFGS and EM, and otherwise a third of the schedule.
         starts: How many times to optimise: from the given values, and from others scattered
@@ -171,7 +172,10 @@ def fit(
             With the negative log of a prior, the result is the posterior's mode, and the standard
             errors are those of the Gaussian that fits the posterior there.
         separate: Whether each sequence of a batch, or each column of a pandas DataFrame, gets
-            values of its own. A sequence that fails does not stop the others.
+            values of its own. A sequence that fails does not stop the others. They are optimised
+            side by side, but one after another with `optimizer`, `validation`, `window` or
+            loss="relative_mse", with a random method, and for an ARIMA model or one that is large
+            enough for EM or L-BFGS. `checkpoint` and separate validation data are refused.
         horizon: Minimise the mean squared error of predicting the observations from 1 to this many
             steps ahead, from the filter's estimate at every step. "all" is that of one simulation
             from `m0`, with no filter. loss="relative_mse" divides by each component's variance.

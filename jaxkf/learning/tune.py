@@ -180,7 +180,8 @@ def tune(
         key: A random key.
         truth: The model that the sequences are drawn from; by default `model` as it starts. Or a
             function of a key that returns one, so that each run draws its own. "relative_mse" then
-            divides by the mean error of the default method that is given each run's model.
+            divides by the mean error of the default method that is given each run's model; for
+            one truth, that method is given `model` as it starts.
         runs: Sequences in each iteration; by default 128, or enough for 32 in the share `risk`.
         loss: As in `fit`, or "peak_relative_mse": the largest ratio over steps and states, where
             "relative_mse" is their mean. `history` then holds smooth bounds on it.

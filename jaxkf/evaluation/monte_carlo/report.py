@@ -146,9 +146,10 @@ class Report(Mapping[str, Performance]):
         """The posterior Cramér-Rao bound on `mse`, from up to 2,000 of the runs.
 
         None where the bound does not apply: if the noise depends on the state, a component that
-        has no noise is nonlinear, the model switches or has quaternions or `bounds`, or `compare`
-        is a function. If the runs differ in their model, inputs or times, it is the mean of each
-        run's own bound, which is found only for a `LinearModel`.
+        has no noise is nonlinear, the model switches or has quaternions or `bounds`, the
+        observations are drawn from a `density`, or `compare` is a function. If the runs differ in
+        their model, inputs or times, it is the mean of each run's own bound, which is found only
+        for a `LinearModel`.
         """
         return self._bound()
 

@@ -217,7 +217,10 @@ def monte_carlo(
         compare: Indices, or a function of one state, that take the truth's state to the filters'.
             They apply to the estimates too of a filter that is given `truth`, or whose model has
             the truth's number of states and not the result's.
-        chunk: How many runs to hold in memory at a time. By default, what suits the device.
+        chunk: How many runs to hold in memory at a time. By default, what suits the device. The
+            chunks' sums are joined in float64, so float32 keeps its digits over any number of runs.
+            A chunk's runs are stored only if the truth has a density or modes, is observed
+            continuously, or draws more than 16 numbers a step.
         progress: Whether to show a progress bar; by default only on a terminal.
     """
     example = example_of("truth", truth, key)
