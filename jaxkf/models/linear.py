@@ -32,8 +32,11 @@ class LinearModel(AbstractModel):
 
     Args:
         m0: The mean of the state at the first observation. A function is given the first step.
+            If it reads the inputs, give `P0` or `Q` as a matrix, which tells the number of states.
         P0: Its covariance, likewise. "stationary" is the one that the states which are not
-            diffuse settle to, and `m0` then defaults to their mean.
+            diffuse settle to, under the matrices and inputs of the first step, and `m0` then
+            defaults to their mean. Diffuse states must not drive them. An eigenvalue of `F` whose
+            size is within 6e-6 of 1 (in float64, 2e-12) counts as unstable.
         diffuse: True for a start about which nothing is known, or a flag for each state.
             `m0` and `P0` then default to zero, and say where `simulate` starts.
         params: Any pytree; functions find it in `step.params`.

@@ -1,4 +1,4 @@
-"""From an object to JSON and named arrays. docs/guides/saving.md lists the kinds of node."""
+"""From an object to JSON and named arrays. docs/file-format.md lists the kinds of node."""
 
 import dataclasses
 import functools

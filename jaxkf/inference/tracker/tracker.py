@@ -67,9 +67,13 @@ def _observation(model: AbstractModel, y: Any, row: Rows) -> tuple[Any, Rows]:
 class Tracker:
     """A filter for online use: each `step` returns the next tracker, and equals a row of `filter`.
 
-    Before the first step, `mean` and `cov` are the model's prior. From then on the tracker's
-    structure is fixed, so it can be the carry of `jax.lax.scan`. It keeps the values that the
-    model's functions read when it is made or, if they read inputs, at its first step.
+    Before the first step, `mean` and `cov` are the model's prior; if that depends on the first
+    step's inputs or time, ask `predict` for it. From then on the tracker's structure is fixed, so
+    it can be the carry of `jax.lax.scan`.
+
+    It keeps the values that the model's functions read when it is made or, if they read inputs, at
+    its first step. Those from `restart` share them, and one that is loaded reads them anew. It can
+    be pickled, for the same release of jaxkf.
 
     Args:
         model: The model. Its dtype is that of the results.
@@ -78,6 +82,7 @@ class Tracker:
         key: A random key, for methods that draw random numbers.
         learn: An Optax optimiser. After each observation it takes one step on the marked values, up
             the gradient of that observation's log-likelihood. `model` and `method` have the newest.
+            The method must report a likelihood, and there can be no `lag`.
         iterations: Above 1, `method` runs within `MovingHorizon(lag, iterations, method)`.
     """
 
@@ -215,7 +220,7 @@ class Tracker:
 
         Args:
             y: Shape (m,), or a number. NaN is a missing value, and None a step with none seen.
-            u: This step's row of inputs.
+            u: This step's row of inputs. With a lag, it has the same form at every step.
             t: This step's time. Dates and durations become seconds since the first step's. Give it
                 at every step or at none. It may lie before the times of up to `lag` steps, which
                 are then filtered again: the result is that of the steps sorted by time, and by
@@ -329,7 +334,8 @@ class Tracker:
     def replace(self, *, model: AbstractModel) -> Self:
         """The same estimate, log-likelihood and time, with another model for the steps to come.
 
-        That must have the same states. A tracker that learns goes on from the new model's marks.
+        That must have the same states. A tracker that learns goes on from the new model's marks,
+        with a fresh optimiser. One with a `lag` refuses, as its kept steps belong to the old model.
         """
         old, method = self.model, choose_method(model, self.method)
         arguments.check_same_states(old, model, self.lag and self._kept)

@@ -29,8 +29,9 @@ class Model(AbstractModel):
     Args:
         diffuse: As in `LinearModel`, but `m0` is still needed: `f` and `h` are first linearised
             there. The four flags of a quaternion must be False.
-        input_noise: The covariance of the error in one row of `inputs`, which enters through `f`.
-            For a dict of inputs, a dict with a covariance for each one that is noisy.
+        input_noise: The covariance of the error in one row of `inputs`, which enters through `f`:
+            a number, a matrix, a mark or a function of `step`. For a dict of inputs, a dict with
+            one of those for each input that is noisy.
         state_quaternions: For each unit quaternion in the state (Hamilton's, scalar first), the
             index of the first of its four entries. Covariances have three rows in their place, for
             the rotation vector d in truth = estimate ⊗ exp(d).

@@ -74,17 +74,18 @@ def _check_densities(model: "SDEModel") -> None:
 class SDEModel(AbstractModel):
     """dx = drift(x, step) dt + diffusion dW in Itô's sense, seen through h(x, step) and noise.
 
-    Within the interval that ends at step k, `step.t` is the running time, and `step.u` and any
-    stack hold their row k. The arguments not listed here are as in `LinearModel`.
+    Within the interval that ends at step k, `step.t` is the running time, `step.dt` is the whole
+    interval, and `step.u` and any stack hold their row k. The arguments not listed here are as in
+    `LinearModel`.
 
     Args:
         drift: A function of (x, step), or a matrix F for the drift F x.
         diffusion: A matrix with a column for each source of noise, or a function of (x, step)
-            that returns one. A number is that multiple of the identity.
+            or of `step` that returns one. A number is that multiple of the identity.
         h: A function of (x, step), or a matrix H for H x.
         R: The covariance of a sampled observation's noise; the intensity of a continuous one's.
         diffuse: As in `LinearModel`. If `drift`, `diffusion` or `h` is a function, `m0` is still
-            needed, as in `Model`.
+            needed, as in `Model`. `KalmanBucy` takes no diffuse start.
         observed: "sampled" for observations at instants. "continuous" if y[k] is the signal's
             average over the interval that ends at step k; the prior then stands at the start of
             the first interval, whatever `predict_first` says. Its only `density` is `StudentT`,
@@ -281,7 +282,7 @@ class SDEModel(AbstractModel):
         return Exact(self, step, dt, discrete=discretize(slope, intensity, dt), offset=offset)
 
     def parts(self, step: Step) -> int:
-        """How many substeps `walk` takes."""
+        """How many substeps `walk` takes: 1 where the step is exact."""
         return 1 if self.is_exact(step) else self.substeps
 
     def walk(
@@ -295,7 +296,8 @@ class SDEModel(AbstractModel):
         """Apply `carry = function(carry, substep, row)` over the substeps of the move into `step`.
 
         A substep has `move(x)`, `linearize(x)`, `draw(x, normals)`, `normals`, `dt`, `index` and
-        `at(fraction)`. `rows` is None, or has a row for each substep.
+        `at(fraction)`. `draw` takes as many standard normal numbers as `normals` says. `rows` is
+        None, or has a row for each substep.
         """
         parts = parts or self.parts(step)
         first = self.substep(step, parts)
@@ -309,7 +311,10 @@ class SDEModel(AbstractModel):
     def compose(
         self, linearize: Callable[[Substep, Gaussian], Linearization], belief: Gaussian, step: Step
     ) -> Linearization:
-        """The whole move, from a linearisation of each substep about the belief at its start."""
+        """The whole move's `value`, `jacobian` and `noise`.
+
+        They are composed of `linearize(substep, belief)`, with the belief at each substep's start.
+        """
         if self.parts(step) == 1:
             return linearize(self.substep(step), belief)
 

@@ -16,7 +16,8 @@ class Sensor(eqx.Module):
         h: A function of (x, step), or a matrix H for H x. In a `LinearModel` it is a matrix, or a
             function of `step` that returns one.
         R: A variance or a matrix, which may be marked by `kf.learn`, or a function of `step`. In a
-            `Model` it may be a function of (x, step).
+            `Model` it may be a function of (x, step). If `h` reads the inputs, give a matrix,
+            since the number of components must be known when the model is made.
         angles: Indices of its own components that are angles, in radians.
         gate: The probability, such as 0.999, with which a good report is accepted. One beyond that
             χ² quantile is treated as missing.
