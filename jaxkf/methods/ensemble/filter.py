@@ -58,16 +58,26 @@ class EnsembleKF(Method):
     It needs no Jacobians, and unlike a particle filter's its members keep equal weights, so a few
     go a long way in many dimensions.
 
+    Each member draws its own `input_noise`, and its own process noise where `Q` depends on the
+    state. An `R` that depends on the state is averaged over the members. With more observed
+    components than members the update may divide by the noise, so a sensor without any is given √ε
+    times its predicted variance, for the dtype's precision ε.
+
     Args:
         members: The size of the ensemble.
         inflation: A factor on the members' distances from their mean before each update, against
-            the overconfidence of a small ensemble. A state that is not itself observed keeps only
-            as much of it as the update takes away. It may be marked by `kf.learn`.
+            the overconfidence of a small ensemble. It may be marked by `kf.learn`. A state that is
+            not itself observed keeps only as much of it as the update takes away. One counts as
+            observed if it is nearly perfectly correlated with a seen component within its reach.
+            With hundreds of states and components, few members and no `localization`, none does,
+            since finding them would take more than linear time.
         deterministic: Shrink the members about their mean to just the Kalman covariance (the
             square-root update). Otherwise each is updated with its own perturbed observation.
         localization: A radius, in the units of `distance`. An observation has a fifth of its
             effect on a state that far away, and none from twice as far. It may be marked.
         distance: For `localization`: from each state to each observed component, shape (n, m).
+            Each component also updates the predictions of the later ones, which for this purpose
+            lie where their nearest state does.
     """
 
     members: int = eqx.field(static=True)

@@ -39,7 +39,9 @@ class GainTable(TableFilter, DiscreteSettings):
 
     It carries no covariance; `error_covariance` gives its true one on a linear model. A missing
     component corrects nothing, and the table moves on all the same. On a time-invariant linear
-    model, a last gain or a pattern of gaps under which the error grows sets `Status.UNSTABLE`.
+    model, a last gain or a pattern of gaps under which the error grows sets `Status.UNSTABLE`. From
+    a gap until 50 steps have had none, the filter simulates the error that the model's noise would
+    give it, and sets that status once the part which the sensors see has doubled eight times.
 
     Args:
         gain: An (n, m) matrix, or a flat list if m is 1. An entry is a number, or its segments

@@ -48,6 +48,11 @@ class MomentFilter(Method):
     model fails were dropped), 8 (no stationary initial moments were found) and 16 (the posterior
     lies beyond the nodes).
 
+    Code 1 has these causes. A cumulant series with over 10% of negative mass (weighted by 1 + |z|²,
+    for z in deviations) is drawn toward the Gaussian. A tail past 6 deviations is drawn in. Where
+    maximum entropy misses a moment by over 5%, a smoother density stands in; where its mean or
+    covariance is another between the nodes than on them, the next lower order does.
+
     Args:
         order: From 2 to 6; `choose_order` picks one from data.
         closure: "maxent" takes the density of maximum entropy, which is always positive.
@@ -57,8 +62,10 @@ class MomentFilter(Method):
         coordinates: The states that have higher moments, by default all. Given these, the others
             are Gaussian.
         positive: States whose mode comes from Laguerre's series and not from Edgeworth's.
-        nodes: Quadrature nodes along each axis: by default 65, 33, 15 and 9 for 1 to 4 states,
-            and 19 to 25 for 3 states with "maxent".
+        nodes: Quadrature nodes along each axis: by default 65, 33, 15, 9, 7 and 5 for 1 to 6 states
+            in `coordinates` and 3 for more, but at least `order` + 1, and 13 + 2 `order` for 3
+            states with "maxent". Any other state takes 5. The table of every polynomial at every
+            node may have 2²⁵ entries, and a batch takes that memory for each sequence.
         initial_moments: Central moments of the prior above the second, by their powers:
             `{(3, 0): 0.2}` is E[(x₀ - m₀)³]. They may be marked learnable.
         missing_moments: What the prior's other higher moments are: "gaussian" gives them zero

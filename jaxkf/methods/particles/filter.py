@@ -67,6 +67,8 @@ class ParticleFilter(Method):
     A cloud that falls onto a few particles, and does not recover, fails with `Status.COLLAPSED`.
     `extras` has "ess", the effective sample size after each update; with an `order` above 2, the
     marginals' "mean", "central_moments", "skewness", excess "kurtosis" (from order 4) and "mode".
+    Where one particle has most of the weight, `cov` counts it for only half, so that the deviation
+    is about its distance from the next best and not zero.
 
     Args:
         particles: How many.
@@ -74,11 +76,16 @@ class ParticleFilter(Method):
         threshold: Resample when the effective sample size falls below this share of
             `particles`: 0 is never, and 1 is always.
         soft: This share of the draws ignores the weights (soft resampling), so that light
-            particles live longer. The new weights make up for it.
+            particles live longer. Draws follow q = (1 - soft) w + soft / N, and the new weights
+            w / q make up for it.
         proposal: Where particles move. None is by the model alone: the bootstrap filter.
             "gaussian" is by a Kalman update of each particle's move, for Gaussian noise. Or a
             function or module of (x, y, seen, step) returns a distribution, with `sample(key)` and
-            `log_prob(value)`, of the state after x. `fit` learns it by the variational bound.
+            `log_prob(value)`, of the state after x. `fit` learns it by the variational bound,
+            and the model's marks by the likelihood. Where `seen` is false, y is 0. It is not asked
+            where nothing is seen, nor at a first step that no move leads into, which gets
+            "gaussian" if it can. `innovation` and `innovation_cov` come from moves that have not
+            seen y, so with very few particles they are rough, and may fail a fit's tests.
         gradient: With "score" a resampled particle keeps its ancestor's derivatives. "marginal"
             averages over all ancestors, which has far less variance on a long series. Both tend to
             the true gradient, and leave the results as they are. "transport" resamples smoothly,
@@ -86,9 +93,11 @@ class ParticleFilter(Method):
         log_density: To use in place of the model's noise or `density`: a ready density such as
             `kf.Poisson()`, a function of (y, x, step), or an Equinox module with learnable values.
             If a function returns a number for each component, gaps are left out for it. If it
-            returns one for all, it finds NaN in a partial gap.
+            returns one for all, it finds NaN in a partial gap, and a result of NaN fails the run.
+            With a function, `h` only supplies `innovation`, and there is no `innovation_cov`.
         order: The highest moment reported, from 2 to 6.
-        estimate: "mean", or "mode" for the peak of each marginal's series of that `order`.
+        estimate: "mean", or "mode" for the peak of each marginal's series of that `order`, which
+            must then be 3 or more. `smooth` takes only "mean".
         keep_particles: Also report all "particles" (N, n) and their "weights" at every step.
     """
 

@@ -31,7 +31,14 @@ class IMM(Wrapper):
     """A Gaussian filter for each of several modes, between which the system switches at random.
 
     `extras` has each mode's "probabilities" (K,), "mode_means" (K, n) and "mode_covs". The
-    smoother's has "probabilities".
+    smoother's has "probabilities". That smoother carries the likelihood of the later observations
+    backward, one for each mode, and combines it with each mode's filter, so Q may be singular.
+
+    The predicted observation is a mixture. A forecast's `interval` has its quantiles, and
+    `diagnose` tests the normal quantile of each observation's probability under it (Rosenblatt's
+    transform). A large batch keeps the mixtures only if the model is `Switching` or `outputs` names
+    "innovation_cov", and `diagnose` warns where they are missing. A figure of the estimated signal
+    needs modes that share their sensor.
 
     Args:
         modes: Each is a dict of changes to the model that the verb is given, such as `{}` or

@@ -39,12 +39,20 @@ class Laplace(Likelihood):
     approximation: the posterior's peak, and the inverse of the curvature there. For a linear model
     with a Gaussian density that equals `Kalman`.
 
+    With a density of counts, `innovation` and `innovation_cov` are those of the counts, and far
+    from Gaussian. A negative or fractional count is refused, or under `jit` fails with
+    `Status.IMPOSSIBLE_OBSERVATION`. With a density of your own, `innovation` is y - h(x), and there
+    is no `innovation_cov`.
+
     Args:
         log_density: `kf.Poisson()`, `kf.NegativeBinomial(...)`, `kf.Bernoulli()`, or a twice
             differentiable function of (y, x, step) as for `ParticleFilter`. The model's `R` is
             not used. By default it follows the model's `density`, which may be `kf.StudentT` too.
+            `fit` returns a model that carries a ready density given here, and `tune` simulates from
+            it. `simulate`, `monte_carlo` and `plot.observations` take one as `density=`.
         iterations: By default Newton's method runs until it converges, and the run fails if it
-            does not. Given a number, it takes just that many steps.
+            does not. Given a number, it takes just that many steps and accepts the result. That
+            suits a loop that XLA runs on a GPU, which cannot skip the steps that are not needed.
         method: What linearises the move: `EKF` (the default), `UKF` or another like them.
         sqrt: Carry a factor of the covariance, as in `Kalman`.
     """

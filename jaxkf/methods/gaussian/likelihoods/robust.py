@@ -52,7 +52,11 @@ class Robust(Likelihood):
     """A Gaussian method that withstands outliers, by a χ² gate, a smooth weight, or both.
 
     Both judge the innovation's squared Mahalanobis distance d². `extras` has, for each component,
-    its group's "distance" (d²), the "weight" it was given, and whether it was "rejected".
+    its group's "distance" (d²), the "weight" it was given, and whether it was "rejected". A group
+    is not judged at a step where it resolves a diffuse state.
+
+    With a gate alone, the likelihood is Gaussian within the gate and has Cauchy's tail beyond. It
+    is not normalised: for one component and a gate of 0.999 it is off by under 2%.
 
     Args:
         method: `Kalman`, `EKF` (the default), `UKF` or any other that carries one Gaussian.

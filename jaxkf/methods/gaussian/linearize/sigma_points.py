@@ -108,6 +108,12 @@ class UKF(SigmaPointMethod):
     With the defaults no weight is negative, and the mean and variance of the square of a scalar
     are exact. Each of the three numbers may be marked by `kf.learn`.
 
+    Where differences between the points are lost in rounding, the Jacobian stands in, so a very
+    small `alpha` in float32 tends to the EKF. Angles are averaged on the circle, as differences
+    from the center point. `f` and `h` may wrap them or not, and the points may lie several turns
+    apart. On an `SDEModel` the points are drawn at each substep, and a diffusion that depends on
+    the state is averaged over them.
+
     Args:
         alpha: With `kappa`, sets the points at α √(n + κ) standard deviations from the mean.
         beta: Extra weight on the center point in covariances; 2 suits a Gaussian.
