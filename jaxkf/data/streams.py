@@ -161,8 +161,16 @@ def merged(
 
 def _in_order(table: Any, names: tuple[str, ...]) -> Any:
     """A frame whose columns bear the sensors' names is read by those."""
-    is_named = is_pandas(table) and sorted(map(str, getattr(table, "columns", ()))) == sorted(names)
-    return table.rename(columns=str)[list(names)] if is_named else table
+    columns = list(map(str, getattr(table, "columns", ()))) if is_pandas(table) else []
+    if sorted(columns) == sorted(names):
+        return table.rename(columns=str)[list(names)]
+    for column, name in zip(columns, names, strict=False):
+        if column != name and column in names:
+            raise ValueError(
+                f"`ys` has the columns {columns}, so {column!r} would be read by its position, as "
+                f"{name!r}: name them {list(names)}, in any order"
+            )
+    return table
 
 
 def _check_reads_time(model: AbstractModel, inputs: Any, batch: int | None, length: int) -> None:

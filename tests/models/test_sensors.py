@@ -238,6 +238,14 @@ def test_a_model_that_counts_steps_takes_only_streams_on_one_grid():
         kf.Tracker(model).step(1.0, t=0, sensor="a").step(1.0, t=0, sensor="b")
 
 
+def test_a_frame_that_names_only_some_sensors_must_have_those_in_place():
+    model, a, b = drifting(B=None, Q=1.0), [1.0, 2, 3], [np.nan, 4, np.nan]
+    right = kf.filter(model, np.column_stack([a, b])).mean
+    assert_allclose(kf.filter(model, pd.DataFrame({"A": a, "b": b})).mean, right)
+    with pytest.raises(ValueError, match="'b' would be read by its position, as 'a'"):
+        kf.filter(model, pd.DataFrame({"b": b, "A": a}))
+
+
 def test_a_batch_has_inputs_of_its_own_and_a_stream_may_be_empty():
     ys, us = np.arange(8.0).reshape(2, 2, 2, 1)
     empty = pd.Series([1.0], pd.to_datetime(["2026-01-01"]))[:0]
