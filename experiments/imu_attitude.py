@@ -3,8 +3,8 @@
     python experiments/imu_attitude.py FOLDER [--out OUT]
     python experiments/imu_attitude.py FOLDER --apply OTHER --out OUT
 
-FOLDER has a NAME.npz for each trial, as docs/studies/attitude.md describes. The first form prints the
-cross-validated table, and exports the filter that is trained on all trials to C. The second
+FOLDER has a NAME.npz for each trial, as docs/studies/attitude.md describes. The first form prints
+the cross-validated table, and exports the filter that is trained on all trials to C. The second
 trains on all of FOLDER, and writes the online orientations for each trial of OTHER to OUT/NAME.npy.
 """
 
