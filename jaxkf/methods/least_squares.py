@@ -60,6 +60,12 @@ def _unless_partial(seen: Bool[Array, " m"], usual: Array, solve: Callable[[], A
     return usual if len(seen) == 1 else only_where(seen.any() & ~seen.all(), solve, usual)
 
 
+def _leaves_a_random_walk(watch: GapWatch, gain: Float[Array, "n m"]) -> Bool[Array, ""]:
+    """Whether one that drives other states, as a velocity does, is never corrected."""
+    moves = jnp.eye(len(gain), dtype=gain.dtype) != watch.F
+    return jnp.any((watch.pushes > 0) & ~moves.any(1) & moves.any(0) & ~gain.any(1))
+
+
 class ExtendedLeastSquares(Method):
     """Each step minimises (y - h(x))ᵀ R⁻¹ (y - h(x)) + (x - x⁻)ᵀ W⁻¹ (x - x⁻), with h linearised.
 
@@ -69,7 +75,7 @@ class ExtendedLeastSquares(Method):
 
     Args:
         weight: W: a matrix, a number, a function of `step` or a value marked by `kf.learn`. By
-            default Q, which corrects no state that it gives no noise.
+            default Q, which corrects only the states whose noise it ties to what is observed.
         linearize_at: Where h is linearised: at the "previous" estimate or the "predicted" state.
         diagnostics: Also report the error's approximate covariance as `cov`, its approximate
             mean as `extras["error_mean"]`, and the step's least loss as `extras["loss"]`.
@@ -133,6 +139,9 @@ class ExtendedLeastSquares(Method):
         if never_changes(equations, x, step):
             # With no gain at all, as a singular Q can give, a neutral mode drifts away too.
             unstable = None if rate is None else (rate > 0) | ((rate == 0) & ~gain.any())
+            # Only the default is judged so: `tune` may start from such a weight, and mend it.
+            if watch is not None and self.weight is None:
+                unstable |= _leaves_a_random_walk(watch, gain)
             constant = _Constant(first, gain, unstable)
         return eqx.tree_at(
             lambda m: (m._constant, m._watch), self, (constant, watch), is_leaf=lambda x: x is None

@@ -234,3 +234,18 @@ def test_the_problems_have_the_stated_deviations_and_zones():
 def test_bad_arguments(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_the_default_weight_may_not_leave_a_velocity_uncorrected():
+    model = kf.LinearModel(F=[[1, 1], [0, 1]], Q=0.01, H=[1.0, 0], R=1.0, m0=[0, 0], P0=1.0)
+    ys = np.arange(400.0)
+    # The true error of that gain does grow without bound, and a given weight is left to `tune`.
+    errors = kf.error_covariance(model, ELS(model.Q), steps=400)[:, 1, 1]
+    np.testing.assert_allclose(errors, 1 + 0.01 * np.arange(400), rtol=1e-9)
+    assert kf.filter(model, ys, ELS(), throw=False).status == kf.Status.UNSTABLE
+
+    tied = model.replace(Q=np.array([[1 / 3, 1 / 2], [1 / 2, 1]]))
+    np.testing.assert_allclose(kf.filter(tied, ys, ELS()).mean[-1, 1], 1, atol=1e-6)
+    known_velocity, apart = model.replace(Q=np.diag([0.01, 0])), model.replace(F=np.eye(2))
+    for harmless in (known_velocity, apart):
+        assert kf.filter(harmless, ys, ELS()).status == kf.Status.OK

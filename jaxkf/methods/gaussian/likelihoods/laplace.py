@@ -47,9 +47,10 @@ class Laplace(Likelihood):
     Args:
         log_density: `kf.Poisson()`, `kf.NegativeBinomial(...)`, `kf.Bernoulli()`, or a twice
             differentiable function of (y, x, step) as for `ParticleFilter`. The model's `R` is
-            not used. By default it follows the model's `density`, which may be `kf.StudentT` too.
-            `fit` returns a model that carries a ready density given here, and `tune` simulates from
-            it. `simulate`, `monte_carlo` and `plot.observations` take one as `density=`.
+            not used, and may be 0. By default it follows the model's `density`, which may be
+            `kf.StudentT` too. `fit` returns a model that carries a ready density given here, and
+            `tune` simulates from it. `simulate`, `monte_carlo` and `plot.observations` take one
+            as `density=`.
         iterations: By default Newton's method runs until it converges, and the run fails if it
             does not. Given a number, it takes just that many steps and accepts the result. That
             suits a loop that XLA runs on a GPU, which cannot skip the steps that are not needed.
