@@ -140,7 +140,7 @@ class ExtendedLeastSquares(Method):
             # With no gain at all, as a singular Q can give, a neutral mode drifts away too.
             unstable = None if rate is None else (rate > 0) | ((rate == 0) & ~gain.any())
             # Only the default is judged so: `tune` may start from such a weight, and mend it.
-            if watch is not None and self.weight is None:
+            if self.weight is None and watch is not None and unstable is not None:
                 unstable |= _leaves_a_random_walk(watch, gain)
             constant = _Constant(first, gain, unstable)
         return eqx.tree_at(
