@@ -168,7 +168,7 @@ plt.show()
 #
 # ## Where next
 #
-# - [Families, risk and design](../docs/guides/worlds.md#what-tuning-over-a-family-gains) repeats
+# - [What tuning over a family gains](../docs/studies/plant-family.md) repeats
 #   this study with several seeds, and tunes all three filters for the worst tenth.
 # - [Noise that is not Gaussian](../docs/guides/densities.md) has other densities, and the filters
 #   that recognise an outlier when it comes.

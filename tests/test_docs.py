@@ -22,11 +22,11 @@ def examples(page):
 
 
 # The tutorials take minutes, and each needs a process of its own: `python -m examples` runs them.
-PAGES = [
-    page
+PAGES = {
+    page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/"): page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if examples(page) and page.parent.name != "tutorials"
-]
+}
 
 
 @pytest.fixture
@@ -43,19 +43,23 @@ def jax_defaults():
 
 
 # That page's loss is rough, and it tells its reader that `tune` may warn.
-MARKS = {"least-squares": pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")}
+MARKS = {"methods/least-squares": pytest.mark.filterwarnings("ignore::jaxkf.ConvergenceWarning")}
+CORE = "README", "guides/own-method", "guides/monte-carlo"
 
 
-@pytest.mark.parametrize(
-    "page", [pytest.param(page, id=page.stem, marks=MARKS.get(page.stem, ())) for page in PAGES]
-)
-@pytest.mark.core("README", "own-method", "monte-carlo")
-def test_examples_run_as_pasted(page, tmp_path, monkeypatch, jax_defaults):
+@pytest.mark.core
+def test_the_pages_named_here_have_examples():
+    assert {*MARKS, *CORE} <= set(PAGES)
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, ())) for name in PAGES])
+@pytest.mark.core(*CORE)
+def test_examples_run_as_pasted(name, tmp_path, monkeypatch, jax_defaults):
     monkeypatch.chdir(tmp_path)
     assert jax.numpy.zeros(()).dtype == "float32"
     namespace = {"__name__": "__main__"}
-    for number, code in enumerate(examples(page)):
-        exec(compile(code, f"{page.name}, example {number + 1}", "exec"), namespace)
+    for number, code in enumerate(examples(PAGES[name])):
+        exec(compile(code, f"{name}.md, example {number + 1}", "exec"), namespace)
 
 
 @pytest.mark.parametrize("name", tutorials.SCRIPTS)
