@@ -79,6 +79,6 @@ print(f"the worst of all is run {errors.argmax()}")
 # %% [markdown]
 # ## Where next
 #
-# - [Monte Carlo studies](../docs/guides/monte-carlo.md) lists the report's fields, and shows how to
+# - [Monte Carlo studies](../docs/guides/monte-carlo.md) shows how to read a report, and how to
 #   run on several machines.
 # - [On a GPU](../docs/guides/gpu.md) says how to install JAX for one, and what has been tested.

@@ -126,5 +126,4 @@ assert errors["network"] < min(errors["linear"], 1.05 * errors["true"])
 #
 # - [Learned filters](../docs/guides/learned-filters.md) has ready-made corrections that choose
 #   their own units, and a network that gives the gain itself.
-# - [Learning from data](../docs/guides/learning.md) covers minibatches and checkpoints, for long
-#   runs.
+# - [Optimisers and long runs](../docs/guides/optimisers.md) covers minibatches and checkpoints.

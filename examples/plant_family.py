@@ -168,7 +168,7 @@ plt.show()
 #
 # ## Where next
 #
-# - [What tuning over a family gains](../docs/studies/plant-family.md) repeats
-#   this study with several seeds, and tunes all three filters for the worst tenth.
+# - [What tuning over a family gains](../docs/studies/plant-family.md) repeats this study with
+#   several seeds, and tunes all three filters for the worst tenth.
 # - [Noise that is not Gaussian](../docs/guides/densities.md) has other densities, and the filters
 #   that recognise an outlier when it comes.
