@@ -131,15 +131,12 @@ def export_c(
         if ranges is not None:
             raise ValueError('`ranges` has no effect without dtype="q15" or "q31"')
         program = reduce_filter(model, method, real_type(model, dtype), u, times, outputs, tunable)
-        is_large = program.general.arithmetic() > _SMALL
-        is_short, sensors = (
-            optimize == "size" or (optimize is None and is_large),
-            model.sensor_columns,
-        )
-        whole = program._replace(usual=None) if is_short else program
+        has_loops = optimize == "size" if optimize else program.general.arithmetic() > _SMALL
+        sensors = model.sensor_columns
+        steps = c_source.variants(program, sensors, has_loops)
         texts = (
-            c_source.header(whole, name, notes, sensors),
-            c_source.source(program, name, sensors, is_short),
+            c_source.header(program, name, notes, sensors, steps),
+            c_source.source(program, name, sensors, steps, has_loops),
         )
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(paths[0]) as header, replacing(paths[1]) as source:

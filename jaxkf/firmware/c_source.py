@@ -3,11 +3,13 @@
 import re
 import textwrap
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import errors
 from ..compiler.c.expressions import Library, braced, c_type, literal
+from ..compiler.c.looped import looped
 from ..compiler.c.routine import Place, Routine
 from ..compiler.c.statements import INDENT, c_place, statements
 from .counts import count
@@ -62,11 +64,43 @@ def _signature(name: str, function: str, arguments: Sequence[Variable]) -> str:
     return f"{name}_{function}({', '.join([f'{name}_state *s', *declared])})"
 
 
-def _summary(program: Program) -> str:
-    usual = count(program, worst=False)
+class Variant(NamedTuple):
+    """A function that takes the step where all its `tests` hold."""
+
+    name: str
+    routine: Routine
+    tests: list[str]
+    purpose: str
+
+
+def variants(program: Program, sensors: dict[str, slice], has_loops: bool) -> list[Variant]:
+    """The cheaper routines that are worth their code, and last the general one."""
+    found, width = [], program.arguments[0].shape[0]
+    if len(sensors) > 1 and not has_loops:
+        for sensor, at in sensors.items():
+            tests = [f"isnan(y[{k}])" for k in range(width) if not at.start <= k < at.stop]
+            purpose = "A step at which no other sensor reports."
+            found.append(Variant(f"only_{sensor}", program.seen_only(at), tests, purpose))
+    elif not has_loops:
+        usual, after_first = program.usual()
+        tests = ["s->steps > 0"] * after_first + [f"!isnan(y[{k}])" for k in range(width)]
+        tests += [f"{c_place(place)} == 0" for place in program.zeros]
+        if usual.arithmetic() < program.general.arithmetic():
+            found.append(Variant("usual", usual, tests, "The common step, with less arithmetic."))
+    purpose = "Any step: the first or a later one, with gaps or without."
+    return [
+        *found,
+        Variant("general", program.branching() if has_loops else program.general, [], purpose),
+    ]
+
+
+def _summary(program: Program, steps: Sequence[Variant]) -> str:
+    is_usual = steps[0].name == "usual"
+    cost = count(program, steps[0 if is_usual else -1].routine)
     return (
-        f"A usual step takes {usual.multiplications} multiplications, {usual.additions} additions, "
-        f"{usual.divisions} divisions and {usual.functions} calls of math.h."
+        f"{'A usual step needs' if is_usual else 'A step needs up to'} {cost.multiplications} "
+        f"multiplications, {cost.additions} additions, {cost.divisions} divisions and "
+        f"{cost.functions} calls of math.h."
     )
 
 
@@ -89,7 +123,13 @@ def _sensor_steps(program: Program, name: str, sensors: dict[str, slice]) -> lis
     return steps
 
 
-def header(program: Program, name: str, notes: Sequence[str], sensors: dict[str, slice]) -> str:
+def header(
+    program: Program,
+    name: str,
+    notes: Sequence[str],
+    sensors: dict[str, slice],
+    steps: Sequence[Variant],
+) -> str:
     upper, mean = name.upper(), program.fields[0]
     codes = [(status.name, status.value, status.cause) for status in errors.Status]
     if program.rows is not None:
@@ -121,7 +161,7 @@ def header(program: Program, name: str, notes: Sequence[str], sensors: dict[str,
     heads = heads and f"\n\n/* The same for one sensor's report. */{heads}"
     enum, struct = ",\n".join(statuses), "\n".join(fields)
     return f"""\
-{comment(f"{MARK[3:]} {notes[0]}", _summary(program), *notes[1:])}
+{comment(f"{MARK[3:]} {notes[0]}", _summary(program, steps), *notes[1:])}
 #ifndef JAXKF_{upper}_H
 #define JAXKF_{upper}_H
 
@@ -170,22 +210,15 @@ def _unused(routine: Routine, arguments: Sequence[Variable]) -> list[str]:
     return [f"{INDENT}(void){name};" for name in names]
 
 
-def _dispatch(program: Program, name: str, alone: dict[str, slice]) -> list[str]:
+def _dispatch(program: Program, name: str, steps: Sequence[Variant]) -> list[str]:
     """The lines of the public step, which chooses the routine and counts."""
     passed = ", ".join(["s", *(argument.name for argument in program.arguments)])
     lines, call = [], f"{name}_general({passed})"
     if program.rows is not None:
         lines += [f"if (s->steps >= {program.rows})", f"{INDENT}return {name.upper()}_OUT_OF_ROWS;"]
-    for sensor, at in alone.items():
-        others = [k for k in range(program.arguments[0].shape[0]) if not at.start <= k < at.stop]
-        test = " && ".join(f"isnan(y[{k}])" for k in others)
-        call = f"{test} ? {name}_only_{sensor}({passed})\n{INDENT * 2}: {call}"
-    if program.usual is not None:
-        tests = ["s->steps > 0"] * program.after_first
-        tests += [f"!isnan(y[{k}])" for k in range(program.arguments[0].shape[0])]
-        tests += [f"{c_place(place)} == 0" for place in program.zeros]
-        lines.append("const int usual = " + f"\n{INDENT * 2}&& ".join(tests) + ";")
-        call = f"usual ? {name}_usual({passed}) : {call}"
+    for kind, _, tests, _ in steps[:-1]:
+        lines.append(f"const int {kind} = " + f"\n{INDENT * 2}&& ".join(tests) + ";")
+        call = f"{kind} ? {name}_{kind}({passed})\n{INDENT * 2}: {call}"
     lines += [
         f"const int status = {call};",
         f"if (status == 0 && s->steps < {_LAST_STEP})",
@@ -195,10 +228,14 @@ def _dispatch(program: Program, name: str, alone: dict[str, slice]) -> list[str]
     return [INDENT + line for line in lines]
 
 
-def source(program: Program, name: str, sensors: dict[str, slice], is_short: bool) -> str:
-    """If it `is_short`, one routine serves for every step."""
-    alone = {} if is_short or len(sensors) < 2 else sensors
-    program = program._replace(usual=None) if is_short or alone else program
+def source(
+    program: Program,
+    name: str,
+    sensors: dict[str, slice],
+    steps: Sequence[Variant],
+    has_loops: bool,
+) -> str:
+    body = looped if has_loops else statements
     library, mean, arguments = Library(), program.fields[0], program.arguments
     prior = [literal(value).text for value in program.prior_mean]
     defaults = [
@@ -206,7 +243,7 @@ def source(program: Program, name: str, sensors: dict[str, slice], is_short: boo
         for field, value in program.tunable
         for at in np.ndindex(value.shape)
     ]
-    start = [*defaults, *statements(program.start, library), f"{INDENT}s->steps = 0;"]
+    start = [*defaults, *body(program.start, library), f"{INDENT}s->steps = 0;"]
     functions = [
         _function(f"void {_signature(name, 'init_at', [mean])}", start),
         _function(
@@ -217,20 +254,11 @@ def source(program: Program, name: str, sensors: dict[str, slice], is_short: boo
             ],
         ),
     ]
-    routines = (
-        ("usual", program.usual, "The common case of the function below, with less arithmetic."),
-        ("general", program.general, "Any step: the first or a later one, with gaps or without."),
-        *(
-            (f"only_{k}", program.seen_only(at), "The same, if no other sensor reports.")
-            for k, at in alone.items()
-        ),
-    )
-    for kind, routine, purpose in routines:
-        if routine is not None:
-            lines = [*_unused(routine, arguments), *statements(routine, library)]
-            head = f"/* {purpose} */\nstatic int {_signature(name, kind, arguments)}"
-            functions.append(_function(head, [*lines, f"{INDENT}return 0;"]))
-    step = _function(f"int {_signature(name, 'step', arguments)}", _dispatch(program, name, alone))
+    for kind, routine, _, purpose in steps:
+        lines = [*_unused(routine, arguments), *body(routine, library)]
+        head = f"/* {purpose} */\nstatic int {_signature(name, kind, arguments)}"
+        functions.append(_function(head, [*lines, f"{INDENT}return 0;"]))
+    step = _function(f"int {_signature(name, 'step', arguments)}", _dispatch(program, name, steps))
     is_double = mean.dtype.itemsize == 8
     preamble = f"""\
 {MARK} See {name}.h. */

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from ..compiler.c.routine import Routine
 from ..compiler.calls.snapshot import with_snapshot
 from ..methods.default import choose_method
 from ..methods.protocol import Method
@@ -39,8 +40,7 @@ class Cost:
     constants: int
 
 
-def count(program: Program, worst: bool) -> Cost:
-    routine = program.general if worst or program.usual is None else program.usual
+def count(program: Program, routine: Routine) -> Cost:
     graph, tables, numbers = routine.graph, set(), set()
     for node in (graph.nodes[name] for name in routine.live()):
         fixed = [arg for arg in node.args if graph.value(arg) is not None]
@@ -86,4 +86,5 @@ def cost(
     """
     check_choice("worst", worst, (False, True))
     method = choose_method(model, method)
-    return count(reduce_filter(model, method, real_type(model, None), u, times, outputs), worst)
+    program = reduce_filter(model, method, real_type(model, None), u, times, outputs)
+    return count(program, program.general if worst else program.usual()[0])

@@ -22,7 +22,7 @@ class Variable(NamedTuple):
 
 
 class Program(NamedTuple):
-    """`usual` stands in for `general` where no `y` is NaN and the conditions below it hold."""
+    """`general` takes any step, and its methods give cheaper routines for some."""
 
     fields: list[Variable]
     arguments: list[Variable]
@@ -31,15 +31,32 @@ class Program(NamedTuple):
     rows: int | None  # how many steps the model's stacks last
     start: Routine
     general: Routine
-    usual: Routine | None
-    after_first: bool
-    zeros: list[Place]
+    zeros: list[Place]  # of the state: only a diffuse start or a recent gap makes them otherwise
 
     def seen_only(self, at: slice) -> Routine:
         """`general`, for when every other component of `y` is missing."""
         reads, own = self.general.reads.items(), range(at.start, at.stop)
         others = [node for node, place in reads if place.name == "y" and place.at[0] not in own]
         return self.general.given(dict.fromkeys(others, np.nan), self.arguments[0].dtype)
+
+    def branching(self) -> Routine:
+        """`general`, in a form that can jump over the update where nothing is seen."""
+        ys = sorted(node for node, place in self.general.reads.items() if place.name == "y")
+        return self.general.branching(ys, self.arguments[0].dtype) if ys else self.general
+
+    def usual(self) -> tuple[Routine, bool]:
+        """`general`, for no NaN in `y` and zero in `zeros`; and whether it must not be the first."""
+        graph, reads = self.general.graph, self.general.reads
+        known: dict[int, Any] = {node: 0 for node, place in reads.items() if place in self.zeros}
+        after_first = False
+        for name in self.general.live():
+            op, args = graph.nodes[name][:2]
+            place = reads.get(args[0]) if op in ("eq", "gt") else None
+            if place == STEPS and graph.value(args[1]) == 0:
+                known[name], after_first = op == "gt", True
+            elif place and place.name == "y" and op == "eq" and args[0] == args[1]:
+                known[name] = True
+        return self.general.given(known, self.arguments[0].dtype), after_first
 
 
 STEPS = Place("steps", (), True)
@@ -99,7 +116,13 @@ def _read_later(graph: Graph, roots: Iterable[int], new: Mapping[int, int]) -> s
 
 def _simplified(trace: Trace, real: np.dtype) -> Trace:
     trees = trace[3:]
-    graph, moved = rebuilt(trace.graph, flatten(trees), _unchanging(trace, real), real)
+    # Entries that start alike and change alike are one, as a covariance's two triangles are.
+    olds, *histories = map(flatten, (trace.state, trace.start_state, trace.new_state))
+    first: dict[tuple[int, ...], int] = {}
+    same = {
+        old: first.setdefault(tuple(key), old) for old, *key in zip(olds, *histories, strict=True)
+    }
+    graph, moved = rebuilt(trace.graph, flatten(trees), _unchanging(trace, real), real, same)
     rename = np.vectorize(moved.__getitem__, [np.int64])
     return Trace(graph, trace.prior_mean.astype(real), trace.defaults, *jax.tree.map(rename, trees))
 
@@ -194,32 +217,4 @@ def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
     start = Routine(graph, start_reads | of_values, starts, None, [], {})
 
     zeros = list(dict.fromkeys(reads[old] for old in resting))
-    usual, after_first = _usual(general, zeros, real)
-    return Program(
-        fields,
-        arguments,
-        trace.prior_mean,
-        tunable,
-        rows,
-        start,
-        general,
-        usual,
-        after_first,
-        zeros,
-    )
-
-
-def _usual(general: Routine, zeros: list[Place], real: np.dtype) -> tuple[Routine | None, bool]:
-    """The step long after the first, a gap or a diffuse start, if that saves arithmetic."""
-    graph, reads = general.graph, general.reads
-    known: dict[int, Any] = {node: 0 for node, place in reads.items() if place in zeros}
-    after_first = False
-    for name in general.live():
-        op, args = graph.nodes[name][:2]
-        place = reads.get(args[0]) if op in ("eq", "gt") else None
-        if place == STEPS and graph.value(args[1]) == 0:
-            known[name], after_first = op == "gt", True
-        elif place and place.name == "y" and op == "eq" and args[0] == args[1]:
-            known[name] = True
-    usual = general.given(known, real)
-    return (None if usual.arithmetic() == general.arithmetic() else usual), after_first
+    return Program(fields, arguments, trace.prior_mean, tunable, rows, start, general, zeros)

@@ -101,12 +101,12 @@ def _covariance_form(prior: Gaussian, sensor: Linearization, seen: Array) -> tup
     cross = matmul(L_inverse, HP)  # the covariance of L⁻¹ e with the state
     KL = cross.T * reciprocal(D)[None, :]
     short = P - matmul(KL, cross)  # P - K S Kᵀ
-    stable = functools.partial(_stabilized, short, sensor, matmul(KL, L_inverse))
+    stable = functools.partial(_stabilized, sensor=sensor, gain=matmul(KL, L_inverse))
     if len(P) <= SMALL_SYSTEM:
-        return (L, D), KL, stable(), None
+        return (L, D), KL, stable(short), None
     # At this size Joseph's form is dear enough to keep for the steps that need it.
-    cancels = jnp.any(diagonal(short) < epsilon(P) ** 0.25 * diagonal(P))
-    return (L, D), KL, only_where(cancels, stable, mirror(short)), None
+    cancels, short = jnp.any(diagonal(short) < epsilon(P) ** 0.25 * diagonal(P)), mirror(short)
+    return (L, D), KL, only_where(cancels, lambda: stable(short), short), None
 
 
 def _square_root_form(prior: Gaussian, sensor: Linearization, seen: Array) -> tuple[Any, ...]:

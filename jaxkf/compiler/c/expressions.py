@@ -1,5 +1,6 @@
 """Scalar operations as C99 expressions that mean what they mean to XLA."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -92,8 +93,8 @@ class Library:
         ]
         return [*tables, *self._helpers.values()]
 
-    def table(self, items: Sequence[str], dtype: np.dtype) -> str:
-        return self._tables.setdefault((c_type(dtype), *items), f"table{len(self._tables)}")
+    def table(self, items: Sequence[str], kind: str) -> str:
+        return self._tables.setdefault((kind, *items), f"table{len(self._tables)}")
 
     def _call(self, name: str, body: str, args: Sequence[Expression], dtype: np.dtype) -> str:
         formal = ", ".join(f"{c_type(a.dtype)} {x}" for a, x in zip(args, "ab", strict=False))
@@ -102,6 +103,15 @@ class Library:
 
     def _define(self, name: str, formal: str, body: str, dtype: np.dtype) -> None:
         self._helpers[name] = f"static {c_type(dtype)} {name}({formal})\n{{\n    return {body};\n}}"
+
+    def hidden(self, pointer: str, dtype: np.dtype) -> str:
+        """The same pointer, of which a compiler knows nothing."""
+        kind, name = c_type(dtype), f"hidden_{c_type(dtype)}"
+        self._helpers[name] = (
+            "/* Offsets from a pointer that the compiler cannot trace stay short. */\n"
+            f"static {kind} *{name}({kind} *a)\n{{\n    {kind} *volatile same = a;\n    return same;\n}}"
+        )
+        return f"{name}({pointer})"
 
     def _wrapper(self, dtype: np.dtype) -> str:
         name, body = f"wrap_{dtype.name}", integers.from_bits(dtype, c_type(dtype))
@@ -199,5 +209,9 @@ def _on_booleans(op: str, args: Sequence[Expression]) -> tuple[str, int] | None:
     if op not in ("and", "or"):
         return None
     sign, other = ("&&", "||") if op == "and" else ("||", "&&")
+    if all(
+        re.fullmatch(rf"[\w\[\] +*{sign[0]}]+", arg.text) and sign not in arg.text for arg in args
+    ):
+        return f" {sign[0]} ".join(arg.text for arg in args), CHOICE  # Plain flags need no jump.
     parts = (arg.within(COMPARISON if other in arg.text else LOGIC) for arg in args)
     return f" {sign} ".join(parts), LOGIC

@@ -1,6 +1,7 @@
 """A straight-line routine that reads and writes named places."""
 
 import collections
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,23 +18,25 @@ _NO_ARITHMETIC = {"neg", "abs", "sign", "max", "min", "select", "convert"}
 
 
 class Place(NamedTuple):
-    """One number in the state or among the arguments."""
+    """One number in the state, among the arguments, or in an array of the function's own."""
 
     name: str
-    at: tuple[int, ...]
+    at: tuple[int | str, ...]  # within a loop, an index may be an expression
     in_state: bool
+    is_local: bool = False
 
 
-def rebuilt(
-    graph: Graph, roots: Iterable[int], known: Mapping[int, Any], real: np.dtype
-) -> tuple[Graph, dict[int, int]]:
-    """What `roots` need, folded again with `known` values, and each old node's new name.
-
-    No float is left wider than `real`.
-    """
-    new = Graph(2 * graph.limit)
-    moved: dict[int, int] = {}
-    for name in sorted(graph.live(roots)):
+def _copy(
+    graph: Graph,
+    new: Graph,
+    moved: dict[int, int],
+    roots: Iterable[int],
+    known: Mapping[int, Any],
+    real: np.dtype,
+) -> dict[int, int]:
+    """`moved`, and the names in `new` of all else that `roots` need."""
+    moved = dict(moved)
+    for name in sorted(graph.live(roots) - moved.keys()):
         op, old_args, dtype, value = graph.nodes[name]
         dtype = real if dtype.kind == "f" and dtype.itemsize > real.itemsize else dtype
         args = [moved[arg] for arg in old_args]
@@ -45,7 +48,24 @@ def rebuilt(
             moved[name] = new.convert(args[0], dtype)
         else:
             moved[name] = new.select(*args) if op == "select" else new.apply(op, *args)
-    return new, moved
+    return moved
+
+
+def rebuilt(
+    graph: Graph,
+    roots: Iterable[int],
+    known: Mapping[int, Any],
+    real: np.dtype,
+    same: Mapping[int, int] | None = None,
+) -> tuple[Graph, dict[int, int]]:
+    """What `roots` need, folded again with `known` values, and each old node's new name.
+
+    No float is left wider than `real`. `same` has, for some inputs, another that each equals.
+    """
+    new, same = Graph(2 * graph.limit), same or {}
+    moved = _copy(graph, new, {}, same.values(), known, real)
+    moved |= {name: moved[twin] for name, twin in same.items()}
+    return new, _copy(graph, new, moved, roots, known, real)
 
 
 class Routine(NamedTuple):
@@ -57,9 +77,13 @@ class Routine(NamedTuple):
     status: int | None
     predicted: list[int]  # the nodes that end the prediction
     labels: dict[int, str]  # names for the nodes that a reader would recognise
+    # A boolean node, and the routine on the same graph that ends the step where it is false.
+    otherwise: "tuple[int, Routine] | None" = None
 
     def results(self) -> list[int]:
-        return [node for _, node in self.writes] + ([] if self.status is None else [self.status])
+        others = [self.otherwise[0], *self.otherwise[1].results()] if self.otherwise else []
+        status = [] if self.status is None else [self.status]
+        return [node for _, node in self.writes] + status + others
 
     def live(self) -> set[int]:
         return self.graph.live(self.results())
@@ -80,6 +104,27 @@ class Routine(NamedTuple):
             [moved[node] for node in self.predicted if node in moved],
             {moved[node]: label for node, label in reversed(self.labels.items()) if node in moved},
         )
+
+    def branching(self, ys: list[int], real: np.dtype) -> "Routine":
+        """The same, with an update of its own for when all of the inputs `ys` are NaN."""
+        new, results = Graph(2 * self.graph.limit), self.results()
+        predicted = self.live().intersection(self.predicted)
+        shared = _copy(self.graph, new, {}, [*self.reads, *predicted], {}, real)
+        flags = [new.apply("eq", shared[y], shared[y]) for y in ys]
+        is_seen = functools.reduce(functools.partial(new.apply, "or"), flags)
+        gap = dict.fromkeys(ys, new.constant(np.nan, real))
+        unseen = _copy(self.graph, new, shared | gap, results, {}, real)
+        new.enter(new.branch_where(is_seen))
+        seen = _copy(self.graph, new, shared, results, {}, real)
+        reads = {shared[name]: place for name, place in self.reads.items()}
+
+        def ending(moved: dict[int, int]) -> Routine:
+            writes = [(at, moved[x]) for at, x in self.writes if reads.get(moved[x]) != at]
+            return Routine(
+                new, reads, writes, None if self.status is None else moved[self.status], [], {}
+            )
+
+        return ending(seen)._replace(otherwise=(is_seen, ending(unseen)))
 
     def counts(self) -> collections.Counter[str]:
         """How many operations of each of `Cost`'s kinds it makes."""

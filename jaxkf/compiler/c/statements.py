@@ -58,7 +58,7 @@ class _Body:
         (which, *cases), top = node.args, len(node.args) - 2
         at, items = self.found[which].text, [self.found[case].text for case in cases]
         if all(self.graph.value(case) is not None for case in cases):
-            array = self.library.table(items, node.dtype)
+            array = self.library.table(items, c_type(node.dtype))
         else:
             array = self._fresh()
             self.lines.append(braced(items, f"const {c_type(node.dtype)} {array}[]", INDENT))
@@ -78,19 +78,21 @@ class _Body:
 
     def compute(self, title: str | None, nodes: set[int]) -> None:
         before = len(self.lines)
-        for name in sorted(nodes - self.found.keys()):
+        for name in sorted(name for name in nodes if name not in self.found):
             node = self.graph.nodes[name]
             if node.op == "constant":
                 self.found[name] = literal(node.value)
             elif node.op == "input":
                 place = self.routine.reads[name]
                 self.found[name] = Expression(c_place(place), ATOM, node.dtype)
-                if not place.in_state and node.dtype.kind != "f":
+                if not (place.in_state or place.is_local) and node.dtype.kind != "f":
                     # The caller's type is wider: its true may be 2, and its uint16 may be -1.
                     self.found[name] = self.library.in_range(self.found[name], node.dtype)
                     self.declare(name)
                 elif place.in_state and name in self.results:
                     self.declare(name)  # its place may be written first
+                elif len(self.readers[name]) > 1 and str in map(type, place.at):
+                    self.declare(name)  # a compiler would load it again after each store
             else:
                 is_lookup = node.op == "select" and len(node.args) > 3
                 self.found[name] = self._lookup(name) if is_lookup else self._operation(name)
@@ -115,3 +117,18 @@ def statements(routine: Routine, library: Library) -> list[str]:
     return lines + [
         f"{INDENT}{c_place(at)} = {body.found[node].text};" for at, node in routine.writes
     ]
+
+
+def assignments(routine: Routine, tests: list[list[str]], library: Library) -> list[str]:
+    """The lines for a routine that reads nothing that it writes. Each write has some `tests`."""
+    body, done = _Body(routine, library), 0
+    body.results = set()
+    for _, node in routine.writes:
+        body.readers[node].append(node)  # so that a result which nothing else reads gets no name
+    for (place, node), own in sorted(
+        zip(routine.writes, tests, strict=True), key=lambda x: x[0][1]
+    ):
+        body.compute(None, set(range(done, done := node + 1)))
+        test = f"if ({' && '.join(own)}) " * bool(own)
+        body.lines.append(f"{INDENT}{test}{c_place(place)} = {body.found[node].text};")
+    return body.lines

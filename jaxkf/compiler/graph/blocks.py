@@ -355,6 +355,8 @@ def _by_counting(graph: Graph, op: str, rows: Nodes) -> Nodes:
 def reduce(graph: Graph, op: str, rows: Nodes) -> Nodes:
     """`op` over the first axis of a matrix that is not empty."""
     dtype = graph.dtype(rows)
+    if op in ("or", "and") and not graph.dense and not graph.long:
+        rows = rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
     if graph.dense and (rows.size >= _ALWAYS or (rows.size >= _SCATTERED and _in_blocks(rows))):
         if op == "add" and dtype.kind == "f" and len(rows) > 3:
             ones = np.full((1, len(rows)), graph.constant(1, dtype))

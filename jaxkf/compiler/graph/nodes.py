@@ -75,6 +75,8 @@ class Graph:
         # In a graph that is to be differentiated, the nodes that have a derivative.
         self.active: set[int] = set()
         self.sums: set[int] = set()  # results of sums from which a constant zero was dropped
+        # Choices between 0 and -0, which fill a Jacobian of `where`. As terms they are structural.
+        self._either_zero: dict[int, int] = {}
         self._known: list[dict[Any, int]] = [{}]
         self._scopes = self._known[:]
         self._operands: dict[Any, list[tuple[bytes, tuple[Nodes, list[int]]]]] = {}
@@ -283,12 +285,19 @@ class Graph:
         )
         if len(set(cases)) == 1:
             return cases[0]
-        return self.operation("select", (which, *cases), self.nodes[cases[0]].dtype)
+        dtype = self.nodes[cases[0]].dtype
+        name = self.operation("select", (which, *cases), dtype)
+        if dtype.kind == "f" and all(self.nodes[case].value == 0 for case in cases):
+            self._either_zero[name] = self.constant(0, dtype)
+        return name
 
     def apply(self, op: str, *args: int) -> int:
         first, last = args[0], args[-1]
         if first >= ENTRY or last >= ENTRY:
             return self.apply(op, *map(self.scalar, args))
+        if self._either_zero and op in ("add", "sub", "mul", "div"):
+            zeros, is_term = self._either_zero, op != "div"
+            args = first, last = zeros.get(first, first), zeros.get(last, last) if is_term else last
         left, right = self.nodes[first].value, self.nodes[last].value
         dtype = BOOL if op in PREDICATES else self.nodes[first].dtype
         if left is not None and right is not None and (fold := FOLDS[op]) is not None:
