@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..firmware.c_files import export_c
+from ..firmware.fixed_point import BITS
 from ..models.learnable import values
 from .saved import Part, load_saved
 
@@ -18,7 +19,16 @@ def register(commands: Any) -> None:
     add("fit", type=Path, metavar="FIT", help="a file from `jaxkf fit --save` or `kf.save`")
     add("directory", type=Path, metavar="DIRECTORY", help="where NAME.h and NAME.c go")
     add("--name", default="filter", help="of the files and the C functions (default: filter)")
-    add("--dtype", choices=("double", "float"), default="double", help="(default: double)")
+    add("--dtype", choices=("double", "float", *BITS), default="double", help="(default: double)")
+    add(
+        "--ranges",
+        nargs="+",
+        type=float,
+        metavar="SIZE",
+        help="for q15 and q31: the largest size of each state, and then of each input",
+    )
+    add("--optimize", choices=("size", "speed"), help="with loops or without (default: by size)")
+    add("--tunable", nargs="+", default=(), metavar="NAME", help="values to be set at run time")
     add("--times", action="store_true", help="give each step its time, for uneven sampling")
     add("--inputs", type=int, metavar="COUNT", help="the length of step.u, for a file from kf.save")
     add(
@@ -75,11 +85,15 @@ def run(options: argparse.Namespace) -> None:
             times=options.times,
             outputs=options.outputs,
             comment="\n".join(notes),
+            optimize=options.optimize,
+            tunable=options.tunable,
+            ranges=options.ranges,
         )
     except (ValueError, TypeError, FileExistsError) as error:
         message = " ".join([str(error), *getattr(error, "__notes__", ())])
-        message = re.sub("`(name|times|outputs)`", r"--\1", message)
+        message = re.sub("`(name|times|outputs|optimize|tunable|ranges)`", r"--\1", message)
         raise ValueError(message.replace("`u`", "--inputs")) from None
     print(f"Wrote {header} and {source}")
     if not options.times:
-        print(f"The steps are {float(values(model.dt)):.10g}{unit} apart; --times allows others.")
+        others = "; --times allows others" * (options.dtype not in BITS)
+        print(f"The steps are {float(values(model.dt)):.10g}{unit} apart{others}.")

@@ -20,6 +20,7 @@ from .fixed_point import BITS, quantized
 from .reduction import example_row, real_type, reduce_filter
 
 _SMALL = 2000  # operations in a step, which take about 16 kB
+_LARGEST_UNROLLED = 200_000  # which already takes a C compiler minutes
 
 # A header of one of these names would hide the standard's own.
 _STANDARD_HEADERS = {
@@ -74,7 +75,7 @@ def export_c(
     Each named sensor also gets a `NAME_step_SENSOR`.
 
     Args:
-        model: The model, with at most 64 states and 64 observed components.
+        model: The model, with at most 128 states and 128 observed components.
         method: As in `filter`; it must not draw random numbers.
         directory: Where `NAME.h` and `NAME.c` go. It is made if need be. An earlier export is
             replaced, but no other file.
@@ -91,8 +92,9 @@ def export_c(
             "innovation", "innovation_cov" and the names in `extras`. By default "cov", if the
             method has one.
         comment: Text for the top of the header.
-        optimize: "speed" adds a function with less arithmetic for the usual step, or for each
-            named sensor, and "size" does not. By default only a small filter gets them.
+        optimize: "size" writes the step once, with loops. "speed" writes out every operation, and
+            adds a function with less arithmetic for the usual step, or for each named sensor. By
+            default a step of up to 2,000 operations is written for speed.
         tunable: Names of values, as in `Fit.parameters`, that are not folded in but read from
             `s->values` at every step. A start sets them to their present values.
         ranges: For fixed point, the largest size of each state and then of each input.
@@ -131,7 +133,13 @@ def export_c(
         if ranges is not None:
             raise ValueError('`ranges` has no effect without dtype="q15" or "q31"')
         program = reduce_filter(model, method, real_type(model, dtype), u, times, outputs, tunable)
-        has_loops = optimize == "size" if optimize else program.general.arithmetic() > _SMALL
+        size = program.general.arithmetic()
+        if optimize == "speed" and size > _LARGEST_UNROLLED:
+            raise ValueError(
+                f'`optimize` must be "size" for a step of {size:,} operations: without loops the '
+                f"limit is {_LARGEST_UNROLLED:,}"
+            )
+        has_loops = optimize == "size" if optimize else size > _SMALL
         sensors = model.sensor_columns
         steps = c_source.variants(program, sensors, has_loops)
         texts = (

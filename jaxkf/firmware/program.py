@@ -45,7 +45,7 @@ class Program(NamedTuple):
         return self.general.branching(ys, self.arguments[0].dtype) if ys else self.general
 
     def usual(self) -> tuple[Routine, bool]:
-        """`general`, for no NaN in `y` and zero in `zeros`; and whether it must not be the first."""
+        """`general` for no NaN in `y` and zero in `zeros`, and whether it excludes step 0."""
         graph, reads = self.general.graph, self.general.reads
         known: dict[int, Any] = {node: 0 for node, place in reads.items() if place in self.zeros}
         after_first = False

@@ -26,8 +26,8 @@ from ..models import AbstractModel
 from ..models.learnable import resolved
 from .tunable import with_tunable
 
-MAX_SIZE = 64
-MAX_OPERATIONS = 200_000
+MAX_SIZE = 128
+MAX_OPERATIONS = 1_000_000
 
 
 class Trace(NamedTuple):

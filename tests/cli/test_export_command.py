@@ -85,6 +85,21 @@ def test_an_own_model_keeps_the_fits_inputs_and_spacing(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--dtype q15 --ranges 24 4", {"dtype": "q15", "ranges": [24, 4]}),
+        ("--optimize size --tunable F H", {"optimize": "size", "tunable": ["F", "H"]}),
+    ],
+)
+def test_the_flags_are_export_cs_arguments(flags, options, tmp_path):
+    pair = kf.problems.landing(), kf.problems.landing_table()
+    kf.save(tmp_path / "fit.npz", pair)
+    assert export(tmp_path / "fit.npz", tmp_path, *flags.split()) == 0
+    _, source = kf.export_c(*pair, tmp_path / "direct", **options)
+    assert (tmp_path / "filter.c").read_text() == source.read_text()
+
+
+@pytest.mark.parametrize(
     ("flags", "message"),
     [
         (["--name", "a;b"], "--name must begin with a letter"),
@@ -92,6 +107,9 @@ def test_an_own_model_keeps_the_fits_inputs_and_spacing(tmp_path):
         (["--inputs", "2"], "--inputs has no effect"),
         (["--inputs", "0"], "--inputs must be at least 1"),
         (["--outputs", "gain"], "--outputs may name"),
+        (["--ranges", "1", "2"], "--ranges has no effect"),
+        (["--dtype", "q15"], "--ranges"),
+        (["--tunable", "S"], "--tunable must be"),
     ],
 )
 def test_a_refusal_names_the_flag(flags, message, tmp_path, capsys):

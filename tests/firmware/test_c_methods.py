@@ -76,11 +76,13 @@ CASES = {
 }
 
 
+@pytest.mark.parametrize("optimize", ["speed", "size"])
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.core("least squares", "linear splines")
-def test_each_method_matches_filter(case, tmp_path):
+@pytest.mark.core("least squares-speed", "linear splines-size")
+def test_each_method_matches_filter(case, optimize, tmp_path):
     model, method, centre, fields = CASES[case]()
-    kf.export_c(model, method, tmp_path, outputs=[f.removeprefix("extra_") for f in fields])
+    outputs = [field.removeprefix("extra_") for field in fields]
+    kf.export_c(model, method, tmp_path, outputs=outputs, optimize=optimize)
     ys = observations(centre)
     assert_matches(run(tmp_path, ys, fields), kf.filter(model, ys, method))
 

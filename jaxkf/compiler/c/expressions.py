@@ -109,7 +109,8 @@ class Library:
         kind, name = c_type(dtype), f"hidden_{c_type(dtype)}"
         self._helpers[name] = (
             "/* Offsets from a pointer that the compiler cannot trace stay short. */\n"
-            f"static {kind} *{name}({kind} *a)\n{{\n    {kind} *volatile same = a;\n    return same;\n}}"
+            f"static {kind} *{name}({kind} *a)\n"
+            f"{{\n    {kind} *volatile same = a;\n    return same;\n}}"
         )
         return f"{name}({pointer})"
 

@@ -1,4 +1,4 @@
-"""An exported filter, compiled for a Cortex-M4F and run in an emulator that counts."""
+"""An exported filter, compiled for a Cortex-M and run in an emulator that counts."""
 
 import importlib.util
 import shutil
@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 TOOLS = "arm-none-eabi-"
-FLAGS = ["-std=c99", "-mcpu=cortex-m4", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-Os"]
+CORTEX_M4F = ["-std=c99", "-Os", "-mcpu=cortex-m4", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
+CORTEX_M0 = ["-std=c99", "-Os", "-mcpu=cortex-m0"]  # whose instructions the M4 also runs
 NEEDS = "Debian's gcc-arm-none-eabi and libnewlib-arm-none-eabi, and `pip install unicorn`"
 _START, _MEMORY, _STACK, _PAINT = 0x10000, 0x400000, 0x40000, b"\xa5"
 _MAIN = """
@@ -35,7 +36,11 @@ class Run(NamedTuple):
 
 
 def emulate(
-    source: Path, rows: np.ndarray, states: int, arguments: str = "", flags: Sequence[str] = FLAGS
+    source: Path,
+    rows: np.ndarray,
+    states: int,
+    arguments: str = "",
+    flags: Sequence[str] = CORTEX_M4F,
 ) -> Run:
     """Take a step for each of `rows`. The `arguments` after `y` are C, in terms of `row`."""
     import unicorn

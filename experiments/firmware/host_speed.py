@@ -38,10 +38,18 @@ int run(long steps, const double *ys, const double *us, double *means)
 
 
 def compiled(
-    model: kf.Model, ys: np.ndarray, us: Any, folder: Path, outputs: list[str], flags: str
+    model: kf.Model,
+    ys: np.ndarray,
+    us: Any,
+    folder: Path,
+    outputs: list[str],
+    flags: str,
+    optimize: str = "speed",
 ) -> Callable[[], np.ndarray]:
     """A call that filters `ys` in C and returns the means."""
-    kf.export_c(model, kf.EKF(), folder, outputs=outputs, u=None if us is None else us[0])
+    kf.export_c(
+        model, kf.EKF(), folder, outputs=outputs, optimize=optimize, u=None if us is None else us[0]
+    )
     (folder / "loop.c").write_text(
         LOOP.replace(" INPUTS", "" if us is None else f", us + k * {us.shape[1]}")
     )
@@ -67,6 +75,7 @@ def compare(model: kf.Model, ys: np.ndarray, us: Any, repeats: int) -> None:
         "C, double, -O2": (["cov"], "-O2"),
         "C, double, -O2, with the likelihood": (["cov", "log_likelihood"], "-O2"),
         "C, double, -O2 with FMA": (["cov"], "-O2 -march=native -ffp-contract=fast"),
+        "C, double, -O2, with loops": (["cov"], "-O2", "size"),
     }
 
     def run(Q: Any, R: Any) -> kf.Filtered:
