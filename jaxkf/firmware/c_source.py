@@ -85,7 +85,7 @@ def variants(program: Program, sensors: dict[str, slice], has_loops: bool) -> li
         usual, after_first = program.usual()
         tests = ["s->steps > 0"] * after_first + [f"!isnan(y[{k}])" for k in range(width)]
         tests += [f"{c_place(place)} == 0" for place in program.zeros]
-        if usual.arithmetic() < program.general.arithmetic():
+        if usual is not program.general:
             found.append(Variant("usual", usual, tests, "The common step, with less arithmetic."))
     purpose = "Any step: the first or a later one, with gaps or without."
     return [

@@ -45,7 +45,10 @@ class Program(NamedTuple):
         return self.general.branching(ys, self.arguments[0].dtype) if ys else self.general
 
     def usual(self) -> tuple[Routine, bool]:
-        """`general` for no NaN in `y` and zero in `zeros`, and whether it excludes step 0."""
+        """`general` for no NaN in `y` and zero in `zeros`, and whether it excludes step 0.
+
+        It is `general` itself if that has no more arithmetic.
+        """
         graph, reads = self.general.graph, self.general.reads
         known: dict[int, Any] = {node: 0 for node, place in reads.items() if place in self.zeros}
         after_first = False
@@ -56,7 +59,8 @@ class Program(NamedTuple):
                 known[name], after_first = op == "gt", True
             elif place and place.name == "y" and op == "eq" and args[0] == args[1]:
                 known[name] = True
-        return self.general.given(known, self.arguments[0].dtype), after_first
+        usual = self.general.given(known, self.arguments[0].dtype)
+        return min(self.general, usual, key=Routine.arithmetic), after_first
 
 
 STEPS = Place("steps", (), True)
