@@ -176,8 +176,10 @@ def lay_out(trace: Trace, real: np.dtype, rows: int | None) -> Program:
         name, nodes = key if key in _OUTPUTS else names("extra", key), trace.outputs[key]
         if nodes.size:
             fields.append(Variable(name, nodes.shape, graph.nodes[nodes.flat[0]].dtype, key))
-        for place, node in _places(name, nodes, True):
-            first = int(trace.start_outputs[key][place.at])
+        for at, (place, node) in zip(
+            np.ndindex(nodes.shape), _places(name, nodes, True), strict=True
+        ):
+            first = int(trace.start_outputs[key][at])
             stored.setdefault((first, node), place)
             starts.append((place, first))
             writes += [] if node == first else [(place, node)]

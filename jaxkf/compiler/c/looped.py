@@ -70,7 +70,8 @@ class _Writer:
     def _loop(self, columns: list[Column], results: Mapping[int, dict[int, Place]]) -> list[str]:
         """The lines that compute `columns`, and store some of them for a range of lanes."""
         lanes, copies = len(columns[0].nodes), dict[int, Place]()
-        indices, body, reads, names = Indices(self.memory, lanes), Graph(len(columns) + 1), {}, {}
+        indices, body = Indices(self.memory, lanes), Graph(len(columns) + 1)
+        reads, names = dict[int, Place](), dict[int, int]()
         for k in _in_order(columns, results):
             column = columns[k]
             op, _, dtype, value = self.graph.nodes[column.present[0]]

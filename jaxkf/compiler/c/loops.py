@@ -1,7 +1,7 @@
 """Find the loops that tracing has unrolled, and choose those that make the code shortest.
 
 The search works on the simplified graph. So a zero that was folded stays so, and every node keeps
-its operands: the loops give the same bits as the unrolled code.
+its operands: the loops round exactly as the unrolled code does.
 """
 
 import bisect
