@@ -94,9 +94,11 @@ nav:
           - Spline filters: methods/splines.md
           - Higher moments: methods/moments.md
   - Studies:
+      - Overview: studies/index.md
       - Speed:
           - studies/performance.md
           - studies/live-speed.md
+          - studies/firmware.md
           - studies/gpu.md
       - Real data:
           - studies/attitude.md

@@ -104,7 +104,8 @@ def _members_named(owner, *pages):
 
 def shown(lines):
     """Without the members that are not arguments of their class, and that the manual omits."""
-    for_users = (p for p in DOCS.rglob("*.md") if p.stem not in ("contributing", "changelog"))
+    others = "contributing", "compiler", "changelog"
+    for_users = (page for page in DOCS.rglob("*.md") if page.stem not in others)
     anywhere = _members_named(r"[\w)\]]", *for_users)
     taught = _members_named("model", DOCS / "guides" / "own-method.md")
 
