@@ -100,7 +100,7 @@ def test_the_default_unrolls_only_a_small_filter(tmp_path):
 
 
 @pytest.mark.skipif(not emulator.is_available(), reason=f"it needs {emulator.NEEDS}")
-@pytest.mark.parametrize("is_full, flash, stack", [(False, 32, 4), (True, 48, 4.25)])
-def test_the_inertial_filter_fits_a_cortex_m4(is_full, flash, stack, tmp_path):
+@pytest.mark.parametrize("is_full, flash", [(False, 32), (True, 48)])
+def test_the_inertial_filter_fits_a_cortex_m4(is_full, flash, tmp_path):
     found = footprint.measure(footprint.inertial(is_full), None, tmp_path)
-    assert found[0] < 1024 * flash and found[1] < 1024 * stack and found[2] < 0.8 * found[3]
+    assert found[0] < 1024 * flash and found[1] < 4096 and found[2] < 0.8 * found[3]

@@ -75,8 +75,11 @@ class Loop:
     def _readers(self, column: Column) -> Iterator[dict[int, int]]:
         """Groups of the column's readers that look alike, by lane."""
         groups: dict[Any, dict[int, int]] = collections.defaultdict(dict)
+        lanes = collections.Counter(column.nodes)
         for lane, name in enumerate(column.nodes):
-            for reader in filter(self._is_open, self.stretch.readers.get(name, ())):
+            # The readers of a node that fills many lanes belong to none of them in particular.
+            readers = self.stretch.readers.get(name, ()) if lanes[name] < FEWEST_LANES else ()
+            for reader in filter(self._is_open, readers):
                 op, args = self.stretch.nodes[reader][:2]
                 role, others = (op, op in COMMUTATIVE or -args.index(name)), set(args) - {name}
                 held = [self._holding.get((lane, arg)) for arg in args if arg != name]

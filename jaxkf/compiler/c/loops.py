@@ -17,12 +17,12 @@ from .guards import Condition, stretches
 from .lanes import FEWEST_LANES, HOLE, Column, Loop, Stretch
 from .routine import Routine
 
-_FEWEST_CHOICES = 32
+_LONG_CHOICE = 32  # choices in a row on one condition, for which an `if` and copies are shorter
 _REACH, _GAP = 1024, 8  # how many of an operand's readers, and how far past a lane, a seed looks
 # About the bytes that they take on a Cortex-M.
 _LOOP, _ADDRESS, _TABLE_ENTRY, _RESULT = 40, 10, 2, 1
 _LEAST = 1.0  # for each node of the best loops
-_CHEAP = dict.fromkeys(("add", "sub", "mul", "div", "neg", "abs"), 6)
+_ARITHMETIC, _OTHER = dict.fromkeys(("add", "sub", "mul", "div", "neg", "abs"), 6), 14
 
 
 class Segment(NamedTuple):
@@ -33,7 +33,7 @@ class Segment(NamedTuple):
 
 
 def _bytes(stretch: Stretch, name: int) -> int:
-    return _CHEAP.get(stretch.nodes[name].op, 14)
+    return _ARITHMETIC.get(stretch.nodes[name].op, _OTHER)
 
 
 def _seeds(stretch: Stretch, name: int, tried: set[tuple[int, int]]) -> Iterator[list[int]]:
@@ -89,8 +89,8 @@ def _sizes(loop: Loop, names: list[int]) -> Iterator[tuple[int, int]]:
 def _schedule(stretch: Stretch, names: list[int]) -> list[int | list[Column]]:
     """The nodes and loops that compute `names` in the fewest bytes, by dynamic programming."""
     stretch = stretch._replace(position={name: at for at, name in enumerate(names)})
-    least = [0.0] + [math.inf] * len(names)
-    ending: list[Loop | None] = [None] * len(least)
+    least = [0.0] + [math.inf] * len(names)  # the bytes of all that lies before a position
+    ending: list[Loop | None] = [None] * len(least)  # and the loop, if any, that ends there
     tried, known = set[tuple[int, int]](), set[frozenset[int]]()
     ahead: list[tuple[float, int]] = []
     for at, name in enumerate(names):
@@ -145,7 +145,7 @@ def _parts(stretch: Stretch, names: list[int]) -> Iterator[tuple[list[Column], b
         return args[0] if op == "select" and stretch.nodes[args[0]].dtype == BOOL else None
 
     def is_choice(run: list[int]) -> bool:
-        is_long = len(run) >= _FEWEST_CHOICES and condition(run[0]) is not None
+        is_long = len(run) >= _LONG_CHOICE and condition(run[0]) is not None
         return is_long and set(run).isdisjoint(x for name in run for x in stretch.nodes[name].args)
 
     runs = (list(run) for _, run in itertools.groupby(names, condition))

@@ -1,6 +1,7 @@
 """Where looped code keeps its values, and how a loop finds them."""
 
 import collections
+import itertools
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -10,6 +11,7 @@ from .routine import Place
 from .statements import INDENT
 
 _WINDOW = 1024  # the bytes past a pointer that one instruction of a Cortex-M can load
+_WASTE = 4  # scattered free entries for each one wanted, from which they are used
 
 
 class Memory:
@@ -25,13 +27,17 @@ class Memory:
         self._windows: set[tuple[str, int]] = set()
 
     def take(self, dtype: np.dtype, count: int = 1) -> list[Place]:
-        """Entries that lie side by side."""
+        """Entries side by side, which need no table, unless that would leave too many unused."""
         name = f"{c_type(dtype) if dtype.kind == 'f' else dtype.name}s"
         self._types[name], taken = dtype, self._taken[name]
         if (start := taken.find(bytes(count))) < 0:
-            start = len(taken.rstrip(b"\0"))
-        taken[start : start + count] = b"\1" * count
-        return [Place(name, (start + k,), False, True) for k in range(count)]
+            start = 0 if taken.count(0) >= _WASTE * count else len(taken.rstrip(b"\0"))
+        free = (k for k in itertools.count(start) if k >= len(taken) or not taken[k])
+        found = list(itertools.islice(free, count))
+        taken.extend(bytes(max(found[-1] + 1 - len(taken), 0)))
+        for k in found:
+            taken[k] = 1
+        return [Place(name, (k,), False, True) for k in found]
 
     def release(self, places: Iterable[Place]) -> None:
         for place in places:
