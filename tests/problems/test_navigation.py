@@ -252,6 +252,20 @@ def test_attitude_finds_its_own_start(verb, method, float32):
             assert squares[:, -1].mean() < 5 and np.median(squares, 0).max() < 6
 
 
+@pytest.mark.parametrize("sqrt", [False, True])
+def test_draws_before_the_first_readings_scatter_about_the_truth(sqrt, float32):
+    model, given = attitude(dt=DT, magnetic_field=FIELD), {"inputs": READINGS[:, :3]}
+    for first_rows in [(30, 30), (5, 40), (40, 5)]:
+        truth, ys = (rows[4:8] for rows in tumbling(True, first_rows, 0.0))
+        key, method = jax.random.key(0), kf.EKF(sqrt=sqrt)
+        draws = kf.sample_posterior(model, ys, method, draws=400, key=key, **given)
+        covs = kf.smooth(model, ys, method, **given).cov[:, 0, :3, :3]
+        for drawn, true, cov in zip(draws, truth, np.asarray(covs), strict=True):
+            errors = (rotation_of(true[0]).inv() * rotation_of(drawn[:, 0, :4])).as_rotvec()
+            white = np.linalg.solve(np.linalg.cholesky(cov), errors.T)
+            np.testing.assert_allclose(white @ white.T / len(errors), np.eye(3), atol=0.3)
+
+
 @pytest.mark.core
 def test_with_no_magnetometer_it_finds_the_tilt(float32):
     model = attitude(dt=DT)

@@ -293,7 +293,7 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Estimate:
 
     def step(error: Array, now: Instant, following: Instant, row: Any) -> Any:
         before, after, y, seen, move_normals, observe_normals = row
-        (linear, _, seen, variances), result, _ = method.correct(
+        (linear, real, seen, variances), result, _ = method.correct(
             now.model, before, y, seen, now.step
         )
         observe_normals, widening_normals = observe_normals[: len(seen)], observe_normals[-size:]
@@ -310,7 +310,8 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Estimate:
         error = space.reset(result.belief.mean, error)
         move = method.linearize_move(following.model, after, following.step)
         moved = matmul(move.jacobian, error) + matmul(ldl(move.noise).root(), move_normals)
-        return moved, (error, innovation)
+        # A large turn does not add to an error, so the real innovations then get their own pass.
+        return moved, (error, innovation + real if space.quaternions else innovation)
 
     def normals(key: PRNGKeyArray, width: int) -> Array:
         return jax.random.normal(key, (len(means), width), means.dtype)
@@ -332,6 +333,9 @@ def sample(method: Linearizer, history: History, key: PRNGKeyArray) -> Estimate:
     # The smoother is linear in the innovations, so one pass serves both sequences.
     result, digits = _smoothed(method, history, innovations)
     errors += result.shift
+    if space.quaternions:
+        (shift, *_), digits = _smoothed(method, history)
+        means, errors = space.add(means, shift), jax.vmap(space.reset)(shift, errors)
     if result.diffuse is not None:
         # A state that the data leave with infinite variance has no distribution to draw from.
         errors = jnp.where(result.diffuse.any(-1), jnp.nan, errors)
