@@ -137,7 +137,7 @@ def _states(timeline: Timeline, key: PRNGKeyArray | None, is_noisy: bool, is_bat
     x = (
         clipped(model.draw_prior(start[:n]), model.bounds)
         if key is None
-        else draw_start(model, start[:n])
+        else draw_start(model, start[:n], key)
     )
     if model.predict_first:
         x = moved(x, Instant(model, first), start[n:])
@@ -200,7 +200,7 @@ def _simulate_switching(timeline: Timeline, key: PRNGKeyArray, is_noisy: bool) -
         return mode, under(mode, into, move)
 
     mode = drawn(limits[-1], uniforms[0])
-    x = under(mode, first, lambda each, _: draw_start(each, start[:n]))
+    x = under(mode, first, lambda each, _: draw_start(each, start[:n], key))
     if model.predict_first:
         mode, x = moved(mode, x, first, start[n:], uniforms[1])
 

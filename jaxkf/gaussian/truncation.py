@@ -4,20 +4,34 @@ The moments are found for one state after another, and the other states follow e
 See Simon and Simon, "Constrained Kalman filtering via density function truncation" (2010).
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..compiler.tracing import directly
-from ..linalg import diagonal, diagonal_matrix, epsilon, matmul, reciprocal, safe_sqrt, sandwich
+from ..linalg import (
+    diagonal,
+    diagonal_matrix,
+    epsilon,
+    ldl,
+    matmul,
+    only_where,
+    reciprocal,
+    safe_sqrt,
+    sandwich,
+)
 from .belief import Gaussian, Linearization, propagate
 
 Bounds = tuple[tuple[float, ...], tuple[float, ...]]
 _REACH = 7.0  # deviations, beyond which a bound changes nothing
+_PROPOSALS = 256  # for one draw of correlated states
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
@@ -174,11 +188,13 @@ def truncated(belief: Gaussian, bounds: Bounds | None) -> Truncation:
     return Truncation(belief, log_mass, jacobian, jnp.stack(shifts), jnp.stack(excesses))
 
 
-def drawn_within(
-    mean: Float[Array, " n"], root: Float[Array, "n n"], normals: Float[Array, " n"], bounds: Bounds
-) -> Float[Array, " n"]:
-    """`mean + root @ normals`, with each state truncated given those before it."""
+def _in_turn(mean: Array, root: Array, normals: Array, bounds: Bounds) -> tuple[Array, Array]:
+    """`mean + root @ normals`, with each state truncated given those before it.
+
+    Also the log of the masses that were within the bounds, by which this draw is too rare.
+    """
     x, deviations, tiny = mean, diagonal(root), float(jnp.finfo(mean.dtype).tiny)
+    log_mass = jnp.zeros((), x.dtype)
     for i, sides in enumerate(zip(*bounds, strict=True)):
         normal, inverse = normals[i], reciprocal(deviations[i])
         if i in bounded_states(bounds):
@@ -190,5 +206,44 @@ def drawn_within(
             )
             level = first * ndtr(-normal) + second * ndtr(normal)
             normal = sign * ndtri(clipped(level, (tiny, 1 - epsilon(x))))
+            mass = jnp.abs(jnp.asarray(second, x.dtype) - first)
+            log_mass += jnp.log(jnp.where(inverse > 0, mass, clipped(x[i], sides) == x[i]) + tiny)
         x = x + root[:, i] * normal
-    return clipped(x, bounds)
+    return clipped(x, bounds), log_mass
+
+
+def drawn_within(
+    mean: Float[Array, " n"],
+    cov: Float[Array, "n n"],
+    normals: Float[Array, " n"],
+    bounds: Bounds,
+    key: PRNGKeyArray,
+) -> Float[Array, " n"]:
+    """A draw from the truncated Gaussian, for which the bounded states are drawn first.
+
+    That is exact unless they are correlated with each other. Then it is the proposal of an
+    independent Metropolis chain, which draws from `key`.
+    """
+    limited = np.array(bounded_states(bounds))
+    order, count = np.r_[limited, np.setdiff1d(range(len(mean)), limited)], len(limited)
+    mean, root, normals = mean[order], ldl(cov[np.ix_(order, order)]).root(), normals[order]
+    low, high = (tuple(side[i] for i in order) for side in bounds)
+    block = lax.stop_gradient((mean[:count], root[:count, :count]))
+
+    def log_mass(normals: Array) -> Array:
+        return _in_turn(*block, normals, (low[:count], high[:count]))[1]
+
+    def step(kept: tuple[Array, Array], key: PRNGKeyArray) -> tuple[Any, None]:
+        drawn = jax.random.normal(key, (count + 1,), mean.dtype)
+        new = drawn[:-1], log_mass(drawn[:-1])
+        accepts = ndtr(drawn[-1]) < jnp.exp(new[1] - kept[1])
+        return jax.tree.map(functools.partial(jnp.where, accepts), new, kept), None
+
+    def chain() -> Array:
+        start = normals[:count], log_mass(normals[:count])
+        return lax.scan(step, start, jax.random.split(key, _PROPOSALS))[0][0]
+
+    if count > 1:
+        found = only_where(jnp.tril(block[1], -1).any(), chain, normals[:count])
+        normals = jnp.concatenate([found, normals[count:]])
+    return _in_turn(mean, root, normals, (low, high))[0][np.argsort(order)]

@@ -1,6 +1,6 @@
 """Weighted points: drawing them, moving them, and their moments."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..gaussian.truncation import drawn_within
-from ..linalg import ldl, matmul, mirror
+from ..linalg import matmul, mirror
 from ..models import AbstractModel, Step
 from ..models.space import Space
 
 # Stands for the logarithm of zero, whose differences and derivatives would be NaN.
 LOG_ZERO = -1e30
+_CHAINS = 2**31 - 32  # to fold into a key; it differs from the streams of `evaluation/world.py`
 
 
 class Summary(NamedTuple):
@@ -54,16 +55,16 @@ def of_observations(model: AbstractModel, points: Array, weights: Float[Array, "
     return summary(model.observations, points, weights)
 
 
-def draw_start(model: AbstractModel, normals: Float[Array, " n"]) -> Float[Array, " n"]:
-    """A state from the prior, which any bounds truncate."""
+def draw_start(model: AbstractModel, normals: Float[Array, " n"], key: Any) -> Float[Array, " n"]:
+    """A state from the prior, which any bounds truncate. Only they need the `key`."""
     if model.bounds is None:
         return model.draw_prior(normals)
-    mean, cov = model.prior()
-    return drawn_within(mean, ldl(cov).root(), normals, model.bounds)
+    return drawn_within(*model.prior(), normals, model.bounds, jax.random.fold_in(key, _CHAINS))
 
 
-def from_prior(model: AbstractModel, normals: Float[Array, "N n"]) -> Float[Array, "N n"]:
-    return model.wrap_state(jax.vmap(lambda z: draw_start(model, z))(normals))
+def from_prior(model: AbstractModel, normals: Float[Array, "N n"], key: Any) -> Float[Array, "N n"]:
+    keys = model.bounds and jax.random.split(key, len(normals))
+    return model.wrap_state(jax.vmap(lambda z, key: draw_start(model, z, key))(normals, keys))
 
 
 def moved(model: AbstractModel, points: Array, step: Step, normals: Array) -> Float[Array, "N n"]:

@@ -140,7 +140,8 @@ class EnsembleKF(Method):
         return normals - normals.mean(0, keepdims=True)
 
     def init(self, model: AbstractModel, step: Step) -> Float[Array, "N n"]:
-        return weighted_points.from_prior(model, self._normals(model, step, model.state_size))
+        normals = self._normals(model, step, model.state_size)
+        return weighted_points.from_prior(model, normals, step.key)
 
     def predict(self, model: AbstractModel, state: Array, step: Step) -> Float[Array, "N n"]:
         normals = self._normals(model, step, model.normals_per_move(step))

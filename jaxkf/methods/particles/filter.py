@@ -220,7 +220,8 @@ class ParticleFilter(Method):
         normals = jax.random.normal(step.key, (count, model.error_size), model.dtype)
         equal = jnp.full(count, -math.log(count), model.dtype)
         watch = Watch.fresh(count, model.error_size, model.innovation_size(step), model.dtype)
-        state = Particles(weighted_points.from_prior(model, normals), equal, watch.families, watch)
+        points = weighted_points.from_prior(model, normals, step.key)
+        state = Particles(points, equal, watch.families, watch)
         return self._remembering(state, state, state, has_moved=False)
 
     def _remembering(

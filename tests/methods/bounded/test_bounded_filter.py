@@ -103,6 +103,26 @@ def test_particles_agree_with_the_grid_filter(case):
     assert_allclose(found.log_likelihood, total, atol=0.2)
 
 
+@pytest.mark.parametrize(
+    "low, high",
+    [([-np.inf, 0, -np.inf], np.inf), ([-np.inf, 0, 0], np.inf), ([-3, 0, -0.1], [3, np.inf, 0.1])],
+)
+def test_draws_of_a_correlated_prior_are_those_that_rejection_leaves(low, high):
+    full = np.array([[1, 0.9, -0.7], [0.9, 1, -0.9], [-0.7, -0.9, 1]])
+    singular = np.array([[1, 0], [0.6, 0.8], [0.6, -0.8]])
+    for P0 in (full, singular @ singular.T, np.eye(3)):
+        model = kf.LinearModel(
+            F=np.eye(3), Q=0.0, H=np.eye(3), R=1.0, m0=np.zeros(3), P0=P0, bounds=(low, high)
+        )
+        free = np.random.default_rng(0).multivariate_normal(np.zeros(3), P0, 1_000_000)
+        kept = free[((free >= low) & (free <= high)).all(1)]
+        drawn = np.asarray(kf.simulate(model, steps=1, runs=5000, key=KEY).states[:, 0])
+        cloud = kf.filter(model, np.full((1, 3), np.nan), kf.ParticleFilter(5000), key=KEY)
+        for mean, std in ((drawn.mean(0), drawn.std(0)), (cloud.mean[0], cloud.std[0])):
+            assert_allclose((mean - kept.mean(0)) / kept.std(0), 0, atol=0.06)
+            assert_allclose(std, kept.std(0), 0.06)
+
+
 @pytest.mark.parametrize("dtype, rtol", [(np.float64, 1e-6), (np.float32, 2e-3)])
 def test_one_update_is_a_truncated_normal_however_far_outside(dtype, rtol):
     model = kf.LinearModel(F=1.0, Q=0.0, H=1.0, R=1.0, m0=0.0, P0=1.0, bounds=(0, 3))
