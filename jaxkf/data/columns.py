@@ -11,6 +11,8 @@ from ..compiler.calls.float64 import ENABLE_FLOAT64, NeedsFloat64
 from ..compiler.host import is_on_one_cpu
 from ..models.checks import DATES, entry, first_index, is_staging, is_traced, numbers_of
 
+_SHOWS_SPACING = 8  # gaps above zero; fewer may all be those of simultaneous reports
+
 
 def where_it_is(name: str, value: Any) -> Any:
     """`numbers_of`, but an array on a device stays there, and is checked there.
@@ -123,3 +125,31 @@ def time_gaps(times: Any) -> Any:
             f"after {entry('times', before)} = {times[before]}"
         )
     return gaps
+
+
+def is_narrow(times: Any) -> bool:
+    """Whether they were rounded to fewer digits than float64's before their gaps were taken."""
+    return jnp.issubdtype(times.dtype, jnp.floating) and times.dtype.itemsize < 8
+
+
+def are_blurred(times: Any, gaps: Any, dt: Any) -> Any:
+    """Which gaps between narrow times are only a few of their last digits, if those exceed `dt`.
+
+    At a finer digit such a gap is one between simultaneous reports, and its error is nothing.
+    """
+    digit = float(jnp.finfo(times.dtype).eps) * abs(times)
+    return (gaps <= 2 * digit) & (digit > dt) & (gaps != dt)
+
+
+def blurred_rows(times: Any, gaps: Any, dt: Any, last_seen: Any) -> Any:
+    """`are_blurred` for whole sequences, which show their spacing if `dt` overstates it.
+
+    It is None if no row can be. Neither the first row counts, nor any padding.
+    """
+    xp = namespace_of(gaps, dt, last_seen)
+    count = xp.sum(gaps > 0, -1, keepdims=True)
+    spacing = xp.sum(gaps, -1, dtype=np.float32, keepdims=True) / xp.maximum(count, 1)
+    found = are_blurred(times, gaps, xp.where(count < _SHOWS_SPACING, dt, xp.minimum(spacing, dt)))
+    rows = _positions(gaps, -1)
+    found &= (rows > 0) & (rows <= (last_seen if times.ndim > 1 else xp.max(last_seen)))
+    return found if is_traced(found) or found.any() else None

@@ -22,8 +22,10 @@ from ..models.base import AbstractModel
 from ..models.checks import entry, first_index, float_dtype, is_traced
 from ..models.learnable import marks, values
 from .columns import (
+    blurred_rows,
     check_whole_numbers,
     in_seconds,
+    is_narrow,
     last_true,
     namespace_of,
     time_gaps,
@@ -35,7 +37,7 @@ from .labels import warn_of_other_index
 from .sparsity import Sparsity
 from .streams import merged
 from .timeline import Rows
-from .warnings import warn_of_unread
+from .warnings import fields_read, warn_of_unread
 
 T = TypeVar("T")
 
@@ -262,7 +264,7 @@ def _series(
         u = {name: convert(column(f"inputs[{name!r}]", inputs[name])) for name in sorted(inputs)}
     else:
         u = None if inputs is None else convert(column("inputs", inputs))
-    t = gaps = None
+    t = gaps = blurred = None
     if times is not None:
         t = column("times", in_seconds(times))
         gaps = time_gaps(t)
@@ -271,10 +273,18 @@ def _series(
     if inputs is not None or times is not None:
         bare = Series(None, rows, length, dtype, batch, tuple(flags))
         warn_of_unread(models, bare.blank_row(), t, gaps, dtype, quiet)
+        if t is not None and is_narrow(t):
+            read = (fields_read(model, bare.blank_row(), dtype) for model in models)
+            if quiet or any("gaps" in fields for fields in read):
+                dt = where_it_is("dt", values(models[0].dt))
+                blurred = blurred_rows(t, gaps, dt, last_seen)
     rows = rows._replace(
         raw=None if raw is None else convert(raw), stacks=jax.tree.map(convert, stacks) or None
     )
     flags += [batch is not None] * ((raw is not None) + len(stacks))
+    if blurred is not None:
+        rows = rows._replace(blurred=convert(blurred))
+        flags.append(blurred.ndim > 1)
     diagonals = tuple(sorted(set.intersection(*(set(diagonals_of(model)) for model in models))))
     batched = jax.tree.leaves((ys, chosen(jax.tree.leaves(rows), flags)))
     spread = spread_of(batch, batched, (rows, models))

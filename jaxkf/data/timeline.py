@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..compiler import scan
 from ..models.base import AbstractModel
@@ -25,6 +25,7 @@ class Rows(NamedTuple):
     noise: Float[Array, "T m m"] | None = None  # that the model's encoder has given
     raw: Any = None  # the rows that it is yet to encode
     stacks: dict[str, Array] | None = None  # this sequence's share of the model's `batch_stacks`
+    blurred: Bool[Array, " T"] | None = None  # the gaps that rounding the times has destroyed
 
 
 class Instant(NamedTuple):
@@ -57,7 +58,7 @@ def moment(
         dt = jnp.where(index == 0, model.first_dt, dt)
     if key is not None:
         key = jax.random.fold_in(jax.random.fold_in(key, index), stream)
-    return Instant(model, Step(index, t, dt, row.u, model.params, key, row.noise))
+    return Instant(model, Step(index, t, dt, row.u, model.params, key, row.noise, row.blurred))
 
 
 def instant_at(

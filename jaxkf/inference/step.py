@@ -101,6 +101,8 @@ def step_fault(
     with directly():
         bad_noise = bad_R | ((model.predict_first or step.index > 0) & bad_Q)
         faults = [(step.dt < 0, Status.TIME_REVERSED), (bad_noise, Status.INDEFINITE)]
+        if step._is_blurred is not None:
+            faults.append((step._is_blurred & (step.index > 0), Status.PRECISION_LOST))
     if x is not None and model.state_quaternions:
         faults.append((model.states.is_malformed(x), Status.NOT_UNIT))
     if x is not None and y is not None and model.observed_quaternions:

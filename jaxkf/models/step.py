@@ -25,6 +25,7 @@ class Step(eqx.Module):
     params: Any = None
     key: PRNGKeyArray | None = None
     _noise: Float[Array, "m m"] | None = eqx.field(default=None, repr=False)  # an encoder's
+    _is_blurred: Any = eqx.field(default=None, repr=False)  # whether `dt` is lost in rounding
 
 
 def with_encoders(noise: Float[Array, "m m"], step: Step) -> Float[Array, "m m"]:

@@ -180,6 +180,55 @@ def test_the_time_does_not_blur():
         jax.jit(lambda ys: kf.filter(model, ys, times=times))(ys[:50])
 
 
+def cart():
+    return kf.LinearModel(
+        F=lambda step: jnp.array([[1, step.dt], [0, 1]]),
+        Q=lambda step: 1e-6 * step.dt * jnp.eye(2),
+        H=[[1.0, 0]], R=0.01, m0=[0, 0], P0=4.0,
+    )  # fmt: skip
+
+
+def test_times_whose_gaps_are_rounded_away_fail_and_others_give_the_velocity():
+    ticks, rng = np.arange(200.0), np.random.default_rng(0)
+    run = eqx.filter_jit(lambda model, ys, times: kf.filter(model, ys, times=times))
+    for start, elapsed, is_lost in [
+        (1.7e9, ticks, True),
+        (1.7e9, ticks / 10, True),  # all the same
+        (1.7e9, ticks * 200, True),  # none the same
+        (86_400, ticks / 200, True),  # far finer than the model's dt
+        (1e3, ticks // 4, False),
+        (1e3, ticks // 2 + 1e-4 * (ticks % 2), False),
+        (1e3, np.cumsum(rng.exponential(size=200) ** 4), False),
+        (1e7, ticks, False),  # which float32 holds exactly
+    ]:
+        found = run(cart(), elapsed, start + elapsed)
+        assert found.status == (LOST if is_lost else 0)
+        assert is_lost or abs(found.mean[-1, 1] - 1) < 0.01
+        assert abs(kf.filter(cart(), elapsed, times=start + elapsed).mean[-1, 1] - 1) < 0.01
+    with pytest.raises(kf.FilterError, match="subtract an origin"):
+        kf.filter(cart(), ticks, times=jnp.asarray(1.7e9 + ticks))
+    level = kf.LinearModel(F=1.0, Q=1.0, H=1.0, R=1.0, m0=0.0, P0=1.0)
+    assert run(level, ticks, 1.7e9 + ticks).status == 0
+    # Padding repeats the last time.
+    elapsed = np.stack([np.where(ticks < 9, 1024 * ticks, np.nan), ticks])
+    assert run(cart(), elapsed[..., None], 2**30 + elapsed).status.tolist() == [0, LOST]
+
+
+@pytest.mark.parametrize("options", [{}, {"lag": 2}, {"lag": 2, "iterations": 1}])
+def test_a_traced_tracker_fails_on_such_times(options):
+    @jax.jit
+    def run(tracker, ys, times):
+        def step(tracker, row):
+            return tracker.step(row[0], t=row[1]), None
+
+        return jax.lax.scan(step, tracker, (ys, times))[0]
+
+    elapsed = np.arange(1, 20) // 2 * 1.0
+    for start, status in ((1.7e9, LOST), (1e3, 0)):
+        found = run(kf.Tracker(cart(), **options).step(0.0, t=start), elapsed, start + elapsed)
+        assert found.status == status and (status or abs(found.mean[1] - 1) < 0.01)
+
+
 def test_a_model_keeps_the_callers_digits_through_replace_and_a_file(tmp_path):
     seconds = np.arange(60.0)
     ys = 5 + 0.1 * seconds + np.random.default_rng(0).normal(size=60)

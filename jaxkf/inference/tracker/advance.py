@@ -189,4 +189,5 @@ def advance(pair: Any, key: Any, old: _Progress | None, y: Array, row: Rows) -> 
     total, remainder = _added(total, remainder, estimate.log_likelihood, health.status == 0)
     prepared = hidden((model, method) if given.computes_prior else method)
     progress = _Progress(prepared, state, estimate, total, health, index + 1, remainder)
+    row = row._replace(blurred=None)  # A record has the same parts, traced or not.
     return Record(progress, model.wrap_observation(expected), health.failed_step, before, y, row)

@@ -12,14 +12,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...compiler.calls import float64
 from ...compiler.calls.snapshot import precision
-from ...data.columns import check_whole_numbers
+from ...data.columns import check_whole_numbers, is_narrow
 from ...data.timeline import Rows
+from ...data.warnings import fields_read
 from ...errors import raise_on_failure
 from ...gaussian import with_infinities
 from ...methods.default import choose_method, moving_horizon
 from ...methods.protocol import Estimate, Method
 from ...models import AbstractModel
 from ...models.checks import check_count, is_traced
+from ...models.learnable import resolved
 from ...models.modules import with_fields
 from ..eager import is_float64_free, is_raised
 from ..forward import inner_models, method_key
@@ -290,6 +292,10 @@ class Tracker:
                     stepped := self._step_after_packing(old, records, y, row)
                 ):
                     return stepped
+            if is_traced(row.gaps) and is_narrow(row.gaps):
+                read = fields_read(model, resolved(row, model.dtype), model.dtype)
+                if method.reads_data or "gaps" in read:
+                    row = window.with_blur(model, row)
             return self._step_in_general(old, records, y, row, placing)
 
     def _step_after_packing(

@@ -15,16 +15,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...compiler.devices import precise_jit
+from ...data.columns import are_blurred
 from ...data.timeline import Rows
 from ...errors import Status
 from ...gaussian import Gaussian
 from ...linalg import ldl, only_where
 from ...methods.protocol import Estimate
+from ...models import AbstractModel
 from ...models.checks import is_traced
-from ...models.learnable import resolved
+from ...models.learnable import resolved, values
 from ...models.modules import with_fields
 from ..results import BY_COMPONENT
-from .advance import Record, _Progress, advance
+from .advance import Record, _Progress, advance, shown
 
 _OF_MEASUREMENT = (
     "log_likelihood",
@@ -65,6 +67,11 @@ def placed(times: Any, t: Any, lag: int) -> Placing:
     gaps = xp.where(has_gap, new, 0) - xp.where(has_gap, earlier, 0)
     own = xp.maximum(place, 0)
     return Placing(newer, new, gaps, gaps[own], ~has_gap[own])
+
+
+def with_blur(model: AbstractModel, row: Rows) -> Rows:
+    """A row whose gap was taken from rounded times, with the verdict on it."""
+    return row._replace(blurred=are_blurred(jnp.asarray(row.t), row.gaps, values(model.dt)))
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -161,7 +168,10 @@ def _replayed(
 
     def replay(last: Record, entry: Any) -> tuple[Record, Record]:
         slot, kept, gap = entry
-        given = _where(slot == place, late, (kept.y, kept.row._replace(gaps=gap)))
+        own = kept.row._replace(gaps=gap)
+        if row.blurred is not None:
+            own = with_blur(shown(pair[0]), own)
+        given = _where(slot == place, late, (kept.y, own))
 
         def again() -> Record:
             return advance(pair, key, last.with_method(method).progress, *given).with_method(None)

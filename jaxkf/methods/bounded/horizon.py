@@ -86,7 +86,7 @@ class MovingHorizon(Bounded):
     def _row(self, model: AbstractModel, held: Held, step: Step) -> Row:
         y = jnp.zeros(model.observation_size(step), model.dtype)
         stacks = {name: getattr(model, name) for name in self._stacks or ()}
-        step = dataclasses.replace(step, params=None, key=None)
+        step = dataclasses.replace(step, params=None, key=None, _is_blurred=None)
         return Row(Gaussian(*held.free[:2]), held.belief.mean, y, y != 0, step, stacks)
 
     def init(self, model: AbstractModel, step: Step) -> Any:
