@@ -33,7 +33,7 @@ class Row(NamedTuple):
     x: Float[Array, " n"]  # the filter's mean
     y: Float[Array, " m"]
     seen: Bool[Array, " m"]
-    step: Step  # without `params` and `key`
+    step: Step  # without `params`, `key` and `_is_blurred`
     stacks: dict[str, Array]
 
     def instant(self, model: AbstractModel) -> tuple[AbstractModel, Step]:
