@@ -33,7 +33,7 @@ class Row(NamedTuple):
     x: Float[Array, " n"]  # the filter's mean
     y: Float[Array, " m"]
     seen: Bool[Array, " m"]
-    step: Step  # without `params` and `key`
+    step: Step  # without `params`, `key` and `_is_blurred`
     stacks: dict[str, Array]
 
     def instant(self, model: AbstractModel) -> tuple[AbstractModel, Step]:
@@ -86,7 +86,7 @@ class MovingHorizon(Bounded):
     def _row(self, model: AbstractModel, held: Held, step: Step) -> Row:
         y = jnp.zeros(model.observation_size(step), model.dtype)
         stacks = {name: getattr(model, name) for name in self._stacks or ()}
-        step = dataclasses.replace(step, params=None, key=None)
+        step = dataclasses.replace(step, params=None, key=None, _is_blurred=None)
         return Row(Gaussian(*held.free[:2]), held.belief.mean, y, y != 0, step, stacks)
 
     def init(self, model: AbstractModel, step: Step) -> Any:
