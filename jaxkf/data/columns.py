@@ -100,7 +100,7 @@ def without_padding(name: str, array: Any, batched: bool, last_seen: Any) -> Any
         where = first_index(~np.asarray(xp.isfinite(array) | padding))
         raise ValueError(
             f"`{name}` must be finite up to the last observation, but {entry(name, where)} is "
-            f"{array[where]}"
+            f"{array[where]}. Fill such gaps, or drop their rows and give the others' `times`"
         )
     last_given = xp.maximum(last_true(~missing, axis), 0)
     return xp.where(

@@ -17,6 +17,7 @@ from .program import Program, Variable
 
 MARK = "/* Written by jaxkf."
 _LAST_STEP = 2**31 - 1
+_BOOL = "#include <stdbool.h>\n"
 _WIDE_DOUBLE = """#include <float.h>
 
 #if DBL_MANT_DIG < 53
@@ -265,7 +266,7 @@ def source(
 #include "{name}.h"
 
 #include <math.h>
-{_WIDE_DOUBLE * is_double}
+{_BOOL * has_loops}{_WIDE_DOUBLE * is_double}
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "Gaps and failures are found by testing for NaN: compile with -fno-finite-math-only."
 #endif"""

@@ -21,7 +21,8 @@ def defaults_of(pair: Any, names: Any, real: np.dtype) -> dict[str, np.ndarray]:
     }
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, Sequence) or any(name not in known for name in names):
-        raise ValueError(f"`tunable` must be a list of some of {list(known)}; got {names!r}")
+        read = [name for name in known if name not in ("m0", "P0")]
+        raise ValueError(f"`tunable` must be a list of some of {read}; got {names!r}")
     found = {name: known[name] for name in names}
     return {
         name: np.asarray(leaf.variances if isinstance(leaf, Diagonal) else values(leaf), real)

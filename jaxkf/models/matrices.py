@@ -15,6 +15,16 @@ from .learnable import MARK_IN_PARAMS, Diagonal, is_learnable, marks, values
 _MEANINGS = {"n": "state", "m": "observed component", "k": "input"}
 
 
+def _called(function: Any, *args: Any) -> Any:
+    """A model's function, whose last argument is the step."""
+    try:
+        return call_user(function, *args)
+    except (TypeError, ValueError, AttributeError) as error:
+        if args[-1].u is None and "None" in str(error):
+            error.add_note("If the model reads step.u: that is None, since no inputs were given.")
+        raise
+
+
 def is_stated(value: Any) -> bool:
     """Whether an argument is an array or a mark, and not left out or to be computed."""
     return not (value is None or callable(value) or isinstance(value, str))
@@ -27,7 +37,7 @@ def needs_state(value: Any) -> bool:
 
 def evaluate(name: str, function: Any, x: Array, step: Any, size: int | None, why: str) -> Array:
     """A user's function of (x, step) as a vector of `x`'s dtype, and of any given `size`."""
-    result = jnp.asarray(call_user(values(function), x, step), x.dtype)
+    result = jnp.asarray(_called(values(function), x, step), x.dtype)
     if result.ndim > 1 or result.size != (size or result.size):
         expected = "a vector" if size is None else f"shape ({size},), {why}"
         raise ValueError(f"`{name}` must return {expected}; it returned shape {result.shape}")
@@ -151,7 +161,7 @@ class Slot(NamedTuple):
     ) -> Array:
         """The matrix or vector at this step, and at the `state` if it is a function of that."""
         if callable(value):
-            array = jnp.asarray(call_user(value, *state, step), dtype)
+            array = jnp.asarray(_called(value, *state, step), dtype)
             got = f"the function returned shape {array.shape}"
             if "n" in self.axes and sizes["n"] == 1:
                 cure = "`P0` or `Q` as a matrix" if self.name == "m0" else "`m0` as a vector"

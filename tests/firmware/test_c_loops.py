@@ -1,12 +1,14 @@
 """Looped C against unrolled C, which shares none of its scheduling, and against its budget."""
 
+import shutil
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxkf as kf
 from experiments.firmware import emulator, footprint
-from tests.firmware.compiled import assert_matches, needs_compiler, run
+from tests.firmware.compiled import assert_matches, needs_compiler, run, shell
 from tests.firmware.test_c_methods import dense, observations
 
 pytestmark = needs_compiler
@@ -97,6 +99,13 @@ def test_a_failed_step_changes_nothing_with_or_without_a_fix(tmp_path):
 def test_the_default_unrolls_only_a_small_filter(tmp_path):
     small, large = (kf.export_c(dense(n, 2), None, tmp_path)[1].read_text() for n in (4, 10))
     assert "for (" not in small and "for (" in large
+
+
+@pytest.mark.skipif(shutil.which("c++") is None, reason="there is no C++ compiler")
+@pytest.mark.parametrize("optimize", ["size", "speed"])
+def test_the_source_is_also_cpp(optimize, tmp_path):
+    _, source = kf.export_c(kf.problems.ranging(), None, tmp_path, optimize=optimize)
+    assert shell("c++", "-Wall", "-Wextra", "-Werror", "-fsyntax-only", "-xc++", source) == ""
 
 
 @pytest.mark.skipif(not emulator.is_available(), reason=f"it needs {emulator.NEEDS}")

@@ -141,3 +141,10 @@ def test_a_later_pass_fails_at_its_first_lost_step_or_else_its_first_that_is_not
             (True, Status.OK, 3),
         ]
         assert tuple(map(int, found)) == next(case[1:] for case in cases if case[0])
+
+
+@pytest.mark.parametrize("part", [{"f": lambda x, step: x * step.u}, {"Q": lambda step: step.u[0]}])
+def test_forgotten_inputs_are_named(part):
+    given = dict(f=lambda x, step: x, h=lambda x, step: x, Q=1.0, R=1.0, m0=0.0, P0=1.0)
+    with pytest.raises(TypeError, match="no inputs were given"):
+        kf.filter(kf.Model(**given | part), [1.0, 2.0])

@@ -54,7 +54,7 @@ class Memory:
     def declarations(self, library: Library) -> list[str]:
         lines = []
         for name, dtype in self._types.items():
-            kind = "_Bool" if dtype.kind == "b" else c_type(dtype)
+            kind = "bool" if dtype.kind == "b" else c_type(dtype)
             # Beside skipped code, an operation whose result is dropped may read what nothing wrote.
             lines.append(f"{kind} {name}[{len(self._taken[name])}] = {{0}};")
         for name, start in sorted(self._windows):
