@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     SKEWED = 14
     NO_DENSITY = 15
     NO_PATH = 16
+    BEYOND_THE_NODES = 17
 
     @property
     def cause(self) -> str:
@@ -80,6 +81,10 @@ _CAUSES = {
     Status.NO_PATH: (
         "no path within `bounds` was found; look for a state without noise that the model moves "
         "across a bound, and give it some in Q or let f stop it there"
+    ),
+    Status.BEYOND_THE_NODES: (
+        "the posterior lies beyond MomentFilter's nodes; look for an outlier, or for an m0, P0 or "
+        "Q that rules out the true state, and with many states give more `nodes`"
     ),
     Status.NOT_LEVEL: (
         "the first accelerometer reading is far from the level start that `inertial` takes by "

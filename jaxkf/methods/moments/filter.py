@@ -46,7 +46,7 @@ class MomentFilter(Method):
     otherwise a sum of 1 (the moments gave no density, so a smoother one or a lower order was
     taken), 2 (the likelihood was too sharp for the nodes, and was widened), 4 (nodes at which the
     model fails were dropped), 8 (no stationary initial moments were found) and 16 (the posterior
-    lies beyond the nodes).
+    lies at the edge of the nodes). Beyond them the run fails with `Status.BEYOND_THE_NODES`.
 
     Code 1 has these causes. A cumulant series with over 10% of negative mass (weighted by 1 + |z|²,
     for z in deviations) is drawn toward the Gaussian. A tail past 6 deviations is drawn in. Where

@@ -18,6 +18,7 @@ from .closures import Closure
 # The least noise variance that the nodes resolve, in squared changes of h between neighbours.
 RESOLUTION = 0.3
 _TRUSTED = 3.0  # deviations of the observation
+_MISSED = 5.0  # deviations of the observation, under the posterior
 
 
 class Noise(NamedTuple):
@@ -106,10 +107,11 @@ def _log_normal(residuals: Float[Array, "N m"], variances: Array, used: Array) -
 
 def reweigh(
     closure: Closure, sensor: Sensor, z: Float[Array, "N n"], residuals: Array, logs: Array
-) -> tuple[Float[Array, " N"], Array]:
+) -> tuple[Float[Array, " N"], Array, Bool[Array, ""]]:
     """Log weights with the true likelihood in the place of the fit's, given y - h at the nodes.
 
-    A likelihood so sharp that it would fall between the nodes gets more noise.
+    A likelihood so sharp that it would fall between the nodes gets more noise. The last result
+    is whether that noise has drowned an observation, which the weights then do not explain.
     """
     noise, factor = sensor.noise, ldl(sensor.fit.noise)
     assert noise is not None
@@ -127,4 +129,7 @@ def reweigh(
     # What counts is how fast h changes where the posterior lies, so look for that first.
     variances = resolved(posterior(resolved(logs, 1e-3 * RESOLUTION)), RESOLUTION)
     widened = jnp.any(noise.weighed & (variances > noise.variances))
-    return posterior(variances), Fallback.LIKELIHOOD_WIDENED.when(widened)
+    logs = posterior(variances)
+    miss, _, spread = centred(residuals, jax.nn.softmax(logs))
+    drowned = jnp.minimum(miss**2, variances) > _MISSED**2 * (diagonal(spread) + noise.variances)
+    return logs, Fallback.LIKELIHOOD_WIDENED.when(widened), jnp.any(noise.weighed & drowned)

@@ -8,9 +8,11 @@ however sharp its sensor is. Each further pass lays the nodes over the posterior
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...errors import Status
 from ...gaussian import Gaussian, condition
 from ...linalg import diagonal, ldl, matmul
 from ...models import AbstractModel, Step
@@ -24,6 +26,9 @@ PASSES = 3
 INERTIA = 0.02
 # The variance below which an angle has a peak: half that of one spread evenly over a turn.
 PEAKED = 1.6
+# The most deviations of the nodes by which a posterior at their edge may be pulled back. Three
+# nodes reach only 1.73, and ordinary steps come near their edge.
+PULLED_BACK = 1.7
 
 
 class _Pass(NamedTuple):
@@ -36,6 +41,7 @@ class _Pass(NamedTuple):
     weights: Float[Array, " N"]
     level: Float[Array, ""]
     fallback: Array
+    drowned: Bool[Array, ""]
     at_edge: Float[Array, ""]  # from 0 to 1, as the weight gathers on the outermost nodes
     centre: Float[Array, " n"]
     cov: Float[Array, "n n"]
@@ -76,12 +82,12 @@ def correct(
         factor = ldl(last.cov)
         u = last.centre[None, :] + matmul(nodes, factor.root().T)
         z = kalman.belief.mean[None, :] + matmul(u, root.T)
-        offsets, widened = matmul(z, belief.root.T), jnp.int32(0)
+        offsets, widened, drowned = matmul(z, belief.root.T), jnp.int32(0), jnp.bool_(False)
         signs, logs = closure.factor(belief.coefficients, z[:, : closure.size])
         logs += jnp.log(base) + (jnp.sum(nodes**2 - u**2, 1) + jnp.sum(jnp.log(factor.pivots))) / 2
         if sensor.noise is not None:
             residuals, defined, _ = where_defined(residual, belief.mean[None, :] + offsets, base)
-            logs, widened = reweigh(
+            logs, widened, drowned = reweigh(
                 closure, sensor, z, residuals, jnp.where(defined, logs, -jnp.inf)
             )
         level = lax.stop_gradient(jnp.max(logs))
@@ -91,10 +97,10 @@ def correct(
         # A posterior at the edge may lie beyond it: the nodes move there, and keep their spread.
         at_edge = jnp.clip(5 * jnp.sum(matmul(shares, nodes) ** 2) / reach**2 - 3, 0, 1)
         cov += jnp.maximum(INERTIA, at_edge) * (last.cov - cov)
-        return _Pass(offsets, weights, level, widened, at_edge, centre, cov), None
+        return _Pass(offsets, weights, level, widened, drowned, at_edge, centre, cov), None
 
     zero = jnp.zeros((), y.dtype)
-    first = _Pass(nodes, base, zero, jnp.int32(0), zero, white.mean, white.cov)
+    first = _Pass(nodes, base, zero, jnp.int32(0), jnp.bool_(False), zero, white.mean, white.cov)
     found = lax.scan(weigh, first, length=PASSES)[0]
     weights, clipped = tamed(closure, found.offsets, found.weights)
     total = jnp.sum(weights)
@@ -108,6 +114,8 @@ def correct(
         fallback=belief.fallback | sensor.fallback | found.fallback | clipped | lost,
     )
     log_likelihood = jnp.where(seen.any(), kalman.log_likelihood + found.level + jnp.log(total), 0)
+    is_far = found.drowned | (found.at_edge * reach > PULLED_BACK)
+    status = jnp.where(is_far, np.int32(Status.BEYOND_THE_NODES), kalman.status)
     return after, Estimate(
-        after.mean, cov, log_likelihood, sensor.innovation, sensor.innovation_cov, kalman.status
+        after.mean, cov, log_likelihood, sensor.innovation, sensor.innovation_cov, status
     )

@@ -139,9 +139,33 @@ def test_an_observation_far_in_the_tail(name, h):
     np.testing.assert_allclose(result.cov[:, 0, 0, 0], weights @ x**2 - (weights @ x) ** 2, 0.02)
 
 
-def test_a_posterior_beyond_the_nodes_keeps_its_spread_and_says_so():
-    result = kf.filter(scalar("cubic_sensor"), np.full((RUNS, STEPS, 1), 1e6), kf.MomentFilter(4))
-    assert np.all(result.extras["fallback"][:, 0] & 16) and np.all(result.std[:, 0] > 0.1)
+@pytest.mark.parametrize(
+    ("name", "h", "most", "slack"),
+    [("cubic_sensor", lambda x: x**3, 100, 0), ("exponential_sensor", np.exp, 20, 5)],
+)
+def test_a_far_posterior_is_found_or_the_run_fails(name, h, most, slack):
+    """The sensors are so steep out there that the posterior is a point."""
+    ys, codes, missed = np.full((RUNS, STEPS, 1), np.nan), set(), 0
+    for truth in np.geomspace(5, most, 20 * RUNS).reshape(-1, RUNS):
+        ys[:, 0, 0] = h(truth)
+        result = kf.filter(scalar(name), ys, kf.MomentFilter(4), throw=False)
+        is_off = np.abs(result.mean[:, 0, 0] - truth) > 4 * result.std[:, 0, 0]
+        missed += np.sum(is_off & (result.status == 0))
+        codes.update(result.status.tolist())
+    assert missed <= slack  # each of these keeps a small second mode at the truth
+    assert codes == {kf.Status.OK, kf.Status.BEYOND_THE_NODES}
+
+
+def ranges(x, step):
+    return jnp.stack([jnp.hypot(x[0] + 3, x[1] + 3), x[2] ** 2 + x[3]])
+
+
+def test_the_edge_of_a_coarse_grid_is_no_failure():
+    model = kf.Model(f=lambda x, _: 0.9 * x, Q=0.2, h=ranges, R=0.05, m0=np.zeros(7), P0=1.0)
+    data = kf.simulate(model, steps=30, runs=30, key=jax.random.key(7))
+    result = kf.filter(model, data.observations, kf.MomentFilter(2))
+    at_edge = result.extras["fallback"] & 16 > 0
+    assert at_edge.any() and np.all((abs(result.mean - data.states) < 4 * result.std)[at_edge])
 
 
 def test_an_unknown_heading_has_one_peak_once_it_is_seen():
