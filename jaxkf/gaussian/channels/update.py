@@ -7,7 +7,7 @@ At most n of those are independent, and they go first, as they are.
 
 The basis of the projection is held fixed under differentiation, since it has no derivative where
 H lacks full rank. A change of H then reaches into what is left over. `_Leftover` accounts for that
-by terms whose value is zero, and the first three derivatives are exact.
+by terms whose value is zero, so that derivatives of every order are exact.
 """
 
 import math
@@ -21,8 +21,9 @@ from jaxtyping import Array, Bool, Float
 
 from ...errors import Status
 from ...linalg import status_if
+from ...linalg.custom_derivative import with_derivative
 from ...linalg.guards import cancelled, only_where, reciprocal, safe_sqrt, with_value
-from ...linalg.products import diagonal, diagonal_matrix, matmul, sandwich
+from ...linalg.products import diagonal, diagonal_matrix, matmul, mirror
 from ..belief import Gaussian, Linearization
 from ..diffuse import condition, unconditioned
 from ..update import Conditioned, disagrees
@@ -61,16 +62,17 @@ class _Leftover(NamedTuple):
     scales: Float[Array, " m"]
     basis: Float[Array, "n m"]
     loadings: Float[Array, "n m"]  # zero, but for their derivatives
+    cov: Float[Array, "n n"]  # before the update on it
 
     def error(self, residual: Array, shift: Array) -> Float[Array, " m"]:
         white = self.scales * residual
         return white - matmul(matmul(self.basis, white), self.basis) - matmul(shift, self.loadings)
 
-    def squares(self, residual: Array, shift: Array, cov: Array) -> Float[Array, ""]:
-        """Its share of eᵀ S⁻¹ e, given the mean's whole shift and the covariance after it."""
+    def squares(self, residual: Array, shift: Array) -> Float[Array, ""]:
+        """Its share of eᵀ S⁻¹ e, given the mean's whole shift."""
         error = self.error(residual, shift)
         pull = matmul(self.loadings, error)
-        return jnp.sum(error * error) + matmul(pull, cov, pull)
+        return jnp.sum(error * error) + matmul(pull, self.cov, pull)
 
 
 class Whitening(NamedTuple):
@@ -82,12 +84,12 @@ class Whitening(NamedTuple):
     @staticmethod
     def blank(n: int, m: int, dtype: Any) -> "Whitening":
         rows = jnp.zeros((2 * n, m), dtype)
-        return Whitening(rows, _Leftover(rows[0], rows[:n], rows[:n]))
+        return Whitening(rows, _Leftover(rows[0], rows[:n], rows[:n], rows[:n, :n]))
 
-    def squares(self, residual: Array, shift: Array, cov: Array) -> Float[Array, ""]:
-        """eᵀ S⁻¹ e for any residual, given the shift that it causes and the covariance after."""
+    def squares(self, residual: Array, shift: Array, _: Array) -> Float[Array, ""]:
+        """eᵀ S⁻¹ e for any residual, given the shift that it causes."""
         white = matmul(self.rows, residual)
-        return jnp.sum(white * white) + self.leftover.squares(residual, shift, cov)
+        return jnp.sum(white * white) + self.leftover.squares(residual, shift)
 
 
 def _on_sharp(
@@ -125,7 +127,8 @@ def _on_noisy(
     mix, used = basis * scales[None, :], jnp.sum(jnp.abs(basis), 1) > 0
     sensor = Linearization(jnp.zeros_like(shift), jacobian, jnp.eye(len(shift), dtype=shift.dtype))
     result = _condition(belief, sensor, matmul(mix, residual) - matmul(jacobian, shift), used)
-    leftover = _Leftover(scales, basis, with_value(jnp.zeros_like(outside), outside))
+    nothing = with_value(jnp.zeros_like(outside), outside)
+    leftover = _Leftover(scales, basis, nothing, result.belief.cov)
     return _Stage(mix, sensor, used, result), leftover, jnp.sum(outside * outside, 1)
 
 
@@ -155,6 +158,17 @@ def _joined(first: _Stage, second: _Stage, missed: Array) -> tuple[Reduced, Arra
         error=jnp.sqrt(lax.stop_gradient(matmul(missed, jnp.abs(diagonal(two.belief.cov))))),
     )
     return reduced, weight, whitening
+
+
+def _beside_identity(nothing: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """The inverse and the log-determinant of I + `nothing`, which is zero but for derivatives."""
+
+    def rule(values: Any, changes: Any) -> tuple[Array, Array]:
+        relative = matmul(values[0], changes[0])
+        return -matmul(relative, values[0]), jnp.sum(diagonal(relative))
+
+    values: Any = np.eye(len(nothing), dtype=nothing.dtype), np.zeros((), nothing.dtype)
+    return with_derivative(values, nothing, rule)
 
 
 def condition_on_channels(
@@ -187,7 +201,8 @@ def condition_on_channels(
     # A third update, on what is left over, changes only derivatives.
     outside = leftover.loadings
     information = matmul(outside, outside.T)
-    cov = two.belief.cov - sandwich(two.belief.cov, information)
+    shrink, log_determinant = _beside_identity(matmul(two.belief.cov, information))
+    cov = mirror(matmul(shrink, two.belief.cov))
     nudge = matmul(cov, matmul(outside, leftover.error(residual, shift)))
     slopes = outside * scales[None, :] - matmul(information, gain)
     gain += matmul(cov, slopes)
@@ -196,7 +211,7 @@ def condition_on_channels(
 
     count = jnp.sum(noisy.astype(cov.dtype)) - jnp.sum(second.seen.astype(cov.dtype))
     rest = count * math.log(2 * math.pi) + jnp.sum(jnp.log(divisors))
-    rest += jnp.sum(two.belief.cov * information) + leftover.squares(residual, shift + nudge, cov)
+    rest += log_determinant + leftover.squares(residual, shift + nudge)
 
     # A noiseless channel that was not picked is determined by those that were.
     sizes = matmul(jnp.abs(diagonal(belief.cov)), loadings * loadings)

@@ -1,5 +1,6 @@
 """The update in O(m n²), against arithmetic in 400 digits and against finite differences."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -150,6 +151,33 @@ def test_an_ekf_with_hundreds_of_channels_gives_the_innovations_covariance_to_wh
     assert_allclose(result.cov[-1], expected.cov[-1], atol=1e-12)
     predicted = result.cov[1] / 4 + np.eye(2)
     assert_allclose(result.innovation_cov[2], H @ predicted @ H.T + np.diag(r), atol=1e-12)
+
+
+@pytest.mark.parametrize("steps", [3, 300], ids=["short", "settling"])
+def test_a_fourth_derivative_is_that_of_the_information_filter(unoptimized, steps):
+    rng = np.random.default_rng(0)
+    (H, dH, dr), ys = rng.normal(size=(3, M)), rng.normal(size=(steps, M))
+
+    def filtered(t):
+        R = eqx.tree_at(lambda mark: mark.raw, kf.learn.diagonal(np.ones(M)), t * dr)
+        model = kf.LinearModel(F=1.0, Q=1.0, H=(H + t * dH)[:, None], R=R, m0=0.0, P0=1.0)
+        result = kf.filter(model, ys)
+        return jnp.stack([2 * result.log_likelihood, result.mean[-1, 0], result.cov[-1, 0, 0]])
+
+    def by_hand(t):
+        h, r = H + t * dH, jnp.exp(t * dr)
+
+        def step(last, y):
+            (total, mean, cov), error = last, y - h * last[1]
+            after, pull = 1 / (1 / (cov + 1) + h @ (h / r)), h @ (error / r)
+            total += jnp.log(after / (cov + 1)) - error @ (error / r) + after * pull**2
+            return jnp.stack([total - jnp.log(r).sum(), mean + after * pull, after]), None
+
+        return jax.lax.scan(step, jnp.zeros(3), ys)[0]
+
+    for _ in range(4):
+        filtered, by_hand = jax.jacfwd(filtered), jax.jacfwd(by_hand)
+    assert_allclose(jax.jit(filtered)(0.0), jax.jit(by_hand)(0.0), rtol=1e-8)
 
 
 def test_every_result_of_an_update_has_the_derivatives_of_the_plain_update(unoptimized):
