@@ -133,6 +133,36 @@ def test_a_value_that_acts_by_a_jump_is_named(options):
         assert not np.any(kf.fit(model, ys, statistics=False, **options).converged)
 
 
+def decay(step):
+    return step.params[0]
+
+
+def level_of_noise(step):
+    return step.params[1] ** 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, dict(starts=3), dict(separate=True), dict(optimizer=optax.adam(0.05), iterations=200)],
+    ids=["bfgs", "starts", "separate", "adam"],
+)
+def test_a_noise_that_a_simulation_cannot_learn_is_named(options):
+    ys = lfilter([1], [1, -0.8], PUSHES, axis=1) + 0.01 * NOISE
+    cases = {
+        "`params.1`": (learn.free(0.5), learn.positive(1.0)),
+        "a part of `params`": learn.free([0.5, 1.0]),
+    }
+    for name, params in cases.items():
+        model = kf.LinearModel(
+            F=decay, B=1.0, H=1.0, Q=level_of_noise, R=1.0, m0=0.0, P0=1.0, params=params
+        )
+        with pytest.warns(kf.ConvergenceWarning, match=f"no slope in {name}"):
+            fitted = kf.fit(model, ys, inputs=PUSHES, horizon="all", **options)
+        assert not np.any(fitted.converged)
+        fitted = fitted[0] if "separate" in options else fitted
+        assert_allclose(learn.values(fitted.model).params[0], 0.8, atol=0.01)
+
+
 def test_a_particle_fit_names_a_value_that_it_cannot_move():
     model = kf.Model(f=drift, h=above, Q=1.0, R=learn.positive(1.0), m0=0.0, P0=1.0)
     cases = {

@@ -109,22 +109,32 @@ def follow_ridges(search: Search, which: Which) -> None:
             search.visit(which[[row]], point)
 
 
-def no_slope(name: str) -> str:
+def no_slope(name: str, is_whole: bool = True) -> str:
+    what = f"`{name}`" if is_whole else f"a part of `{name}`"
     return (
-        f"the loss has no slope in `{name}`, so it cannot be learned. If it acts through a jump, "
+        f"the loss has no slope in {what}, so it cannot be learned. If it acts through a jump, "
         "such as a comparison, put a smooth step in its place; otherwise leave it unmarked"
     )
 
 
-def cross_terraces(search: Search, which: Which) -> np.ndarray:
+def cross_terraces(search: Search, which: Which, unmoved: np.ndarray | bool = True) -> np.ndarray:
     """Stride along the values that have no slope, and keep what is lower.
 
-    Returns for each problem None, or the complaint that the loss changed but never had a slope.
+    Returns for each problem None, or the complaint that the loss never had a slope in a mark. That
+    takes a change of the loss, or else no slope beside the start either. With a random loss, one
+    draw may miss a value that others show, so only those count that are `unmoved`.
     """
-    pair, complaints = search.problem.pair, np.full(len(which), None)
+    problem, pair, complaints = search.problem, search.problem.pair, np.full(len(which), None)
     if not (level := search.gradient[which] == 0).any():
         return complaints
-    names, level = owners(pair), level & free_entries(pair)
+    names, free = owners(pair), free_entries(pair)
+    level &= free
+    idle = np.zeros_like(level)
+    if not problem.observations:  # a likelihood's standard errors name such values
+        # At the start itself, two zeros in a product hide each other's slopes.
+        nudge = np.random.default_rng(0).uniform(-_FIRST, _FIRST, level.shape)
+        loss, gradient = search.evaluate(problem.start + nudge, which)
+        idle = level & unmoved & (gradient == 0) & (loss < np.inf)[:, None]
     for name in dict.fromkeys(names[level.any(0)]):
         moved = level & (names == name)
         rows = np.flatnonzero(moved.any(1))
@@ -138,5 +148,10 @@ def cross_terraces(search: Search, which: Which) -> np.ndarray:
             search.keep(some, loss < search.loss[some] - slack, points, loss, gradient)
             changed |= (abs(loss - before) > slack) & (loss < np.inf)
             sloped |= (gradient * moved).any(1)
-        complaints[rows[changed & ~sloped]] = no_slope(name)
+        unused = idle[rows][:, free & (names == name)]
+        # A matrix, a network or a spline may well have entries that the data never reach.
+        counts = np.any if name.split(".")[0] == "params" and len(names) <= FEW else np.all
+        is_named = ~sloped & (changed | counts(unused, 1))
+        for row, part in zip(rows[is_named], moved[is_named], strict=True):
+            complaints[row] = no_slope(name, part.sum() == unused.shape[1])
     return complaints

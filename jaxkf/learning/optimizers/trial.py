@@ -60,7 +60,7 @@ def trial_points(
     # With a random method no standard error will show a mark that has had no effect.
     if is_random and (unused := np.setdiff1d(names, names[~idle])).size:
         return [], no_slope(unused[0])
-    if complaint := cross_terraces(search, which)[0]:
+    if complaint := cross_terraces(search, which, idle)[0]:
         return [], complaint
     if is_random:
         # Its gradient is not the slope of one run, and its noise breaks any symmetry.
