@@ -172,3 +172,15 @@ def test_what_one_model_at_instants_cannot_predict_is_refused():
     modes = kf.IMM([{"F": learn.free(0.5)}, {"F": 0.9}], 0.9)
     with pytest.raises(ValueError, match="IMM has several"):
         kf.fit(kf.LinearModel(F=0.0, Q=1.0, H=1.0, **given), ys, modes, horizon=2)
+
+
+def test_many_values_of_unlike_scales_reach_the_least_squares():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(400, 120)) * np.geomspace(1, 1e-5, 120) @ rng.normal(size=(120, 120))
+    ys = rng.normal(size=400)
+    model = kf.LinearModel(
+        F=0.0, Q=0.0, H=0.0, R=1.0, m0=0.0, P0=0.0, D=learn.free(np.zeros((1, 120)))
+    )
+    fitted = kf.fit(model, ys, inputs=inputs, horizon="all", iterations=300)
+    assert fitted.converged
+    assert_allclose(fitted.loss, np.linalg.lstsq(inputs, ys)[1][0] / 400, rtol=1e-6)

@@ -19,6 +19,7 @@ from .search import (
 )
 
 DENSE = 100  # parameters, beyond which no matrix of their curvature is kept
+_DENSE_SQUARES = 400  # the same for a sum of squares, where L-BFGS stalls far above the minimum
 # Iterations of BFGS after which it counts as slow, and then the most that use the curvature.
 _PATIENCE, _CURVED = 50, 30
 _PERFECT = 0.1  # the share of the errors that the rounding of the values must explain
@@ -52,7 +53,7 @@ def _limited_memory(search: Search) -> None:
 def descend(search: Search, which: Which, scales: np.ndarray) -> None:
     """BFGS, and for a problem on which that is slow, Newton's method and BFGS in turns."""
     problem, size, patience = search.problem, scales.shape[1], _PATIENCE
-    if size > DENSE:
+    if size > DENSE and not (size <= _DENSE_SQUARES and problem.has_gauss_newton):
         return _limited_memory(search)
     inverse = (scales**2 / search.unit(which)[:, None])[:, :, None] * np.eye(size)
 
