@@ -213,3 +213,20 @@ def test_any_other_mark_in_two_places_is_two_values():
 
 def ramp(x, step):
     return x + 1
+
+
+@pytest.mark.parametrize(
+    ("mark", "plain"),
+    [
+        (kf.learn.positive, lambda x: x),
+        (lambda x: kf.learn.free(x, scale=x[0]), lambda x: x),
+        (lambda x: kf.learn.bounded(x, x[0] / 4, 9.0), lambda x: x),
+        (kf.learn.diagonal, jnp.diag),
+        (lambda x: kf.learn.covariance(jnp.diag(x) + x[0]), lambda x: jnp.diag(x) + x[0]),
+    ],
+)
+def test_derivatives_pass_through_a_mark_to_its_starting_value(mark, plain):
+    x = jnp.array([2.0, 0.7])
+    for derivative in (jax.jacrev, jax.hessian):
+        found = jax.jit(derivative(lambda x: kf.learn.values(mark(x)) ** 2))(x)
+        np.testing.assert_allclose(found, derivative(lambda x: plain(x) ** 2)(x), atol=1e-10)

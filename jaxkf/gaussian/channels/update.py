@@ -86,7 +86,7 @@ class Whitening(NamedTuple):
         rows = jnp.zeros((2 * n, m), dtype)
         return Whitening(rows, _Leftover(rows[0], rows[:n], rows[:n], rows[:n, :n]))
 
-    def squares(self, residual: Array, shift: Array, _: Array) -> Float[Array, ""]:
+    def squares(self, residual: Array, shift: Array) -> Float[Array, ""]:
         """eᵀ S⁻¹ e for any residual, given the shift that it causes."""
         white = matmul(self.rows, residual)
         return jnp.sum(white * white) + self.leftover.squares(residual, shift)

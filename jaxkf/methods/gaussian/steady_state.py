@@ -171,7 +171,7 @@ class SettlingKalman(Method):
             squares = jnp.sum(matmul(update.whitening, residual) ** 2)
             innovation_cov = update.innovation_cov
         else:
-            squares = update.whitening.squares(residual, shift, update.cov)
+            squares = update.whitening.squares(residual, shift)
             innovation_cov = spread(Gaussian(state.mean, state.predicted), linear)
         beliefs = Gaussian(state.mean, state.predicted), Gaussian(mean, update.cov)
         off, digits = drift.after_update(

@@ -50,6 +50,8 @@ def _spreads_over(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
 def entries(x: Any, where: Any, *, scale: Any = None) -> Learnable:
     """Mark some entries of an array, which may take any sign. The others stay as they are.
 
+    Those others are constants, and have no derivative even if `x` is traced.
+
     Args:
         x: The starting array.
         where: True for each entry to learn; it is broadcast to the shape of `x`.

@@ -87,8 +87,18 @@ def _start(name: str, value: Any) -> Any:
 
 
 def _like(start: Any, name: str, value: Any) -> Any:
+    """A setting of a mark, on which its starting value does not depend."""
     value = _start(name, value).astype(start.dtype)
+    value = jax.lax.stop_gradient(value) if is_traced(value) else value
     return _namespace(value).broadcast_to(value, start.shape)
+
+
+def _exponents(start: Any) -> Any:
+    """Zeros. Only `raw` has a derivative, so they carry that of a traced `start`."""
+    if not is_traced(start):
+        return np.zeros(start.shape, start.dtype)
+    start = jnp.where(start > 0, start, 1)
+    return jnp.log1p((start - jax.lax.stop_gradient(start)) / jax.lax.stop_gradient(start))
 
 
 def _require(holds: Array, message: str, got: Any) -> None:
@@ -143,7 +153,7 @@ def positive(x: Any) -> Learnable:
     """Mark a value that stays above zero, such as a variance."""
     start = _start("x", x)
     _require(start > 0, "learn.positive needs a starting value above zero", start)
-    return Positive(*_in_jax(np.zeros(start.shape, start.dtype), start))
+    return Positive(*_in_jax(_exponents(start), start))
 
 
 def bounded(x: Any, low: Any, high: Any) -> Learnable:
@@ -163,7 +173,7 @@ def diagonal(variances: Any) -> Learnable:
         raise ValueError(f"`variances` must be a vector, got shape {start.shape}")
     _require(start >= 0, "`variances` must not be negative", start)
     _require((start > 0).any(), "learn.diagonal needs a variance above zero", start)
-    return Diagonal(*_in_jax(np.zeros(start.shape, start.dtype), start))
+    return Diagonal(*_in_jax(_exponents(start), start))
 
 
 def covariance(P: Any) -> Learnable:
@@ -181,5 +191,5 @@ def covariance(P: Any) -> Learnable:
     _require((pivots > 0) & ~empty.all(), message, start)
     roots = xp.sqrt(pivots)
     unit = unit * roots[None, :] / roots[:, None]
-    raw = xp.concatenate([xp.zeros_like(pivots), unit[np.tril_indices(len(start), -1)]])
+    raw = xp.concatenate([_exponents(pivots), unit[np.tril_indices(len(start), -1)]])
     return Covariance(*_in_jax(raw, xp.where(empty, 0, pivots)))
