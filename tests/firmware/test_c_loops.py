@@ -113,3 +113,11 @@ def test_the_source_is_also_cpp(optimize, tmp_path):
 def test_the_inertial_filter_fits_a_cortex_m4(is_full, flash, tmp_path):
     found = footprint.measure(footprint.inertial(is_full), None, tmp_path)
     assert found[0] < 1024 * flash and found[1] < 4096 and found[2] < 0.8 * found[3]
+
+
+def test_past_its_limit_a_step_is_written_only_with_loops(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxkf.firmware.c_files._LARGEST_UNROLLED", 100)
+    with pytest.raises(ValueError, match='`optimize` must be "size"'):
+        kf.export_c(dense(4, 2), None, tmp_path, optimize="speed")
+    assert not list(tmp_path.iterdir())
+    assert kf.export_c(dense(4, 2), None, tmp_path, optimize="size")[1].exists()

@@ -119,12 +119,12 @@ class _Writer:
         self.ending[self.last[name] if is_kept else now].add(place)
 
     def computed(self, columns: list[Column], now: int) -> list[str]:
-        needed = {
-            k: range(new[0], new[-1] + 1)
-            for k, (names, args) in enumerate(columns)
-            if args
-            and (new := [i for i, x in enumerate(names) if x in self.last and x not in self.places])
-        }
+        """A loop that stores each column for the range of lanes in which later code reads it."""
+        needed = {}
+        for k, (names, args) in enumerate(columns):
+            new = [at for at, x in enumerate(names) if x in self.last and x not in self.places]
+            if args and new:
+                needed[k] = range(new[0], new[-1] + 1)
         # A loop's only result is written after all has been read, so it can replace an operand.
         spare = self._spare(columns, now) if len(needed) == 1 else set()
         results = {}
@@ -132,9 +132,8 @@ class _Writer:
             dtype = self.graph.dtype(columns[k].present[0])
             operands = ([c.nodes[lane] for lane in lanes] for c in columns if c.args is None)
             olds = [x for x in operands if spare.issuperset(x) and self.graph.dtype(x[0]) == dtype]
-            taken = (
-                [self.places[x] for x in olds[0]] if olds else self.memory.take(dtype, len(lanes))
-            )
+            reused = [self.places[x] for x in olds[0]] if olds else []
+            taken = reused or self.memory.take(dtype, len(lanes))
             results[k] = dict(zip(lanes, taken, strict=True))
         lines = self._loop(columns, results)
         for k, places in results.items():

@@ -12,6 +12,7 @@ from .statements import INDENT
 
 _WINDOW = 1024  # the bytes past a pointer that one instruction of a Cortex-M can load
 _WASTE = 4  # scattered free entries for each one wanted, from which they are used
+_UNSIGNED = {1: "unsigned char", 2: "unsigned short", 4: "unsigned long"}
 
 
 class Memory:
@@ -48,7 +49,9 @@ class Memory:
         if name not in self._types or self._types[name].kind != "f":
             return name, index
         size = _WINDOW // self._types[name].itemsize
-        self._windows.add((name, start := max(index, 0) // size * size))
+        # A stride may begin outside the array, in lanes that store nothing. A pointer may not.
+        start = min(max(index, 0), len(self._taken[name])) // size * size
+        self._windows.add((name, start))
         return f"{name[0]}{start}", index - start
 
     def declarations(self, library: Library) -> list[str]:
@@ -75,17 +78,14 @@ class Indices:
 
     def place(self, places: Mapping[int, Place], only_there: bool) -> Place:
         """A place for each of some lanes, as one. Unless `only_there`, it is valid in all."""
-        first, axes = (
-            next(iter(places.values())),
-            zip(*(p.at for p in places.values()), strict=True),
-        )
+        first = next(iter(places.values()))
         name, at = first.name, list[int | str]()
-        for axis in axes:
-            start, term = self._index(dict(zip(places, map(int, axis), strict=True)), only_there)
+        for axis in range(len(first.at)):
+            values = {lane: int(place.at[axis]) for lane, place in places.items()}
+            start, term = self._index(values, only_there)
             name, start = self._memory.window(name, start) if first.is_local else (name, start)
-            at.append(
-                f"{start} + {term}".removeprefix("0 + ").replace("+ -", "- ") if term else start
-            )
+            text = f"{start} + {term}".removeprefix("0 + ").replace("+ -", "- ")
+            at.append(text if term else start)
         return first._replace(name=name, at=tuple(at))
 
     def _index(self, values: dict[int, int], only_there: bool) -> tuple[int, str]:
@@ -103,9 +103,7 @@ class Indices:
         """The loop with this body."""
         if self._table:
             rows = np.array(list(self._table)).T
-            kind = "unsigned " + (
-                "char" if rows.max() < 2**8 else "short" if rows.max() < 2**16 else "long"
-            )
+            kind = _UNSIGNED[np.min_scalar_type(rows.max()).itemsize]
             name = library.table(list(map(str, rows.ravel())), kind)
             body = [f"{INDENT}const {kind} *const at = {name} + {len(self._table)} * i;", *body]
         head = f"for (int i = 0; i < {self._lanes}; i++) " * (self._lanes > 1)
