@@ -272,12 +272,11 @@ def _series(
     rows = Rows(u, *(None if v is None else _converted(v, dtype) for v in (t, gaps)))
     if inputs is not None or times is not None:
         bare = Series(None, rows, length, dtype, batch, tuple(flags))
-        warn_of_unread(models, bare.blank_row(), t, gaps, dtype, quiet)
-        if t is not None and is_narrow(t):
-            read = (fields_read(model, bare.blank_row(), dtype) for model in models)
-            if quiet or any("gaps" in fields for fields in read):
-                dt = where_it_is("dt", values(models[0].dt))
-                blurred = blurred_rows(t, gaps, dt, last_seen)
+        row = bare.blank_row()
+        read = frozenset[str]().union(*(fields_read(model, row, dtype) for model in models))
+        warn_of_unread(models, read, row, t, gaps, dtype, quiet)
+        if t is not None and is_narrow(t) and (quiet or "gaps" in read):
+            blurred = blurred_rows(t, gaps, where_it_is("dt", values(models[0].dt)), last_seen)
     rows = rows._replace(
         raw=None if raw is None else convert(raw), stacks=jax.tree.map(convert, stacks) or None
     )

@@ -63,6 +63,7 @@ def fields_read(model: AbstractModel, row: Rows, dtype: np.dtype) -> frozenset[s
 
 def warn_of_unread(
     models: Sequence[AbstractModel],
+    read: frozenset[str],
     row: Rows,
     t: Any,
     gaps: Any,
@@ -72,9 +73,8 @@ def warn_of_unread(
 ) -> None:
     """Warn of `inputs` and `times` that have no effect (unless `quiet`); refuse blurred times.
 
-    With `is_live` more times are to come, which may be uneven.
+    `read` has their `fields_read`. With `is_live` more times are to come, which may be uneven.
     """
-    read = frozenset[str]().union(*(fields_read(model, row, dtype) for model in models))
     if row.u is not None and "u" not in read and not quiet:
         message = "`inputs` has no effect: the model has no B or D, and nothing in it reads step.u"
         warn(message)

@@ -9,7 +9,7 @@ from ...data.columns import as_instants
 from ...data.encoding import missing_rows
 from ...data.series import check_observations
 from ...data.timeline import Rows
-from ...data.warnings import warn_of_unread
+from ...data.warnings import fields_read, warn_of_unread
 from ...methods.protocol import Method
 from ...models import AbstractModel
 from ...models.checks import finite_numbers, is_traced, numbers_of
@@ -126,7 +126,8 @@ def advise(model: AbstractModel, method: Method, times: Any, row: Rows) -> None:
         times = None if row.t is None else np.sort([np.ravel(times)[-1], row.t])
         gaps = None if times is None else np.diff(times)
         row = resolved(row, model.dtype)
-        warn_of_unread([model], row, times, gaps, model.dtype, method.reads_data, is_live=True)
+        read, quiet = fields_read(model, row, model.dtype), method.reads_data
+        warn_of_unread([model], read, row, times, gaps, model.dtype, quiet, is_live=True)
 
 
 def check_same_states(old: AbstractModel, new: AbstractModel, has_past: Any) -> None:
