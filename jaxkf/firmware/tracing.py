@@ -15,11 +15,10 @@ from ..compiler.graph.blocks import constants, each
 from ..compiler.graph.program import inputs, plain_dtype
 from ..compiler.graph.scalarize import scalarize
 from ..data.timeline import Instant, Rows, instant_at
-from ..errors import Status
 from ..gaussian import with_infinities
 from ..inference.blur import is_blurred
-from ..inference.step import check_width, filter_step, step_fault
-from ..linalg import diagonal, status_if
+from ..inference.step import check_width, filter_step, first_status, step_fault
+from ..linalg import diagonal
 from ..methods.gain_tables.base import TableFilter
 from ..methods.protocol import Estimate, Method
 from ..models import AbstractModel
@@ -94,12 +93,8 @@ def _status(now: Instant, estimate: Estimate, y: Any, seen: Any, reported: dict[
         variances = diagonal(estimate.cov)
         judged.append(jnp.where(variances > 0, 0, variances) if now.model.is_diffuse else variances)
     finite = jnp.isfinite(jnp.hstack(jax.tree.leaves(judged))).all()
-    flags = is_blurred(now, y, seen, estimate), estimate.digits and estimate.digits.lost
-    lost = [(flag, Status.PRECISION_LOST) for flag in flags if flag is not None]
-    status = status_if(*step_fault(now, estimate.mean, y), (~finite, Status.NOT_FINITE), *lost)
-    if estimate.status is None:
-        return status
-    return jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
+    blurred = is_blurred(now, y, seen, estimate)
+    return first_status(estimate, step_fault(now, estimate.mean, y), ~finite, blurred)
 
 
 def trace(

@@ -123,9 +123,14 @@ def _status_of(estimate: Estimate, faults: Any, blurred: Any, is_diffuse: bool) 
         total += estimate.log_likelihood
     if (variances := variances_of(estimate.variances, estimate.cov)) is not None:
         total += jnp.sum(jnp.minimum(variances, 1) if is_diffuse else variances)
+    return first_status(estimate, faults, is_beyond_range(total), blurred)
+
+
+def first_status(estimate: Estimate, faults: Any, not_finite: Any, blurred: Any) -> Int[Array, ""]:
+    """The first that holds of the faults, NOT_FINITE, PRECISION_LOST and the method's own."""
     flags = blurred, None if estimate.digits is None else estimate.digits.lost
     lost = [(flag, Status.PRECISION_LOST) for flag in flags if flag is not None]
-    status = status_if(*faults, (is_beyond_range(total), Status.NOT_FINITE), *lost)
+    status = status_if(*faults, (not_finite, Status.NOT_FINITE), *lost)
     if estimate.status is None:
         return status
     return jnp.where(status == 0, jnp.asarray(estimate.status, np.int32), status)
