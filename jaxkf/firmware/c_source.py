@@ -76,23 +76,22 @@ class Variant(NamedTuple):
 
 def variants(program: Program, sensors: dict[str, slice], has_loops: bool) -> list[Variant]:
     """The cheaper routines that are worth their code, and last the general one."""
+    any_step = "Any step: the first or a later one, with gaps or without."
+    if has_loops:
+        return [Variant("general", program.branching(), [], any_step)]
     found, width = [], program.arguments[0].shape[0]
-    if len(sensors) > 1 and not has_loops:
+    if len(sensors) > 1:
         for sensor, at in sensors.items():
             tests = [f"isnan(y[{k}])" for k in range(width) if not at.start <= k < at.stop]
             purpose = "A step at which no other sensor reports."
             found.append(Variant(f"only_{sensor}", program.seen_only(at), tests, purpose))
-    elif not has_loops:
+    else:
         usual, after_first = program.usual()
         tests = ["s->steps > 0"] * after_first + [f"!isnan(y[{k}])" for k in range(width)]
         tests += [f"{c_place(place)} == 0" for place in program.zeros]
         if usual is not program.general:
             found.append(Variant("usual", usual, tests, "The common step, with less arithmetic."))
-    purpose = "Any step: the first or a later one, with gaps or without."
-    return [
-        *found,
-        Variant("general", program.branching() if has_loops else program.general, [], purpose),
-    ]
+    return [*found, Variant("general", program.general, [], any_step)]
 
 
 def _summary(program: Program, steps: Sequence[Variant]) -> str:

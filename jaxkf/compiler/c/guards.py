@@ -3,29 +3,31 @@
 import collections
 import itertools
 
-from ..graph import BOOL
+from ..graph import BOOL, Node
 from .routine import Routine
 
 Condition = tuple[int, bool]  # a boolean node, and the value that it must have
 _FEWEST_CHOICES, _SHORTEST = 8, 60  # for a condition to be worth a jump
 
 
+def chooser(nodes: list[Node], name: int) -> int | None:
+    """The boolean node on which this one chooses between two others, if it is such a choice."""
+    op, args = nodes[name][:2]
+    return args[0] if op == "select" and nodes[args[0]].dtype == BOOL else None
+
+
 def _conditions(routine: Routine) -> dict[int, frozenset[Condition]]:
     """A node has a condition if every way from it to a result is that side of a choice."""
     nodes, live = routine.graph.nodes, sorted(routine.live(), reverse=True)
-    choices = collections.Counter(
-        nodes[name].args[0]
-        for name in live
-        if nodes[name].op == "select" and nodes[nodes[name].args[0]].dtype == BOOL
-    )
-    found = dict.fromkeys(routine._replace(otherwise=None).results(), frozenset[Condition]())
+    choices = collections.Counter(chooser(nodes, name) for name in live)
+    found = dict.fromkeys(routine.own_results(), frozenset[Condition]())
     if routine.otherwise is not None:
         which, other = routine.otherwise
         found = dict.fromkeys(other.results(), frozenset({(which, False)})) | found
         found[which] = frozenset()
     for name in live:
-        op, args = nodes[name][:2]
-        is_choice = op == "select" and choices[args[0]] >= _FEWEST_CHOICES
+        args, on = nodes[name].args, chooser(nodes, name)
+        is_choice = on is not None and choices[on] >= _FEWEST_CHOICES
         for k, arg in enumerate(args):
             needed = found[name] | {(args[0], k == 2)} if is_choice and k else found[name]
             if not found.setdefault(arg, needed) <= needed:

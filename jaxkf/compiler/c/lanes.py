@@ -66,11 +66,9 @@ class Loop:
         """The position at which it would have left out too much of what it passed."""
         return self.stretch.position[self.first] + 3 * len(self.inside) + 100
 
-    def _is_ahead(self, name: int) -> bool:
-        return name >= self.first and name in self.stretch.position
-
     def _is_open(self, name: int) -> bool:
-        return self._is_ahead(name) and name not in self.inside and name not in self._early
+        is_ahead = name >= self.first and name in self.stretch.position
+        return is_ahead and name not in self.inside and name not in self._early
 
     def _readers(self, column: Column) -> Iterator[dict[int, int]]:
         """Groups of the column's readers that look alike, by lane."""

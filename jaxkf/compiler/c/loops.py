@@ -6,14 +6,14 @@ its operands: the loops round exactly as the unrolled code does.
 
 import bisect
 import collections
+import functools
 import heapq
 import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..graph import BOOL
-from .guards import Condition, stretches
+from .guards import Condition, chooser, stretches
 from .lanes import FEWEST_LANES, HOLE, Column, Loop, Stretch
 from .routine import Routine
 
@@ -139,10 +139,7 @@ def _straight(stretch: Stretch, names: list[int]) -> list[Column]:
 
 def _parts(stretch: Stretch, names: list[int]) -> Iterator[tuple[list[Column], bool]]:
     """A stretch's segments, and whether each is a run of choices."""
-
-    def condition(name: int) -> int | None:
-        op, args = stretch.nodes[name][:2]
-        return args[0] if op == "select" and stretch.nodes[args[0]].dtype == BOOL else None
+    condition = functools.partial(chooser, stretch.nodes)
 
     def is_choice(run: list[int]) -> bool:
         is_long = len(run) >= _LONG_CHOICE and condition(run[0]) is not None
@@ -174,7 +171,7 @@ def segments(routine: Routine) -> list[Segment]:
         for conditions, names in groups:
             parts = _parts(stretch, [name for name in names if done < name <= last])
             found += [Segment(conditions, *part) for part in parts]
-        results = ending._replace(otherwise=None).results()
-        found.append(Segment(when, [Column([name]) for name in results], ending=ending))
+        reads = [Column([name]) for name in ending.own_results()]
+        found.append(Segment(when, reads, ending=ending))
         done = last
     return found

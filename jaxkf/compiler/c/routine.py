@@ -80,10 +80,13 @@ class Routine(NamedTuple):
     # A boolean node, and the routine on the same graph that ends the step where it is false.
     otherwise: "tuple[int, Routine] | None" = None
 
+    def own_results(self) -> list[int]:
+        return [node for _, node in self.writes] + ([] if self.status is None else [self.status])
+
     def results(self) -> list[int]:
+        """Those of `otherwise` too, and its condition."""
         others = [self.otherwise[0], *self.otherwise[1].results()] if self.otherwise else []
-        status = [] if self.status is None else [self.status]
-        return [node for _, node in self.writes] + status + others
+        return self.own_results() + others
 
     def live(self) -> set[int]:
         return self.graph.live(self.results())
